@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fusionkit._fitting.objective import Quadratic
 from fusionkit._fitting.problem import Problem
 from fusionkit._path.step import Step
 from fusionkit._path.walker import Walker
@@ -16,6 +17,7 @@ _FINEST_RATIO = 1.01  # merges closer than this are taken to be tied
 _BRACKET_RATIO = 1.35  # how closely a merge of sizeable clusters is located
 _MANY_CLUSTERS = 150  # above this a step is costly and its detail of no interest, so it is never retried
 _COSTLY = 1_000_000  # edges times slice length, above which merges are only bracketed
+_DRIVER_CALLS = 10  # about how many calls of the operator any other objective takes for one solve
 LARGEST_GAMMA = 1e300
 
 
@@ -63,6 +65,7 @@ def scan(problem: Problem, *, from_start: bool = True, merged: Partition | None 
     yield last
     # Little happens before the typical edge closes.
     pending, log_ratio = [max(float(np.median(meeting)), 2 * last.gamma)], math.log(2)
+    calls = 1 if isinstance(problem.objective, Quadratic) else _DRIVER_CALLS
     held: Step | None = None  # the latest step of a run with no merges: only a run's two ends are kept
     while last.partition.counts != problem.components.counts and last.gamma < LARGEST_GAMMA:
         gamma = pending.pop() if pending else min(last.gamma * math.exp(log_ratio), LARGEST_GAMMA)
@@ -70,7 +73,7 @@ def scan(problem: Problem, *, from_start: bool = True, merged: Partition | None 
         span = math.log(gamma) - math.log(last.gamma)
         crowding, detailed = _crowding(last, step)
         too_long = crowding > 0.3 and span > math.log(_BRACKET_RATIO)
-        finest = _BRACKET_RATIO if walker.problem.dual_size > _COSTLY else _FINEST_RATIO
+        finest = _BRACKET_RATIO if calls * walker.problem.dual_size > _COSTLY else _FINEST_RATIO
         if detailed and (crowding > 1 or too_long) and span > math.log(finest):
             pending += [gamma, last.gamma * math.exp(span / 2)]
             continue

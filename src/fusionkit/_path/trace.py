@@ -40,13 +40,17 @@ class Trace:
     problem: Problem
     method: str
     steps: tuple[Step, ...]
-    #: A scout forces merges to find a gamma quickly. Only a settled step of it is shown to the caller.
+    #: A scout solves roughly and forces merges. Its steps are settled before the caller sees them.
     is_scout: bool = False
 
     @property
     def gammas(self) -> Floats:
         """The gamma of each step."""
         return np.array([step.gamma for step in self.steps])
+
+    def scouting(self) -> "Trace":
+        """This path for a search. An exact one adds rough steps, since its choice is solved anew."""
+        return replace(self, is_scout=True) if self.method == "exact" else self
 
     def step_at(self, gamma: float) -> Step:
         """The stored step at ``gamma``, or a new one."""
@@ -69,10 +73,22 @@ class Trace:
         return replace(self, steps=tuple(steps))
 
     def settled(self, step: Step) -> Step:
-        """On an exact path, ``step`` with the labels of a far tighter solve of the full problem."""
+        """``step`` as the caller sees it: on an exact path, with the labels of a far tighter solve."""
+        if self.is_scout and self.method != "exact":
+            return Walker.at(self.problem, step, forced=True).move(step.gamma)[1]
         if self.method != "exact" or not (step.converged or step.forced):
             return step
         return solve_step(self.problem, step.gamma, step if self.problem.penalty is None else None)
+
+    def polished(self, on_step: Callable[[Step], object] | None = None) -> "Trace":
+        """A scout's tree, with the centroids of each step solved to the caller's tolerance."""
+
+        def polish(rough: Step) -> Step:
+            step = self.settled(rough)
+            centroids = rough.partition.take(step.partition.expand(step.centroids))
+            return replace(step, partition=rough.partition, centroids=centroids)
+
+        return replace(self, steps=_gathered(map(polish, self.steps), on_step), is_scout=False)
 
 
 def search_path(
@@ -81,11 +97,12 @@ def search_path(
     on_step: Callable[[Step], object] | None = None,
     merged: Partition | None = None,
 ) -> Trace:
-    """A path on which to look for a gamma: for the exact method a scout, and else one from ``merged``."""
-    if method != "exact":
-        return Trace(problem, "agglomerative", _gathered(scan(problem, merged=merged), on_step))
+    """A path on which to look for a gamma, starting from the merges of ``merged``, if any."""
+    is_quadratic = isinstance(problem.objective, Quadratic)
+    if method != "exact" and is_quadratic:  # a step is one call of the operator, so a scout saves little
+        return Trace(problem, method, _gathered(scan(problem, merged=merged), on_step))
     # Under any loss but the squared one, the steps before the first merges are the dearest of all.
-    source = scan(_for_scouting(problem), from_start=isinstance(problem.objective, Quadratic))
+    source = scan(_for_scouting(problem), from_start=is_quadratic, merged=merged)
     return Trace(problem, method, _gathered(source, on_step), is_scout=True)
 
 

@@ -38,6 +38,14 @@ def follow_path(
     return Path(source, trace)
 
 
+def polish_path(source: Source, scout: Trace) -> Path:
+    """The path with the merges of ``scout``."""
+    with progress_bar("auto", "Path", len(scout.steps), " gammas") as advance:
+        trace = scout.polished(advance)
+    _warn_of_misses(trace.steps, trace.problem)
+    return Path(source, trace)
+
+
 def fit_problem(
     source: Source,
     problem: Problem,
@@ -82,7 +90,9 @@ def fit_of_cut(source: Source, cut: Cut, selection: Selection | None = None, *, 
     """Refit the centres of ``cut``, and warn if a solve that it rests on missed its tolerance."""
     step, partition = cut.step, Partition(cut.labels)
     centers, fitted = source.unshrunken(partition, cut.average_centroids())
-    trace = Trace(cut.trace.problem, "exact", ()) if cut.trace.is_scout else cut.trace
+    # An exact path owes nothing to its scout, and an agglomerative one keeps the scout's merges.
+    is_spent = cut.trace.is_scout and cut.trace.method == "exact"
+    trace = Trace(cut.trace.problem, "exact", ()) if is_spent else cut.trace
     fit = Fit(source, trace, step, partition, cut.outliers, centers, fitted, selection, searched)
     _warn_of_misses(fit._steps_relied_on, cut.trace.problem)
     return fit

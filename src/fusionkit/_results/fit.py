@@ -153,10 +153,12 @@ class Fit(Result):
 
     @cached_property
     def path(self) -> "Path":
-        """The path that this fit lies on. An exact one is computed on first use."""
-        from fusionkit._results.assembly import follow_path
+        """The path that this fit lies on. It is computed on first use, unless the search has solved it."""
+        from fusionkit._results.assembly import follow_path, polish_path
         from fusionkit._results.path import Path
 
+        if self._trace.is_scout:
+            return polish_path(self._source, self._trace)
         if self._trace.steps:
             return Path(self._source, self._trace)
         return follow_path(self._source, self._trace.problem, method=default_method(self._trace.problem))
@@ -227,7 +229,8 @@ class Fit(Result):
 
     @property
     def _steps_relied_on(self) -> tuple[Step, ...]:
-        return (self._step, *self._trace.steps) if self._searched else (self._step,)
+        compared = self._trace.steps if self._searched and not self._trace.is_scout else ()
+        return (self._step, *compared)
 
     @cached_property
     def _full_centroids(self) -> Floats:

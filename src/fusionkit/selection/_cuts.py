@@ -132,7 +132,7 @@ def _with_best_floor(trace: Trace, goal: Goal) -> Goal:
     is_connected = trace.problem.components.counts[mode.index] == 1
     if mode.min_cluster_size is not None or not is_connected or not 1 < count <= MOST_JUDGED:
         return goal
-    trace, smallest = replace(trace, is_scout=trace.method == "exact"), 0.0
+    trace, smallest = trace.scouting(), 0.0
     offers: list[tuple[Goal, Step]] = []
     for share in _FLOOR_SHARES:
         floor = max(goal.floor, share * mode.total / count)
@@ -158,7 +158,7 @@ def reach(trace: Trace, goals: Sequence[Goal]) -> tuple[Trace, Step]:
     One gamma serves all modes. Where they meet their goals at different gammas, their graphs are rescaled
     to bring those gammas together, and the path is followed again.
     """
-    given, trace, tried = trace, replace(trace, is_scout=trace.method == "exact"), []
+    given, trace, tried = trace, trace.scouting(), []
     for attempt in range(_MOST_REBALANCINGS + 1):
         for goal in goals:
             trace = _refined_for(trace, goal)
@@ -179,7 +179,7 @@ def reach(trace: Trace, goals: Sequence[Goal]) -> tuple[Trace, Step]:
         found = nudged(trace.problem, step, [goal.mode.index for goal in goals], excess)
         if found is not None:
             trace, step = replace(trace, problem=found[0]), found[1]
-    return given if trace.is_scout and trace.problem is given.problem else trace, step
+    return given if trace.method == "exact" and trace.problem is given.problem else trace, step
 
 
 def _misses(trace: Trace, goals: Sequence[Goal]) -> Floats:
@@ -241,7 +241,7 @@ def _settled_nearest(trace: Trace, goals: Sequence[Goal]) -> tuple[Trace, Step]:
     for _ in range(_MOST_SETTLINGS):
         misses = _misses(trace, goals)
         place = int(np.flatnonzero(misses == misses.min())[-1])
-        if trace.method != "exact":
+        if not trace.is_scout:
             return trace, trace.steps[place]
         step = replace(trace.steps[place], gamma=_quiet_gamma(trace, place))
         settled.append(trace.settled(step))
