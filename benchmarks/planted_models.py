@@ -15,7 +15,7 @@ def k_means(points, k):
     return KMeans(k, n_init=10, random_state=0).fit_predict(np.reshape(points, (len(points), -1)))
 
 
-# Each case returns the true labels, a function from n_clusters (or None) to labels, and the habit's.
+# A case returns the true labels, a function that fits the model with given options, and the habit.
 
 
 def diffusion_map(rng, n):
@@ -24,7 +24,7 @@ def diffusion_map(rng, n):
     X = rings @ np.linalg.qr(rng.normal(size=(50, 2)))[0].T + 0.04 * rng.normal(size=(n, 50))
     return (
         truth,
-        lambda k: make_pipeline(fk.DiffusionMap(), fk.ConvexClustering(k)).fit_predict(X),
+        lambda **options: make_pipeline(fk.DiffusionMap(), fk.ConvexClustering(**options)).fit(X)[-1],
         lambda: k_means(PCA(2).fit_transform(X), 2),
     )
 
@@ -32,13 +32,21 @@ def diffusion_map(rng, n):
 def clustered_pca(rng, n):
     truth = np.arange(n) % 4
     X = 5 * np.linalg.qr(rng.normal(size=(100, 4)))[0].T[truth] + rng.normal(size=(n, 100))
-    return truth, lambda k: fk.ClusteredPCA(k).fit(X).labels_, lambda: k_means(PCA(4).fit_transform(X), 4)
+    return (
+        truth,
+        lambda **options: fk.ClusteredPCA(**options).fit(X),
+        lambda: k_means(PCA(4).fit_transform(X), 4),
+    )
 
 
 def clustered_lle(rng, n):
     truth, axes = np.arange(n) % 3, np.linalg.qr(rng.normal(size=(8, 3)))[0].T
     X = (axes - axes.mean(axis=0))[truth] * rng.uniform(3, 30, (n, 1)) + 0.3 * rng.normal(size=(n, 8))
-    return truth, lambda k: fk.ClusteredLLE(k).fit(X).labels_, lambda: k_means(PCA(2).fit_transform(X), 3)
+    return (
+        truth,
+        lambda **options: fk.ClusteredLLE(**options).fit(X),
+        lambda: k_means(PCA(2).fit_transform(X), 3),
+    )
 
 
 def clustered_cca(rng, n):
@@ -49,7 +57,7 @@ def clustered_cca(rng, n):
     )
     return (
         truth,
-        lambda k: fk.ClusteredCCA(k).fit(X, Y).labels_,
+        lambda **options: fk.ClusteredCCA(**options).fit(X, Y),
         lambda: k_means(np.hstack(CCA(2).fit_transform(X, Y)), 3),
     )
 
@@ -59,7 +67,7 @@ def subgroup_intercepts(rng, n):
     y = X @ [1, -2, 0.5, 1] + 7 * truth + rng.normal(size=n)
     return (
         truth,
-        lambda k: fk.SubgroupRegression(k).fit(X, y).labels_,
+        lambda **options: fk.SubgroupRegression(**options).fit(X, y),
         lambda: k_means(y - LinearRegression().fit(X, y).predict(X), 3),
     )
 
@@ -70,7 +78,7 @@ def subgroup_slopes(rng, n):
     y = 3 * (truth - 1) * X[:, 0] + 2 * (truth == 1) + X[:, 1:] @ [1, 1] + rng.normal(size=n)
     return (
         truth,
-        lambda k: fk.SubgroupRegression(k, slopes=[0]).fit(X, y, groups=unit).labels_,
+        lambda **options: fk.SubgroupRegression(**options, slopes=[0]).fit(X, y, groups=unit),
         lambda: k_means(
             [
                 np.linalg.lstsq(np.c_[np.ones(n), X][unit == u], y[unit == u])[0][:2]
@@ -90,7 +98,7 @@ def network_lasso(rng, n):
         near = np.argsort(np.linalg.norm(place[:, None] - place, axis=2), axis=1)[:, :12]
         return k_means([np.linalg.lstsq(X[rows], y[rows])[0] for rows in near], 2)
 
-    return truth, lambda k: fk.NetworkLasso(k).fit(X, y, locations=place).labels_, local_fits
+    return truth, lambda **options: fk.NetworkLasso(**options).fit(X, y, locations=place), local_fits
 
 
 def clustered_lasso(rng, n, rows=None):
@@ -99,7 +107,7 @@ def clustered_lasso(rng, n, rows=None):
     y = X @ np.array([0, 1, -1, 2.5])[truth] + rng.normal(size=len(X))
     return (
         truth,
-        lambda k: fk.ClusteredLasso(k).fit(X, y).labels_,
+        lambda **options: fk.ClusteredLasso(**options).fit(X, y),
         lambda: k_means(LinearRegression().fit(X, y).coef_, 4),
     )
 
@@ -110,7 +118,7 @@ def supervised(rng, n):
     y = 5 * truth + z @ [2, -2] + rng.normal(size=n)
     return (
         truth,
-        lambda k: fk.SupervisedClustering(k).fit(X, y, covariates=z).labels_,
+        lambda **options: fk.SupervisedClustering(**options).fit(X, y, covariates=z),
         lambda: k_means(scale(np.c_[X, y]), 3),
     )
 
@@ -120,7 +128,7 @@ def biconvex(rng, n):
     X[:, :6] += 4 * np.tile(np.eye(3), 2)[truth]
     return (
         truth,
-        lambda k: fk.BiconvexClustering(k).fit(X).labels_,
+        lambda **options: fk.BiconvexClustering(**options).fit(X),
         lambda: k_means(PCA(2).fit_transform(scale(X)), 3),
     )
 
@@ -131,7 +139,7 @@ def metric_learning(rng, n):
     X = X @ np.linalg.qr(rng.normal(size=(5, 5)))[0]
     return (
         truth,
-        lambda k: fk.MetricLearningClustering(k).fit(X).labels_,
+        lambda **options: fk.MetricLearningClustering(**options).fit(X),
         lambda: k_means(PCA(whiten=True).fit_transform(X), 3),
     )
 

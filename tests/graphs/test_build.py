@@ -8,6 +8,7 @@ from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 from scipy.spatial.distance import cdist
 
 import fusionkit as fk
+from fusionkit._graphs.tiles import Tiles
 
 X = np.random.default_rng(0).normal(size=(40, 3)) + np.repeat([[0], [9]], 20, axis=0)
 D = cdist(X, X)
@@ -26,7 +27,9 @@ def dense(X, **options):
     return fk.build_graph(X, **options).adjacency().toarray()
 
 
-@pytest.mark.parametrize("shape", [(60, 3), (60, 40), (2500, 2)], ids=["blocks", "products", "k-d tree"])
+@pytest.mark.parametrize(
+    "shape", [(60, 3), (60, 40), (2500, 2), (2100, 15)], ids=["blocks", "products", "k-d tree", "tiles"]
+)
 @pytest.mark.parametrize("metric", ["euclidean", "cityblock"])
 def test_neighbours_and_spanning_trees(shape, metric):
     rng = np.random.default_rng(0)
@@ -38,6 +41,26 @@ def test_neighbours_and_spanning_trees(shape, metric):
         np.testing.assert_array_equal(dense(X, kind=kind, n_neighbors=4, metric=metric) > 0, edges)
     two = dense(X, kind="dmst", n_trees=2, metric=metric) > 0
     np.testing.assert_array_equal(two, first | tree(distances * ~first))
+
+
+@pytest.mark.parametrize("kind", ["curve", "lattice", "outliers", "far apart"])
+def test_tiles_skip_no_neighbour(kind):
+    rng = np.random.default_rng(0)
+    X = np.sin(rng.uniform(0, 9, (1200, 1)) * np.linspace(0.1, 1, 20)) + 0.01 * rng.normal(size=(1200, 20))
+    X = {
+        "curve": X,
+        "lattice": np.round(4 * X),
+        "outliers": X * np.where(np.arange(1200) % 100, 1, 1e30)[:, None],
+        "far apart": X + 1e9 * (np.arange(1200) % 3)[:, None],
+    }[kind]
+    rows, points = X[:500], X[500:]
+    squares, tiles = cdist(rows, points, "sqeuclidean"), Tiles(points)
+    found, costs = tiles.nearest(rows, 7)
+    np.testing.assert_allclose(costs, np.sort(squares, axis=1)[:, :7], rtol=1e-12)
+    np.testing.assert_allclose(costs, np.take_along_axis(squares, found, 1), rtol=1e-12)
+    reaches, screened = np.sort(squares, axis=0)[3], np.zeros(squares.shape, bool)
+    screened[tiles.screened_pairs(rows, costs[:, -1], reaches)] = True
+    assert screened[squares <= np.maximum.outer(costs[:, -1], reaches)].all() and screened.mean() < 0.4
 
 
 SCALES = np.median(np.sort(D, axis=1)[:, 1:6], axis=1)

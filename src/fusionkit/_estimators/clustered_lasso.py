@@ -1,21 +1,17 @@
 """A regression whose coefficients fuse with each other and with zero."""
 
-import warnings
 from typing import Any, Self
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import Lasso, RidgeCV
 
 from fusionkit._estimators._model_base import with_model_text
 from fusionkit._estimators._regression import FusionRegression, column_names, with_intercept
 from fusionkit._inputs import Data, check_choice, check_number
+from fusionkit._models.first_fit import first_fit
 from fusionkit._models.linear import ColumnRegression
-from fusionkit._models.outcome import Outcome, pooled_fit, regress
+from fusionkit._models.outcome import pooled_fit
 from fusionkit._runtime.arrays import Floats
 from fusionkit._solvers import Block
-
-_RIDGES = np.geomspace(1e-8, 10, 19)
 
 
 @with_model_text
@@ -89,7 +85,7 @@ class ClusteredLasso(FusionRegression):
         centre = data.values.mean(axis=0) * self.fit_intercept
         columns, self._term_names = data.values - centre, (["slope"], names)
         outcome = self._outcome_of(y, np.hstack([ones, columns]), data)
-        first, noise = _first_fit(outcome, columns, ones)
+        first, noise = first_fit(outcome, columns, ones)
         if isinstance(self.sparsity, str):
             check_choice("sparsity, if not a number,", self.sparsity, ["auto"])
             self.sparsity_ = 2 * noise * float(np.median(np.linalg.norm(columns, axis=0)))
@@ -112,39 +108,3 @@ class ClusteredLasso(FusionRegression):
         """The expected outcome."""
         values = self._read_new(X)[0].values
         return self._outcome.mean(self.intercept_ + values @ self.coef_)
-
-
-def _first_fit(outcome: Outcome, columns: Floats, ones: Floats) -> tuple[Floats, float]:
-    """Rough coefficients, by reweighted least squares, and the spread of the gradient at one row."""
-    (n, p), centred = columns.shape, bool(ones.shape[1])
-    null = pooled_fit(outcome, ones, centred)
-    eta, unit, slopes = null.eta, float(np.sqrt(np.mean(columns**2))) or 1.0, np.zeros(p)
-    noise = float(np.sqrt(np.mean(outcome.gradient(eta) ** 2)))
-    for _ in range(0 if n < 3 else 1 if np.ptp(outcome.curvature(outcome.points + eta)) == 0 else 4):
-        bend = outcome.curvature(eta)
-        bend = np.maximum(bend, 1e-3 * bend.mean() or 1.0)
-        working = eta - outcome.gradient(eta) / bend
-        if n > p + 1:
-            ridge = RidgeCV(_RIDGES * bend.sum(), fit_intercept=centred).fit(columns / unit, working, bend)
-            slopes = sparse = ridge.coef_ / unit
-        else:
-            with warnings.catch_warnings():  # a rough lasso will do
-                warnings.simplefilter("ignore", ConvergenceWarning)
-                sparse = _scaled_lasso(columns / unit, working, bend, centred) / unit
-        eta = regress(outcome, ones, null.shared, columns @ sparse).eta
-        gradient = outcome.gradient(eta)
-        noise = float(np.sqrt(gradient @ gradient / max(n - np.count_nonzero(sparse) - centred, 1)))
-        if n <= p + 1:
-            slopes = sparse - gradient @ columns / np.maximum(bend @ columns**2, 1e-300)
-    return slopes[:, None], noise
-
-
-def _scaled_lasso(columns: Floats, target: Floats, weights: Floats, centred: bool) -> Floats:
-    """A lasso whose strength follows the spread of its own residuals (Sun and Zhang 2012)."""
-    n, p = columns.shape
-    lasso, residuals = Lasso(fit_intercept=centred, warm_start=True), target - centred * target.mean()
-    for _ in range(12):
-        strength = np.sqrt(np.average(residuals**2, weights=weights) * np.log(p + 1) / (2 * n))
-        lasso.set_params(alpha=max(strength, 1e-12)).fit(columns, target, weights)
-        residuals = target - lasso.predict(columns)
-    return lasso.coef_

@@ -124,7 +124,8 @@ def descend(
         new_reading, new_gradient = gauge.read(trial.centroids), objective.gradient(trial.centroids)
         new_level, rise, size = loss + new_reading.penalty, new_gradient - slope, energy(weights, step)
         too_low = metric.learn(weights, step, rise)
-        excess = new_level - level - ROUNDING * (abs(loss) + new_reading.penalty)
+        jitter = gauge.grain * math.sqrt(dot(new_gradient, new_gradient))
+        excess = new_level - level - ROUNDING * (abs(loss) + new_reading.penalty) - jitter
         # The start need not be a solution of the operator, so the first step may exceed it by its gap.
         descended = excess <= (trial.gap if best is None else 0.0)
         if not descended and too_low:
@@ -136,7 +137,7 @@ def descend(
         if best is None:
             floor = 0.02 * settings.tol * min(abs(new_level), usual * point.size * gauge.spread**2)
         goal = settings.tol * min(scale, max(abs(new_level), 1e-3 * scale))
-        goal = max(goal, floor, energy(weights, ROUNDING * trial.centroids))
+        goal = max(goal, floor, jitter, energy(weights, ROUNDING * trial.centroids))
         residual = math.sqrt(2 * energy(1 / weights, rise - weights * step))
         distance = math.sqrt(2 * energy(weights, trail.moved(n_iter, trial.centroids)))
         converged = trial.gap + _SAFETY * residual * distance <= goal and (n_iter > 1 or not residual)

@@ -58,6 +58,8 @@ class Gauge:
             for b, length in zip(blocks, self._typical_lengths, strict=True)
         ]
         self.spread = typical(np.array(spreads)) or typical(np.abs(np.diff(start.ravel())), 1.0)
+        #: The rounding of a typical slice. Far from the origin it shakes the objective, through the gradient.
+        self.grain = ROUNDING / 4 * typical(np.abs(start).reshape(len(start), -1).max(axis=1))
 
     def read(self, point: Floats) -> "Reading":
         """Measure the penalties at ``point``."""

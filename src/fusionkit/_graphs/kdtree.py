@@ -15,9 +15,9 @@ _LEAF_SIZE = 16
 class KDTree:
     """Points in tree order, with the range and bounding box of every node."""
 
-    def __init__(self, points: Floats) -> None:
+    def __init__(self, points: Floats, leaf_size: int = _LEAF_SIZE) -> None:
         n, p = points.shape
-        n_nodes = 2 << max(0, int(np.ceil(np.log2(n / _LEAF_SIZE))))
+        n_nodes = 2 << max(0, int(np.ceil(np.log2(n / leaf_size))))
         self.points = np.array(points, order="C")
         self.order = np.arange(n, dtype=np.int32)
         self.ranges = np.zeros((n_nodes, 2), np.int32)

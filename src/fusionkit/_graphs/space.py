@@ -7,10 +7,12 @@ from scipy import sparse
 
 from fusionkit._graphs import kdtree
 from fusionkit._graphs.distances import BLOCK_ENTRIES, DistanceRows, Metric, distance_rows
+from fusionkit._graphs.tiles import Tiles
 from fusionkit._runtime.arrays import Floats, Ints
 from fusionkit._runtime.threads import thread_count, thread_map
 
 _TREE_FROM_ROWS = 2000
+_TILES_FROM_RATIO = 10  # rows per column; with fewer, the matrix product is all of the cost anyway
 _SEARCHES_PER_CALL = 20_000  # Ctrl-C is heard between calls
 _TIE = 1e-10
 _ROUNDING = 8 * np.finfo(np.float64).eps
@@ -40,12 +42,14 @@ class Space:
         self.n_sites = len(self.first_row)
         self.copies = np.bincount(self.site_of)
         self._rounding = np.zeros(self.n_sites)
-        self._uses_tree = False
+        self._uses_tree = self._uses_tiles = False
         if self.metric in ("euclidean", "cityblock"):
             self.points, self.unit = _rescaled(self.points)
             self._rounding = _ROUNDING * np.sqrt(np.nansum(self.points**2, axis=1))
-            low_dimension = self.n_sites > max(_TREE_FROM_ROWS, 2.0 ** min(self.points.shape[1], 64))
-            self._uses_tree = low_dimension and not np.isnan(self.points).any()
+            if self.n_sites > _TREE_FROM_ROWS and not np.isnan(self.points).any():
+                self._uses_tree = self.n_sites > 2.0 ** min(self.points.shape[1], 64)
+                is_tall = self.n_sites > _TILES_FROM_RATIO * self.points.shape[1]
+                self._uses_tiles = is_tall and not self._uses_tree and self.metric == "euclidean"
 
     @cached_property
     def distances_from(self) -> DistanceRows:
@@ -55,6 +59,10 @@ class Space:
     @cached_property
     def _tree(self) -> kdtree.KDTree:
         return kdtree.KDTree(self.points)
+
+    @cached_property
+    def _tiles(self) -> Tiles:
+        return Tiles(self.points)
 
     def slack(self, sites: Ints, distances: Floats) -> Floats:
         """How far two distances from a site may differ and still be tied but for rounding."""
@@ -74,6 +82,11 @@ class Space:
         cannot be filled has an infinite distance. ``reach`` gives a distance per group and asks only
         for each group's closest pairs within it: other places may then be left unfilled.
         """
+        if self._uses_tiles and banned is None:
+            groups = np.arange(self.n_sites) if groups is None else groups
+            limits = None if reach is None else 1.01 * reach**2
+            found, squares = self._tiles.nearest(self.points[sites], k, (groups[sites], groups), limits)
+            return found, np.sqrt(squares)
         found, distances = np.zeros((len(sites), k), np.int32), np.full((len(sites), k), np.inf)
         search = self._search_tree if self._uses_tree else self._search_blocks
         search(sites, groups, banned, reach, found, distances)

@@ -18,6 +18,7 @@ from fusionkit.losses._terms import Term
 _MOST_STEPS = 200
 _CALIBRATIONS = 20
 _RANK_TOL = 1e-12
+_JITTER = 4 * np.finfo(float).eps
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,15 +40,13 @@ class Outcome:
                 f"A regression needs an entrywise loss, and {type(loss).__name__} couples cells."
             )
         is_location, residuals = bool(location_columns(loss, column).all()), column
-        if is_location and len(y) > 2 * design.shape[1]:
+        if is_location and len(y) > 2 * design.shape[1] and calibrate_loss(loss, column) is not loss:
             coefficients = np.linalg.lstsq(design, y, rcond=None)[0]
             # Outliers spoil least squares, and so the constants: refit with the loss until they settle.
             for _ in range(_CALIBRATIONS):
                 before, residuals = residuals, column - (design @ coefficients)[:, None]
                 outcome = cls._bound(loss, residuals, column, is_location)
-                if outcome.loss is loss or np.median(np.abs(residuals - before)) <= 0.01 * np.median(
-                    np.abs(residuals)
-                ):
+                if np.median(np.abs(residuals - before)) <= 0.01 * np.median(np.abs(residuals)):
                     break
                 coefficients = regress(outcome, design, coefficients).shared
         return cls._bound(loss, residuals, column, is_location)
@@ -174,14 +173,16 @@ def regress(
         first_gain = gain if first_gain is None else first_gain
         if not np.inf > gain > 1e-18 * abs(level) + 1e-22 * first_gain:
             break
+        # Far from the origin, rounding the predictors moves the loss by this much.
+        jitter = _JITTER * float(np.linalg.norm(slope * eta))
         for length in 0.5 ** np.arange(40):
             new_eta, new_level = evaluate(own - length * own_step, common - length * common_step)
-            if new_level <= level + 1e-15 * abs(level):
+            if new_level <= level + 1e-15 * abs(level) + jitter:
                 break
         else:
             break
         own, common, eta, level = own - length * own_step, common - length * common_step, new_eta, new_level
-        if gain < 1e-14 * abs(level):
+        if gain < 1e-14 * abs(level) + jitter:
             break
     spread = np.einsum("urr->ur", inverses) + np.einsum("urj,urj->ur", carried @ covariance, carried)
     return Coefficients(own, common, eta, spread, covariance.diagonal())

@@ -249,6 +249,10 @@ def _settled_nearest(trace: Trace, goals: Sequence[Goal]) -> tuple[Trace, Step]:
             return trace, settled[-1]
         others = [other for other in trace.steps if other.gamma != step.gamma]
         trace = replace(trace, steps=tuple(sorted([*others, settled[-1]], key=lambda own: own.gamma)))
+        # A run without merges keeps only its ends, and the far one may be shrunk almost flat.
+        nearby = _CLEARANCE**2 * step.gamma
+        if nearby < trace.gammas[trace.gammas > step.gamma].min(initial=math.inf) < math.inf:
+            trace = trace.refined([nearby])
         for goal in goals:
             trace = _refined_for(trace, goal)
     return trace, min(settled, key=lambda own: sum(abs(goal.excess(own)) for goal in goals))

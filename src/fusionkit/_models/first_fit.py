@@ -1,0 +1,63 @@
+"""Rough coefficients of a regression, from which the clustered lasso builds its graph."""
+
+import warnings
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import Lasso
+
+from fusionkit._models.outcome import Outcome, pooled_fit, regress
+from fusionkit._runtime.arrays import Floats
+
+_RIDGES = np.geomspace(1e-8, 10, 19)
+
+
+def first_fit(outcome: Outcome, columns: Floats, ones: Floats) -> tuple[Floats, float]:
+    """Rough coefficients, by reweighted least squares, and the spread of the gradient at one row."""
+    (n, p), centred = columns.shape, bool(ones.shape[1])
+    null = pooled_fit(outcome, ones, centred)
+    eta, unit, slopes = null.eta, float(np.sqrt(np.mean(columns**2))) or 1.0, np.zeros(p)
+    noise = float(np.sqrt(np.mean(outcome.gradient(eta) ** 2)))
+    for _ in range(0 if n < 3 else 1 if np.ptp(outcome.curvature(outcome.points + eta)) == 0 else 4):
+        bend = outcome.curvature(eta)
+        bend = np.maximum(bend, 1e-3 * bend.mean() or 1.0)
+        working = eta - outcome.gradient(eta) / bend
+        if n > p + 1:
+            slopes = sparse = validated_ridge(columns / unit, working, bend, centred) / unit
+        else:
+            with warnings.catch_warnings():  # a rough lasso will do
+                warnings.simplefilter("ignore", ConvergenceWarning)
+                sparse = _scaled_lasso(columns / unit, working, bend, centred) / unit
+        eta = regress(outcome, ones, null.shared, columns @ sparse).eta
+        gradient = outcome.gradient(eta)
+        noise = float(np.sqrt(gradient @ gradient / max(n - np.count_nonzero(sparse) - centred, 1)))
+        if n <= p + 1:
+            slopes = sparse - gradient @ columns / np.maximum(bend @ columns**2, 1e-300)
+    return slopes[:, None], noise
+
+
+def validated_ridge(columns: Floats, target: Floats, weights: Floats, centred: bool) -> Floats:
+    """The weighted ridge regression with the least leave-one-out error.
+
+    scikit-learn's ``RidgeCV`` repeats its largest product for each strength. Here one serves them all.
+    """
+    roots, shares = np.sqrt(weights), centred * weights / weights.sum()
+    columns, target = roots[:, None] * (columns - shares @ columns), roots * (target - shares @ target)
+    values, axes = np.linalg.eigh(columns.T @ columns)
+    scores, gains = columns @ axes, 1 / (np.maximum(values, 0)[:, None] + _RIDGES * weights.sum())
+    slopes = gains * (target @ scores)[:, None]
+    residuals = target[:, None] - scores @ slopes
+    leverages = shares[:, None] + np.square(scores, out=scores) @ gains
+    errors = np.sum((residuals / np.maximum(1 - leverages, 1e-15)) ** 2, axis=0)
+    return axes @ slopes[:, errors.argmin()]
+
+
+def _scaled_lasso(columns: Floats, target: Floats, weights: Floats, centred: bool) -> Floats:
+    """A lasso whose strength follows the spread of its own residuals (Sun and Zhang 2012)."""
+    n, p = columns.shape
+    lasso, residuals = Lasso(fit_intercept=centred, warm_start=True), target - centred * target.mean()
+    for _ in range(12):
+        strength = np.sqrt(np.average(residuals**2, weights=weights) * np.log(p + 1) / (2 * n))
+        lasso.set_params(alpha=max(strength, 1e-12)).fit(columns, target, weights)
+        residuals = target - lasso.predict(columns)
+    return lasso.coef_
