@@ -182,6 +182,21 @@ def reach(trace: Trace, goals: Sequence[Goal]) -> tuple[Trace, Step]:
     return given if trace.method == "exact" and trace.problem is given.problem else trace, step
 
 
+def settled_alike(trace: Trace, step: Step, modes: Sequence[Mode]) -> Step:
+    """``step`` settled, or one further on if a scout's forced merges gave it its clusters too early."""
+    goals = [Goal(mode, mode.count(step, floor := mode.own_floor(step)), floor) for mode in modes]
+    settled = trace.settled(step)
+    for _ in range(_MOST_SETTLINGS if trace.is_scout else 0):
+        surplus = [goal.excess(settled) for goal in goals]
+        if max(surplus) <= 0 or min(surplus) < 0 or not settled.gamma:
+            break
+        later = trace.settled(replace(settled, gamma=_CLEARANCE**2 * settled.gamma))
+        if any(goal.excess(later) < 0 for goal in goals):
+            break
+        settled = later
+    return settled
+
+
 def _misses(trace: Trace, goals: Sequence[Goal]) -> Floats:
     """How far each step is from the goals. Too many clusters is a little better than as many too few."""
     return np.sum([_misses_of(trace, goal) for goal in goals], axis=0)
@@ -249,13 +264,21 @@ def _settled_nearest(trace: Trace, goals: Sequence[Goal]) -> tuple[Trace, Step]:
             return trace, settled[-1]
         others = [other for other in trace.steps if other.gamma != step.gamma]
         trace = replace(trace, steps=tuple(sorted([*others, settled[-1]], key=lambda own: own.gamma)))
-        # A run without merges keeps only its ends, and the far one may be shrunk almost flat.
-        nearby = _CLEARANCE**2 * step.gamma
-        if nearby < trace.gammas[trace.gammas > step.gamma].min(initial=math.inf) < math.inf:
-            trace = trace.refined([nearby])
+        trace = _walked_on(trace, settled[-1], goals)
         for goal in goals:
             trace = _refined_for(trace, goal)
     return trace, min(settled, key=lambda own: sum(abs(goal.excess(own)) for goal in goals))
+
+
+def _walked_on(trace: Trace, step: Step, goals: Sequence[Goal]) -> Trace:
+    """Add steps above ``step`` while it has too many clusters. The next may be far off, and shrunk flat."""
+    following = trace.gammas[trace.gammas > step.gamma].min(initial=math.inf)
+    while 0 < (gamma := _CLEARANCE**2 * step.gamma) < following < math.inf:
+        if all(goal.excess(step) <= 0 for goal in goals):
+            break
+        trace = trace.refined([gamma])
+        step = trace.step_at(gamma)
+    return trace
 
 
 def _quiet_gamma(trace: Trace, last: int) -> float:

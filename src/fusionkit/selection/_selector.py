@@ -13,7 +13,7 @@ from fusionkit._inputs import check_integer
 from fusionkit._path import Step, Trace, search_path
 from fusionkit._runtime.arrays import Floats, Ints
 from fusionkit._setup import Setup
-from fusionkit.selection._cuts import Cut, make_cut
+from fusionkit.selection._cuts import Cut, make_cut, settled_alike
 from fusionkit.selection._record import Selection, next_best
 from fusionkit.selection._sizes import Mode, modes_of
 
@@ -80,7 +80,7 @@ class Selector(ABC):
             [trace.steps[place] for place in places], counts[places], partial(make_cut, trace, modes=modes)
         )
         scores, errors, best, note = self._judge(setup, candidates, running)
-        cut = make_cut(trace, trace.settled(candidates.steps[best]), shown)
+        cut = make_cut(trace, settled_alike(trace, candidates.steps[best], modes), shown)
         runner_ups = next_best(candidates.counts, -scores if self._higher_is_better else scores, best)
         return cut, Selection(
             self._name, trace.gammas[places], candidates.counts, scores, best, self._score_name, errors,
