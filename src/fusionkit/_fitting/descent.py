@@ -19,6 +19,7 @@ from fusionkit._fitting.gauges import (
 from fusionkit._fitting.objective import Objective
 from fusionkit._runtime.arrays import Floats
 from fusionkit._solvers import Block, Partition, Settings, Solution
+from fusionkit._solvers.contraction import BlockContraction
 from fusionkit._solvers.linear import dot
 
 _MOST_STEPS = 3000
@@ -28,6 +29,7 @@ _GAP_PER_GOAL = 0.3
 _FLAT_SHARE = 0.5
 _SAFETY = 2.0
 _EVEN_MEAN, _EVEN_LEAST = 0.4, 1e-3
+_COARSE_SHARE, _LEAP_FROM_SIZE, _MOST_LEAP_STEPS = 0.1, 20_000, 300
 
 
 class Metric:
@@ -104,6 +106,7 @@ def descend(
     best: Solution | None = None
     gap: float | None = None
     speed, last_size, floor, converged = 1.0, math.inf, 0.0, False
+    next_leap = 2  # the first step is too loose to tell the clusters
 
     for n_iter in range(1, (settings.max_iter or _MOST_STEPS) + 1):
         next_speed = (1 + math.sqrt(1 + 4 * speed**2)) / 2
@@ -154,6 +157,11 @@ def descend(
             size, speed = min(size, trial.gap), 1.0
         if converged or operator.stalled:
             break
+        if descended and n_iter >= next_leap and _is_coarse(best.partition, blocks, point.shape):
+            next_leap, leapt = 2 * n_iter, _leap(objective, blocks, settings, best)
+            if leapt.objective < level:
+                best, level, point, speed = leapt, leapt.objective, leapt.centroids, 1.0
+                reading, gradient = gauge.read(point), objective.gradient(point)
         least = _GAP_PER_GOAL * goal if gap is None or gap > goal else 1e-4 * goal
         gap = min(max(_GAP_PER_STEP * size, least), math.inf if gap is None else gap)
 
@@ -161,3 +169,24 @@ def descend(
         alone = tuple(None if labels is None else np.arange(len(labels)) for labels in trial.partition.labels)
         best = replace(trial, centroids=start, partition=Partition(alone))
     return replace(best, objective=level, gap=math.nan, converged=converged, n_iter=n_iter)
+
+
+def _is_coarse(partition: Partition, blocks: tuple[Block, ...], shape: tuple[int, ...]) -> bool:
+    """Whether steps on the clusters of ``partition`` cost far less than steps on the whole problem."""
+    share = math.prod(count / n for count, n in zip(partition.counts, shape, strict=True) if count)
+    return share < _COARSE_SHARE and sum(len(b.edges) * b.width(shape) for b in blocks) > _LEAP_FROM_SIZE
+
+
+def _leap(objective: Objective, blocks: tuple[Block, ...], settings: Settings, near: Solution) -> Solution:
+    """Descend with the clusters of ``near`` held together. The steps after it split what must come apart."""
+    partition = near.partition
+    contractions = [BlockContraction.of(block, partition, near.centroids.shape) for block in blocks]
+    coarse = descend(
+        objective.restrict(partition),
+        tuple(contraction.coarse for contraction in contractions),
+        replace(settings, tol=settings.tol / 100, max_iter=settings.max_iter or _MOST_LEAP_STEPS),
+        partition.take(near.centroids),
+        [contraction.restrict(dual) for contraction, dual in zip(contractions, near.duals, strict=True)],
+    )
+    centroids, merged = partition.expand(coarse.centroids), partition.then(coarse.partition)
+    return replace(near, centroids=centroids, objective=coarse.objective, partition=merged)

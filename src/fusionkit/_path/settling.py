@@ -1,11 +1,13 @@
 """Solve at one gamma until the labels, which need more accuracy than the objective, can be trusted."""
 
+import math
 from dataclasses import replace
 
 from fusionkit._fitting.objective import Quadratic
-from fusionkit._fitting.problem import Problem
+from fusionkit._fitting.problem import BlockProblem, Problem
 from fusionkit._path.step import Step
 from fusionkit._path.walker import Walker
+from fusionkit._solvers import Solution
 
 _LABEL_GAP = 1e-10
 _LABEL_TOL_WITHOUT_GAP = 1e-8
@@ -13,6 +15,8 @@ _LABEL_TOL_WITHOUT_GAP = 1e-8
 _ITERATIONS = 2000, 20_000
 _WORK = 10**9
 _MOST_DRIVER_STEPS = 300
+_SLIVER = 1e-3  # of the typical edge in the data
+_SLIVER_TOL, _SLIVER_STEPS, _CHEAP_SIZE = 1e-13, 30, 5000
 
 
 def solve_step(problem: Problem, gamma: float, near: Step | None = None) -> Step:
@@ -30,4 +34,24 @@ def solve_step(problem: Problem, gamma: float, near: Step | None = None) -> Step
         # The caller's tolerance is met already, so a miss of the tighter one is no failure.
         if tight.converged or tight.gap <= solution.gap:
             solution = replace(tight, converged=True, n_iter=solution.n_iter + tight.n_iter)
+        if problem.objective.smooth and math.isnan(solution.gap):
+            solution = _with_slivers_closed(blocks, gamma, solution)
     return walker.frame.leave(Step.of(gamma, blocks.fold(solution, gamma)))
+
+
+def _with_slivers_closed(problem: BlockProblem, gamma: float, solution: Solution) -> Solution:
+    """Just past a merge, two clusters close too slowly for the objective to tell. Solve for them alone."""
+    coarse, start = problem.contract(solution)
+    has_slivers = any(
+        block.anchors is None and (block.lengths(start.centroids) < _SLIVER * usual).any()
+        for block, usual in zip(coarse.unit_blocks, problem.lengths, strict=True)
+    )
+    if not has_slivers or coarse.dual_size > _CHEAP_SIZE:
+        return solution
+    settings = replace(problem.settings, tol=_SLIVER_TOL, max_iter=_SLIVER_STEPS)
+    closed = replace(coarse, settings=settings).solve_convex(gamma, start)
+    if not closed.objective <= solution.objective:
+        return solution
+    partition = solution.partition.then(closed.partition)
+    centroids = solution.partition.expand(closed.centroids)
+    return replace(solution, centroids=centroids, partition=partition, objective=closed.objective)

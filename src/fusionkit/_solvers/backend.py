@@ -8,6 +8,10 @@ from typing import ClassVar
 from fusionkit._solvers.certificate import Certificate, Goal, certify
 from fusionkit._solvers.problem import Duals, ProxProblem
 
+#: About the least relative gap that single precision reaches.
+SINGLE_TOL = 5e-9
+_NEAR_FLOOR = 100.0
+
 
 class Backend(ABC):
     """An iteration that improves feasible duals."""
@@ -16,6 +20,8 @@ class Backend(ABC):
     max_iter: ClassVar[int]
     #: The fewest iterations that are worth a certificate.
     stride: int
+    #: Whether it iterates in single precision.
+    is_single = False
 
     problem: ProxProblem
 
@@ -40,9 +46,13 @@ class Backend(ABC):
         """The iterations without progress that are no sign of a stall."""
         return 20 * self.stride
 
-    def is_spent(self, wanted_gap: float) -> bool:
+    def is_spent(self, certificate: Certificate, wanted_gap: float) -> bool:
         """Whether rounding keeps this back end from that gap."""
-        return False
+        if not self.is_single:
+            return False
+        floor = Goal(SINGLE_TOL).gap(certificate)
+        is_near = wanted_gap < floor and certificate.gap < _NEAR_FLOOR * floor
+        return is_near or wanted_gap < self.problem.single_precision_gap
 
     def review(self, gap: float, wanted_gap: float, forecast: float) -> None:  # noqa: B027
         """Learn that the goal is not met, and that at the present rate it takes ``forecast`` iterations."""
@@ -68,7 +78,7 @@ def run(backend: Backend, goal: Goal, limit: int, *, patient: bool = True) -> tu
         gap, wanted = certificate.gap, goal.gap(certificate)
         if gap <= halved_gap / 2:
             halved_at, halved_gap = n_iter, gap
-        stalled = n_iter > 3 * halved_at + backend.patience or backend.is_spent(wanted)
+        stalled = n_iter > 3 * halved_at + backend.patience or backend.is_spent(certificate, wanted)
         if not wanted < gap < math.inf or n_iter >= limit or (stalled and not patient):
             return certificate, n_iter
         rate = math.log(max(previous_gap / gap, 1.0)) / done

@@ -7,7 +7,7 @@ import numpy as np
 
 from fusionkit._solvers.admm import Admm
 from fusionkit._solvers.ama import Ama
-from fusionkit._solvers.backend import Maker, run
+from fusionkit._solvers.backend import SINGLE_TOL, Maker, run
 from fusionkit._solvers.certificate import Certificate, Goal, certify
 from fusionkit._solvers.linear import is_cheap_to_factor
 from fusionkit._solvers.problem import Duals, ProxProblem
@@ -18,8 +18,6 @@ from fusionkit._solvers.settings import Settings
 from fusionkit._solvers.sieving import Sieved
 from fusionkit._solvers.ssnal import Ssnal
 
-# The least relative gap that is tried in single precision.
-_SINGLE_TOL = 5e-9
 # Steps up to 4/3 of the safe one are stable on a fixed face of the balls (Liang, Luo and Schoenlieb 2022).
 _BOOST = 1.3
 # AMA's iterations grow with the diameter of a cluster and Newton's do not, so after these it may take over.
@@ -55,7 +53,7 @@ def _stages(problem: ProxProblem, goal: Goal, solver: str) -> Iterator[Stage]:
     if problem.is_round:
         sure = kind = RowAma if problem.is_on_rows else RoundAma
         quick = [(partial(kind, boost=_BOOST), _PATIENCE)]
-        if goal.absolute is not None or goal.tol >= _SINGLE_TOL:
+        if goal.absolute is not None or goal.tol >= SINGLE_TOL:
             quick.insert(0, (partial(kind, dtype=np.float32, boost=_BOOST), _PATIENCE))
     named: dict[str, Maker] = {"admm": Admm, "sdca": Sdca, "ssnal": partial(Ssnal, warm_up=sure)}
     if solver in named:

@@ -50,7 +50,7 @@ class RoundAma(Backend):
     stride = 12
 
     def __init__(self, problem: ProxProblem, duals: Duals, dtype: Any = np.float64, boost: float = 1) -> None:
-        self.problem, self.dtype, self._age = problem, dtype, 0
+        self.problem, self.dtype, self.is_single, self._age = problem, dtype, dtype == np.float32, 0
         # One buffer serves every certificate, since fresh pages cost more than the pass that fills them.
         self._feasible = duals = problem.projected(duals)
         self._is_stale, self._is_large = False, problem.dual_size >= _SHARED_WORK
@@ -72,9 +72,6 @@ class RoundAma(Backend):
                 project_rows(dual, edges.block.radii, 2.0, fixed_width(dual))
         self._is_stale = False
         return self._feasible
-
-    def is_spent(self, wanted_gap: float) -> bool:
-        return self.dtype == np.float32 and wanted_gap < self.problem.single_precision_gap
 
     def advance(self, limit: int) -> int:
         shape, self._is_stale = self.problem.shape, True

@@ -21,7 +21,7 @@ COUNTER_GAP = 8
 
 def padding(width: int) -> tuple[int, tuple[int, ...]]:
     """The padded width of a row, and the tuple whose length is the lane count."""
-    lanes = 2 if width <= 2 else 4 if width <= 4 else 16
+    lanes = 2 if width <= 2 else 4 if width <= 4 else 8 if width <= 8 else 16
     return -(-width // lanes) * lanes, (0,) * lanes
 
 

@@ -41,6 +41,7 @@ class RowAma(Backend):
     def __init__(self, problem: ProxProblem, duals: Duals, dtype: Any = np.float64, boost: float = 1) -> None:
         (block,), n, m = problem.blocks, problem.shape[0], len(duals[0])
         self.problem, self._block, self._width = problem, block, block.width(problem.shape)
+        self.is_single = dtype == np.float32
         width, self._lanes = padding(self._width)
         self._weights = np.empty(n)
         self._weights[:] = problem.weights.ravel()
@@ -93,9 +94,6 @@ class RowAma(Backend):
         dual = np.empty((len(self._dual), self._width))
         copy_scaled(self._dual, self._shrinks, dual)
         return (dual,)
-
-    def is_spent(self, wanted_gap: float) -> bool:
-        return self._duals.dtype == np.float32 and wanted_gap < self.problem.single_precision_gap
 
     def _find_stationary(self) -> float:
         return find_stationary(  # type: ignore[no-any-return]

@@ -33,7 +33,7 @@ class Sieved(Backend):
     def __init__(self, problem: ProxProblem, duals: Duals, make: Maker) -> None:
         self.problem, self._make = problem, make
         self._backend = make(problem, duals)
-        self.stride = self._backend.stride
+        self.stride, self.is_single = self._backend.stride, self._backend.is_single
         work = 1 + problem.dual_size + 8 * len(problem.blocks[0].edges)
         self._wait = self._first_wait = _FIRST_WAIT + _OVERHEAD / work
         self._age = 0
@@ -47,9 +47,6 @@ class Sieved(Backend):
     @property
     def patience(self) -> float:
         return self._backend.patience + min(2 * self._first_wait, 1000)
-
-    def is_spent(self, wanted_gap: float) -> bool:
-        return self._backend.is_spent(wanted_gap)
 
     def advance(self, limit: int) -> int:
         self._age += limit
