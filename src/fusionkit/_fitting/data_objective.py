@@ -105,7 +105,7 @@ class TermObjective(Objective):
     def __init__(self, term: Term) -> None:
         self.term = term
         self.smooth = term.traits.smooth
-        self.has_tails = isinstance(term, EntrywiseTerm) and all(term.traits)
+        self.has_flats = isinstance(term, EntrywiseTerm) and all(term.traits)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -12,7 +12,7 @@ from fusionkit._fitting.splitting import split
 from fusionkit._runtime.arrays import Floats
 from fusionkit._solvers import Block, Settings, Solution, solve_prox
 
-# Descent settles within these steps unless outliers lie on the tails. Then splitting is ten times faster.
+# Descent settles within these steps unless it has to cross flats. Then splitting is ten times faster.
 _TRIAL_STEPS = 5
 # A tighter tolerance asks for labels near a merge, which descent reads more surely.
 _LABEL_TOL = 1e-7
@@ -41,7 +41,7 @@ def minimize(
     with np.errstate(over="ignore", under="ignore"):
         if not objective.smooth:
             return split(objective, blocks, settings, start, duals)
-        if not objective.has_tails or not blocks or limit <= _TRIAL_STEPS or settings.tol < _LABEL_TOL:
+        if not objective.has_flats or not blocks or limit <= _TRIAL_STEPS or settings.tol < _LABEL_TOL:
             return descend(objective, blocks, settings, start, duals)
         first = descend(objective, blocks, replace(settings, max_iter=_TRIAL_STEPS), start, duals)
         if first.converged:

@@ -15,8 +15,8 @@ class Objective(ABC):
 
     #: A smooth objective is minimised by descent, any other by splitting, which needs ``prox``.
     smooth: bool = True
-    #: Whether it is smooth and has a ``prox``, but also straight tails, along which descent crawls.
-    has_tails: bool = False
+    #: Whether it is smooth and has a ``prox``, but also tails or valleys along which descent crawls.
+    has_flats: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -88,7 +88,7 @@ class Restricted(Objective):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "smooth", self.whole.smooth)
-        object.__setattr__(self, "has_tails", self.whole.has_tails)
+        object.__setattr__(self, "has_flats", self.whole.has_flats)
 
     def start(self) -> Floats:
         start = self.whole.start()

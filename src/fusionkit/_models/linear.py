@@ -57,6 +57,21 @@ class UnitRegression(Linear):
     units: Ints
     ridge: Floats
 
+    def __post_init__(self) -> None:
+        # A lone row with several coefficients is flat in all directions but one.
+        are_alone = len(self.first) == len(self.units) and not self.shared.size
+        object.__setattr__(self, "has_flats", are_alone and self.varying.shape[1] > 1)
+
+    def prox(self, target: Floats, weights: Floats) -> Floats:
+        """For one row per unit and no shared coefficients, it is the loss's own, along each row."""
+        stiffness = np.broadcast_to(weights + self.ridge, target.shape)
+        point, give = weights * target / stiffness, self.varying / stiffness[self.units]
+        eta, softness = self.predictor(point), np.einsum("ik,ik->i", self.varying, give)
+        softness = np.where(softness > 0, softness, 1.0)
+        moved = self.outcome.term.prox(eta[:, None], 1 / softness[:, None])[:, 0]
+        point[self.units] += give * ((moved - eta) / softness)[:, None]
+        return point
+
     def predictor(self, point: Floats) -> Floats:
         return np.einsum("ik,ik->i", self.varying, point[self.units])
 
