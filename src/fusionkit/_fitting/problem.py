@@ -1,5 +1,6 @@
 """A model at every gamma: an objective, and the graphs along which it fuses."""
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -29,6 +30,7 @@ class BlockProblem:
     settings: Settings
     #: The problem of which this one is a contraction, if any.
     whole: "BlockProblem | None" = None
+    most_folded: float = math.inf
 
     @cached_property
     def lengths(self) -> tuple[float, ...]:
@@ -61,7 +63,7 @@ class BlockProblem:
 
     def fold(self, convex: Solution, gamma: float) -> Solution:
         """Go on from the convex solution to a local one of the concave penalty, if there is one."""
-        if self.penalty is None:
+        if self.penalty is None or max(filter(None, convex.partition.counts), default=0) > self.most_folded:
             return convex
         blocks = self.blocks(gamma)
         return minimize_concave(
@@ -112,6 +114,8 @@ class Problem:
     penalty: "Penalty | None" = None
     sparsity: Block | None = None
     settings: Settings = field(default_factory=Settings)
+    #: A convex solution with more clusters than this is left as it is, whatever the penalty.
+    most_folded: float = math.inf
 
     @property
     def modes(self) -> tuple[int, ...]:
@@ -127,7 +131,9 @@ class Problem:
             if graph is not None
         ]
         blocks += [] if self.sparsity is None else [self.sparsity]
-        return BlockProblem(self.objective, tuple(blocks), self.penalty, self.settings)
+        return BlockProblem(
+            self.objective, tuple(blocks), self.penalty, self.settings, None, self.most_folded
+        )
 
     @cached_property
     def components(self) -> Partition:

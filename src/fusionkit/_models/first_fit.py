@@ -10,6 +10,7 @@ from fusionkit._models.outcome import Outcome, pooled_fit, regress
 from fusionkit._runtime.arrays import Floats
 
 _RIDGES = np.geomspace(1e-8, 10, 19)
+_SETTLED = 0.1  # of the noise
 
 
 def first_fit(outcome: Outcome, columns: Floats, ones: Floats) -> tuple[Floats, float]:
@@ -28,11 +29,13 @@ def first_fit(outcome: Outcome, columns: Floats, ones: Floats) -> tuple[Floats, 
             with warnings.catch_warnings():  # a rough lasso will do
                 warnings.simplefilter("ignore", ConvergenceWarning)
                 sparse = _scaled_lasso(columns / unit, working, bend, centred) / unit
-        eta = regress(outcome, ones, null.shared, columns @ sparse).eta
+        before, eta = eta, regress(outcome, ones, null.shared, columns @ sparse).eta
         gradient = outcome.gradient(eta)
         noise = float(np.sqrt(gradient @ gradient / max(n - np.count_nonzero(sparse) - centred, 1)))
         if n <= p + 1:
             slopes = sparse - gradient @ columns / np.maximum(bend @ columns**2, 1e-300)
+        if np.mean(bend * (eta - before) ** 2) * bend.mean() < (_SETTLED * noise) ** 2:
+            break
     return slopes[:, None], noise
 
 

@@ -16,7 +16,7 @@ from fusionkit.losses._statsmodels import is_family
 from fusionkit.losses._terms import Term
 
 _MOST_STEPS = 200
-_CALIBRATIONS = 20
+_CALIBRATIONS, _STEPS_PER_CALIBRATION = 50, 2
 _RANK_TOL = 1e-12
 _JITTER = 4 * np.finfo(float).eps
 
@@ -48,7 +48,9 @@ class Outcome:
                 outcome = cls._bound(loss, residuals, column, is_location)
                 if np.median(np.abs(residuals - before)) <= 0.01 * np.median(np.abs(residuals)):
                     break
-                coefficients = regress(outcome, design, coefficients).shared
+                coefficients = regress(
+                    outcome, design, coefficients, most_steps=_STEPS_PER_CALIBRATION
+                ).shared
         return cls._bound(loss, residuals, column, is_location)
 
     @classmethod
@@ -135,6 +137,7 @@ def regress(
     first_own: Floats | None = None,
     ridge: Floats | float = 0.0,
     prior: Floats | float = 0.0,
+    most_steps: int = _MOST_STEPS,
 ) -> Coefficients:
     """Minimise the loss of ``offset + shared @ b + varying_i @ U[units_i]``, plus ``ridge/2 (U - prior)^2``.
 
@@ -158,7 +161,7 @@ def regress(
         return sum_by_label(rows, units, len(own)) if rows.size else np.zeros((len(own), *rows.shape[1:]))
 
     (eta, level), first_gain = evaluate(own, common), None
-    for _ in range(_MOST_STEPS):
+    for _ in range(most_steps):
         slope, bend = outcome.gradient(eta), outcome.curvature(eta)[:, None]
         # The Hessian is an arrow: eliminate each unit's block, and solve for the shared coefficients.
         blocks = by_unit((bend * varying)[:, :, None] * varying[:, None, :])

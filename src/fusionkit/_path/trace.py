@@ -25,6 +25,8 @@ EXACT_DUAL_SIZE = 2_000_000
 _SCAN_TOL = 1e-5
 _SCAN_ITERATIONS, _SCAN_STEPS = 3000, 25
 _SCAN_REWEIGHTINGS = 6
+# Merges are carried on from the convex solution, so reweighting a fine step would change no later one.
+_SCAN_MOST_FOLDED = 500
 
 
 def default_method(problem: Problem) -> str:
@@ -99,7 +101,8 @@ def search_path(
 ) -> Trace:
     """A path on which to look for a gamma, starting from the merges of ``merged``, if any."""
     is_quadratic = isinstance(problem.objective, Quadratic)
-    if method != "exact" and is_quadratic:  # a step is one call of the operator, so a scout saves little
+    # Where a step is one call of the operator, a scout saves little.
+    if method != "exact" and is_quadratic and problem.penalty is None:
         return Trace(problem, method, _gathered(scan(problem, merged=merged), on_step))
     # Under any loss but the squared one, the steps before the first merges are the dearest of all.
     source = scan(_for_scouting(problem), from_start=is_quadratic, merged=merged)
@@ -109,7 +112,7 @@ def search_path(
 def _for_scouting(problem: Problem) -> Problem:
     objective = problem.objective
     if problem.penalty is not None and problem.penalty.steps is None:
-        problem = replace(problem, penalty=copy.copy(problem.penalty))
+        problem = replace(problem, penalty=copy.copy(problem.penalty), most_folded=_SCAN_MOST_FOLDED)
         vars(problem.penalty)["steps"] = _SCAN_REWEIGHTINGS
     if isinstance(objective, Quadratic):
         return replace(
