@@ -4,7 +4,7 @@ import tracemalloc
 from functools import partial
 
 import numpy as np
-from common import print_table, run_sections, timed
+from common import print_table, raced, run_sections
 from planted_models import CASES, clustered_lasso
 from sklearn.metrics import adjusted_rand_score
 
@@ -13,33 +13,43 @@ def planted(_):
     """Mean ARI over five draws of 600 rows."""
 
     def scores(case, seed):
-        truth, model, habit = case(np.random.default_rng(seed), 600)
-        return [adjusted_rand_score(truth, found) for found in (model(truth.max() + 1), model(None), habit())]
+        truth, fit, habit = case(np.random.default_rng(seed), 600)
+        found = fit(n_clusters=truth.max() + 1).labels_, fit().labels_, habit()
+        return [adjusted_rand_score(truth, labels) for labels in found]
 
     rows = ([case.__name__, *np.mean([scores(case, seed) for seed in range(5)], axis=0)] for case in CASES)
     print_table(["case", "k given", "no k", "two steps, k given"], rows)
 
 
 def growth(_):
-    """From 2,000 to 20,000 rows, or from 200 to 2,000 coefficients on 6,000 rows, with memory traced."""
-
-    def cost(case, n):
-        make = partial(case, rows=6000) if case is clustered_lasso else case
-        truth, model, _ = make(np.random.default_rng(0), n)
-        if n < 10_000:
-            model(truth.max() + 1)  # compile
-        tracemalloc.start()
-        seconds, labels = timed(partial(model, truth.max() + 1))
-        peak = tracemalloc.get_traced_memory()[1] / 1e6
-        tracemalloc.stop()
-        return seconds, peak, adjusted_rand_score(truth, labels)
+    """From 2,000 to 20,000 rows, or from 200 to 2,000 coefficients on 6,000 rows."""
 
     def row(case):
-        small, large = cost(case, 2000), cost(case, 20_000)
-        return case.__name__, small[0], large[0], large[0] / small[0], large[1], large[1] / small[1], large[2]
+        make = partial(case, rows=6000) if case is clustered_lasso else case
+        jobs, peaks = {}, []
+        for n in (2000, 20_000):
+            truth, fit, _ = make(np.random.default_rng(0), n)
+            counted = partial(fit, n_clusters=truth.max() + 1)
+            gamma = counted().gamma_  # this also compiles
+            peaks.append(traced_megabytes(counted))
+            jobs |= {("k", n): counted, ("no k", n): fit, ("gamma", n): partial(fit, gamma=gamma)}
+        times = raced(jobs, 3.0)
+        costs = [
+            (times[job, 20_000], times[job, 20_000] / times[job, 2000]) for job in ("k", "no k", "gamma")
+        ]
+        costs.append((peaks[1], peaks[1] / peaks[0]))
+        return case.__name__, *(f"{large:.3g} ({ratio:.2g})" for large, ratio in costs)
 
-    header = ["case", "small, s", "large, s", "time ratio", "large, MB", "memory ratio", "large, ARI"]
-    print_table(header, map(row, CASES))
+    print("The large problem's cost, and in brackets its ratio to the small one's.\n")
+    print_table(["case", "k given, s", "no k, s", "gamma given, s", "k given, MB"], map(row, CASES))
+
+
+def traced_megabytes(function):
+    tracemalloc.start()
+    function()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
 
 
 if __name__ == "__main__":

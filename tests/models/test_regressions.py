@@ -8,11 +8,13 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from estimator_checks import assert_passes_checks
 from model_checks import assert_descends, fusion, least
-from sklearn.linear_model import Ridge
+from sklearn.linear_model import Ridge, RidgeCV
 from sklearn.metrics import adjusted_rand_score
 from small_data import Expectile, chain, complete
 
 import fusionkit as fk
+from fusionkit._fitting import descent
+from fusionkit._models import first_fit
 
 RANDOM = np.random.default_rng(0)
 N = 36
@@ -130,6 +132,29 @@ def test_planted_structure_is_found(options):
     lasso = fk.ClusteredLasso(**options).fit(x, x[:, :6].sum(axis=1) + noise)
     np.testing.assert_allclose(lasso.coef_, np.repeat([1, 0], 6), rtol=0.05)
     assert lasso.linkage().shape == (11, 4)
+
+
+@each_loss
+def test_descent_on_the_clusters_alone_still_matches_cvxpy(loss, y, oracle, monkeypatch):
+    leaps, leap = [], descent._leap
+    monkeypatch.setattr(descent, "_LEAP_FROM_SIZE", 20)
+    monkeypatch.setattr(descent, "_COARSE_SHARE", 0.9)
+    monkeypatch.setattr(descent, "_leap", lambda *arguments: leaps.append(1) or leap(*arguments))
+    model = fk.SubgroupRegression(gamma=1.0, graph=chain(N), loss=loss)
+    U, b = cp.Variable((N, 1)), cp.Variable(3)
+    expected = least(oracle(y, U[:, 0] + X @ b) + fusion(U, chain(N)))
+    assert model.fit(X, y).objective_ == pytest.approx(expected, rel=1e-5) and leaps
+    assert_descends(model, X, y)
+
+
+@pytest.mark.parametrize("centred", [True, False])
+@pytest.mark.parametrize("noise", [0.01, 1, 5])
+def test_the_first_ridge_is_that_of_scikit_learn(centred, noise):
+    random = np.random.default_rng(0)
+    x, weights = random.normal(1, size=(60, 25)), random.uniform(0.2, 3, 60)
+    y = 3 + x @ random.normal(size=25) + noise * random.normal(size=60)
+    ridge = RidgeCV(first_fit._RIDGES * weights.sum(), fit_intercept=centred).fit(x, y, weights)
+    np.testing.assert_allclose(first_fit.validated_ridge(x, y, weights, centred), ridge.coef_, atol=1e-8)
 
 
 def test_more_columns_than_rows():

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from sklearn.base import clone
-from small_data import GROUPS, canonical, named_blobs, two_blobs
+from small_data import GROUPS, canonical, chain, named_blobs, two_blobs
 
 import fusionkit as fk
 
@@ -33,6 +33,15 @@ def test_a_timestamp_is_no_second_intercept(model):
     np.testing.assert_allclose(
         model.fit(design / [1, 100], y).predict(design / [1, 100]), ols.predict(), atol=1e-5
     )
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("kind", [fk.SubgroupRegression, fk.NetworkLasso])
+def test_an_outcome_far_from_zero_changes_only_the_intercepts(kind):
+    y = X[:, 0] + 5 * (TIME >= 60) + NOISE
+    near, far = (kind(gamma=2.0, graph=chain(120)).fit(X, y + offset) for offset in (0, 1e9))
+    np.testing.assert_allclose(far.coef_, near.coef_, atol=2e-3)
+    assert far.objective_ == pytest.approx(near.objective_, rel=1e-5)
 
 
 @pytest.mark.parametrize("unit", [1e-2, 1e6])

@@ -74,3 +74,22 @@ def test_a_large_matrix_takes_its_first_merges_from_each_mode_and_says_so(counts
     fit = fk.bicluster(blocks + np.random.default_rng(0).normal(size=blocks.shape), counts)
     assert fit.path.n_clusters[0, 0] < 500 and "each mode alone" in " ".join(fit.summary().split())
     np.testing.assert_allclose(fit.fitted, blocks, atol=0.1)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("counts", [None, 2])
+@pytest.mark.parametrize("options", [{"loss": "huber"}, {"loss": "absolute"}, {"penalty": "mcp"}], ids=str)
+def test_a_large_fit_keeps_its_scouts_merges_and_shows_only_settled_steps(
+    options, counts, monkeypatch, tmp_path
+):
+    monkeypatch.setattr("fusionkit._path.trace.EXACT_NODES", 10)
+    fit = fk.cluster(two_blobs(), counts, **options)
+    assert canonical(fit.labels) == GROUPS.tolist() and fit.converged and fit._trace.is_scout
+    assert fit.objective == pytest.approx(
+        fk.cluster(two_blobs(), gamma=fit.gamma, **options).objective, rel=1e-5
+    )
+    assert fit.path.method == "agglomerative" and fit.path.converged.all() and not fit.path.has_splits
+    np.testing.assert_array_equal(fit.path.at(n_clusters=2).labels, fit.labels)
+    fit.save(tmp_path / "fit")
+    loaded = fk.load(tmp_path / "fit")
+    assert loaded.converged and np.array_equal(loaded.path.linkage(), fit.path.linkage())

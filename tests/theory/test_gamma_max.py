@@ -55,8 +55,8 @@ def test_fusion_is_complete_just_above_and_not_just_below(loss, holes):
     if holes:
         X[[0, 5], [1, 2]] = np.nan
     end = fk.theory.gamma_max(X, graph, loss=loss)
-    assert fk.cluster(X, graph=graph, loss=loss, gamma=1.005 * end).n_clusters == 1
-    assert fk.cluster(X, graph=graph, loss=loss, gamma=0.995 * end).n_clusters > 1
+    assert fk.cluster(X, graph=graph, loss=loss, gamma=1.001 * end).n_clusters == 1
+    assert fk.cluster(X, graph=graph, loss=loss, gamma=0.999 * end).n_clusters > 1
 
 
 def test_the_default_graphs_are_those_of_the_verbs():

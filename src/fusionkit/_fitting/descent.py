@@ -29,7 +29,7 @@ _GAP_PER_GOAL = 0.3
 _FLAT_SHARE = 0.5
 _SAFETY = 2.0
 _EVEN_MEAN, _EVEN_LEAST = 0.4, 1e-3
-_COARSE_SHARE, _LEAP_FROM_SIZE, _MOST_LEAP_STEPS = 0.1, 20_000, 300
+_COARSE_SHARE, _LEAP_FROM_SIZE, _MOST_LEAP_STEPS = 0.1, 20_000, 100
 
 
 class Metric:
@@ -157,8 +157,10 @@ def descend(
             size, speed = min(size, trial.gap), 1.0
         if converged or operator.stalled:
             break
-        if descended and n_iter >= next_leap and _is_coarse(best.partition, blocks, point.shape):
-            next_leap, leapt = 2 * n_iter, _leap(objective, blocks, settings, best)
+        if descended and n_iter >= next_leap and _is_coarse(trial.partition, blocks, point.shape):
+            # The budget is not the caller's, so that a run cut short is the start of a longer one.
+            budget = replace(settings, tol=settings.tol / 100, max_iter=min(15 * n_iter, _MOST_LEAP_STEPS))
+            next_leap, leapt = 2 * n_iter, _leap(objective, blocks, budget, trial)
             if leapt.objective < level:
                 best, level, point, speed = leapt, leapt.objective, leapt.centroids, 1.0
                 reading, gradient = gauge.read(point), objective.gradient(point)
@@ -184,7 +186,7 @@ def _leap(objective: Objective, blocks: tuple[Block, ...], settings: Settings, n
     coarse = descend(
         objective.restrict(partition),
         tuple(contraction.coarse for contraction in contractions),
-        replace(settings, tol=settings.tol / 100, max_iter=settings.max_iter or _MOST_LEAP_STEPS),
+        settings,
         partition.take(near.centroids),
         [contraction.restrict(dual) for contraction, dual in zip(contractions, near.duals, strict=True)],
     )

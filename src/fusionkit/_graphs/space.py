@@ -164,6 +164,12 @@ def distinct_rows(points: Floats) -> tuple[Ints, Ints]:
     return first_row, site_of
 
 
+def first_copies(rows: Floats) -> Ints:
+    """The first row equal to each row. Results indexed by it cannot differ by round-off between copies."""
+    first_row, site_of = distinct_rows(rows)
+    return first_row[site_of]
+
+
 def _rescaled(points: Floats) -> tuple[Floats, float]:
     """Drop constant columns and divide by a power of two, exactly, so that squares stay in range."""
     varies = np.fmax.reduce(points, axis=0) > np.fmin.reduce(points, axis=0)

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fusionkit._graphs.space import first_copies
 from fusionkit._runtime.arrays import Floats
 from fusionkit._solvers.block import unfold
 
@@ -40,7 +41,7 @@ def denoised_slices(tensor: Floats, modes: Sequence[int], *, robust: bool = Fals
     points = {}
     for mode in modes:
         values, vectors = _left_singular(unfold(core, mode))
-        points[mode] = unit * (factors[mode] @ (vectors * values))[_first_copies(tensor, mode)]
+        points[mode] = unit * (factors[mode] @ (vectors * values))[first_copies(unfold(tensor, mode))]
     return points
 
 
@@ -73,9 +74,3 @@ def _ranks(spectra: list[Floats], shape: tuple[int, ...]) -> list[int]:
         found = np.count_nonzero(values > max(noise * (short**0.5 + long**0.5), 1e-12 * values[0]))
         ranks.append(min(short, max(int(found), LEAST_RANK)))
     return [min(rank, math.prod(ranks) // rank) for rank in ranks]
-
-
-def _first_copies(tensor: Floats, mode: int) -> list[int]:
-    """The first slice equal to each slice, so that round-off cannot part them."""
-    first: dict[bytes, int] = {}
-    return [first.setdefault(row.tobytes(), index) for index, row in enumerate(unfold(tensor + 0.0, mode))]

@@ -7,6 +7,7 @@ import numpy as np
 
 from fusionkit._fitting.objective import Quadratic
 from fusionkit._fitting.problem import BlockProblem, Problem
+from fusionkit._graphs.space import first_copies
 from fusionkit._path.step import Step
 from fusionkit._runtime.arrays import Floats, Ints
 from fusionkit._solvers import Partition
@@ -76,9 +77,7 @@ def _choose_frame(problem: Problem) -> Frame:
     if not (is_isotropic and rows.ndim == 2 and rows.shape[1] >= max(_ROTATED_FROM_RATIO * n, 32)):
         return Frame(blocks)
     axes, triangle = np.linalg.qr((rows - np.median(rows, axis=0)).T)
-    first: dict[bytes, int] = {}
-    copies = [first.setdefault(row.tobytes(), index) for index, row in enumerate(rows)]
-    rotated = replace(objective, target=np.ascontiguousarray(triangle.T[copies]))
+    rotated = replace(objective, target=np.ascontiguousarray(triangle.T[first_copies(rows)]))
     return Frame(replace(blocks, objective=rotated), None, axes, objective)
 
 
