@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 from scipy.spatial.distance import cdist
+from sklearn.metrics import adjusted_rand_score
 
 import fusionkit as fk
 from fusionkit._graphs.tiles import Tiles
@@ -116,3 +117,10 @@ def test_no_square_array_is_held_in_high_dimension():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * 8000**2 / 3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_long_line_is_cut_in_its_valleys_and_not_at_chance_gaps(seed):
+    truth = np.arange(12_000) % 3
+    labels = fk.cluster(5.5 * truth + np.random.default_rng(seed).normal(size=12_000), 3).labels
+    assert adjusted_rand_score(truth, labels) > 0.95

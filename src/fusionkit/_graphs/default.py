@@ -18,6 +18,8 @@ from fusionkit._solvers.block import unfold
 _ONE_SIDED = 0.3  # the share left to a link that only one of its ends lists
 _BRIDGE = 1e-3
 _LONG_BRIDGE = 10.0  # in typical distances to a neighbour
+# Among more points on a line, some chance gap cuts as deep as a valley between groups does.
+_LONG_LINE = 1000
 
 
 def default_graph(points: Floats) -> Graph:
@@ -36,6 +38,8 @@ def default_graph(points: Floats) -> Graph:
     weights *= formulas.shared_neighbors(near, neighbors)
     weights /= weights.max(initial=0.0) or 1.0
     near, weights = near.take(weights > _BRIDGE), weights[weights > _BRIDGE]
+    if space.points.shape[1] == 1 and n > _LONG_LINE and not np.isnan(points).any():
+        weights = weights * formulas.by_valleys(near, space.points[:, 0])
     bridges = spanning_links(space, neighbors, groups=component_labels(n, near.heads, near.tails))
     # A gross outlier on a bridge of full weight would drag its neighbours away from all other groups.
     reach = _LONG_BRIDGE * formulas.typical_length(neighbors.distances[:, -1])

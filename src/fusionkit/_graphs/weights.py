@@ -11,6 +11,7 @@ from fusionkit._runtime.jit import kernel
 
 # A lighter edge would only push the last merge out to an absurd gamma.
 LIGHTEST = 1e-12
+_LEAST_SPAN, _THINNEST = 20, 0.05
 
 
 def typical_length(lengths: Floats) -> float:
@@ -53,6 +54,22 @@ def _count_shared(heads: Ints, tails: Ints, starts: Ints, members: Ints, shared:
                 marks[members[place]] = marked
         for place in range(starts[tails[link]], starts[tails[link] + 1]):
             shared[link] += marks[members[place]] == marked
+
+
+def by_valleys(links: Links, line: Floats) -> Floats:
+    """For rising points, the density over that of the lower of the peaks on either side.
+
+    It is about 1 on a slope or in a tail, so one skewed group does not come apart.
+    """
+    from scipy.ndimage import minimum_filter1d
+
+    n, places = len(line), np.arange(len(line))
+    span, reach = max(_LEAST_SPAN, n // 200), n // 20
+    low, high = np.maximum(places - span, 0), np.minimum(places + span, n - 1)
+    spacings = (line[high] - line[low]) / (high - low)
+    sides = [minimum_filter1d(spacings, 2 * reach + 1, mode="nearest", origin=way) for way in (reach, -reach)]
+    shares = np.divide(np.maximum(*sides), spacings, out=np.ones(n), where=spacings > 0)
+    return np.maximum(np.minimum(shares[links.heads], shares[links.tails]), _THINNEST)
 
 
 def by_level(links: Links, levels: list[Ints], ratio: float) -> Floats:
