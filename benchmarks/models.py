@@ -10,15 +10,18 @@ from sklearn.metrics import adjusted_rand_score
 
 
 def planted(_):
-    """Mean ARI over five draws of 600 rows."""
+    """Mean ARI over five draws of 600 rows, and of 180. ClusteredLasso has a tenth as many coefficients."""
 
-    def scores(case, seed):
-        truth, fit, habit = case(np.random.default_rng(seed), 600)
+    def scores(case, seed, n):
+        truth, fit, habit = case(np.random.default_rng(seed), n)
         found = fit(n_clusters=truth.max() + 1).labels_, fit().labels_, habit()
         return [adjusted_rand_score(truth, labels) for labels in found]
 
-    rows = ([case.__name__, *np.mean([scores(case, seed) for seed in range(5)], axis=0)] for case in CASES)
-    print_table(["case", "k given", "no k", "two steps, k given"], rows)
+    def row(case):
+        means = [np.mean([scores(case, seed, n) for seed in range(5)], axis=0) for n in (600, 180)]
+        return case.__name__, *(f"{many:.3f}, {few:.3f}" for many, few in zip(*means, strict=True))
+
+    print_table(["case", "k given", "no k", "two steps, k given"], map(row, CASES))
 
 
 def growth(_):

@@ -36,5 +36,4 @@ def test_ten_times_the_rows_take_about_ten_times_the_work(case, monkeypatch):
         truth, model = case(np.random.default_rng(0), n)
         assert adjusted_rand_score(truth, model.labels_) > 0.95 and model.converged_
         assert len(model.result_.graph.edges) < 15 * n
-    assert model.linkage().shape == (n - 1, 4)
     assert 0 < work[1] < 15 * work[0]

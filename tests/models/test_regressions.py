@@ -157,6 +157,15 @@ def test_the_first_ridge_is_that_of_scikit_learn(centred, noise):
     np.testing.assert_allclose(first_fit.validated_ridge(x, y, weights, centred), ridge.coef_, atol=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_a_network_lasso_keeps_a_family_from_predictors_at_which_it_overflows():
+    y, options = LOSSES["poisson"][1], {"gamma": 0.01, "ridge": 0, "graph": chain(N), "max_iter": 300}
+    family, own = (
+        fk.NetworkLasso(loss=loss, **options).fit(X, y) for loss in (sm.families.Poisson(), "poisson")
+    )
+    np.testing.assert_allclose(family.predict(X), own.predict(X), atol=0.05)
+
+
 def test_more_columns_than_rows():
     x = np.random.default_rng(0).normal(size=(80, 150))
     truth = np.r_[np.repeat([3.0, -2.0], 4), np.zeros(142)]

@@ -83,11 +83,15 @@ def test_a_large_fit_keeps_its_scouts_merges_and_shows_only_settled_steps(
     options, counts, monkeypatch, tmp_path
 ):
     monkeypatch.setattr("fusionkit._path.trace.EXACT_NODES", 10)
+    monkeypatch.setattr("fusionkit._fitting.problem._MANY_NODES", 10)
     fit = fk.cluster(two_blobs(), counts, **options)
     assert canonical(fit.labels) == GROUPS.tolist() and fit.converged and fit._trace.is_scout
     assert fit.objective == pytest.approx(
         fk.cluster(two_blobs(), gamma=fit.gamma, **options).objective, rel=1e-5
     )
+    assert fit.path.n_clusters[0] == 30
+    for gamma, count in zip(fit.path.gammas, fit.path.n_clusters, strict=True):
+        assert len(np.unique(fit.path.at(gamma=gamma).centroids, axis=0)) == count
     assert fit.path.method == "agglomerative" and fit.path.converged.all() and not fit.path.has_splits
     np.testing.assert_array_equal(fit.path.at(n_clusters=2).labels, fit.labels)
     fit.save(tmp_path / "fit")

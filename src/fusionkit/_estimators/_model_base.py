@@ -86,10 +86,7 @@ class FusionModel(FusionEstimator):
 
     def linkage(self) -> Floats:
         """The tree of :attr:`path_`, in the format of :func:`scipy.cluster.hierarchy.linkage`."""
-        check_is_fitted(self, "result_")
-        source, trace = self.result_._source, self.result_._trace
-        # A search that has kept its steps has the path's merges already, if not its centroids.
-        return (Path(source, trace) if trace.steps else self.path_).linkage()
+        return self.path_.linkage()
 
     def __dir__(self) -> list[str]:
         # Tools that read every attribute, as a notebook's display does, must not set off a whole path.

@@ -1,6 +1,5 @@
 """A model at every gamma: an objective, and the graphs along which it fuses."""
 
-import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -19,6 +18,8 @@ if TYPE_CHECKING:
     from fusionkit._graphs import Graph
     from fusionkit.penalties import Penalty
 
+_MANY_NODES = 500
+
 
 @dataclass(frozen=True, eq=False)
 class BlockProblem:
@@ -30,7 +31,7 @@ class BlockProblem:
     settings: Settings
     #: The problem of which this one is a contraction, if any.
     whole: "BlockProblem | None" = None
-    most_folded: float = math.inf
+    hasty: Settings | None = None
 
     @cached_property
     def lengths(self) -> tuple[float, ...]:
@@ -54,21 +55,27 @@ class BlockProblem:
         self, gamma: float, warm: Solution | None = None, duals: tuple[Floats, ...] | None = None
     ) -> Solution:
         """Minimise with the norm itself as the penalty. ``duals`` is a better guess than ``warm`` has."""
-        blocks = self.blocks(gamma)
+        blocks, settings = self.blocks(gamma), self.settings
+        if self.hasty is not None and self._is_hasty(self.objective.shape):
+            settings = self.hasty
         if warm is None:
-            return minimize(self.objective, blocks, self.settings)
+            return minimize(self.objective, blocks, settings)
         if duals is None:
             duals = tuple(_stretch(dual, b, warm) for dual, b in zip(warm.duals, blocks, strict=True))
-        return minimize(self.objective, blocks, self.settings, start=warm.centroids, duals=duals)
+        return minimize(self.objective, blocks, settings, start=warm.centroids, duals=duals)
 
     def fold(self, convex: Solution, gamma: float) -> Solution:
         """Go on from the convex solution to a local one of the concave penalty, if there is one."""
-        if self.penalty is None or max(filter(None, convex.partition.counts), default=0) > self.most_folded:
+        if self.penalty is None or self._is_hasty(convex.partition.counts):
             return convex
         blocks = self.blocks(gamma)
         return minimize_concave(
             self.objective, blocks, self.penalty, self.settings, convex, gamma, self.lengths
         )
+
+    def _is_hasty(self, counts: tuple[int | None, ...]) -> bool:
+        fused = (counts[block.mode] or 0 for block in self.unit_blocks if block.anchors is None)
+        return self.hasty is not None and max(fused) > _MANY_NODES
 
     def restrict(self, partition: Partition) -> "BlockProblem":
         """The problem in which the clusters of ``partition`` are single nodes."""
@@ -114,8 +121,8 @@ class Problem:
     penalty: "Penalty | None" = None
     sparsity: Block | None = None
     settings: Settings = field(default_factory=Settings)
-    #: A convex solution with more clusters than this is left as it is, whatever the penalty.
-    most_folded: float = math.inf
+    #: If given, it replaces ``settings`` while there are many nodes, and many clusters are not reweighted.
+    hasty: Settings | None = None
 
     @property
     def modes(self) -> tuple[int, ...]:
@@ -131,9 +138,7 @@ class Problem:
             if graph is not None
         ]
         blocks += [] if self.sparsity is None else [self.sparsity]
-        return BlockProblem(
-            self.objective, tuple(blocks), self.penalty, self.settings, None, self.most_folded
-        )
+        return BlockProblem(self.objective, tuple(blocks), self.penalty, self.settings, None, self.hasty)
 
     @cached_property
     def components(self) -> Partition:

@@ -60,7 +60,9 @@ class UnitRegression(Linear):
     def __post_init__(self) -> None:
         # A lone row with several coefficients is flat in all directions but one.
         are_alone = len(self.first) == len(self.units) and not self.shared.size
-        object.__setattr__(self, "has_flats", are_alone and self.varying.shape[1] > 1)
+        # Splitting visits far predictors, at which a link may overflow.
+        has_prox = self.outcome.is_location and self.outcome.term.traits.convex
+        object.__setattr__(self, "has_flats", has_prox and are_alone and self.varying.shape[1] > 1)
 
     def prox(self, target: Floats, weights: Floats) -> Floats:
         """For one row per unit and no shared coefficients, it is the loss's own, along each row."""

@@ -1,9 +1,12 @@
 """One point of a path."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from fusionkit._runtime.arrays import Floats
-from fusionkit._solvers import Partition, Solution
+import numpy as np
+
+from fusionkit._runtime.arrays import Floats, Mask
+from fusionkit._solvers import Block, Partition, Solution
+from fusionkit._solvers.fusion import partition_by_edges
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,3 +35,17 @@ class Step:
             solution.n_iter,
             forced=merged is not None,
         )
+
+    def merged_like(self, other: "Step", blocks: tuple[Block, ...]) -> "Step":
+        """This step with the merges of ``other`` too, as a start for a solve."""
+        centroids = self.partition.expand(self.centroids)
+        fused = [self._fuses(block) | other._fuses(block) for block in blocks]
+        partition = partition_by_edges(centroids.shape, blocks, fused)
+        means = partition.mean(centroids, np.ones((1,) * centroids.ndim))
+        return replace(self, partition=partition, centroids=means)
+
+    def _fuses(self, block: Block) -> Mask:
+        if block.anchors is not None:
+            return np.zeros(len(block.edges), bool)
+        ends = np.asarray(self.partition.labels[block.mode])[block.edges]
+        return ends[:, 0] == ends[:, 1]

@@ -10,8 +10,9 @@ import numpy as np
 from fusionkit._fitting.objective import Quadratic
 from fusionkit._fitting.problem import Problem
 from fusionkit._path.carp import carp
-from fusionkit._path.grid import scan
+from fusionkit._path.grid import fusion_start, scan
 from fusionkit._path.settling import solve_step
+from fusionkit._path.sketch import is_sketched
 from fusionkit._path.step import Step
 from fusionkit._path.walker import Walker
 from fusionkit._runtime.arrays import Floats
@@ -25,8 +26,7 @@ EXACT_DUAL_SIZE = 2_000_000
 _SCAN_TOL = 1e-5
 _SCAN_ITERATIONS, _SCAN_STEPS = 3000, 25
 _SCAN_REWEIGHTINGS = 6
-# Merges are carried on from the convex solution, so reweighting a fine step would change no later one.
-_SCAN_MOST_FOLDED = 500
+_CAREFUL_STEPS = 150
 
 
 def default_method(problem: Problem) -> str:
@@ -61,7 +61,7 @@ class Trace:
     def refined(self, gammas: Iterable[float]) -> "Trace":
         """This path with steps at ``gammas`` too, each reached from the step below it."""
         steps, walker, position = list(self.steps), None, -1
-        problem = _for_scouting(self.problem) if self.is_scout else self.problem
+        problem = _for_scouting(self.problem, self.method) if self.is_scout else self.problem
         forced = self.is_scout or self.method != "exact"
         for gamma in sorted({float(gamma) for gamma in gammas} - {step.gamma for step in steps}):
             index = bisect_right(steps, gamma, key=lambda step: step.gamma)
@@ -83,14 +83,18 @@ class Trace:
         return solve_step(self.problem, step.gamma, step if self.problem.penalty is None else None)
 
     def polished(self, on_step: Callable[[Step], object] | None = None) -> "Trace":
-        """A scout's tree, with the centroids of each step solved to the caller's tolerance."""
+        """The agglomerative path that forces a scout's merges, and is solved to the caller's tolerance."""
+        return replace(self, steps=_gathered(self._settled_steps(), on_step), is_scout=False)
 
-        def polish(rough: Step) -> Step:
-            step = self.settled(rough)
-            centroids = rough.partition.take(step.partition.expand(step.centroids))
-            return replace(step, partition=rough.partition, centroids=centroids)
-
-        return replace(self, steps=_gathered(map(polish, self.steps), on_step), is_scout=False)
+    def _settled_steps(self) -> Iterator[Step]:
+        problem, last = self.problem, None
+        # A scout starts where merges do, and a path where nothing has fused.
+        if not is_sketched(problem) and (start := fusion_start(problem)) < self.steps[0].gamma:
+            yield (last := Walker.at(problem, None, forced=True).move(start)[1])
+        for step in self.steps:
+            if last is not None:
+                step = step.merged_like(last, problem.on_blocks.unit_blocks)
+            yield (last := self.settled(step))
 
 
 def search_path(
@@ -105,21 +109,23 @@ def search_path(
     if method != "exact" and is_quadratic and problem.penalty is None:
         return Trace(problem, method, _gathered(scan(problem, merged=merged), on_step))
     # Under any loss but the squared one, the steps before the first merges are the dearest of all.
-    source = scan(_for_scouting(problem), from_start=is_quadratic, merged=merged)
+    source = scan(_for_scouting(problem, method), from_start=is_quadratic, merged=merged)
     return Trace(problem, method, _gathered(source, on_step), is_scout=True)
 
 
-def _for_scouting(problem: Problem) -> Problem:
-    objective = problem.objective
+def _for_scouting(problem: Problem, method: str) -> Problem:
+    """Rough settings. No exact solve corrects an agglomerative scout, so it takes care at the end."""
+    objective, given = problem.objective, problem.settings
     if problem.penalty is not None and problem.penalty.steps is None:
-        problem = replace(problem, penalty=copy.copy(problem.penalty), most_folded=_SCAN_MOST_FOLDED)
+        problem = replace(problem, penalty=copy.copy(problem.penalty))
         vars(problem.penalty)["steps"] = _SCAN_REWEIGHTINGS
     if isinstance(objective, Quadratic):
-        return replace(
-            problem, settings=Settings("auto", max(problem.settings.tol, _SCAN_TOL), _SCAN_ITERATIONS)
-        )
-    steps = _SCAN_STEPS if objective.smooth else 12 * _SCAN_STEPS
-    return replace(problem, settings=Settings("auto", max(problem.settings.tol, 10 * _SCAN_TOL), steps))
+        rough, careful = Settings("auto", max(given.tol, _SCAN_TOL), _SCAN_ITERATIONS), given
+    else:
+        factor = 1 if objective.smooth else 12
+        rough = Settings("auto", max(given.tol, 10 * _SCAN_TOL), factor * _SCAN_STEPS)
+        careful = replace(given, max_iter=given.max_iter or factor * _CAREFUL_STEPS)
+    return replace(problem, settings=rough if method == "exact" else careful, hasty=rough)
 
 
 def trace_path(
@@ -160,7 +166,7 @@ def _walk(problem: Problem, gammas: Iterable[float], *, forced: bool) -> Iterato
 
 def _walk_to_the_end(problem: Problem) -> Iterator[Step]:
     """The exact path on the grid of a quick agglomerative scan, whose forced merges may end it too soon."""
-    sketches = list(scan(_for_scouting(problem)))
+    sketches = list(scan(_for_scouting(problem, "exact")))
     is_useful = problem.penalty is None and not isinstance(problem.objective, Quadratic)
     grid = {step.gamma: step if is_useful else None for step in sketches}
     grid |= dict.fromkeys(filter(np.isfinite, (sketches[-1].gamma * 1.1**2**power for power in range(8))))

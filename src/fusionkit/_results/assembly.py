@@ -40,7 +40,7 @@ def follow_path(
 
 def polish_path(source: Source, scout: Trace) -> Path:
     """The path with the merges of ``scout``."""
-    with progress_bar("auto", "Path", len(scout.steps), " gammas") as advance:
+    with progress_bar("auto", "Path", None, " gammas") as advance:
         trace = scout.polished(advance)
     _warn_of_misses(trace.steps, trace.problem)
     return Path(source, trace)
