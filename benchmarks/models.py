@@ -5,8 +5,10 @@ from functools import partial
 
 import numpy as np
 from common import print_table, raced, run_sections
-from planted_models import CASES, clustered_lasso
+from planted_models import CASES, clustered_lasso, planted_rings
 from sklearn.metrics import adjusted_rand_score
+
+import fusionkit as fk
 
 
 def planted(_):
@@ -47,6 +49,13 @@ def growth(_):
     print_table(["case", "k given, s", "no k, s", "gamma given, s", "k given, MB"], map(row, CASES))
 
 
+def embedding_growth(_):
+    """DiffusionMap alone. In the pipeline, the small rings fall apart and leave nothing to cluster."""
+    rings = {n: planted_rings(np.random.default_rng(0), n)[1] for n in (2000, 20_000)}
+    times = raced({n: partial(fk.DiffusionMap().fit, X) for n, X in rings.items()}, 5.0)
+    print_table(["large, s", "ratio"], [[times[20_000], times[20_000] / times[2000]]])
+
+
 def traced_megabytes(function):
     tracemalloc.start()
     function()
@@ -56,4 +65,4 @@ def traced_megabytes(function):
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, [planted, growth])
+    run_sections(__doc__, [planted, growth, embedding_growth])

@@ -15,13 +15,17 @@ def k_means(points, k):
     return KMeans(k, n_init=10, random_state=0).fit_predict(np.reshape(points, (len(points), -1)))
 
 
+def planted_rings(rng, n):
+    truth, angle = np.arange(n) % 2, rng.uniform(0, 2 * np.pi, n)
+    rings = (1 + truth)[:, None] * np.c_[np.cos(angle), np.sin(angle)]
+    return truth, rings @ np.linalg.qr(rng.normal(size=(50, 2)))[0].T + 0.04 * rng.normal(size=(n, 50))
+
+
 # A case returns the true labels, a function that fits the model with given options, and the habit.
 
 
 def diffusion_map(rng, n):
-    truth, angle = np.arange(n) % 2, rng.uniform(0, 2 * np.pi, n)
-    rings = (1 + truth)[:, None] * np.c_[np.cos(angle), np.sin(angle)]
-    X = rings @ np.linalg.qr(rng.normal(size=(50, 2)))[0].T + 0.04 * rng.normal(size=(n, 50))
+    truth, X = planted_rings(rng, n)
     return (
         truth,
         lambda **options: make_pipeline(fk.DiffusionMap(), fk.ConvexClustering(**options)).fit(X)[-1],

@@ -30,6 +30,7 @@ _FLAT_SHARE = 0.5
 _SAFETY = 2.0
 _EVEN_MEAN, _EVEN_LEAST = 0.4, 1e-3
 _COARSE_SHARE, _LEAP_FROM_SIZE, _MOST_LEAP_STEPS = 0.1, 20_000, 100
+_CREDIBLE_GAP = 1e-3
 
 
 class Metric:
@@ -157,7 +158,7 @@ def descend(
             size, speed = min(size, trial.gap), 1.0
         if converged or operator.stalled:
             break
-        if descended and n_iter >= next_leap and _is_coarse(trial.partition, blocks, point.shape):
+        if descended and n_iter >= next_leap and _is_coarse(trial, blocks):
             # The budget is not the caller's, so that a run cut short is the start of a longer one.
             budget = replace(settings, tol=settings.tol / 100, max_iter=min(15 * n_iter, _MOST_LEAP_STEPS))
             next_leap, leapt = 2 * n_iter, _leap(objective, blocks, budget, trial)
@@ -173,9 +174,12 @@ def descend(
     return replace(best, objective=level, gap=math.nan, converged=converged, n_iter=n_iter)
 
 
-def _is_coarse(partition: Partition, blocks: tuple[Block, ...], shape: tuple[int, ...]) -> bool:
-    """Whether steps on the clusters of ``partition`` cost far less than steps on the whole problem."""
-    share = math.prod(count / n for count, n in zip(partition.counts, shape, strict=True) if count)
+def _is_coarse(trial: Solution, blocks: tuple[Block, ...]) -> bool:
+    """Whether the clusters are credible, and steps on them cost far less than steps on the whole problem."""
+    shape = trial.centroids.shape
+    share = math.prod(count / n for count, n in zip(trial.partition.counts, shape, strict=True) if count)
+    if not trial.gap <= _CREDIBLE_GAP * trial.objective:
+        return False
     return share < _COARSE_SHARE and sum(len(b.edges) * b.width(shape) for b in blocks) > _LEAP_FROM_SIZE
 
 

@@ -102,7 +102,7 @@ class Space:
         distances: Floats,
     ) -> None:
         k = min(found.shape[1], self.n_sites)
-        height = max(32, BLOCK_ENTRIES // self.n_sites)
+        height = min(max(32, BLOCK_ENTRIES // self.n_sites), max(128, self.points.shape[1]))
         for start in range(0, len(sites), height):
             rows = sites[start : start + height]
             block = self.distances_from(rows)

@@ -10,6 +10,9 @@ from fusionkit._models.outcome import Outcome, pooled_fit, regress
 from fusionkit._runtime.arrays import Floats
 
 _RIDGES = np.geomspace(1e-8, 10, 19)
+_MOST_EXACT_COLUMNS = 500
+_LEAST_GROWTH, _KRYLOV_TOL = 5, 3e-3
+_WORTHWHILE = 0.15  # of the columns: a larger subspace costs more than the exact fit
 _SETTLED = 0.1  # of the noise
 
 
@@ -40,19 +43,50 @@ def first_fit(outcome: Outcome, columns: Floats, ones: Floats) -> tuple[Floats, 
 
 
 def validated_ridge(columns: Floats, target: Floats, weights: Floats, centred: bool) -> Floats:
-    """The weighted ridge regression with the least leave-one-out error.
-
-    scikit-learn's ``RidgeCV`` repeats its largest product for each strength. Here one serves them all.
-    """
+    """The weighted ridge regression with the least cross-validated error."""
     roots, shares = np.sqrt(weights), centred * weights / weights.sum()
     columns, target = roots[:, None] * (columns - shares @ columns), roots * (target - shares @ target)
+    ridges, slopes = _RIDGES * weights.sum(), None
+    if columns.shape[1] > _MOST_EXACT_COLUMNS:
+        slopes = _krylov_ridge(columns, target, ridges, len(target) - centred)
+    return _exact_ridge(columns, target, ridges, shares) if slopes is None else slopes
+
+
+def _exact_ridge(columns: Floats, target: Floats, ridges: Floats, shares: Floats) -> Floats:
+    """By leave-one-out. scikit-learn's ``RidgeCV`` would repeat the largest product for each strength."""
     values, axes = np.linalg.eigh(columns.T @ columns)
-    scores, gains = columns @ axes, 1 / (np.maximum(values, 0)[:, None] + _RIDGES * weights.sum())
+    scores, gains = columns @ axes, 1 / (np.maximum(values, 0)[:, None] + ridges)
     slopes = gains * (target @ scores)[:, None]
     residuals = target[:, None] - scores @ slopes
     leverages = shares[:, None] + np.square(scores, out=scores) @ gains
     errors = np.sum((residuals / np.maximum(1 - leverages, 1e-15)) ** 2, axis=0)
     return axes @ slopes[:, errors.argmin()]
+
+
+def _krylov_ridge(columns: Floats, target: Floats, ridges: Floats, n_free: int) -> Floats | None:
+    """By generalised cross-validation, in a subspace that grows until the choice settles, or else None.
+
+    Each step is linear in the size of the data. Random signs estimate the degrees of freedom.
+    """
+    p, pull = columns.shape[1], target @ columns
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], p)
+    basis, images, block, best = np.zeros((0, p)), np.zeros((0, p)), np.vstack([pull, signs]), np.zeros(p)
+    while len(basis) < _WORTHWHILE * p:
+        for _ in range(max(_LEAST_GROWTH, len(basis) // 8)):
+            for _ in range(2):  # once loses orthogonality
+                block = np.linalg.qr((block - block @ basis.T @ basis).T)[0].T
+            basis, block = np.vstack([basis, block]), np.array([(columns @ row) @ columns for row in block])
+            images = np.vstack([images, block])
+        values, turn = np.linalg.eigh(basis @ images.T)
+        values, axes = np.maximum(values, 0), turn.T @ basis
+        gains, pulls = 1 / (values[:, None] + ridges), axes @ pull
+        squares = target @ target - pulls**2 @ (gains * (2 - values[:, None] * gains))
+        freedom = ((axes @ signs) ** 2 * values) @ gains
+        errors = np.maximum(squares, 1e-14 * (target @ target)) / (n_free - freedom) ** 2
+        last, best = best, (gains[:, errors.argmin()] * pulls) @ axes
+        if np.linalg.norm(best - last) <= _KRYLOV_TOL * np.linalg.norm(best):
+            return best
+    return None
 
 
 def _scaled_lasso(columns: Floats, target: Floats, weights: Floats, centred: bool) -> Floats:

@@ -21,6 +21,7 @@ _WORTHWHILE = 0.4  # the most edges that compression may leave
 _THIN = 2.5  # with fewer edges per node, as on a chain, a star is too small a group
 _ROUTING, _COARSE_LIMIT = 30, 2000
 _FIRST_WAIT, _WAIT_GROWTH = 100, 2.0
+_CRAWL = 8.0  # a forecast of this many waits cuts the first one short
 # What the set-up of a compression costs, in entries of the dual that an iteration handles meanwhile.
 _OVERHEAD = 20_000_000
 
@@ -36,7 +37,8 @@ class Sieved(Backend):
         self.stride, self.is_single = self._backend.stride, self._backend.is_single
         work = 1 + problem.dual_size + 8 * len(problem.blocks[0].edges)
         self._wait = self._first_wait = _FIRST_WAIT + _OVERHEAD / work
-        self._age = 0
+        # On a thin graph it takes long to tell which edges are firm.
+        self._age, self._may_hurry = 0, len(problem.blocks[0].edges) >= _THIN * problem.shape[0]
 
     def feasible_duals(self) -> Duals:
         return self._backend.feasible_duals()
@@ -53,8 +55,10 @@ class Sieved(Backend):
         return self._backend.advance(limit)
 
     def review(self, gap: float, wanted_gap: float, forecast: float) -> None:
-        if self._age < self._wait or forecast < 2 * self._wait:
+        is_crawling = self._may_hurry and forecast > _CRAWL * self._wait
+        if self._age < self._wait / (4 if is_crawling else 1) or forecast < 2 * self._wait:
             return
+        self._may_hurry = False
         duals = self._compressed(float(np.clip(0.01 * gap, 0.2 * wanted_gap, 20 * wanted_gap)))
         if duals is None:
             self._wait = 2.0 * self._age
