@@ -176,10 +176,10 @@ def descend(
 
 def _is_coarse(trial: Solution, blocks: tuple[Block, ...]) -> bool:
     """Whether the clusters are credible, and steps on them cost far less than steps on the whole problem."""
-    shape = trial.centroids.shape
-    share = math.prod(count / n for count, n in zip(trial.partition.counts, shape, strict=True) if count)
     if not trial.gap <= _CREDIBLE_GAP * trial.objective:
         return False
+    shape = trial.centroids.shape
+    share = math.prod(count / n for count, n in zip(trial.partition.counts, shape, strict=True) if count)
     return share < _COARSE_SHARE and sum(len(b.edges) * b.width(shape) for b in blocks) > _LEAP_FROM_SIZE
 
 

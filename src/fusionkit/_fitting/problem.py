@@ -138,7 +138,7 @@ class Problem:
             if graph is not None
         ]
         blocks += [] if self.sparsity is None else [self.sparsity]
-        return BlockProblem(self.objective, tuple(blocks), self.penalty, self.settings, None, self.hasty)
+        return BlockProblem(self.objective, tuple(blocks), self.penalty, self.settings, hasty=self.hasty)
 
     @cached_property
     def components(self) -> Partition:
