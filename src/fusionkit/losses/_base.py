@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from fusionkit._runtime.arrays import Floats, Ints
-from fusionkit.losses._roots import find_roots, narrow
+from fusionkit.losses._roots import find_roots, narrow, narrow_about
 
 
 class BaseLoss:
@@ -94,13 +94,14 @@ class Loss(BaseLoss, ABC):
         def slope(u: Floats) -> Floats:
             return self.gradient(x, u) + h * (u - v)
 
-        pull = np.nan_to_num(self.gradient(x, v))
-        far = v - pull / h
-        low, high = np.minimum(v, far), np.maximum(v, far)
-        # Most kinks lie at u = x, and two looks there save fifty halvings.
-        for side in (-np.inf, np.inf):
-            low, high = narrow(slope, low, high, np.nextafter(x, side))
-        return find_roots(slope, low, high, slope_tol=1e-13 * np.abs(pull))
+        with np.errstate(over="ignore"):
+            far = v - np.nan_to_num(self.gradient(x, v)) / h
+            low, high = np.minimum(v, far), np.maximum(v, far)
+            # Most kinks lie at u = x, and two looks there save fifty halvings.
+            for side in (-np.inf, np.inf):
+                low, high = narrow(slope, low, high, np.nextafter(x, side))
+            low, high = narrow_about(slope, low, high, v)
+            return find_roots(slope, low, high, slope_tol=1e-13 * h * np.maximum(v - low, high - v))
 
 
 class ArrayLoss(BaseLoss, ABC):

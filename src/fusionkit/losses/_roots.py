@@ -11,6 +11,7 @@ Slope = Callable[[Floats], Floats]
 _EPS = np.finfo(float).eps
 _MOST_STEPS = 200
 _VANISHED = 1e-12
+_STRIDE = 100.0
 
 
 def narrow(slope: Slope, low: Floats, high: Floats, probe: Floats) -> tuple[Floats, Floats]:
@@ -18,6 +19,18 @@ def narrow(slope: Slope, low: Floats, high: Floats, probe: Floats) -> tuple[Floa
     probe = np.clip(probe, low, high)
     at_probe = slope(probe)
     return np.where(at_probe <= 0, probe, low), np.where(at_probe >= 0, probe, high)
+
+
+def narrow_about(slope: Slope, low: Floats, high: Floats, origin: Floats) -> tuple[Floats, Floats]:
+    """Brackets that reach not much further from ``origin`` than their roots.
+
+    One that was sized by an exponential slope can be too wide for any number of halvings.
+    """
+    reach = _STRIDE * (1 + np.abs(origin))
+    while (np.maximum(origin - low, high - origin) > reach).any():
+        low, high = narrow(slope, low, high, np.where(low < origin, origin - reach, origin + reach))
+        reach = _STRIDE * reach
+    return low, high
 
 
 def find_roots(slope: Slope, low: Floats, high: Floats, slope_tol: Floats | float = 0.0) -> Floats:
