@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from small_data import GROUPS, canonical, chain, checkerboard, two_blobs
@@ -92,8 +94,22 @@ def test_a_large_fit_keeps_its_scouts_merges_and_shows_only_settled_steps(
     assert fit.path.n_clusters[0] == 30
     for gamma, count in zip(fit.path.gammas, fit.path.n_clusters, strict=True):
         assert len(np.unique(fit.path.at(gamma=gamma).centroids, axis=0)) == count
-    assert fit.path.method == "agglomerative" and fit.path.converged.all() and not fit.path.has_splits
+    assert fit.path.method == "agglomerative" and fit.path.converged.all()
+    assert "penalty" in options or not fit.path.has_splits  # local solutions need not be nested
     np.testing.assert_array_equal(fit.path.at(n_clusters=2).labels, fit.labels)
+    np.testing.assert_array_equal(fit.path.at(gamma=fit.gamma).centroids, fit.centroids)
     fit.save(tmp_path / "fit")
     loaded = fk.load(tmp_path / "fit")
     assert loaded.converged and np.array_equal(loaded.path.linkage(), fit.path.linkage())
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_a_miss_elsewhere_on_the_saved_path_does_not_count_against_a_scouted_fit(tmp_path):
+    fit = fk.cluster(two_blobs(), 2, loss="huber")
+    first, *others = fit.path._trace.steps
+    trace = replace(fit.path._trace, steps=(replace(first, converged=False), *others))
+    vars(fit)["path"] = replace(fit.path, _trace=trace)
+    fit.save(tmp_path / "fit")
+    loaded = fk.load(tmp_path / "fit")
+    assert fit.converged and loaded.converged and not loaded.path.converged.all()
+    assert str(loaded.summary()) == str(fit.summary())

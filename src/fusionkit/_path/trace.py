@@ -82,19 +82,24 @@ class Trace:
             return step
         return solve_step(self.problem, step.gamma, step if self.problem.penalty is None else None)
 
-    def polished(self, on_step: Callable[[Step], object] | None = None) -> "Trace":
-        """The agglomerative path that forces a scout's merges, and is solved to the caller's tolerance."""
-        return replace(self, steps=_gathered(self._settled_steps(), on_step), is_scout=False)
+    def polished(self, chosen: Step, on_step: Callable[[Step], object] | None = None) -> "Trace":
+        """The agglomerative path that forces a scout's merges, settled, and through the ``chosen`` step."""
+        return replace(self, steps=_gathered(self._settled_steps(chosen), on_step), is_scout=False)
 
-    def _settled_steps(self) -> Iterator[Step]:
+    def _settled_steps(self, chosen: Step) -> Iterator[Step]:
         problem, last = self.problem, None
+        others = (step for step in self.steps if step.gamma != chosen.gamma)
+        steps = sorted([*others, chosen], key=lambda step: step.gamma)
         # A scout starts where merges do, and a path where nothing has fused.
-        if not is_sketched(problem) and (start := fusion_start(problem)) < self.steps[0].gamma:
+        if not is_sketched(problem) and (start := fusion_start(problem)) < steps[0].gamma:
             yield (last := Walker.at(problem, None, forced=True).move(start)[1])
-        for step in self.steps:
-            if last is not None:
-                step = step.merged_like(last, problem.on_blocks.unit_blocks)
-            yield (last := self.settled(step))
+        for step in steps:
+            if step is not chosen:
+                # A concave penalty's merges would pile up, since each one forced lets the next go further.
+                if last is not None and (problem.penalty is None or step.gamma > chosen.gamma):
+                    step = step.merged_like(last, problem.on_blocks.unit_blocks)
+                step = self.settled(step)
+            yield (last := step)
 
 
 def search_path(

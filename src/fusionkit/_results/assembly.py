@@ -38,10 +38,10 @@ def follow_path(
     return Path(source, trace)
 
 
-def polish_path(source: Source, scout: Trace) -> Path:
-    """The path with the merges of ``scout``."""
+def polish_path(source: Source, scout: Trace, chosen: Step) -> Path:
+    """The path with the merges of ``scout``, through the step that was chosen on it."""
     with progress_bar("auto", "Path", None, " gammas") as advance:
-        trace = scout.polished(advance)
+        trace = scout.polished(chosen, advance)
     _warn_of_misses(trace.steps, trace.problem)
     return Path(source, trace)
 
@@ -93,7 +93,18 @@ def fit_of_cut(source: Source, cut: Cut, selection: Selection | None = None, *, 
     # An exact path owes nothing to its scout, and an agglomerative one keeps the scout's merges.
     is_spent = cut.trace.is_scout and cut.trace.method == "exact"
     trace = Trace(cut.trace.problem, "exact", ()) if is_spent else cut.trace
-    fit = Fit(source, trace, step, partition, cut.outliers, centers, fitted, selection, searched)
+    fit = Fit(
+        source,
+        trace,
+        step,
+        partition,
+        cut.outliers,
+        centers,
+        fitted,
+        selection,
+        searched,
+        not cut.trace.is_scout,
+    )
     _warn_of_misses(fit._steps_relied_on, cut.trace.problem)
     return fit
 

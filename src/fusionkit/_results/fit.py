@@ -54,6 +54,8 @@ class Fit(Result):
     _selection: "Selection | None"
     #: Whether gamma was searched for along the trace, rather than given.
     _searched: bool
+    #: Whether a search compared the trace's own steps, rather than a scout's rough ones.
+    _compared: bool = True
 
     @property
     def labels(self) -> Any:
@@ -138,7 +140,7 @@ class Fit(Result):
 
     @property
     def converged(self) -> bool:
-        """Whether this solve met ``tol``, and so did every solve that the search for gamma compared."""
+        """Whether this solve met ``tol``, and so did any steps of :attr:`path` among which it was chosen."""
         return all(step.converged for step in self._steps_relied_on)
 
     @property
@@ -158,7 +160,7 @@ class Fit(Result):
         from fusionkit._results.path import Path
 
         if self._trace.is_scout:
-            return polish_path(self._source, self._trace)
+            return polish_path(self._source, self._trace, self._step)
         if self._trace.steps:
             return Path(self._source, self._trace)
         return follow_path(self._source, self._trace.problem, method=default_method(self._trace.problem))
@@ -229,7 +231,7 @@ class Fit(Result):
 
     @property
     def _steps_relied_on(self) -> tuple[Step, ...]:
-        compared = self._trace.steps if self._searched and not self._trace.is_scout else ()
+        compared = self._trace.steps if self._searched and self._compared else ()
         return (self._step, *compared)
 
     @cached_property

@@ -121,6 +121,7 @@ def _result(tree: Saved) -> Fit | Path:
         _optional(saved["fitted"], shape, "fitted values"),
         saved["selection"] and _selection(saved["selection"]),
         saved["searched"],
+        saved.get("compared", True),
     )
 
 

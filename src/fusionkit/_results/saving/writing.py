@@ -107,6 +107,7 @@ def _fit(fit: Fit) -> dict[str, Any]:
         "centers": fit._centers,
         "fitted": fit._fitted,
         "searched": fit._searched,
+        "compared": fit._compared,
         "selection": fit.selection and _selection(fit.selection),
     }
 
