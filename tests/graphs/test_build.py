@@ -124,3 +124,11 @@ def test_a_long_line_is_cut_in_its_valleys_and_not_at_chance_gaps(seed):
     truth = np.arange(12_000) % 3
     labels = fk.cluster(5.5 * truth + np.random.default_rng(seed).normal(size=12_000), 3).labels
     assert adjusted_rand_score(truth, labels) > 0.95
+
+
+def test_round_off_does_not_part_the_tied_values_of_one_column():
+    rng = np.random.default_rng(0)
+    tied, base = np.round(6 * (np.arange(3000) % 3) + rng.normal(size=3000), 1), rng.uniform(0, 1000, 3000)
+    exact, noisy = (fk.cluster(x, gamma=0.0).graph for x in (tied, tied + base - base))
+    np.testing.assert_array_equal(noisy.edges, exact.edges)
+    np.testing.assert_allclose(noisy.weights, exact.weights, rtol=1e-6)

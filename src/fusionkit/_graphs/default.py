@@ -20,11 +20,12 @@ _BRIDGE = 1e-3
 _LONG_BRIDGE = 10.0  # in typical distances to a neighbour
 # Among more points on a line, some chance gap cuts as deep as a valley between groups does.
 _LONG_LINE = 1000
+_ROUND_OFF = 1e-12  # of the interquartile range
 
 
 def default_graph(points: Floats) -> Graph:
     """A connected graph of the rows of ``points``, which may hold NaN."""
-    space = Space(points)
+    space = Space(_without_round_off(points))
     n = space.n_sites
     count = neighbor_count(n)
     if space.points.shape[1] == 1:  # on a line, any chance gap cuts the graph
@@ -48,6 +49,16 @@ def default_graph(points: Floats) -> Graph:
     weights *= np.sqrt(space.copies[links.heads] * space.copies[links.tails])
     weights = np.concatenate([weights, holding_weights(space, links, weights)])
     return graph_of(len(points), join(row_links(space, links), copy_links(space)), weights)
+
+
+def _without_round_off(points: Floats) -> Floats:
+    """Tie a lone column's values that differ by round-off, lest they be each other's only neighbours."""
+    if points.shape[1] != 1 or np.isnan(points).any():
+        return points
+    values, places = np.unique(points[:, 0], return_inverse=True)
+    least = _ROUND_OFF * values[3 * len(values) // 4] - _ROUND_OFF * values[len(values) // 4]
+    is_new = np.r_[True, values[1:] > values[:-1] + least]
+    return values[is_new][np.cumsum(is_new) - 1][places, None]
 
 
 def default_graphs(array: Floats, modes: Sequence[int], *, robust: bool = False) -> tuple[Graph | None, ...]:
