@@ -20,9 +20,7 @@ class Formula:
 
         names = patsy.EvalEnvironment([self._names, {"np": np}])
         try:
-            return patsy.dmatrices(
-                self.text, self.data.reset_index(drop=True), names, return_type="dataframe"
-            )
+            return patsy.dmatrices(self.text, _plain(self.data), names, return_type="dataframe")
         except patsy.PatsyError as error:
             raise ValueError(f"The formula {self.text!r} cannot be used on this data: {error}") from error
 
@@ -41,9 +39,7 @@ class Formula:
 
         data, columns = _frame(data), self._matrices()[1].design_info
         try:
-            (X,) = patsy.build_design_matrices(
-                [columns], data.reset_index(drop=True), return_type="dataframe"
-            )
+            (X,) = patsy.build_design_matrices([columns], _plain(data), return_type="dataframe")
         except patsy.PatsyError as error:
             raise ValueError(f"The formula {self.text!r} cannot be used on the new rows: {error}") from error
         return self._whole(X, data)
@@ -52,12 +48,29 @@ class Formula:
         if len(matrix) < len(data):
             lost = data.iloc[np.setdiff1d(np.arange(len(data)), matrix.index)]
             holes = [name for name in data if str(name) in self.text and lost[name].isna().to_numpy().any()]
+            (first,) = lost.index[:1].tolist()
             raise ValueError(
-                f"The formula has missing values in {len(lost):,} row(s), first at index {lost.index[0]!r}, "
+                f"The formula has missing values in {len(lost):,} row(s), first at index {first!r}, "
                 f"from {holes or 'a transformation'}. Drop or fill those rows yourself, so that groups, "
                 "graphs and labels stay aligned with the data."
             )
         return matrix.drop(columns="Intercept", errors="ignore").set_axis(data.index)
+
+
+def _plain(data: Any) -> Any:
+    """Numbered rows, and numpy's types in place of pandas' nullable ones, which patsy cannot read."""
+    import pandas as pd
+
+    data = data.reset_index(drop=True)
+    for place, kind in enumerate(data.dtypes):
+        if getattr(kind, "na_value", None) is pd.NA:
+            column = data.iloc[:, place]
+            if not column.hasnans:
+                values = column.to_numpy(getattr(kind, "numpy_dtype", object))
+            else:
+                values = column.to_numpy(float if kind.kind in "iuf" else object, na_value=np.nan)
+            data.isetitem(place, values)
+    return data
 
 
 def _frame(data: Any) -> Any:
