@@ -70,6 +70,20 @@ def test_network_lasso_matches_cvxpy(loss, y, oracle):
     assert model.objective_ == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.parametrize("parts", [1, 2])
+@pytest.mark.parametrize("gamma", [0.02, 1.0])
+def test_network_lasso_matches_cvxpy_on_columns_far_from_zero(gamma, parts, monkeypatch):
+    monkeypatch.setattr("fusionkit._path.settling._MOST_DRIVER_STEPS", 3)  # the first solve must get there
+    x, y, edges = X * [12, 15_000, 10] + [45, 50_000, 2000], LOSSES["squared"][1], chain(N).edges
+    graph = fk.Graph(N, edges if parts == 1 else np.delete(edges, N // 2, axis=0))
+    model = fk.NetworkLasso(gamma=gamma, ridge=0.01, graph=graph).fit(x, y)
+    U = cp.Variable((N, 4))
+    eta = cp.sum(cp.multiply(U, sm.add_constant(x)), axis=1)
+    objective = cp.sum_squares(y - eta) / 2 + 0.005 * cp.sum_squares(U[:, 1:]) + gamma * fusion(U, graph)
+    cp.Problem(cp.Minimize(1e4 * objective)).solve("CLARABEL")
+    assert model.converged_ and model.objective_ == pytest.approx(objective.value, rel=1e-5)
+
+
 @each_loss
 def test_clustered_lasso_matches_cvxpy(loss, y, oracle):
     wide = np.hstack([X, Z]) + 1
@@ -184,6 +198,32 @@ def test_more_columns_than_rows():
     truth = np.r_[np.repeat([3.0, -2.0], 4), np.zeros(142)]
     model = fk.ClusteredLasso().fit(x, x @ truth + 0.3 * np.random.default_rng(1).normal(size=80))
     np.testing.assert_allclose(model.coef_, truth, atol=0.15)
+
+
+def test_the_lasso_does_not_shrink_a_robust_fit_until_all_rows_are_outliers():
+    rng, truth = np.random.default_rng(0), np.array([0, 1, -1, 2.5])[np.arange(40) % 4]
+    x = rng.normal(size=(120, 40))
+    y = x @ truth + rng.normal(size=120) + 50 * (np.arange(120) % 20 == 0)
+    model = fk.ClusteredLasso(4, loss="huber").fit(x, y)
+    np.testing.assert_allclose(model.cluster_coef_[model.labels_], truth, atol=0.15)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_lasso_fits_data_whose_gradient_cannot_be_squared():
+    y = X @ [2, 2, -1] + 0.1 * LOSSES["squared"][1]
+    expected = fk.ClusteredLasso(2).fit(X, y).coef_
+    np.testing.assert_allclose(fk.ClusteredLasso(2).fit(1e80 * X, 1e80 * y).coef_, expected, rtol=1e-3)
+
+
+def test_formulas_read_nullable_columns_and_name_their_holes():
+    plain, formula = FRAME.assign(count=UNITS, flag=HALVES > 0), "y ~ a + kind + count + flag"
+    nullable = plain.convert_dtypes()
+    model = fk.SubgroupRegression.from_formula(formula, nullable, n_clusters=1).fit()
+    np.testing.assert_allclose(model.predict(nullable), smf.ols(formula, plain).fit().fittedvalues, atol=1e-5)
+    for name in ("y", "a", "kind", "count", "flag"):
+        holed = nullable.assign(**{name: nullable[name].mask(np.arange(N) == 7)})
+        with pytest.raises(ValueError, match=rf"missing values in 1 row.*'{name}'"):
+            fk.SubgroupRegression.from_formula(formula, holed).fit()
 
 
 def test_a_concave_penalty_descends():

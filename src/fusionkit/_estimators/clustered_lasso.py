@@ -7,7 +7,7 @@ import numpy as np
 from fusionkit._estimators._model_base import with_model_text
 from fusionkit._estimators._regression import FusionRegression, column_names, with_intercept
 from fusionkit._inputs import Data, check_choice, check_number
-from fusionkit._models.first_fit import first_fit
+from fusionkit._models.first_fit import first_fit, lasso_strength
 from fusionkit._models.linear import ColumnRegression
 from fusionkit._models.outcome import pooled_fit
 from fusionkit._runtime.arrays import Floats
@@ -27,6 +27,8 @@ class ClusteredLasso(FusionRegression):
     {strength}
     sparsity : float or "auto", default "auto"
         "auto" is twice the standard deviation of the loss's gradient in a coefficient, at a first fit.
+        If that fit finds ``s`` clear coefficients, the factor is at most ``sqrt(n / s) / 2``, so that
+        shrinking them adds little to the noise.
     fit_intercept : bool, default True
     {regression}
     graph : Graph or matrix of weights, optional
@@ -88,7 +90,7 @@ class ClusteredLasso(FusionRegression):
         first, noise = first_fit(outcome, columns, ones)
         if isinstance(self.sparsity, str):
             check_choice("sparsity, if not a number,", self.sparsity, ["auto"])
-            self.sparsity_ = 2 * noise * float(np.median(np.linalg.norm(columns, axis=0)))
+            self.sparsity_ = lasso_strength(outcome, columns, first, noise)
         else:
             self.sparsity_ = check_number("sparsity", self.sparsity, low=0)
         null = pooled_fit(outcome, ones, self.fit_intercept).shared

@@ -20,7 +20,7 @@ from fusionkit._fitting.objective import Objective
 from fusionkit._runtime.arrays import Floats
 from fusionkit._solvers import Block, Partition, Settings, Solution
 from fusionkit._solvers.contraction import BlockContraction
-from fusionkit._solvers.linear import dot
+from fusionkit._solvers.linear import dot, length
 
 _MOST_STEPS = 3000
 # A step's duality gap, as a share of the previous step's size and of the error allowed at the end.
@@ -128,7 +128,7 @@ def descend(
         new_reading, new_gradient = gauge.read(trial.centroids), objective.gradient(trial.centroids)
         new_level, rise, size = loss + new_reading.penalty, new_gradient - slope, energy(weights, step)
         too_low = metric.learn(weights, step, rise)
-        jitter = gauge.grain * math.sqrt(dot(new_gradient, new_gradient))
+        jitter = gauge.grain * length(new_gradient)
         excess = new_level - level - ROUNDING * (abs(loss) + new_reading.penalty) - jitter
         # The start need not be a solution of the operator, so the first step may exceed it by its gap.
         descended = excess <= (trial.gap if best is None else 0.0)

@@ -77,6 +77,10 @@ class Gauge:
             reading.stiffness = reading.stiffness + pull
         return reading
 
+    def pull(self) -> Floats:
+        """The most force that the penalties can put on each entry."""
+        return sum((self._per_slice(block, block.radii) for block in self.blocks), np.zeros(1))
+
     def nearness(self, point: Floats) -> Floats:
         """1 for most entries, and less for one whose slices lie far from all that they are linked to."""
         nearness = np.zeros((1,) * len(self.shape))

@@ -43,6 +43,13 @@ class Objective(ABC):
         """The minimiser of the objective plus ``1/2 sum weights * (U - target)^2``."""
         raise NotImplementedError(f"{type(self).__name__} is not smooth, so it needs a prox method.")
 
+    def common_shift(self, target: Floats, weights: Floats, parts: Partition) -> Floats | None:
+        """A Newton step on the least value that ``prox`` reaches, which moves each part's rows as one.
+
+        Along a narrow valley, splitting alone would crawl. None if the objective has no such valleys.
+        """
+        return None
+
     def restrict(self, partition: Partition) -> "Objective":
         """The objective as a function of one value per cell of ``partition``."""
         return Restricted(self, partition)

@@ -7,10 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from fusionkit._fitting.anderson import Anderson
-from fusionkit._fitting.gauges import ROUNDING, Gauge, Trail, energy, typical
+from fusionkit._fitting.gauges import ROUNDING, Gauge, Trail, cell_means, energy, typical
 from fusionkit._fitting.objective import Objective, Restricted
 from fusionkit._runtime.arrays import Floats
 from fusionkit._solvers import Block, Partition, Settings, Solution, solve_prox
+from fusionkit._solvers.fusion import partition_by_edges
 from fusionkit._solvers.linear import dot
 
 _MOST_STEPS = 10_000
@@ -19,13 +20,16 @@ _GAP_PER_STEP = 0.3
 # Each call goes on from the last one's duals, so a short leash loses nothing. It grows with the steps.
 _FIRST_LEASH = 40
 _FIRST_REVIEW = 10
+_WIDEST_RANGE = 1e4
 
 
 class Coupling:
     """The weights ``rho`` that tie the two halves together: a force per distance, kept in balance."""
 
-    def __init__(self, level: float, nearness: Floats, point: Floats, slope: Floats) -> None:
-        self._level, self._nearness = level, nearness
+    def __init__(
+        self, level: float, nearness: Floats, point: Floats, slope: Floats, parts: Partition | None
+    ) -> None:
+        self._level, self._nearness, self._parts = level, nearness, parts
         self._first_level, self._mark, self._review = level, (point, slope), _FIRST_REVIEW
         self.rho = level * nearness
 
@@ -35,11 +39,20 @@ class Coupling:
         if np.abs(np.log(nearness / self._nearness)).max() > 1:
             self._nearness = nearness
         elif n_iter >= self._review:
-            moved = energy(self._nearness, point - self._mark[0])
+            way, most = point - self._mark[0], _WIDEST_RANGE
+            moved = energy(self._nearness, way)
+            # With common shifts taken apart, a stiff tie slows only the rows' moves against each other.
+            if self._parts is not None:
+                moved, most = (
+                    max(energy(self._nearness, way - cell_means(self._parts, way)), ROUNDING * moved),
+                    most**2,
+                )
             turned = energy(1 / self._nearness, slope - self._mark[1])
             if moved > 0 and turned > 0:
                 level = self._level * np.clip(math.sqrt(turned / moved) / self._level, 0.1, 10) ** 0.5
-                self._level = float(np.clip(level, 1e-4 * self._first_level, 1e4 * self._first_level))
+                self._level = float(
+                    np.clip(level / self._first_level, 1 / _WIDEST_RANGE, most) * self._first_level
+                )
             self._review = int(1.5 * n_iter)
         else:
             return False
@@ -64,6 +77,9 @@ def split(
     gauge, point = Gauge(objective, blocks), cells.expand(start)
     force = typical(np.abs(whole.gradient(point + gauge.spread)), 1.0)
     slope = _first_slope(whole, cells, blocks, point, duals)
+    parts = _shifted_parts(objective, blocks, start, force / gauge.spread)
+    if parts is not None:  # across a narrow valley the gradient dwarfs the forces that balance at its bottom
+        force = min(force, typical(gauge.pull(), force))
 
     def nearness(compact: Floats) -> Floats:
         shares = gauge.nearness(compact)
@@ -71,12 +87,14 @@ def split(
             return np.ones((1,) * compact.ndim)
         return cells.expand(np.broadcast_to(shares, compact.shape))
 
-    coupling = Coupling(2 * force / gauge.spread, nearness(start), point, slope)
+    coupling = Coupling(2 * force / gauge.spread, nearness(start), point, slope, parts)
     state, mixer, trail = point + slope / coupling.rho, Anderson(coupling.rho), Trail(point)
     gap: float | None = None
     best: Solution | None = None
     for n_iter in range(1, (settings.max_iter or _MOST_STEPS) + 1):
         rho = coupling.rho
+        if parts is not None:
+            state = state + np.asarray(whole.common_shift(state, rho, parts))
         near = whole.prox(state, rho)
         slope = rho * (state - near)
         inner = replace(settings, tol=max(1e-3, settings.tol), max_iter=_FIRST_LEASH + n_iter // 2)
@@ -103,6 +121,16 @@ def split(
             state = mixer.propose(state, _RELAXATION * step)
     assert best is not None
     return replace(best, gap=math.nan, converged=bool(converged), n_iter=n_iter)
+
+
+def _shifted_parts(
+    objective: Objective, blocks: tuple[Block, ...], start: Floats, rho: float
+) -> Partition | None:
+    """The components of the rows' graph, if the objective can shift them: no penalty sees that."""
+    if not objective.has_flats or any(block.anchors is not None or block.mode for block in blocks):
+        return None
+    parts = partition_by_edges(start.shape, blocks, [block.radii > 0 for block in blocks])
+    return None if objective.common_shift(start, np.full((1,) * start.ndim, rho), parts) is None else parts
 
 
 def _first_slope(

@@ -13,6 +13,7 @@ _RIDGES = np.geomspace(1e-8, 10, 19)
 _MOST_EXACT_COLUMNS = 500
 _LEAST_GROWTH, _KRYLOV_TOL = 5, 3e-3
 _WORTHWHILE = 0.15  # of the columns: a larger subspace costs more than the exact fit
+_MOST_ROUNDS = 12
 _SETTLED = 0.1  # of the noise
 
 
@@ -22,7 +23,9 @@ def first_fit(outcome: Outcome, columns: Floats, ones: Floats) -> tuple[Floats, 
     null = pooled_fit(outcome, ones, centred)
     eta, unit, slopes = null.eta, float(np.sqrt(np.mean(columns**2))) or 1.0, np.zeros(p)
     noise = float(np.sqrt(np.mean(outcome.gradient(eta) ** 2)))
-    for _ in range(0 if n < 3 else 1 if np.ptp(outcome.curvature(outcome.points + eta)) == 0 else 4):
+    for _ in range(
+        0 if n < 3 else 1 if np.ptp(outcome.curvature(outcome.points + eta)) == 0 else _MOST_ROUNDS
+    ):
         bend = outcome.curvature(eta)
         bend = np.maximum(bend, 1e-3 * bend.mean() or 1.0)
         working = eta - outcome.gradient(eta) / bend
@@ -40,6 +43,16 @@ def first_fit(outcome: Outcome, columns: Floats, ones: Floats) -> tuple[Floats, 
         if np.mean(bend * (eta - before) ** 2) * bend.mean() < (_SETTLED * noise) ** 2:
             break
     return slopes[:, None], noise
+
+
+def lasso_strength(outcome: Outcome, columns: Floats, slopes: Floats, noise: float) -> float:
+    """Two standard errors of a gradient, or less if shrinking many slopes would add to the noise.
+
+    A robust loss would take such residuals for outliers, and let the slopes fall to zero.
+    """
+    norms, bend = np.linalg.norm(columns, axis=0), np.mean(outcome.curvature(outcome.points))
+    n_clear = int(np.sum(np.abs(slopes[:, 0]) * norms * bend > 3 * noise))
+    return min(2.0, (len(columns) / max(n_clear, 1)) ** 0.5 / 2) * noise * float(np.median(norms))
 
 
 def validated_ridge(columns: Floats, target: Floats, weights: Floats, centred: bool) -> Floats:

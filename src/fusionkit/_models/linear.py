@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from fusionkit._fitting.objective import Objective
-from fusionkit._models.outcome import Coefficients, Outcome, regress
+from fusionkit._models.outcome import Coefficients, Outcome, pseudo_inverse, regress
 from fusionkit._runtime.arrays import Floats, Ints
 from fusionkit._solvers import Partition
 from fusionkit._solvers.partition import sum_by_label
@@ -73,6 +73,18 @@ class UnitRegression(Linear):
         moved = self.outcome.term.prox(eta[:, None], 1 / softness[:, None])[:, 0]
         point[self.units] += give * ((moved - eta) / softness)[:, None]
         return point
+
+    def common_shift(self, target: Floats, weights: Floats, parts: Partition) -> Floats:
+        near, weights = self.prox(target, weights), np.broadcast_to(weights, target.shape)
+        stiffness, labels = weights + self.ridge, np.asarray(parts.labels[0])[self.units]
+        bends, give = self.outcome.curvature(self.predictor(near)), self.varying / stiffness[self.units]
+        bends = bends / (1 + bends * np.einsum("ik,ik->i", self.varying, give))
+        rows, pulls = give * weights[self.units], parts.sum(weights * (near - target))
+        hessians = np.stack(
+            [sum_by_label((bends * own)[:, None] * rows, labels, len(pulls)) for own in rows.T], 1
+        )
+        hessians += parts.sum(weights * self.ridge / stiffness)[:, :, None] * np.eye(target.shape[1])
+        return parts.expand(np.einsum("pjk,pk->pj", pseudo_inverse(hessians), pulls))
 
     def predictor(self, point: Floats) -> Floats:
         return np.einsum("ik,ik->i", self.varying, point[self.units])

@@ -8,6 +8,7 @@ import numpy as np
 from fusionkit._inputs import Data
 from fusionkit._runtime.arrays import Floats, Ints
 from fusionkit._runtime.plugins import call_entrywise
+from fusionkit._solvers.linear import length
 from fusionkit._solvers.partition import sum_by_label
 from fusionkit.losses import Bernoulli, Loss, NegativeBinomial, Poisson
 from fusionkit.losses._binding import bind_loss
@@ -165,10 +166,12 @@ def regress(
         slope, bend = outcome.gradient(eta), outcome.curvature(eta)[:, None]
         # The Hessian is an arrow: eliminate each unit's block, and solve for the shared coefficients.
         blocks = by_unit((bend * varying)[:, :, None] * varying[:, None, :])
-        inverses = _inverse(blocks + np.broadcast_to(ridge, own.shape)[:, :, None] * np.eye(own.shape[1]))
+        inverses = pseudo_inverse(
+            blocks + np.broadcast_to(ridge, own.shape)[:, :, None] * np.eye(own.shape[1])
+        )
         cross = by_unit((bend * varying)[:, :, None] * shared[:, None, :])
         carried, gram = inverses @ cross, shared.T @ (bend * shared)
-        covariance = _inverse(gram - np.einsum("urj,urk->jk", cross, carried), gram.diagonal())
+        covariance = pseudo_inverse(gram - np.einsum("urj,urk->jk", cross, carried), gram.diagonal())
         own_slope, common_slope = by_unit(slope[:, None] * varying) + ridge * (own - prior), slope @ shared
         common_step = covariance @ (common_slope - np.einsum("urj,ur->j", carried, own_slope))
         own_step = np.einsum("urs,us->ur", inverses, own_slope) - carried @ common_step
@@ -177,21 +180,21 @@ def regress(
         if not np.inf > gain > 1e-18 * abs(level) + 1e-22 * first_gain:
             break
         # Far from the origin, rounding the predictors moves the loss by this much.
-        jitter = _JITTER * float(np.linalg.norm(slope * eta))
-        for length in 0.5 ** np.arange(40):
-            new_eta, new_level = evaluate(own - length * own_step, common - length * common_step)
+        jitter = _JITTER * length(slope * eta)
+        for share in 0.5 ** np.arange(40):
+            new_eta, new_level = evaluate(own - share * own_step, common - share * common_step)
             if new_level <= level + 1e-15 * abs(level) + jitter:
                 break
         else:
             break
-        own, common, eta, level = own - length * own_step, common - length * common_step, new_eta, new_level
+        own, common, eta, level = own - share * own_step, common - share * common_step, new_eta, new_level
         if gain < 1e-14 * abs(level) + jitter:
             break
     spread = np.einsum("urr->ur", inverses) + np.einsum("urj,urj->ur", carried @ covariance, carried)
     return Coefficients(own, common, eta, spread, covariance.diagonal())
 
 
-def _inverse(matrices: Floats, diagonal: Floats | None = None) -> Floats:
+def pseudo_inverse(matrices: Floats, diagonal: Floats | None = None) -> Floats:
     """The pseudo-inverse of each matrix, whose rank is judged apart from the columns' units."""
     if not matrices.size:
         return matrices

@@ -1,5 +1,6 @@
 """The symmetric positive definite systems of ADMM and SSNAL."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -40,6 +41,14 @@ def conjugate_gradients(
 def dot(left: Floats, right: Floats) -> float:
     """Not by BLAS, whose sum depends on the thread count, and whose idle threads hold on to the cores."""
     return float(np.einsum("i,i->", left.ravel(), right.ravel()))
+
+
+def length(vector: Floats) -> float:
+    """The Euclidean length, also where its square would overflow."""
+    if (square := dot(vector, vector)) < math.inf:
+        return math.sqrt(square)
+    unit = float(np.abs(vector).max())
+    return unit * math.sqrt(dot(vector / unit, vector / unit)) if unit < math.inf else unit
 
 
 def laplacian(n_nodes: int, edges: Ints, conductance: Floats, diagonal: Floats) -> sparse.csc_array:
