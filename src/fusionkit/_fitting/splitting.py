@@ -39,20 +39,16 @@ class Coupling:
         if np.abs(np.log(nearness / self._nearness)).max() > 1:
             self._nearness = nearness
         elif n_iter >= self._review:
-            way, most = point - self._mark[0], _WIDEST_RANGE
+            way, most = point - self._mark[0], _WIDEST_RANGE * self._first_level
             moved = energy(self._nearness, way)
             # With common shifts taken apart, a stiff tie slows only the rows' moves against each other.
             if self._parts is not None:
-                moved, most = (
-                    max(energy(self._nearness, way - cell_means(self._parts, way)), ROUNDING * moved),
-                    most**2,
-                )
+                moved = max(energy(self._nearness, way - cell_means(self._parts, way)), ROUNDING * moved)
+                most *= _WIDEST_RANGE
             turned = energy(1 / self._nearness, slope - self._mark[1])
             if moved > 0 and turned > 0:
                 level = self._level * np.clip(math.sqrt(turned / moved) / self._level, 0.1, 10) ** 0.5
-                self._level = float(
-                    np.clip(level / self._first_level, 1 / _WIDEST_RANGE, most) * self._first_level
-                )
+                self._level = float(np.clip(level, self._first_level / _WIDEST_RANGE, most))
             self._review = int(1.5 * n_iter)
         else:
             return False
