@@ -17,6 +17,8 @@ class Objective(ABC):
     smooth: bool = True
     #: Whether it is smooth and has a ``prox``, but also tails or valleys along which descent crawls.
     has_flats: bool = False
+    #: Whether its flats are narrow valleys, along which even splitting crawls without ``common_shift``.
+    has_valleys: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -43,12 +45,9 @@ class Objective(ABC):
         """The minimiser of the objective plus ``1/2 sum weights * (U - target)^2``."""
         raise NotImplementedError(f"{type(self).__name__} is not smooth, so it needs a prox method.")
 
-    def common_shift(self, target: Floats, weights: Floats, parts: Partition) -> Floats | None:
-        """A Newton step on the least value that ``prox`` reaches, which moves each part's rows as one.
-
-        Along a narrow valley, splitting alone would crawl. None if the objective has no such valleys.
-        """
-        return None
+    def common_shift(self, target: Floats, weights: Floats, parts: Partition) -> Floats:
+        """A Newton step on the least value that ``prox`` reaches, which moves each part's rows as one."""
+        raise NotImplementedError(f"{type(self).__name__} has valleys, so it needs a common_shift method.")
 
     def restrict(self, partition: Partition) -> "Objective":
         """The objective as a function of one value per cell of ``partition``."""

@@ -73,8 +73,11 @@ def split(
     gauge, point = Gauge(objective, blocks), cells.expand(start)
     force = typical(np.abs(whole.gradient(point + gauge.spread)), 1.0)
     slope = _first_slope(whole, cells, blocks, point, duals)
-    parts = _shifted_parts(objective, blocks, start, force / gauge.spread)
-    if parts is not None:  # across a narrow valley the gradient dwarfs the forces that balance at its bottom
+    parts = None
+    if objective.has_valleys and all(block.anchors is None and block.mode == 0 for block in blocks):
+        # No penalty sees a shift of a whole component of the rows' graph.
+        parts = partition_by_edges(start.shape, blocks, [block.radii > 0 for block in blocks])
+        # Across a narrow valley the gradient dwarfs the forces that balance at its bottom.
         force = min(force, typical(gauge.pull(), force))
 
     def nearness(compact: Floats) -> Floats:
@@ -90,7 +93,7 @@ def split(
     for n_iter in range(1, (settings.max_iter or _MOST_STEPS) + 1):
         rho = coupling.rho
         if parts is not None:
-            state = state + np.asarray(whole.common_shift(state, rho, parts))
+            state = state + whole.common_shift(state, rho, parts)
         near = whole.prox(state, rho)
         slope = rho * (state - near)
         inner = replace(settings, tol=max(1e-3, settings.tol), max_iter=_FIRST_LEASH + n_iter // 2)
@@ -117,16 +120,6 @@ def split(
             state = mixer.propose(state, _RELAXATION * step)
     assert best is not None
     return replace(best, gap=math.nan, converged=bool(converged), n_iter=n_iter)
-
-
-def _shifted_parts(
-    objective: Objective, blocks: tuple[Block, ...], start: Floats, rho: float
-) -> Partition | None:
-    """The components of the rows' graph, if the objective can shift them: no penalty sees that."""
-    if not objective.has_flats or any(block.anchors is not None or block.mode for block in blocks):
-        return None
-    parts = partition_by_edges(start.shape, blocks, [block.radii > 0 for block in blocks])
-    return None if objective.common_shift(start, np.full((1,) * start.ndim, rho), parts) is None else parts
 
 
 def _first_slope(

@@ -23,9 +23,10 @@ def first_fit(outcome: Outcome, columns: Floats, ones: Floats) -> tuple[Floats, 
     null = pooled_fit(outcome, ones, centred)
     eta, unit, slopes = null.eta, float(np.sqrt(np.mean(columns**2))) or 1.0, np.zeros(p)
     noise = float(np.sqrt(np.mean(outcome.gradient(eta) ** 2)))
-    for _ in range(
-        0 if n < 3 else 1 if np.ptp(outcome.curvature(outcome.points + eta)) == 0 else _MOST_ROUNDS
-    ):
+    if n < 3:
+        return slopes[:, None], noise
+    is_quadratic = np.ptp(outcome.curvature(outcome.points + eta)) == 0
+    for _ in range(1 if is_quadratic else _MOST_ROUNDS):
         bend = outcome.curvature(eta)
         bend = np.maximum(bend, 1e-3 * bend.mean() or 1.0)
         working = eta - outcome.gradient(eta) / bend

@@ -58,6 +58,11 @@ class Trace:
         """The stored step at ``gamma``, or a new one."""
         return next(step for step in self.refined([gamma]).steps if step.gamma == gamma)
 
+    def through(self, step: Step) -> "Trace":
+        """This path with ``step`` on it, in place of any other at that gamma."""
+        others = [other for other in self.steps if other.gamma != step.gamma]
+        return replace(self, steps=tuple(sorted([*others, step], key=lambda own: own.gamma)))
+
     def refined(self, gammas: Iterable[float]) -> "Trace":
         """This path with steps at ``gammas`` too, each reached from the step below it."""
         steps, walker, position = list(self.steps), None, -1
@@ -87,9 +92,7 @@ class Trace:
         return replace(self, steps=_gathered(self._settled_steps(chosen), on_step), is_scout=False)
 
     def _settled_steps(self, chosen: Step) -> Iterator[Step]:
-        problem, last = self.problem, None
-        others = (step for step in self.steps if step.gamma != chosen.gamma)
-        steps = sorted([*others, chosen], key=lambda step: step.gamma)
+        problem, steps, last = self.problem, self.through(chosen).steps, None
         # A scout starts where merges do, and a path where nothing has fused.
         if not is_sketched(problem) and (start := fusion_start(problem)) < steps[0].gamma:
             yield (last := Walker.at(problem, None, forced=True).move(start)[1])

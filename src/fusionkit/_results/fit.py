@@ -224,10 +224,7 @@ class Fit(Result):
     @property
     def _path_through(self) -> "Path":
         """The path with this fit's own step on it, so that the fit's clusters are branches of its tree."""
-        trace = self.path._trace
-        others = [step for step in trace.steps if step.gamma != self._step.gamma]
-        steps = sorted([*others, self._step], key=lambda step: step.gamma)
-        return replace(self.path, _trace=replace(trace, steps=tuple(steps)))
+        return replace(self.path, _trace=self.path._trace.through(self._step))
 
     @property
     def _steps_relied_on(self) -> tuple[Step, ...]:

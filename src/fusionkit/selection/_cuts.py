@@ -262,9 +262,7 @@ def _settled_nearest(trace: Trace, goals: Sequence[Goal]) -> tuple[Trace, Step]:
         settled.append(trace.settled(step))
         if all(goal.excess(settled[-1]) == goal.excess(step) for goal in goals):
             return trace, settled[-1]
-        others = [other for other in trace.steps if other.gamma != step.gamma]
-        trace = replace(trace, steps=tuple(sorted([*others, settled[-1]], key=lambda own: own.gamma)))
-        trace = _walked_on(trace, settled[-1], goals)
+        trace = _walked_on(trace.through(settled[-1]), settled[-1], goals)
         for goal in goals:
             trace = _refined_for(trace, goal)
     return trace, min(settled, key=lambda own: sum(abs(goal.excess(own)) for goal in goals))
