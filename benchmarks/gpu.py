@@ -1,20 +1,26 @@
-"""The GPU against two cores, against its own memory, and against PyClustrPath. All but one need a GPU.
+"""The GPU against two cores, against its own memory, and against PyClustrPath.
 
-Run ``million_rows_on_cpu`` under ``taskset -c 0,1``.
+Run the sections that end in ``on_cpu`` under ``taskset -c 0,1``. The others need a GPU.
 """
 
 import argparse
 import contextlib
+import cProfile
 import pathlib
+import pstats
 import tempfile
 import time
 
 import numpy as np
 from common import print_table, run_sections, timed
+from growth import gaussian_blobs
 from scipy.io import loadmat
 from sklearn.datasets import load_digits, make_moons
+from sklearn.metrics import adjusted_rand_score
 
 import fusionkit as fk
+from fusionkit._graphs.space import Space
+from fusionkit._graphs.spreading import spread_searches
 from fusionkit._prox.block import Block
 
 GAMMAS = np.geomspace(1e-3, 300, 10)
@@ -59,6 +65,42 @@ def million_rows_on_gpu(_):
 
 def million_rows_on_cpu(_):
     _million_rows("cpu")
+
+
+def _default_call(device):
+    """The second of two default calls, so that nothing is compiled."""
+    X, truth = gaussian_blobs(100_000, 50)
+    fk.cluster(X if device == "cuda" else X[:30_000], device=device)
+    seconds, fit = _once(lambda: fk.cluster(X, device=device))
+    row = "100,000 x 50 blobs", seconds, fit.n_clusters, adjusted_rand_score(truth, fit.labels), fit.converged
+    print_table(["data", "seconds", "clusters", "ARI", "converged"], [row])
+    return X
+
+
+def default_call_on_gpu(_):
+    X = _default_call("cuda")
+    with cProfile.Profile() as profile:
+        fk.cluster(X, device="cuda")
+    pstats.Stats(profile).strip_dirs().sort_stats("cumulative").print_stats(60)
+
+
+def default_call_on_cpu(_):
+    _default_call("cpu")
+
+
+def search(_):
+    """The 16 nearest of each row: exactly on the card, and as the CPU finds them on this process's cores."""
+
+    def seconds(X, device):
+        with spread_searches(None, device):
+            space = Space(X)
+        return _once(lambda: space.nearest(np.arange(len(X)), 16))[0]
+
+    for device in ("cuda", "cpu"):
+        seconds(gaussian_blobs(100_000, 50)[0], device)  # compile
+    tables = (gaussian_blobs(n, 50)[0] for n in (100_000, 300_000, 10**6))
+    rows = ((f"{len(X):,} x 50", seconds(X, "cuda"), seconds(X, "cpu")) for X in tables)
+    print_table(["blobs", "GPU seconds", "CPU seconds"], rows)
 
 
 def _iteration_seconds(target, blocks, dtype):
@@ -174,4 +216,5 @@ def rival(_, device="cuda"):
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, [million_rows_on_gpu, million_rows_on_cpu, bandwidth, rival])
+    sections = [default_call_on_gpu, default_call_on_cpu, search, million_rows_on_gpu, million_rows_on_cpu]
+    run_sections(__doc__, [*sections, bandwidth, rival])

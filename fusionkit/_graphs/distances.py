@@ -1,5 +1,9 @@
-"""Distances from some rows to all rows, a block at a time."""
+"""Distances from some rows to all rows, a block at a time, and the nearest rows in such blocks.
 
+``euclidean_rows`` and ``nearest_in_blocks`` take numpy's arrays or CuPy's.
+"""
+
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -91,25 +95,75 @@ def distance_rows(points: Floats, metric: Metric) -> DistanceRows:
     if np.isnan(points).any():
         return _partial_rows(points, metric)
     if metric == "euclidean" and points.shape[1] >= _GRAM_FROM_COLUMNS:
-        return _gram_rows(points)
+        return euclidean_rows(points)
     return _scipy_rows(points, metric)
 
 
-def _gram_rows(points: Floats) -> DistanceRows:
+def nearest_in_blocks(
+    distances_from: DistanceRows,
+    sites: Ints,
+    k: int,
+    height: int,
+    groups: Ints | None = None,
+    banned: sparse.csr_array | None = None,
+) -> tuple[Ints, Floats]:
+    """Return the result of ``Space.nearest``, from all the distances of ``height`` sites at a time."""
+    found = np.zeros((len(sites), k), np.int32, like=sites)
+    distances = np.full_like(found, np.inf, np.float64)
+    for start in range(0, len(sites), height):
+        rows = sites[start : start + height]
+        block = distances_from(rows)
+        block[np.arange(len(rows), like=rows), rows] = np.inf
+        if groups is not None:
+            np.copyto(block, np.inf, where=groups[rows, None] == groups)
+        if banned is not None:
+            block[banned[rows].nonzero()] = np.inf
+        closest = _smallest_columns(block, min(k, block.shape[1]))
+        filled = np.s_[start : start + height, : closest.shape[1]]
+        found[filled], distances[filled] = closest, np.take_along_axis(block, closest, 1)
+    return found, distances
+
+
+def _smallest_columns(block: Floats, k: int) -> Ints:
+    """Return the columns of the ``k`` smallest entries in each row, smallest first.
+
+    The columns are dealt into sets, and only the ``k`` sets with the least minima can hold those entries.
+    Taking minima is much faster than partitioning whole rows.
+    """
+    if k == 1:
+        return block.argmin(axis=1)[:, None]
+    height, n = block.shape
+    set_size = math.isqrt(n // k)
+    n_sets, columns = n // set_size, np.arange(n, like=block)
+    dealt = n_sets * set_size
+    minima = block[:, :dealt].reshape(height, set_size, n_sets).min(axis=1)
+    members = np.argpartition(minima, k - 1, axis=1)[:, :k, None] + columns[:dealt:n_sets]
+    candidates = np.hstack([members.reshape(height, -1), np.tile(columns[dealt:], (height, 1))])
+    best = np.argpartition(np.take_along_axis(block, candidates, 1), k - 1, axis=1)[:, :k]
+    closest = np.take_along_axis(candidates, best, 1)
+    return np.take_along_axis(closest, np.take_along_axis(block, closest, 1).argsort(axis=1), 1)
+
+
+def euclidean_rows(points: Floats) -> DistanceRows:
+    """Return ``distance_rows`` for complete points, by one matrix product for each block.
+
+    The product loses the digits of a distance that is short beside the rows' own lengths, as under a large
+    offset. So the rows are centred, and the pairs that are still that close are measured directly.
+    """
     centred = points - np.median(points[:: 1 + len(points) // 256], axis=0)
     norms = np.einsum("ij,ij->i", centred, centred)
     # Two extra columns let one matrix product add both norms.
-    others = np.column_stack([centred, np.ones(len(points)), norms])
+    others = np.column_stack([centred, np.ones_like(norms), norms])
 
     def block(rows: Ints) -> Floats:
-        squares = np.column_stack([-2 * others[rows, :-2], norms[rows], np.ones(len(rows))]) @ others.T
-        own = np.arange(len(rows)), rows
-        squares[own] = np.inf
-        limits = _GRAM_TRUSTED_SHARE * norms[rows]
-        for row in np.flatnonzero(squares.min(axis=1) <= limits):
-            doubtful = np.flatnonzero(squares[row] <= limits[row])
-            squares[row, doubtful] = cdist(points[rows[row], None], points[doubtful], "sqeuclidean")[0]
-        squares[own] = 0
+        squares = np.column_stack([-2 * others[rows, :-2], norms[rows], others[rows, -2]]) @ others.T
+        doubtful = np.flatnonzero(squares <= _GRAM_TRUSTED_SHARE * norms[rows, None])
+        batch = 1 + squares.size // points.shape[1]  # so the differences take no more memory than the block
+        for start in range(0, len(doubtful), batch):
+            heads, tails = np.divmod(doubtful[start : start + batch], len(points))
+            steps = points.take(tails, axis=0)
+            steps -= points.take(rows[heads], axis=0)
+            squares[heads, tails] = np.einsum("ij,ij->i", steps, steps)
         return np.sqrt(squares, out=squares)
 
     return block
@@ -142,17 +196,17 @@ def unrelated_cost(points: Floats, squared: bool) -> float:
 def _sum_where_shared(rows: Floats, columns: Floats, squared: bool, unrelated: float, sums: Floats) -> None:
     shared = np.empty(columns.shape[1])
     for row in range(len(rows)):
-        own = sums[row]
+        totals = sums[row]
         shared.fill(0)
         for k in range(len(columns)):
             value, column = rows[row, k], columns[k]
-            for other in range(len(own) if value == value else 0):
+            for other in range(len(totals) if value == value else 0):
                 step = abs(column[other] - value)
                 term = step * step if squared else step
-                own[other] += term if term == term else 0.0
+                totals[other] += term if term == term else 0.0
                 shared[other] += 1.0 if term == term else 0.0
-        for other in range(len(own)):
-            own[other] = own[other] * len(columns) / shared[other] if shared[other] else unrelated
+        for other in range(len(totals)):
+            totals[other] = totals[other] * len(columns) / shared[other] if shared[other] else unrelated
 
 
 def _scipy_rows(points: Floats, metric: Metric) -> DistanceRows:

@@ -7,8 +7,8 @@ from scipy import sparse
 
 from fusionkit._graphs import kdtree
 from fusionkit._graphs.descent import Descent
-from fusionkit._graphs.distances import BLOCK_ENTRIES, DistanceRows, Metric, distance_rows
-from fusionkit._graphs.spreading import nearest_on_workers, search_shards
+from fusionkit._graphs.distances import BLOCK_ENTRIES, DistanceRows, Metric, distance_rows, nearest_in_blocks
+from fusionkit._graphs.spreading import nearest_on_gpu, nearest_on_workers, search_device, search_shards
 from fusionkit._graphs.tiles import Tiles
 from fusionkit._utils.threads import thread_count, thread_map
 from fusionkit._utils.types import Floats, Ints
@@ -49,7 +49,7 @@ class Space:
             self.points = points[self.first_row]
         self.n_sites = len(self.first_row)
         self._rounding = np.zeros(self.n_sites)
-        self._uses_tree = self._uses_tiles = False
+        self._uses_tree = self._uses_tiles = self._uses_gpu = False
         if self.metric in ("euclidean", "cityblock"):
             self.points, self.unit = _rescaled(self.points)
             self._rounding = _ROUNDING * np.sqrt(np.nansum(self.points**2, axis=1))
@@ -57,14 +57,18 @@ class Space:
                 self._uses_tree = self.n_sites > 2.0 ** min(self.points.shape[1], 64)
                 is_tall = self.n_sites > _TILES_FROM_RATIO * self.points.shape[1]
                 self._uses_tiles = is_tall and not self._uses_tree and self.metric == "euclidean"
+                is_on_gpu = search_device.get() == "cuda" and self.metric == "euclidean"
+                self._uses_gpu = is_on_gpu and not self._is_narrow()
         # Descent measures some multiple of n_neighbors squared pairs for each row.
         self.is_exact = self.n_sites <= max(EXACT_UP_TO_ROWS, 4 * n_neighbors**2) or not self._suits_descent()
 
     def _suits_descent(self) -> bool:
         if self.metric in ("cosine", "correlation"):
             return bool(np.isfinite(self._directions).all())  # else the exact search names the fault
-        is_narrow = self._uses_tree and self.points.shape[1] <= EXACT_UP_TO_COLUMNS
-        return self.metric in ("euclidean", "cityblock") and not is_narrow
+        return self.metric in ("euclidean", "cityblock") and not self._is_narrow() and not self._uses_gpu
+
+    def _is_narrow(self) -> bool:
+        return self._uses_tree and self.points.shape[1] <= EXACT_UP_TO_COLUMNS
 
     def break_ties(self) -> None:
         """Stretch each column by up to a millionth, the more the wider it is.
@@ -128,15 +132,17 @@ class Space:
             return self._search_descent(sites, k, groups)
         if (n_shards := search_shards.get()) and groups is banned is None and len(sites) == self.n_sites:
             return nearest_on_workers(self, sites, k, n_shards)
+        if self._uses_gpu and banned is None:
+            return nearest_on_gpu(self.points, sites, k, groups)
         if self._uses_tiles and banned is None:
             groups = np.arange(self.n_sites) if groups is None else groups
             limits = None if reach is None else 1.01 * reach**2
             found, squares = self._tiles.nearest(self.points[sites], k, (groups[sites], groups), limits)
             return found, np.sqrt(squares)
-        found, distances = np.zeros((len(sites), k), np.int32), np.full((len(sites), k), np.inf)
-        search = self._search_tree if self._uses_tree else self._search_blocks
-        search(sites, groups, banned, reach, found, distances)
-        return found, distances
+        if self._uses_tree:
+            return self._search_tree(sites, k, groups, banned, reach)
+        height = min(max(32, BLOCK_ENTRIES // self.n_sites), max(128, self.points.shape[1]))
+        return nearest_in_blocks(self.distances_from, sites, k, height, groups, banned)
 
     def _search_descent(self, sites: Ints, k: int, groups: Ints | None) -> tuple[Ints, Floats]:
         descent = self._descent
@@ -145,39 +151,10 @@ class Space:
         )
         return found[:, :k], np.sqrt(costs[:, :k]) if self.metric == "euclidean" else costs[:, :k]
 
-    def _search_blocks(
-        self,
-        sites: Ints,
-        groups: Ints | None,
-        banned: sparse.csr_array | None,
-        reach: Floats | None,
-        found: Ints,
-        distances: Floats,
-    ) -> None:
-        k = min(found.shape[1], self.n_sites)
-        height = min(max(32, BLOCK_ENTRIES // self.n_sites), max(128, self.points.shape[1]))
-        for start in range(0, len(sites), height):
-            rows = sites[start : start + height]
-            block = self.distances_from(rows)
-            block[np.arange(len(rows)), rows] = np.inf
-            if groups is not None:
-                block[groups[rows, None] == groups] = np.inf
-            if banned is not None:
-                block[banned[rows].nonzero()] = np.inf
-            closest = block.argmin(axis=1)[:, None] if k == 1 else np.argpartition(block, k - 1)[:, :k]
-            closest = np.take_along_axis(closest, np.take_along_axis(block, closest, 1).argsort(), 1)
-            found[start : start + height, :k] = closest
-            distances[start : start + height, :k] = np.take_along_axis(block, closest, 1)
-
     def _search_tree(
-        self,
-        sites: Ints,
-        groups: Ints | None,
-        banned: sparse.csr_array | None,
-        reach: Floats | None,
-        found: Ints,
-        distances: Floats,
-    ) -> None:
+        self, sites: Ints, k: int, groups: Ints | None, banned: sparse.csr_array | None, reach: Floats | None
+    ) -> tuple[Ints, Floats]:
+        found, distances = np.zeros((len(sites), k), np.int32), np.full((len(sites), k), np.inf)
         tree, squared = self._tree, self.metric == "euclidean"
         groups = np.arange(self.n_sites, dtype=np.int32) if groups is None else groups[tree.order]
         groups = groups.astype(np.int32, copy=False)
@@ -198,8 +175,7 @@ class Space:
         starts = range(0, len(sites), size)
         for batch in range(0, len(starts), width):
             thread_map(run, starts[batch : batch + width])
-        if squared:
-            np.sqrt(distances, out=distances)
+        return found, np.sqrt(distances, out=distances) if squared else distances
 
 
 def distinct_rows(points: Floats) -> tuple[Ints, Ints]:

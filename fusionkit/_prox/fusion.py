@@ -32,8 +32,8 @@ def fuse_slices(problem: ProxProblem, point: Floats, inside: list[Mask]) -> tupl
     total_weight = float(problem.weights.mean()) * point.size
     typical_move = np.sqrt(2 * problem.loss(point) / total_weight)
     fused = [
-        own | (block.lengths(point) <= CONTACT * typical_move * slice_length(block, problem.shape))
-        for block, own in zip(problem.blocks, inside, strict=True)
+        is_in | (block.lengths(point) <= CONTACT * typical_move * slice_length(block, problem.shape))
+        for block, is_in in zip(problem.blocks, inside, strict=True)
     ]
     partition = partition_by_edges(problem.shape, problem.blocks, fused, problem.partition_type)
     compact = partition.mean(point, problem.weights)
@@ -55,9 +55,9 @@ def partition_by_edges(
     """The components, in each mode, of the chosen edges between slices."""
     labels: list[Ints | None] = [None] * len(shape)
     for mode in {block.mode for block in blocks if block.anchors is None}:
-        own = [b for b, block in enumerate(blocks) if block.mode == mode and block.anchors is None]
-        edges = np.concatenate([blocks[b].edges for b in own])
-        labels[mode] = kind.label_components(shape[mode], edges, np.concatenate([chosen[b] for b in own]))
+        in_mode = [b for b, block in enumerate(blocks) if block.mode == mode and block.anchors is None]
+        edges = np.concatenate([blocks[b].edges for b in in_mode])
+        labels[mode] = kind.label_components(shape[mode], edges, np.concatenate([chosen[b] for b in in_mode]))
     return kind(tuple(labels))
 
 
@@ -75,7 +75,7 @@ def _fuse_entries(problem: ProxProblem, block: Block, point: Floats, dual: Float
     edge, column = np.nonzero(np.abs(dual) < block.radii[:, None] * (1 - SURFACE))
     links = entries[block.edges[edge], column[:, None]]
     kind = problem.partition_type
-    groups = kind((kind.label_components(rows.size, links, np.ones(len(links), bool, like=links)),))
+    groups = kind((kind.label_components(rows.size, links, np.ones_like(edge, bool)),))
     averaged = groups.expand(groups.mean(rows.ravel(), weights.ravel()))
     return fold(averaged, block.mode, point.shape)
 

@@ -78,7 +78,7 @@ def spec_of_loss(data: Data, modes: tuple[int, ...], options: Options, verb: Ver
     telling = values if borne_out is None else values * borne_out
     sparsity, features = sparsity_block(options.sparsity, telling, loss, weights, objective, modes)
     features = borne_out if features is None else features
-    with spread_searches(options.n_shards):
+    with spread_searches(options.n_shards, options.device):
         graphs, coordinates = graphs_of_loss(values, loss, modes, given, features, weights)
     problem = Problem.of(objective, graphs, options.settings, options.norm, penalty, sparsity)
     premerged = may_premerge and is_premerged(problem) and not ends_on_full_solve(problem)

@@ -1,5 +1,14 @@
-"""The tests in on_device/ need a GPU or numba's simulator. Without either, test_simulator.py starts one."""
+"""The tests in on_device/ need a GPU, or numba's simulator, which test_without_gpu.py starts for them."""
 
-from fusionkit._prox.cuda.availability import missing_gpu
+import sys
 
-collect_ignore = ["on_device"] if missing_gpu() else []
+import numba
+import simulated_gpu
+
+from fusionkit._prox import settings
+
+if numba.config.ENABLE_CUDASIM:
+    sys.modules["fusionkit._prox.cuda.hardware"] = simulated_gpu
+    settings.missing_gpu = lambda: None
+
+collect_ignore = ["on_device"] if settings.missing_gpu() else []

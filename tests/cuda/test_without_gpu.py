@@ -42,11 +42,28 @@ def python(*arguments, **environment):
 
 @pytest.mark.parametrize("name", CALLS)
 def test_without_the_extra_the_error_says_what_to_install(name, monkeypatch):
-    monkeypatch.setattr(availability, "IS_SIMULATED", False)
     monkeypatch.setattr(availability, "find_spec", lambda _: None)
     monkeypatch.setattr("fusionkit._prox.settings.missing_gpu", availability.missing_gpu.__wrapped__)
     with pytest.raises(ValueError, match=r'NVIDIA GPU.*pip install "\.\[cuda\]"'):
         CALLS[name](device="cuda")
+
+
+@pytest.mark.parametrize(
+    ("numpy", "numba_cuda", "message"),
+    [
+        ("2.5.2", "0.30.4", r'0\.30\.4 cannot run with numpy 2\.5\.2.*pip install "numpy<2\.5"'),
+        ("2.10.0", "0.9.0", "cannot run with numpy"),
+        ("2.4.6", "0.30.4", "found no GPU"),
+        ("2.5.2", "0.31.0", "found no GPU"),
+    ],
+)
+def test_only_versions_that_cannot_work_together_are_refused(numpy, numba_cuda, message, monkeypatch):
+    monkeypatch.setattr(availability, "find_spec", lambda _: True)
+    monkeypatch.setattr(availability, "version", {"numpy": numpy, "numba-cuda": numba_cuda}.get)
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    monkeypatch.setattr("fusionkit._prox.settings.missing_gpu", availability.missing_gpu.__wrapped__)
+    with pytest.raises(ValueError, match=message):
+        fk.cluster(X, device="cuda")
 
 
 @pytest.mark.parametrize("solver", ["ssnal", "admm", "sdca"])
@@ -70,7 +87,7 @@ print([name for name in sys.modules if name.startswith(("cupy", "cuda", "numba.c
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("file", ["test_operator.py", "test_verbs.py"])
+@pytest.mark.parametrize("file", ["test_arrays.py", "test_operator.py", "test_search.py", "test_verbs.py"])
 def test_the_kernels_under_the_simulator(file):
     tests = Path(__file__).with_name("on_device") / file
     report = python("-m", "pytest", "-q", "-p", "no:cacheprovider", str(tests), NUMBA_ENABLE_CUDASIM="1")

@@ -1,23 +1,25 @@
 """Whether ``device="cuda"`` can run here."""
 
 from functools import cache
+from importlib.metadata import version
 from importlib.util import find_spec
 
-import numba
-
-#: Under NUMBA_ENABLE_CUDASIM=1, numba runs the kernels as Python.
-IS_SIMULATED = bool(numba.config.ENABLE_CUDASIM)  # type: ignore[attr-defined]
+from numpy.lib import NumpyVersion
 
 
 @cache
 def missing_gpu() -> str | None:
-    """What stands in the way and what to do about it, or None."""
-    if IS_SIMULATED:
-        return None
+    """Return what keeps ``device="cuda"`` from running and what to do about it, or None if it can run."""
     if find_spec("cupy") is None or find_spec("numba_cuda") is None:
         return (
             "device='cuda' needs an NVIDIA GPU, CuPy and numba-cuda. Install both with "
             "pip install \".[cuda]\" in fusionkit's folder, or use device='cpu'."
+        )
+    numpy, numba_cuda = version("numpy"), version("numba-cuda")
+    if NumpyVersion(numpy) >= "2.5.0" and NumpyVersion(numba_cuda) <= "0.30.4":
+        return (
+            f"device='cuda' needs numba-cuda, whose version {numba_cuda} cannot run with numpy {numpy}. "
+            "Install an earlier numpy with pip install \"numpy<2.5\", or use device='cpu'."
         )
     try:
         import cupy

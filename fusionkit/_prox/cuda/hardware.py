@@ -1,4 +1,4 @@
-"""Memory, launches and warp shuffles on a real card. ``simulator`` has the same names."""
+"""Memory, launches and warp shuffles on the card. Tests without one replace this module."""
 
 from collections.abc import Callable, Sequence
 from functools import cache

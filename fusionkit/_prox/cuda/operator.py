@@ -66,7 +66,8 @@ def solve_on_gpu(
     start = None if duals is None else tuple(map(Residence.values, homes, duals))
     solution = solve_rescaled(problem, start, settings, gap, _gpu_stages)
     labels = (
-        None if own is None else machine.to_host(_renumbered(own, order)) for own in solution.partition.labels
+        None if found is None else machine.to_host(_renumbered(found, order))
+        for found in solution.partition.labels
     )
     return replace(
         solution,

@@ -51,7 +51,7 @@ class Residence:
         """The twin of ``block``, whose edges must be these."""
         factor, radii = block.multiple or (1.0, block.radii)
         radii = float(factor) * self.send("radii", radii, self.edge_order)
-        anchors, scale = (None if own is None else upload(own) for own in (block.anchors, block.scale))
+        anchors, scale = (None if part is None else upload(part) for part in (block.anchors, block.scale))
         return CudaBlock(block.mode, self.edges, radii, block.norm, anchors, scale, incidence=self.incidence)
 
     def values(self, dual: Dual) -> Floats:

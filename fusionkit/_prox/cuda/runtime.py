@@ -1,15 +1,13 @@
-"""The card or its simulator, and the one way that this package compiles a CUDA kernel."""
+"""Arrays on the card, and the one way that this package compiles a CUDA kernel."""
 
 from collections.abc import Callable
-from importlib import import_module
 
 from numba import cuda
 from numpy.typing import DTypeLike
 
-from fusionkit._prox.cuda.availability import IS_SIMULATED
+from fusionkit._prox.cuda import hardware as machine
 from fusionkit._utils.types import Floats
 
-machine = import_module(f"fusionkit._prox.cuda.{'simulator' if IS_SIMULATED else 'hardware'}")
 #: Creates arrays on the device. numpy's other functions hand such arrays over to CuPy by themselves.
 xp = machine.xp
 

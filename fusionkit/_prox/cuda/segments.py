@@ -40,7 +40,9 @@ class Segments:
             levels.append((starts[owners] + (pieces - firsts[owners]) * LONGEST_RUN, codes))
             starts, codes = firsts, 2 * pieces[:-1]
         levels.append((starts, codes))
-        return cls(tuple((packed(own, np.uint32), packed(rest, np.uint32)) for own, rest in levels), sizes)
+        return cls(
+            tuple((packed(starts, np.uint32), packed(codes, np.uint32)) for starts, codes in levels), sizes
+        )
 
     def partial_sums(self, source: Floats) -> tuple[list[Launch], Floats]:
         """The launches of all levels but the last, and the rows that they leave for it."""

@@ -2,8 +2,7 @@ import threading
 import time
 
 import pytest
-
-from fusionkit._prox.cuda.availability import IS_SIMULATED
+from numba.core.config import ENABLE_CUDASIM as IS_SIMULATED
 
 
 @pytest.fixture(autouse=True)

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 import pytest
+from numba.core.config import ENABLE_CUDASIM as IS_SIMULATED
 
 import fusionkit as fk
 from fusionkit._prox.block import Block
 from fusionkit._prox.contraction import BlockContraction
 from fusionkit._prox.cuda import operator, residence, segments
 from fusionkit._prox.cuda.ama import CudaAma
-from fusionkit._prox.cuda.availability import IS_SIMULATED
 from fusionkit._prox.cuda.coarsening import CudaContraction
 from fusionkit._prox.cuda.problem import CudaPartition
 from fusionkit._prox.cuda.runtime import machine, upload
@@ -115,7 +115,7 @@ def test_scaled_blocks_as_a_contraction_makes_them(norm, sized):
 
 def test_it_iterates_in_single_precision_unless_the_goal_is_past_it(monkeypatch, sized):
     advance, singles = CudaAma.advance, []
-    monkeypatch.setattr(CudaAma, "advance", lambda own, n: singles.append(own.is_single) or advance(own, n))
+    monkeypatch.setattr(CudaAma, "advance", lambda ama, n: singles.append(ama.is_single) or advance(ama, n))
     target = clumps(sized((6, 2), (3000, 2)))
     blocks = [block_on(target, 0, 0.3, 2)]
     rough, _ = solve_and_check(target, ONE, blocks, tol=1e-5)
@@ -165,7 +165,7 @@ def test_sieving_saves_iterations_on_long_clusters(monkeypatch, sized):
     chain = Block(0, np.arange(n - 1)[:, None] + [0, 1], np.full(n - 1, n * 0.2))
     target = np.linspace(0, 1, n)[:, None]
     lift, lifts = CudaContraction.lift, []
-    monkeypatch.setattr(CudaContraction, "lift", lambda *own: lifts.append(lift(*own)))
+    monkeypatch.setattr(CudaContraction, "lift", lambda *arguments: lifts.append(lift(*arguments)))
     sieved, _ = solve_and_check(target, ONE, [chain])
     assert lifts
     if not IS_SIMULATED:  # a chain that the simulator can afford is too short to gain

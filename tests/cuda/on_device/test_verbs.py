@@ -7,6 +7,8 @@ import sys
 
 import numpy as np
 import pytest
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial.distance import cdist
 
 import fusionkit as fk
 from fusionkit._prox import settings
@@ -57,7 +59,15 @@ def test_an_agglomerative_path(stays_on_gpu, X, graph, uploads, monkeypatch):
     options = {"gammas": [0.4, 1.0, 9.0], "graph": graph, "method": "agglomerative", "tol": 1e-10}
     path, expected = (fk.cluster_path(X, device=name, **options) for name in ("cuda", "cpu"))
     np.testing.assert_allclose(path.objectives, expected.objectives, rtol=1e-8)
-    np.testing.assert_array_equal(path.n_clusters, expected.n_clusters)
+    for gamma, objective in zip(options["gammas"], expected.objectives, strict=True):
+        fits = path.at(gamma=gamma), expected.at(gamma=gamma)
+        # The loss is strongly convex, so each fit lies within sqrt(2 gap) of the optimum.
+        allowed = 2 * np.sqrt(2 * options["tol"] * objective)
+        assert np.linalg.norm(fits[0].centroids - fits[1].centroids) <= allowed
+        # So rows that one fit merges may stay apart in the other, but by no more than this.
+        for fit, other in (fits, fits[::-1]):
+            are_close = cdist(other.centers, other.centers) <= np.sqrt(2) * allowed
+            assert fit.n_clusters >= connected_components(are_close)[0]
     assert [kind for _, kind in uploads].count("i") == 1
     assert (((path.n_clusters[0], 2), "f") in uploads) == stays_on_gpu
 
@@ -112,7 +122,7 @@ for fit in fk.load("saved"), pickle.load(open("pickled", "rb")):
     answers = [line.rsplit(" ", 1) for line in done.stdout.splitlines()]
     assert [labels for labels, _ in answers] == [str(fit.labels.tolist())] * 2
     objective = expected.path.at(gamma=0.123).objective
-    np.testing.assert_allclose([float(own) for _, own in answers], objective, rtol=1e-6)
+    np.testing.assert_allclose([float(value) for _, value in answers], objective, rtol=1e-6)
 
 
 def test_carp_is_refused(X):

@@ -9,6 +9,13 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+#: CuPy has only some of numpy's functions. These are the ones that have run on a card.
+CUPY_FUNCTIONS = """
+    all any arange argpartition argsort ascontiguousarray bincount broadcast_to column_stack concatenate
+    copyto cumsum diff einsum empty eye flatnonzero full full_like hstack median moveaxis nonzero norm
+    ones ones_like searchsorted sort stack sum take take_along_axis tile vstack where zeros
+""".split()  # noqa: SIM905
+
 
 def unwrapped(value: Any) -> Any:
     """``value`` with numpy arrays in place of the device's."""
@@ -26,7 +33,15 @@ def _wrapped(value: Any) -> Any:
 
 
 def _on_device(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-    return _wrapped(function(*unwrapped(arguments), **{key: unwrapped(own) for key, own in options.items()}))
+    return _wrapped(function(*unwrapped(arguments), **{key: unwrapped(options[key]) for key in options}))
+
+
+def _as_cupy(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    if function.__name__ not in CUPY_FUNCTIONS:
+        raise TypeError(f"If CuPy has {function.__name__}, add it to CUPY_FUNCTIONS.")
+    if "device" in options:  # numpy's ones, full and eye pass it on when they are given like=
+        raise TypeError(f"{function.__name__}() got an unexpected keyword argument 'device'")
+    return _on_device(function, *arguments, **options)
 
 
 def _forwarded(name: str) -> Callable[..., Any]:
@@ -52,13 +67,13 @@ class DeviceArray(np.lib.mixins.NDArrayOperatorsMixin):
         return _on_device(getattr(ufunc, method), *inputs, **options)
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
-        return _on_device(function, *arguments, **options)
+        return _as_cupy(function, *arguments, **options)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):
             raise AttributeError(name)
-        own = getattr(self.data, name)
-        return partial(_on_device, own) if callable(own) else _wrapped(own)
+        member = getattr(self.data, name)
+        return partial(_on_device, member) if callable(member) else _wrapped(member)
 
     __getitem__, __setitem__, __len__ = map(_forwarded, ("__getitem__", "__setitem__", "__len__"))
     __bool__, __int__, __float__ = map(_forwarded, ("__bool__", "__int__", "__float__"))
@@ -74,4 +89,4 @@ class Namespace:
         return DeviceArray(np.array(array))
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
-        return partial(_on_device, getattr(np, name))
+        return partial(_as_cupy, getattr(np, name))

@@ -1,11 +1,12 @@
-"""What ``hardware`` provides, for numba's CUDA simulator, which runs the same kernels as Python."""
+"""A stand-in for ``fusionkit._prox.cuda.hardware`` under numba's CUDA simulator."""
 
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from queue import SimpleQueue
 
-from fusionkit._prox.cuda.simulated_arrays import Namespace, unwrapped
+from simulated_cupy import Namespace, unwrapped
+
 from fusionkit._utils.memory import memory_limit
 from fusionkit._utils.types import Floats
 
@@ -32,8 +33,8 @@ def grid_size(n_threads: int) -> int:
 
 def bind(kernel: Callable[..., None], n_threads: int, *arguments: Floats | float) -> Callable[[], None]:
     """A launch, for which arrays must be contiguous and on the device, as on a card."""
-    views = [a if isinstance(a, int | float) else a.contiguous_data() for a in arguments]  # type: ignore[attr-defined]
-    return lambda: kernel[grid_size(n_threads), THREADS](*views)  # type: ignore[index]
+    views = [a if isinstance(a, int | float) else a.contiguous_data() for a in arguments]
+    return lambda: kernel[grid_size(n_threads), THREADS](*views)
 
 
 def fused(launches: Sequence[Callable[[], None]]) -> Callable[[], None]:
@@ -48,6 +49,6 @@ def fused(launches: Sequence[Callable[[], None]]) -> Callable[[], None]:
 
 def exchange(value: float, distance: int, lanes: int) -> float:
     """A warp shuffle, which the simulator lacks."""
-    lane = threading.current_thread().threadIdx.x  # type: ignore[attr-defined]
+    lane = threading.current_thread().threadIdx.x
     _MAIL[lane, lane ^ distance].put(value)
     return _MAIL[lane ^ distance, lane].get(timeout=60)
