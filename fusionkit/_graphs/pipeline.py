@@ -139,11 +139,12 @@ def without_round_off(points: Floats) -> Floats:
     tied = np.array(points)
     for column in tied.T:
         seen = ~np.isnan(column)
-        values, places = np.unique(column[seen], return_inverse=True)
+        values = np.unique(column[seen])
         if len(values) > 1:
             least = _ROUND_OFF * values[3 * len(values) // 4] - _ROUND_OFF * values[len(values) // 4]
             is_new = np.r_[True, values[1:] > values[:-1] + least]
-            column[seen] = values[is_new][np.cumsum(is_new) - 1][places]
+            if not is_new.all():
+                column[seen] = values[is_new][np.searchsorted(values[is_new], column[seen], "right") - 1]
     return tied
 
 

@@ -13,7 +13,7 @@ from fusionkit._graphs.tiles import Tiles
 from fusionkit._utils.threads import thread_count, thread_map
 from fusionkit._utils.types import Floats, Ints
 
-#: With more distinct rows, measuring all pairs costs more than descent, so the search is approximate...
+#: With more distinct rows the exact search is slower (benchmarks/neighbors.py), so it is approximate...
 EXACT_UP_TO_ROWS = 5000
 #: ...unless they are complete and this narrow, when a k-d tree is as fast as descent, even on noise.
 EXACT_UP_TO_COLUMNS = 10

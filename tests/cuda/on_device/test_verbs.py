@@ -66,7 +66,8 @@ def test_an_agglomerative_path(stays_on_gpu, X, graph, uploads, monkeypatch):
         assert np.linalg.norm(fits[0].centroids - fits[1].centroids) <= allowed
         # So rows that one fit merges may stay apart in the other, but by no more than this.
         for fit, other in (fits, fits[::-1]):
-            are_close = cdist(other.centers, other.centers) <= np.sqrt(2) * allowed
+            distinct = np.unique(other.centroids, axis=0)
+            are_close = cdist(distinct, distinct) <= np.sqrt(2) * allowed
             assert fit.n_clusters >= connected_components(are_close)[0]
     assert [kind for _, kind in uploads].count("i") == 1
     assert (((path.n_clusters[0], 2), "f") in uploads) == stays_on_gpu
