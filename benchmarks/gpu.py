@@ -81,7 +81,7 @@ def default_call_on_gpu(_):
     X = _default_call("cuda")
     with cProfile.Profile() as profile:
         fk.cluster(X, device="cuda")
-    pstats.Stats(profile).strip_dirs().sort_stats("cumulative").print_stats(60)
+    pstats.Stats(profile).strip_dirs().sort_stats("cumulative").print_stats(90)
 
 
 def default_call_on_cpu(_):
