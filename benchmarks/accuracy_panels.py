@@ -32,6 +32,16 @@ def panel_files(folder, *patterns):
     return sorted(file for pattern in patterns for file in (folder / "panel").glob(f"{pattern}.npz"))
 
 
+def known_groups(folder):
+    """Each real table's name, its cells, the mode whose groups are known, and those groups or -1."""
+    if folder is None:
+        raise SystemExit("These benchmarks need --data DIR, with the files DIR/real/NAME.npz.")
+    for file in sorted((folder / "real").glob("*.npz")):
+        table = np.load(file)
+        mode = int("column_labels" in table)
+        yield file.stem, table["X"].astype(float), mode, table[("labels", "column_labels")[mode]]
+
+
 def first_panel(folder=None):
     """Ten real or published sets and five toy sets. Six of them need the data folder."""
     wine, cancer = datasets.load_wine(), datasets.load_breast_cancer()

@@ -43,6 +43,7 @@ from ._results.grouped import GroupedFit as GroupedFit
 from ._results.loading import load as load
 from ._results.results import Fit as Fit
 from ._results.results import Path as Path
+from ._spec.effects import Effects as Effects
 from .losses import Loss as Loss
 
 __version__: str

@@ -54,6 +54,20 @@ sparsity : float or "auto", default 0.0
 standardize : bool, default False
     Whether to give each column mean 0 and standard deviation 1 for the fit. Centroids, centres and
     fitted values come back in the caller's units.""",
+    "effects": """
+effects : {"auto", "none", "columns", "rows", "both"}, tuple of int or Effects, default "auto"
+    Which slices have a level and a scale of their own, which then do not count in a cluster. "auto"
+    picks "columns" or "none" by the BIC of the block model, and "none" if ``gamma`` or ``standardize`` is
+    given. Use "rows" for genes by samples, and "both" for ratings. A tensor takes a tuple of modes, and
+    its columns are the last mode. A fit's ``effects`` are taken out as they are.
+flip : bool, default False
+    Whether a column may join a cluster with its sign reversed, as the reversed items of a questionnaire
+    must. It makes "auto" pick "columns". Under ``effects="rows"`` it is the rows that may be reversed.""",
+    "covariates": """
+covariates : data frame, Series or array with n rows, optional
+    What is not to count in a cluster, such as a batch or an age. Its effect on each column is fitted and
+    taken out first. Text, booleans and categoricals are categories, and numbers have a slope. A pandas
+    object is matched to a frame by its index.""",
     "sample_weight": """
 sample_weight : array-like of shape (n,), optional
     The weight ``a`` of each row's loss. On the default graph a row of weight w stands for w copies, and
@@ -65,8 +79,9 @@ select : str, selector or callable, default "auto"
     "bic", "ebic", an object from :mod:`fusionkit.selection`, or a function that scores a :class:`Fit`.
     The highest score wins.
 min_cluster_size : int, optional
-    Members of smaller clusters join a sizeable one and are flagged in ``outliers``; 1 keeps the
-    fused partition as it is. The default is 1 if ``gamma`` is given, and else adapts to the data.""",
+    The least size of a cluster: smaller groups join a neighbouring one. With 1, the clusters are those of
+    the path as it is, outliers included. That is the default if ``gamma`` is given. Otherwise small
+    groups count for less than large ones.""",
     "solving": """
 norm : {2, 1, numpy.inf}, default 2
     The norm ``q`` of the differences.
@@ -97,9 +112,9 @@ centroids_ : ndarray shaped like the input
 objective_, gap_ : float
     The objective, and the duality gap that bounds its excess; NaN where none exists.
 converged_ : bool
-    Whether every solve that the result rests on met ``tol``.
+    Whether the solve met ``tol``.
 n_iter_ : int
-    The iterations of those solves together.
+    The iterations of that solve.
 n_features_in_ : int
     The number of columns.
 feature_names_in_ : ndarray of str

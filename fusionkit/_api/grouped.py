@@ -79,6 +79,7 @@ def _refuse_what_needs_all_rows(options: Options, selector: Rule | None) -> None
         "another loss, which is calibrated and evaluated on all cells": not is_squared,
         "a concave penalty, which reweights all edges": options.penalty is not None,
         "a given graph, which numbers all rows": options.graph is not None,
+        "covariates, which number all rows": options.covariates is not None,
         "sample_weight, which numbers all rows": options.sample_weight is not None,
         "any select but the automatic rule, as it scores all rows": not isinstance(selector, Auto | None),
     }

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from fusionkit._api.docstrings import with_shared_parameters
 from fusionkit._api.front_door import trace_model
 from fusionkit._results.results import Path
+from fusionkit._spec.effects import EffectsLike
 from fusionkit._spec.of_loss import spec_of_loss
 from fusionkit._spec.options import GraphLike, GraphsLike, Options
 from fusionkit._utils.reading import read_table
@@ -27,6 +28,7 @@ def cluster_path(
     penalty: PenaltyLike = None,
     sparsity: float | Auto = 0.0,
     standardize: bool = False,
+    covariates: TableLike | None = None,
     sample_weight: ArrayLike | None = None,
     norm: float = 2,
     solver: Solver = "auto",
@@ -46,6 +48,7 @@ def cluster_path(
     {grid}
     {graph}
     {model}
+    {covariates}
     {sample_weight}
     {solving}
     {running}
@@ -75,6 +78,7 @@ def cluster_path(
         graph=graph, loss=loss, penalty=penalty, sparsity=sparsity, standardize=standardize,
         sample_weight=sample_weight, norm=norm, solver=solver, tol=tol, max_iter=max_iter, device=device,
         n_shards=n_shards, random_state=random_state, n_jobs=n_jobs, progress=progress,
+        covariates=covariates,
     )  # fmt: skip
     return trace_model(
         spec_of_loss(read_table(X, loss=loss), (0,), options, "cluster"), options, gammas, method
@@ -92,6 +96,9 @@ def bicluster_path(
     penalty: PenaltyLike = None,
     sparsity: float | Auto = 0.0,
     standardize: bool = False,
+    effects: EffectsLike = "auto",
+    flip: bool = False,
+    covariates: TableLike | None = None,
     sample_weight: ArrayLike | None = None,
     norm: float = 2,
     solver: Solver = "auto",
@@ -111,6 +118,8 @@ def bicluster_path(
     {grid}
     {graphs}
     {model}
+    {effects}
+    {covariates}
     {sample_weight}
     {solving}
     {running}
@@ -136,6 +145,7 @@ def bicluster_path(
         graph=graph, loss=loss, penalty=penalty, sparsity=sparsity, standardize=standardize,
         sample_weight=sample_weight, norm=norm, solver=solver, tol=tol, max_iter=max_iter, device=device,
         n_shards=n_shards, random_state=random_state, n_jobs=n_jobs, progress=progress,
+        effects=_on_grid(effects, gammas, flip), flip=flip, covariates=covariates,
     )  # fmt: skip
     return trace_model(
         spec_of_loss(read_table(X, loss=loss), (0, 1), options, "bicluster"), options, gammas, method
@@ -154,6 +164,9 @@ def cocluster_path(
     penalty: PenaltyLike = None,
     sparsity: float | Auto = 0.0,
     standardize: bool = False,
+    effects: EffectsLike = "auto",
+    flip: bool = False,
+    covariates: TableLike | None = None,
     sample_weight: ArrayLike | None = None,
     norm: float = 2,
     solver: Solver = "auto",
@@ -174,6 +187,8 @@ def cocluster_path(
     {modes}
     {graphs}
     {model}
+    {effects}
+    {covariates}
     {sample_weight}
     {solving}
     {running}
@@ -197,7 +212,14 @@ def cocluster_path(
         graph=graph, loss=loss, penalty=penalty, sparsity=sparsity, standardize=standardize,
         sample_weight=sample_weight, norm=norm, solver=solver, tol=tol, max_iter=max_iter, device=device,
         n_shards=n_shards, random_state=random_state, n_jobs=n_jobs, progress=progress,
+        effects=_on_grid(effects, gammas, flip), flip=flip, covariates=covariates,
     )  # fmt: skip
     data = read_table(T, name="T", ndim=None, loss=loss)
     spec = spec_of_loss(data, read_modes(modes, data.values.ndim), options, "cocluster")
     return trace_model(spec, options, gammas, method)
+
+
+def _on_grid(effects: EffectsLike, gammas: ArrayLike | None, flip: bool) -> EffectsLike:
+    """Gammas that the caller gives are in the data's own units, so they bring no effects unasked."""
+    is_auto = isinstance(effects, str) and effects == "auto"
+    return "none" if is_auto and gammas is not None and not flip else effects

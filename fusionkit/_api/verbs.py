@@ -9,6 +9,7 @@ from fusionkit._api.front_door import fit_model
 from fusionkit._api.grouped import cluster_on_workers
 from fusionkit._results.results import Fit
 from fusionkit._spec.dask_rows import is_dask_array
+from fusionkit._spec.effects import EffectsLike
 from fusionkit._spec.of_loss import Verb, spec_of_loss
 from fusionkit._spec.options import GraphLike, GraphsLike, Options
 from fusionkit._utils.data import Data
@@ -32,6 +33,7 @@ def cluster(
     sparsity: float | Auto = 0.0,
     select: SelectorLike = "auto",
     standardize: bool = False,
+    covariates: TableLike | None = None,
     sample_weight: ArrayLike | None = None,
     min_cluster_size: int | None = None,
     norm: float = 2,
@@ -56,11 +58,11 @@ def cluster(
     ----------
     {X}
     n_clusters : int, optional
-        The number of sizeable clusters. If no gamma gives it, the nearest count is returned with a
-        warning. With neither this nor ``gamma``, ``select`` chooses.
+        The number of clusters, which is met whenever there are that many distinct rows. With neither this nor ``gamma``, ``select`` chooses.
     {gamma}
     {graph}
     {model}
+    {covariates}
     {sample_weight}
     {choice}
     {solving}
@@ -100,6 +102,7 @@ def cluster(
         graph=graph, loss=loss, penalty=penalty, sparsity=sparsity, standardize=standardize,
         sample_weight=sample_weight, norm=norm, solver=solver, tol=tol, max_iter=max_iter, device=device,
         n_shards=n_shards, random_state=random_state, n_jobs=n_jobs, progress=progress,
+        covariates=covariates,
     )  # fmt: skip
     if n_shards is not None and is_dask_array(X):
         return cluster_on_workers(X, options, _read_select(select, options, n_clusters))
@@ -118,6 +121,9 @@ def bicluster(
     sparsity: float | Auto = 0.0,
     select: SelectorLike = "auto",
     standardize: bool = False,
+    effects: EffectsLike = "auto",
+    flip: bool = False,
+    covariates: TableLike | None = None,
     sample_weight: ArrayLike | None = None,
     min_cluster_size: int | None = None,
     norm: float = 2,
@@ -136,15 +142,20 @@ def bicluster(
 
         loss(X, U) + gamma * (sum_(i,j) w_ij ||U[i] - U[j]||_q + sum_(k,l) v_kl ||U[:, k] - U[:, l]||_q)
 
+    ``X`` there is the data less its ``effects``. By default each column has a level and a scale of its own if
+    the data calls for that, so that columns are clustered by their profiles and not by their means.
+
     Parameters
     ----------
     {X}
     n_clusters : (int or None, int or None) or int, optional
-        The numbers of sizeable row and column clusters; one number stands for both. To meet two
-        counts with one gamma, given or chosen, a graph's weights may be rescaled: see ``fit.graph``.
+        The numbers of row and column clusters. One number stands for both, and None leaves a count to the
+        automatic rule. The weights are adapted so that one gamma has both: see ``fit.graph``.
     {gamma}
     {graphs}
     {model}
+    {effects}
+    {covariates}
     {sample_weight}
     {choice}
     {solving}
@@ -175,6 +186,7 @@ def bicluster(
         graph=graph, loss=loss, penalty=penalty, sparsity=sparsity, standardize=standardize,
         sample_weight=sample_weight, norm=norm, solver=solver, tol=tol, max_iter=max_iter, device=device,
         n_shards=n_shards, random_state=random_state, n_jobs=n_jobs, progress=progress,
+        effects=effects, flip=flip, covariates=covariates,
     )  # fmt: skip
     return _fit("bicluster", read_table(X, loss=loss), (0, 1), options, select)
 
@@ -192,6 +204,9 @@ def cocluster(
     sparsity: float | Auto = 0.0,
     select: SelectorLike = "auto",
     standardize: bool = False,
+    effects: EffectsLike = "auto",
+    flip: bool = False,
+    covariates: TableLike | None = None,
     sample_weight: ArrayLike | None = None,
     min_cluster_size: int | None = None,
     norm: float = 2,
@@ -214,11 +229,13 @@ def cocluster(
     ----------
     {T}
     n_clusters : tuple of int or None, or int, optional
-        The number of sizeable clusters in each mode, as in :func:`bicluster`.
+        The number of clusters in each mode, as in :func:`bicluster`.
     {gamma}
     {modes}
     {graphs}
     {model}
+    {effects}
+    {covariates}
     {sample_weight}
     {choice}
     {solving}
@@ -250,6 +267,7 @@ def cocluster(
         graph=graph, loss=loss, penalty=penalty, sparsity=sparsity, standardize=standardize,
         sample_weight=sample_weight, norm=norm, solver=solver, tol=tol, max_iter=max_iter, device=device,
         n_shards=n_shards, random_state=random_state, n_jobs=n_jobs, progress=progress,
+        effects=effects, flip=flip, covariates=covariates,
     )  # fmt: skip
     data = read_table(T, name="T", ndim=None, loss=loss)
     return _fit("cocluster", data, read_modes(modes, data.values.ndim), options, select)

@@ -19,6 +19,7 @@ from fusionkit._api.docstrings import with_shared_parameters
 from fusionkit._api.verbs import bicluster, cluster, cocluster
 from fusionkit._models.shared.conventions import keep_fit, read_rows, with_input_tags
 from fusionkit._results.results import Fit
+from fusionkit._spec.effects import EffectsLike
 from fusionkit._spec.nearest import distances_to
 from fusionkit._spec.options import GraphLike, GraphsLike
 from fusionkit._utils.memory import require_memory
@@ -91,7 +92,14 @@ class VerbEstimator(BaseEstimator):
         return with_input_tags(super().__sklearn_tags__(), holes=True)
 
     @with_shared_parameters
-    def fit(self, X: TableLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
+    def fit(
+        self,
+        X: TableLike,
+        y: object = None,
+        sample_weight: ArrayLike | None = None,
+        *,
+        covariates: TableLike | None = None,
+    ) -> Self:
         """Cluster ``X``.
 
         Parameters
@@ -100,18 +108,27 @@ class VerbEstimator(BaseEstimator):
             As for the verb, but with at least two modes. NaN, None and masked cells are missing.
         y : ignored
         {sample_weight}
+        {covariates}
 
         Returns
         -------
         self
         """
         data = read_rows(self, X, reset=True)
-        keep_fit(self, type(self)._verb(data, sample_weight=sample_weight, **self.get_params(deep=False)))
+        parameters = self.get_params(deep=False) | {"sample_weight": sample_weight, "covariates": covariates}
+        keep_fit(self, type(self)._verb(data, **parameters))
         return self
 
-    def fit_predict(self, X: TableLike, y: object = None, sample_weight: ArrayLike | None = None) -> Ints:
+    def fit_predict(
+        self,
+        X: TableLike,
+        y: object = None,
+        sample_weight: ArrayLike | None = None,
+        *,
+        covariates: TableLike | None = None,
+    ) -> Ints:
         """Cluster ``X`` as :meth:`fit` does, and return ``labels_``."""
-        return self.fit(X, sample_weight=sample_weight).labels_
+        return self.fit(X, sample_weight=sample_weight, covariates=covariates).labels_
 
     def predict(self, X: TableLike) -> Ints:
         """The cluster of the fitted row that is nearest to each row of ``X``: see :meth:`Fit.predict`."""
@@ -134,7 +151,7 @@ class ConvexClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluste
     Parameters
     ----------
     n_clusters : int, optional
-        The number of sizeable clusters. With neither this nor ``gamma``, ``select`` chooses.
+        The number of clusters. With neither this nor ``gamma``, ``select`` chooses.
     {gamma}
     {graph}
     {model}
@@ -218,10 +235,11 @@ class ConvexBiclustering(BiclusterMixin, VerbEstimator):
     Parameters
     ----------
     n_clusters : (int or None, int or None) or int, optional
-        The numbers of sizeable row and column clusters; one number stands for both.
+        The numbers of row and column clusters; one number stands for both.
     {gamma}
     {graphs}
     {model}
+    {effects}
     {choice}
     {solving}
     {running}
@@ -249,6 +267,39 @@ class ConvexBiclustering(BiclusterMixin, VerbEstimator):
 
     _verb = bicluster
     n_clusters_: tuple[int, int]
+
+    def __init__(
+        self,
+        n_clusters: Counts = None,
+        *,
+        gamma: float | None = None,
+        graph: GraphLike | GraphsLike | None = None,
+        loss: LossLike = "squared",
+        penalty: PenaltyLike = None,
+        sparsity: float | Auto = 0.0,
+        select: SelectorLike = "auto",
+        standardize: bool = False,
+        effects: EffectsLike = "auto",
+        flip: bool = False,
+        min_cluster_size: int | None = None,
+        norm: float = 2,
+        solver: Solver = "auto",
+        tol: float = 1e-6,
+        max_iter: int | None = None,
+        device: Device = "cpu",
+        n_shards: int | None = None,
+        random_state: Seed = 0,
+        n_jobs: int | None = None,
+        progress: Progress = "auto",
+    ) -> None:
+        super().__init__(
+            n_clusters, gamma=gamma, graph=graph, loss=loss, penalty=penalty, sparsity=sparsity,
+            select=select, standardize=standardize, min_cluster_size=min_cluster_size, norm=norm,
+            solver=solver, tol=tol, max_iter=max_iter, device=device, n_shards=n_shards,
+            random_state=random_state, n_jobs=n_jobs, progress=progress,
+        )  # fmt: skip
+        self.effects = effects
+        self.flip = flip
 
     @property
     def row_labels_(self) -> Ints:
@@ -295,11 +346,12 @@ class TensorCoclustering(VerbEstimator):
     Parameters
     ----------
     n_clusters : tuple of int or None, or int, optional
-        The number of sizeable clusters in each mode.
+        The number of clusters in each mode.
     {gamma}
     {modes}
     {graphs}
     {model}
+    {effects}
     {choice}
     {solving}
     {running}
@@ -338,6 +390,8 @@ class TensorCoclustering(VerbEstimator):
         sparsity: float | Auto = 0.0,
         select: SelectorLike = "auto",
         standardize: bool = False,
+        effects: EffectsLike = "auto",
+        flip: bool = False,
         min_cluster_size: int | None = None,
         norm: float = 2,
         solver: Solver = "auto",
@@ -356,6 +410,8 @@ class TensorCoclustering(VerbEstimator):
             random_state=random_state, n_jobs=n_jobs, progress=progress,
         )  # fmt: skip
         self.modes = modes
+        self.effects = effects
+        self.flip = flip
 
     def __sklearn_tags__(self) -> Tags:
         return with_input_tags(super().__sklearn_tags__(), holes=True, tensors=True)

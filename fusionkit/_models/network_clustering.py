@@ -29,8 +29,7 @@ from fusionkit._utils.reporting import warn
 from fusionkit._utils.types import Floats, Ints, Names
 from fusionkit._utils.validation import check_integer
 from fusionkit.penalties._built_in import PenaltyLike
-from fusionkit.selection._auto import Auto
-from fusionkit.selection._levels import MOST_JUDGED
+from fusionkit.selection._auto import MOST_JUDGED, Auto
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

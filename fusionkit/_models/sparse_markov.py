@@ -22,17 +22,14 @@ from fusionkit._models.shared.sequences import (
     read_whole_sequences,
     symbols_of,
 )
-from fusionkit._path.path import SolutionPath
 from fusionkit._prox.partition import sum_by_label
-from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._spec.of_loss import spec_of_loss
-from fusionkit._spec.options import GraphLike, Options
+from fusionkit._spec.options import GraphLike
 from fusionkit._utils.data import Data
 from fusionkit._utils.reporting import warn
 from fusionkit._utils.types import Floats, Ints
 from fusionkit._utils.validation import check_integer
 from fusionkit.penalties._built_in import PenaltyLike
-from fusionkit.selection._cut import Cut
 from fusionkit.selection._selector import LabelCriterion
 
 if TYPE_CHECKING:
@@ -66,16 +63,6 @@ class ChainBIC(LabelCriterion):
 
     def _score(self, labels: Ints) -> float:
         return _bic(self.counts, labels)
-
-    def _choose(self, spec: ModelSpec, path: SolutionPath, options: Options) -> Cut:
-        """A rare history may be noise or a rule, so the BIC also says whether small clusters join others."""
-        if options.min_cluster_size is None:
-            options = min(
-                options,
-                replace(options, min_cluster_size=1),
-                key=lambda own: self._judge(spec, self._candidates(spec, path, own), own).scores.min(),
-            )
-        return super()._choose(spec, path, options)
 
 
 @with_shared_parameters

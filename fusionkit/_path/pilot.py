@@ -1,22 +1,18 @@
 """Pilot paths: rough, with every merge forced, and so cheap enough to choose on."""
 
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from fusionkit._fitting.loss_objective import filled
-from fusionkit._fitting.objective import Objective, Quadratic
+from fusionkit._fitting.objective import Quadratic
 from fusionkit._fitting.problem import Problem
-from fusionkit._fitting.scales import typical
 from fusionkit._graphs.space import first_copies
 from fusionkit._graphs.tucker import denoised_slices
-from fusionkit._path.grid import block_meeting_gammas, diversity, scan
+from fusionkit._path.grid import diversity, scan
 from fusionkit._path.path import SolutionPath, gathered
 from fusionkit._path.point import PathPoint
 from fusionkit._path.policy import MANY_CLUSTERS, ends_on_full_solve, for_pilot, is_premerged
-from fusionkit._prox.block import Block
 from fusionkit._prox.partition import Partition
 from fusionkit._utils.types import Floats, Ints
 
@@ -28,31 +24,22 @@ _ABRUPT = 1.25
 _STAND_IN_RANK = 8
 
 
-def pilots_by_mode(
-    problem: Problem, coordinates: Mapping[int, Floats], weights: Floats | None, on_point: OnPoint = None
-) -> dict[int, SolutionPath]:
-    """A pilot for each clustered mode, followed alone on its denoised slices."""
-    return {
-        mode: _pilot_alone(problem, mode, coordinates[mode], weights if mode == 0 else None, on_point)
-        for mode in problem.modes
-    }
-
-
 def joint_pilot(
     problem: Problem, coordinates: Mapping[int, Floats], on_point: OnPoint = None
 ) -> SolutionPath:
     """The pilot of the problem itself, whose points have centroids and the labels of every mode."""
     merged = None
     if is_premerged(problem):
-        if len(problem.modes) == 1:  # those of several modes are denoised already
-            coordinates = {
-                mode: denoised_slices(coordinates[mode], (0,))[0][:, :_STAND_IN_RANK]
-                for mode in problem.modes
-            }
-        pilots, ndim = pilots_by_mode(problem, coordinates, None, on_point), len(problem.graphs)
-        merged = Partition(
-            tuple(_last_fine_labels(pilots[m], m) if m in pilots else None for m in range(ndim))
-        )
+        labels: list[Ints | None] = [None] * len(problem.graphs)
+        for block in problem.unit_blocks[: len(problem.modes)]:
+            rows = denoised_slices(coordinates[block.mode], (0,))[0][:, :_STAND_IN_RANK]
+            alone = Problem(
+                Quadratic(rows, np.ones(1)), (replace(block, mode=0, norm=2),), None, problem.settings
+            )
+            labels[block.mode] = _last_fine_labels(
+                gathered(scan(for_pilot(alone, is_corrected=True)), on_point)
+            )
+        merged = Partition(tuple(labels))
     rough = for_pilot(problem, is_corrected=ends_on_full_solve(problem))
     # Under any loss but the squared one, the points before the first merges are the dearest of all.
     points = scan(rough, from_start=isinstance(problem.objective, Quadratic), merged=merged)
@@ -70,48 +57,14 @@ def pilot_of_distinct_rows(problem: Problem, rows: Floats, on_point: OnPoint = N
     return replace(pilot, problem=problem, points=points)
 
 
-def _pilot_alone(
-    problem: Problem, mode: int, rows: Floats, weights: Floats | None, on_point: OnPoint
-) -> SolutionPath:
-    """Convex clustering of ``rows``, at the gammas of ``problem``. Its points label ``mode`` alone."""
-    block = problem.unit_blocks[problem.modes.index(mode)]
-    if np.isnan(rows).any():
-        rows = filled(rows)
-    masses = np.ones(1) if weights is None else weights[:, None] / weights.mean()
-    alone = Problem(Quadratic(rows, masses), (replace(block, mode=0, norm=2),), None, problem.settings)
-    unit, delay = _gamma_scale(problem.objective, block, alone)
-    points = []
-    for point in gathered(scan(for_pilot(alone, is_corrected=True)), on_point):
-        gamma = unit * math.hypot(point.gamma, delay)
-        labels = (point.partition.labels[0] if own == mode else None for own in range(len(problem.graphs)))
-        points.append(replace(point, gamma=gamma, partition=Partition(tuple(labels))))
-    return SolutionPath(problem, "agglomerative", tuple(points), is_pilot=True)
-
-
-def _gamma_scale(objective: Objective, block: Block, alone: Problem) -> tuple[float, float]:
-    """What turns the gammas of a mode ``alone`` into those of the model: a factor, and a delay.
-
-    The factor is how much later neighbours meet under the model's loss and norm than under plain squares.
-    The delay is due to the noise that denoising took out. Without it, chance groups would seem long-lived.
-    """
-    start = objective.start()
-    own = block_meeting_gammas(objective, block, start)
-    plain = block_meeting_gammas(Quadratic(start, np.ones(1)), replace(block, norm=2), start)
-    rows = alone.objective.start()
-    denoised = block_meeting_gammas(Quadratic(rows, np.ones(1)), alone.unit_blocks[0], rows)
-    known = np.isfinite(own) & np.isfinite(plain) & (plain > 0)
-    own, plain, denoised = own[known], plain[known], denoised[known]
-    noise = plain * np.sqrt(np.maximum(1 - (denoised / plain) ** 2, 0.0))
-    return typical(own / plain, 1.0), float(np.median(noise)) if known.any() else 0.0
-
-
-def _last_fine_labels(pilot: SolutionPath, mode: int) -> Ints:
-    """The labels of the last point that has far more clusters than can be wanted."""
-    labels, reach = np.arange(pilot.problem.objective.shape[mode], dtype=np.int32), 0.0
-    for own, gamma in zip(pilot.labels(mode), pilot.gammas, strict=True):
-        if diversity(own)[1] >= MANY_CLUSTERS:
-            reach = _ABRUPT * gamma
-        elif gamma > reach or labels.max() < 3 * MANY_CLUSTERS:
+def _last_fine_labels(points: Sequence[PathPoint]) -> Ints:
+    """The rows' labels at the last of ``points`` that has far more clusters than can be wanted."""
+    partitions = [np.asarray(point.partition.labels[0]) for point in points]
+    last, reach = np.arange(len(partitions[0]), dtype=np.int32), 0.0
+    for labels, point in zip(partitions, points, strict=True):
+        if diversity(labels)[1] >= MANY_CLUSTERS:
+            reach = _ABRUPT * point.gamma
+        elif point.gamma > reach or last.max() < 3 * MANY_CLUSTERS:
             break
-        labels = own
-    return labels
+        last = labels
+    return last

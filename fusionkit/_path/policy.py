@@ -35,8 +35,7 @@ SETTLED_WHOLE_SIZE = 100_000
 CALLS_PER_SOLVE = 10
 
 _PILOT_TOL, _PILOT_ITERATIONS, _PILOT_STEPS, _PILOT_REWEIGHTINGS = 1e-5, 3000, 25, 6
-_TRIAL_TOL, _TRIAL_STEPS = 1e-6, 150
-_FINEST_ESTIMATE = 1e-8  # a trial's, where there is no gap to stop on
+_CAREFUL_STEPS = 150
 _KINKED_STEPS = 12  # for each step of a smooth objective
 # Right at a merge the last digits take very long, and either partition is as good as the other.
 _LABEL_TOL, _LABEL_WORK, _LABEL_ITERATIONS, _LABEL_STEPS = 1e-10, 10**8, (200, 20_000), 200
@@ -55,11 +54,6 @@ def ends_on_full_solve(problem: Problem) -> bool:
     return is_affordable or default_method(problem) == "exact"
 
 
-def starts_from_flows(problem: Problem) -> bool:
-    """Whether the full solve may move to a larger gamma, at which spanning trees hold the clusters."""
-    return problem.modes == (0,) and problem.sparsity is None and problem.objective.shape[0] > EXACT_NODES
-
-
 def is_premerged(problem: Problem) -> bool:
     """Whether a joint pilot path takes its first merges from each mode's denoised slices alone."""
     is_dear = len(problem.modes) > 1 or isinstance(problem.objective, TermObjective | GappyQuadratic)
@@ -76,7 +70,7 @@ def for_pilot(problem: Problem, *, is_corrected: bool) -> Problem:
     rough = _settings(
         problem, max(problem.settings.tol, _PILOT_TOL * (1 if _is_one_call(problem) else 10)), _PILOT_STEPS
     )
-    settings = rough if is_corrected else _settings(problem, problem.settings.tol, _TRIAL_STEPS)
+    settings = rough if is_corrected else _settings(problem, problem.settings.tol, _CAREFUL_STEPS)
     return replace(
         problem,
         settings=settings,
@@ -84,15 +78,6 @@ def for_pilot(problem: Problem, *, is_corrected: bool) -> Problem:
         rough_above=ROUGH_CLUSTERS,
         most_reweightings=_PILOT_REWEIGHTINGS,
     )
-
-
-def for_trial(problem: Problem, resolution: float) -> Problem:
-    """``problem`` with settings that tell apart merges ``resolution`` apart in log gamma."""
-    least = _LABEL_TOL if _is_one_call(problem) else _FINEST_ESTIMATE
-    tol = float(np.clip(1e-3 * resolution**2, least, _TRIAL_TOL))
-    limit = min(_affordable(problem), _PILOT_ITERATIONS) if _is_one_call(problem) else None
-    settings = _settings(problem, tol, _TRIAL_STEPS)
-    return replace(problem, settings=replace(settings, max_iter=limit or settings.max_iter))
 
 
 def for_labels(problem: Problem) -> Problem:

@@ -23,29 +23,24 @@ _ROOM = 0.3
 
 def solve_point(problem: Problem, gamma: float, near: PathPoint | None = None) -> PathPoint:
     """The point at ``gamma`` with no merge forced. ``near`` is a start, which a concave penalty ignores."""
-    return solve_fully(problem, gamma, near)[0]
+    continuation = Continuation.at(problem, near if problem.penalty is None else None, forced=False)
+    solution = continuation.problem.solve_convex(gamma, continuation.solution)
+    return continuation.basis.leave(finished(continuation.problem, gamma, solution))
 
 
-def solve_fully(
-    problem: Problem, gamma: float, near: PathPoint | None, warm: Solution | None = None
-) -> tuple[PathPoint, Solution]:
-    """The same, with a solution whose duals make a better start, ``warm``, for a later call."""
-    continuation = Continuation.at(
-        problem, near if problem.penalty is None and warm is None else None, forced=False
-    )
-    problem = continuation.problem
-    solution = problem.solve_convex(gamma, warm or continuation.solution)
+def finished(problem: Problem, gamma: float, solution: Solution, *, is_settled: bool = False) -> PathPoint:
+    """The point of a convex ``solution``, after settling its labels and applying any concave penalty."""
     is_close = solution.gap == 0 or (
         problem.duality is not None
         and solution.gap <= for_labels(problem).settings.tol * abs(solution.objective)
     )
     has_steps_left = solution.n_iter < (problem.settings.max_iter or math.inf)
-    if solution.converged and has_steps_left and not is_close and needs_settling(problem):
+    if solution.converged and has_steps_left and not (is_close or is_settled) and needs_settling(problem):
         solution = _settled(problem, gamma, solution)
-    point = continuation.basis.leave(PathPoint.of(gamma, problem.lla(solution, gamma)))
+    point = PathPoint.of(gamma, problem.lla(solution, gamma))
     if problem.duality is not None and problem.penalty is None:
         point = replace(point, duals=tuple(map(np.asarray, solution.duals)))
-    return point, solution
+    return point
 
 
 def dual_point(problem: Problem, point: PathPoint) -> Duals:

@@ -1,5 +1,6 @@
 """Merge the nodes of each cluster, and carry duals between the two problems."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import reduce
 
@@ -104,6 +105,18 @@ class BlockContraction:
         summed = Partition((None, *self.entries.labels)).sum(out.reshape(len(out), *self.slice_shape))
         out = summed.reshape(len(out), reduce(np.multiply, summed.shape[1:]))
         return out if self.coarse.scale is None else out / self.coarse.scale
+
+    def expand(self, coarse: Floats) -> Floats:
+        """A fine dual that restricts to ``coarse``. Each edge takes its share by radius."""
+        if not self.entries.is_trivial:
+            sizes = self.entries.sum(np.ones(self.slice_shape))
+            coarse = coarse * (1 if self.coarse.scale is None else self.coarse.scale) / sizes.ravel()
+            coarse = Partition((None, *self.entries.labels)).expand(coarse.reshape(-1, *sizes.shape))
+        dual = np.zeros((len(self.parent), math.prod(self.slice_shape)))
+        between = np.flatnonzero(self.sign * self.fine.radii)
+        shares = (self.sign * self.fine.radii)[between] / self.coarse.radii[self.parent[between]]
+        dual[between] = shares[:, None] * coarse.reshape(-1, dual.shape[1])[self.parent[between]]
+        return dual
 
     def lift(self, before: Floats, after: Floats, dual: Floats) -> None:
         """Change ``dual``, which restricts to ``before``, so that it restricts to ``after``.

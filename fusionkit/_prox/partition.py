@@ -117,16 +117,3 @@ class Partition:
                 for first, second in zip(self.labels, coarser.labels, strict=True)
             )
         )
-
-    def meet(self, other: "Partition") -> "Partition":
-        """The partition that keeps together only what both do."""
-        return Partition(
-            tuple(
-                None
-                if mine is None or theirs is None
-                else np.unique(mine.astype(np.int64) * len(mine) + theirs, return_inverse=True)[1].astype(
-                    np.int32
-                )
-                for mine, theirs in zip(self.labels, other.labels, strict=True)
-            )
-        )

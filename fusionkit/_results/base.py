@@ -7,9 +7,11 @@ from typing import TypeAlias, TypeVar
 
 from fusionkit._fitting.problem import Problem
 from fusionkit._graphs.graph import Graph
+from fusionkit._results.adjustments import effects_for_caller
 from fusionkit._results.frames import like_input
 from fusionkit._results.saving.archive import File, write_archive
 from fusionkit._results.text import Summary
+from fusionkit._spec.effects import Effects
 from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._utils.types import (
     Array,
@@ -52,6 +54,11 @@ class Result(ABC):
         graphs = {mode: graph for mode, graph in enumerate(self._problem.graphs) if graph is not None}
         return self._by_mode(lambda mode: self._spec.layout.graph_to_caller(graphs[mode], mode))
 
+    @property
+    def effects(self) -> Effects:
+        """The :class:`Effects` that were taken out before clustering: levels, scales, signs, coefficients."""
+        return effects_for_caller(self._spec.layout)
+
     @abstractmethod
     def summary(self) -> Summary:
         """A report to print."""
@@ -69,7 +76,7 @@ class Result(ABC):
     @property
     @abstractmethod
     def _problem(self) -> Problem:
-        """The problem as it was solved: a search may have rescaled the graphs of the spec."""
+        """The problem as it was solved: its weights may be adapted from those of the spec."""
 
     @abstractmethod
     def _as_tree(self) -> JsonObject:

@@ -11,6 +11,7 @@ from fusionkit._fitting.problem import Problem
 from fusionkit._graphs.graph import Graph
 from fusionkit._path.path import METHODS, SolutionPath
 from fusionkit._path.point import PathPoint
+from fusionkit._path.tree import ClusterTree
 from fusionkit._prox.block import Block
 from fusionkit._prox.partition import Partition
 from fusionkit._prox.settings import Settings
@@ -23,10 +24,13 @@ from fusionkit._results.saving.parts import (
     decode_penalty,
     how_to_restore,
 )
+from fusionkit._spec.adjusting import loss_with_effects
+from fusionkit._spec.effects import Effects
 from fusionkit._spec.layout import Layout
 from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._spec.of_loss import loss_on_kept_slices
 from fusionkit._spec.options import read_norm
+from fusionkit._spec.views import ModeView
 from fusionkit._utils.data import Data
 from fusionkit._utils.reading import read_data
 from fusionkit._utils.types import Floats, Json, JsonObject
@@ -83,7 +87,8 @@ def load(file: File, *, loss: LossLike | None = None, penalty: PenaltyLike = Non
         ) from error
     if loss is None and penalty is None:
         return result
-    return _result(tree, _with_code(result._spec, tree["model"], loss, penalty))
+    spec = _with_code(result._spec, tree["model"], loss, penalty)
+    return _result(tree, replace(spec, known_trees=result._spec.known_trees))
 
 
 def _require(condition: object, what: str) -> None:
@@ -104,27 +109,59 @@ def _saved_spec(tree: JsonObject) -> ModelSpec:
     layout, model = _layout(tree["data"]), tree["model"]
     shape = tuple(map(len, layout.kept))
     loss = decode_loss(model["loss"], len(shape)) if model["loss"] and model["loss"]["name"] else None
-    return _spec(model, layout, _problem(tree["fusion"], shape), loss)
+    fusion = tree["fusion"] | {"graphs": tree.get("graphs_before_adapting") or tree["fusion"]["graphs"]}
+    spec = _spec(model, layout, _problem(fusion, shape), loss)
+    saved = zip(spec.modes, tree.get("trees", ()), strict=False)
+    return replace(spec, known_trees={mode: _tree(parts, shape[mode]) for mode, parts in saved})
+
+
+def _tree(saved: JsonObject, size: int) -> ClusterTree:
+    count = len(saved["links"])
+    links, branches = (_array(saved[key], (count, 2), "a tree", np.int32) for key in ("links", "branches"))
+    sizes, gammas = (_array(saved[key], (count,), "a tree") for key in ("sizes", "gammas"))
+    order = _array(saved["order"], (count,), "a tree", np.intp)
+    _require(np.isin([links, branches], np.arange(size)).all(), "a tree")
+    _require(count < size and np.array_equal(np.sort(order), np.arange(count)), "a tree")
+    return ClusterTree(links, branches, sizes, gammas, order, _array(saved["far_gammas"], (size,), "a tree"))
+
+
+def _effects(saved: JsonObject, shape: Shape) -> Effects:
+    levels, scales, signs = (
+        tuple(_array(vector, (n,), key) for vector, n in zip(saved[key], shape, strict=True))
+        for key in ("levels", "scales", "signs")
+    )
+    width = len(saved["names"])
+    coefficients = _optional(saved["coefficients"], (width, *shape[1:]), "coefficients")
+    design = _optional(saved["design"], (shape[0], width), "covariates")
+    return Effects(
+        tuple(saved["modes"]), levels, scales, signs, coefficients, design, saved["names"], saved["in_loss"]
+    )
 
 
 def _result(tree: JsonObject, spec: ModelSpec) -> Fit | Path:
     shape, problem = spec.values.shape, spec.problem
+    if tree.get("graphs_before_adapting"):
+        problem = replace(problem, unit_blocks=_problem(tree["fusion"], shape).unit_blocks)
     points = tuple(_point(point, shape, problem) for point in tree["path"]["steps"])
     path = SolutionPath(problem, check_choice("method", tree["path"]["method"], METHODS), points)
     if check_choice("kind", tree["kind"], ["fit", "path"]) == "path":
         _require(points, "a path")
         return Path(spec, path)
     saved = tree["fit"]
+    point = _point(saved["step"], shape, problem)
+    if "is_adapted" not in saved and saved["searched"] and saved.get("compared", True):
+        # In format 1, such a fit had converged only if the points among which it was chosen had.
+        point = replace(point, converged=all(each.converged for each in (point, *points)))
     cut = Cut(
         path,
-        _point(saved["step"], shape, problem),
+        point,
         _partition(saved["labels"], shape, problem).labels,
         tuple(
             _optional(own, (n,), "outliers", bool) for own, n in zip(saved["outliers"], shape, strict=True)
         ),
         saved["selection"] and _selection(saved["selection"]),
         saved["searched"],
-        saved.get("compared", True),
+        saved.get("is_adapted", False),
     )
     centers = _compact(saved["centers"], cut.partition, shape)
     return Fit(spec, cut, centers, _optional(saved["fitted"], shape, "fitted values"))
@@ -146,7 +183,8 @@ def _layout(saved: JsonObject) -> Layout:
     _require(codebook is None or codebook.sources.shape == values.shape[1:], "levels")
     data = Data(values, names, saved["is_pandas"] or dims is not None, saved["is_vector"], dims, codebook)
     units = (_optional(saved[key], saved["kept"][-1].shape, key) for key in ("center", "scale"))
-    return Layout(data, tuple(saved["kept"]), *units)
+    effects = saved.get("effects") and _effects(saved["effects"], tuple(map(len, saved["kept"])))
+    return Layout(data, tuple(saved["kept"]), next(units), next(units), effects)
 
 
 def _problem(saved: JsonObject, shape: Shape) -> Problem:
@@ -183,7 +221,7 @@ def _spec(model: JsonObject, layout: Layout, problem: Problem, loss: BaseLoss | 
         return replace(
             spec,
             problem=replace(problem, objective=objective),
-            known_coordinates={} if rows is None else {0: rows},
+            known_views={} if rows is None else {0: ModeView(rows, given_graph=problem.graphs[0])},
             cannot_predict="" if model["predicts"] else reason,
             as_saved=model,
         )
@@ -217,6 +255,7 @@ def _with_code(spec: ModelSpec, model: JsonObject, loss: LossLike | None, penalt
         raise ValueError("loss cannot be used: the file holds the result of an objective, not of a loss.")
     values, weights = spec.values, spec.sample_weight
     loss = loss_on_kept_slices(check_loss_against(loss, layout.data, problem.modes), layout)
+    loss = loss_with_effects(loss, layout.effects)
     loss, check = calibrate_loss(loss, values, weights), model["loss_check"]
     partition = _partition(check["labels"], values.shape, problem)
     value = loss_objective(loss, values, weights).value(partition.expand(check["centroids"]))

@@ -15,6 +15,7 @@ from fusionkit._path.point import PathPoint
 from fusionkit._path.policy import default_method
 from fusionkit._path.settling import dual_point
 from fusionkit._prox.partition import Partition
+from fusionkit._results.adjustments import warn_of_confounding
 from fusionkit._results.base import ByMode, Result
 from fusionkit._results.frames import any_by_column, frozen, like_centers, like_input, like_slices
 from fusionkit._results.linkage import has_splits, linkage_matrix
@@ -39,7 +40,7 @@ from fusionkit._utils.types import (
     Vector,
 )
 from fusionkit._utils.validation import check_integer
-from fusionkit.selection._choice import choose_on_path
+from fusionkit.selection._choice import choose, cut_at_gamma
 from fusionkit.selection._cut import Cut
 from fusionkit.selection._record import Selection
 
@@ -83,9 +84,8 @@ class Fit(Result):
     def _of(cls, spec: ModelSpec, cut: Cut) -> "Fit":
         """Refit the centres of ``cut``, and warn if a solve that it rests on missed its tolerance."""
         centers, fitted = spec.unshrunken(cut.partition, cut.average_centroids())
-        _warn_of_misses(cut.points_relied_on, cut.path.problem)
-        if cut.path.is_pilot and default_method(cut.path.problem) == "exact":  # it owes nothing to a pilot
-            cut = replace(cut, path=SolutionPath(cut.path.problem, "exact", ()))
+        _warn_of_misses([cut.point], cut.path.problem)
+        warn_of_confounding(spec, cut)
         return cls(spec, cut, centers, fitted)
 
     @property
@@ -175,8 +175,8 @@ class Fit(Result):
 
     @property
     def converged(self) -> bool:
-        """Whether this solve met ``tol``, and so did any points of :attr:`path` among which it was chosen."""
-        return all(point.converged for point in self._cut.points_relied_on)
+        """Whether the solve at :attr:`gamma` met ``tol``."""
+        return bool(self._point.converged)
 
     @property
     def n_iter(self) -> int:
@@ -329,7 +329,7 @@ class Fit(Result):
     @cached_property
     def _full_centers(self) -> Floats:
         fitted = self._partition.expand(self._centers) if self._fitted is None else self._fitted
-        return self._spec.layout.to_caller(fitted)
+        return self._spec.layout.to_caller(fitted, is_mean=True)
 
     @cached_property
     def _wide_labels(self) -> tuple[Ints | None, ...]:
@@ -435,7 +435,12 @@ class Path(Result):
         Fit
         """
         options = Options(n_clusters=n_clusters, gamma=gamma, min_cluster_size=min_cluster_size)
-        return Fit._of(self._spec, choose_on_path(self._spec, self._path, options))
+        if options.counts(self._spec.values.shape, self.modes) is not None:
+            return Fit._of(self._spec, choose(self._spec, options))
+        if options.gamma is None:
+            raise ValueError("Give gamma or n_clusters.")
+        point = self._path.point_at(options.gamma)
+        return Fit._of(self._spec, cut_at_gamma(self._spec, self._path, point, options.min_cluster_size))
 
     def linkage(self, mode: int | None = None) -> Floats:
         """The tree of one mode, in the format of :func:`scipy.cluster.hierarchy.linkage`.

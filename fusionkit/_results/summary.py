@@ -10,6 +10,7 @@ from fusionkit._fitting.problem import Problem
 from fusionkit._path.path import SolutionPath
 from fusionkit._path.point import PathPoint
 from fusionkit._path.policy import is_premerged
+from fusionkit._results.adjustments import effect_facts, mirror_notes
 from fusionkit._results.linkage import has_splits
 from fusionkit._results.text import Summary, Table
 from fusionkit._spec.model_spec import ModelSpec
@@ -49,7 +50,7 @@ def summarise_fit(spec: ModelSpec, cut: Cut, centers: Floats, wording: Wording |
         ("Chosen by", chosen_by),
         ("Objective", f"{point.objective:.8g}"),
         ("Duality gap", format_gap(point.gap)),
-        ("Converged", "yes" if all(own.converged for own in cut.points_relied_on) else "NO"),
+        ("Converged", "yes" if point.converged else "NO"),
     ]
     if (kept := cut.selected_features()) is not None:
         total = spec.layout.shape[cut.path.problem.unit_blocks[-1].mode]
@@ -64,8 +65,9 @@ def summarise_fit(spec: ModelSpec, cut: Cut, centers: Floats, wording: Wording |
         notes.append(selection.note)
     if any(outliers is not None and outliers.any() for outliers in cut.outliers):
         notes.append(
-            "Outliers had not fused with the cluster that they joined. min_cluster_size=1 keeps them apart."
+            "Outliers lie far from the cluster that they joined. min_cluster_size=1 keeps them apart."
         )
+    notes += mirror_notes(spec, cut)
     return Summary.of(f"{spec.title} results", facts, tables, [*notes, *_data_notes(spec)])
 
 
@@ -146,6 +148,7 @@ def _model_facts(spec: ModelSpec, problem: Problem) -> list[tuple[str, str]]:
         ("Data", format_counts(holes.shape)),
         ("Missing cells", f"{holes.sum():,} ({holes.mean():.1%})" if holes.any() else "none"),
         ("Standardised", "no" if spec.layout.scale is None else "yes"),
+        *effect_facts(spec),
         ("Loss", _shorten(spec.loss_name, 30)),
         ("Penalty", f"{concave}L{problem.norm:g} norm"),
         ("Graph edges", " + ".join(f"{len(graph.edges):,}" for graph in problem.graphs if graph is not None)),
@@ -154,7 +157,13 @@ def _model_facts(spec: ModelSpec, problem: Problem) -> list[tuple[str, str]]:
 
 def convergence_notes(cut: Cut) -> list[str]:
     """What a fit's ``converged`` rests on, and where it was missed."""
-    return _convergence_notes(cut.path, cut.point, cut.points_relied_on)
+    notes = _convergence_notes(cut.path, cut.point, (cut.point,))
+    if cut.is_adapted:
+        notes.append(
+            "The weights were adapted to the chosen clusters: made heavier inside them and lighter between "
+            "them, so that they are the fused ones. The objective and its gap are those of fit.graph."
+        )
+    return notes
 
 
 def _convergence_notes(path: SolutionPath, point: PathPoint, points: tuple[PathPoint, ...]) -> list[str]:
@@ -229,7 +238,9 @@ def _center_table(spec: ModelSpec, cut: Cut, centers: Floats) -> list[Table]:
     if len(shape) != 2 or 0 not in spec.modes or shape[0] > _MOST_ROWS or shape[1] > _MOST_COLUMNS:
         return []
     # The columns of a standardised block differ in their units, so a centre in units would say little.
-    standardised = 1 in spec.modes and spec.layout.scale is not None
+    effects = spec.layout.effects
+    has_scales = effects is not None and bool(effects.modes) and not effects._in_loss
+    standardised = has_scales or (1 in spec.modes and spec.layout.scale is not None)
     centers = centers if standardised else spec.layout.centers_to_caller(centers, cut.partition)
     names = None if 1 in spec.modes else spec.layout.data.names[1]
     header = [

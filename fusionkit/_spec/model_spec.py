@@ -9,15 +9,21 @@ from fusionkit._fitting.loss_objective import refit_centers
 from fusionkit._fitting.minimize import minimize
 from fusionkit._fitting.objective import Objective
 from fusionkit._fitting.problem import Problem
+from fusionkit._path.path import SolutionPath
+from fusionkit._path.pilot import joint_pilot, pilot_of_distinct_rows
+from fusionkit._path.tree import ClusterTree
 from fusionkit._prox.block import unfold
 from fusionkit._prox.partition import Partition
 from fusionkit._prox.settings import Settings
-from fusionkit._spec.graphs import Graphs, is_robust, on_link_scale, slice_coordinates
+from fusionkit._spec.effects import Effects
+from fusionkit._spec.graphs import Graphs
 from fusionkit._spec.layout import Layout
 from fusionkit._spec.nearest import nearest_rows
+from fusionkit._spec.views import ModeView, is_robust, mode_views, on_link_scale, standardized_slices
 from fusionkit._utils.data import Data, mode_noun
 from fusionkit._utils.plugins import call
-from fusionkit._utils.types import Floats, Ints, JsonObject, Mask
+from fusionkit._utils.reporting import progress_bar
+from fusionkit._utils.types import Floats, Ints, JsonObject, Mask, Progress
 from fusionkit.losses._base import BaseLoss
 from fusionkit.losses._binding import bind_loss
 from fusionkit.losses._by_column import ByColumn
@@ -51,8 +57,10 @@ class ModelSpec:
     given_graphs: Graphs = ()
     #: The slices of the last mode from which default graphs are built; None for all.
     features: Mask | None = None
-    #: The ``coordinates`` of each clustered mode, if they are at hand.
-    known_coordinates: dict[int, Floats] = field(default_factory=dict)
+    #: The ``views`` and ``trees`` of the clustered modes, if they are at hand.
+    known_views: dict[int, ModeView] = field(default_factory=dict)
+    known_trees: dict[int, ClusterTree] = field(default_factory=dict)
+    progress: Progress = "auto"
     #: What the rows of the unknown stand for, if not for rows of the caller's table.
     rows_are: str | None = None
     #: Why ``Fit.predict`` cannot place new rows, if it cannot.
@@ -70,14 +78,37 @@ class ModelSpec:
         return self.rows_are if mode == 0 and self.rows_are else f"{mode_noun(mode, self.values.ndim)}s"
 
     @cached_property
-    def coordinates(self) -> dict[int, Floats]:
-        """For each clustered mode, a row per slice: the space of its default graph and of its outliers."""
-        if self.known_coordinates:
-            return self.known_coordinates
+    def views(self) -> dict[int, ModeView]:
+        """For each clustered mode, its slices as points, and their graph."""
+        if self.known_views:
+            return self.known_views
+        graphs = self.problem.graphs
         if self.loss is None and not self.per_mode:
-            return {0: feature_rows(self.values, self.features)}
-        loss = Squared() if self.loss is None else self.loss
-        return slice_coordinates(self.values, loss, self.modes, self.features)
+            return {0: ModeView(feature_rows(self.values, self.features), given_graph=graphs[0])}
+        loss, effects = self.loss or Squared(), self.layout.effects
+        return mode_views(self.values, loss, self.modes, self.sample_weight, graphs, self.features, effects)
+
+    @property
+    def coordinates(self) -> dict[int, Floats]:
+        """For each clustered mode, a row per slice: the space of its default graph."""
+        return {mode: view.coordinates for mode, view in self.views.items()}
+
+    @cached_property
+    def pilot(self) -> SolutionPath:
+        """A rough path of the whole problem. Copies that the default graph ties are one node of it."""
+        with progress_bar(self.progress, "Path", None, " gammas") as advance:
+            if self.loss is not None and self.modes == (0,) and self.given_graphs[0] is None:
+                return pilot_of_distinct_rows(self.problem, self.coordinates[0], advance)
+            return joint_pilot(self.problem, self.coordinates, advance)
+
+    @cached_property
+    def trees(self) -> dict[int, ClusterTree]:
+        """The tree of each clustered mode: along the model's own path if there is one, and else each alone."""
+        if self.known_trees:
+            return self.known_trees
+        if len(self.modes) == 1:
+            return {mode: view.tree_along(self.pilot, mode) for mode, view in self.views.items()}
+        return {mode: view.tree(self.problem.settings) for mode, view in self.views.items()}
 
     def refit(self, partition: Partition, averages: Floats) -> Floats:
         """The best value for each cell without fusion, from the ``averages`` of its centroids."""
@@ -91,8 +122,11 @@ class ModelSpec:
         if self.loss is None or type(self.loss) is Squared:
             return centers, None
         spread = partition.expand(centers)
-        means = np.asarray(call(self.loss, "inverse_link", spread), dtype=float)
         fitted = bind_loss(self.loss, self.values, self.sample_weight).fitted(spread)
+        if (effects := self.layout.effects) is not None and effects._in_loss:
+            means = np.asarray(call(self.loss, "inverse_link", spread + effects._offset()), dtype=float)
+            return partition.mean(means, np.ones((1,) * means.ndim)), fitted
+        means = np.asarray(call(self.loss, "inverse_link", spread), dtype=float)
         return partition.take(means), None if np.array_equal(fitted, means) else fitted
 
     def nearest(self, new: Floats) -> Ints:
@@ -105,6 +139,9 @@ class ModelSpec:
             raise ValueError(
                 f"X_new has rows of shape {new.shape[1:]}, but the fitted ones have {self.layout.shape[1:]}."
             )
+        effects = self.layout.effects or Effects._none(self.values.shape)
+        if effects.coefficients is not None:
+            raise ValueError("predict cannot place new rows: the fit has covariates, and theirs are unknown.")
         if _has_row_offsets(self.loss):
             raise ValueError(
                 "predict cannot place new rows: the loss has an offset per row, and theirs are unknown."
@@ -112,7 +149,10 @@ class ModelSpec:
         new, n = self.layout.to_working(new, new_rows=True), len(self.values)
         check_loss_against(self.loss, Data(new, (None,) * new.ndim))
         # Transformed together, equal rows get equal points even where the transform looks at the data.
-        rows = feature_rows(on_link_scale(np.concatenate([self.values, new]), self.loss), self.features)
+        rows = on_link_scale(np.concatenate([self.values, new]), self.loss) * effects._factor(skip=0)
+        rows = feature_rows(rows, self.features)
+        if 0 in effects.modes:
+            rows = standardized_slices(rows)
         return nearest_rows(
             rows[:n], rows[n:], "cityblock" if is_robust(self.values, self.loss) else "euclidean"
         )

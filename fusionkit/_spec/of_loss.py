@@ -10,13 +10,16 @@ from fusionkit._fitting.problem import Problem
 from fusionkit._graphs.spreading import spread_searches
 from fusionkit._path.policy import ends_on_full_solve, is_premerged
 from fusionkit._prox.block import Block
-from fusionkit._spec.graphs import graphs_of_loss, read_graphs, require_solve_memory
+from fusionkit._spec.adjusting import loss_with_effects
+from fusionkit._spec.choice_of_effects import adjusted
+from fusionkit._spec.graphs import read_graphs, require_solve_memory
 from fusionkit._spec.layout import Layout
 from fusionkit._spec.mixed import balance_columns
 from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._spec.options import Options
 from fusionkit._spec.scaling import check_range, column_moments, warn_of_dominant_column
 from fusionkit._spec.sparsity import sparsity_block
+from fusionkit._spec.views import default_graphs, mode_views
 from fusionkit._utils.data import Data
 from fusionkit._utils.plugins import call
 from fusionkit._utils.reporting import warn
@@ -72,6 +75,10 @@ def spec_of_loss(data: Data, modes: tuple[int, ...], options: Options, verb: Ver
     if layout.scale is None and 0 in modes and given[0] is None:
         warn_of_dominant_column(layout, values, _columns_in_data_units(loss, values))
 
+    with spread_searches(options.n_shards, options.device):
+        layout, views = adjusted(layout, values, loss, weights, modes, given, options)
+    if layout.effects is not None:
+        values, loss = layout.to_working(data.values), loss_with_effects(loss, layout.effects)
     loss = calibrate_loss(loss, values, weights)
     objective = loss_objective(loss, values, weights)
     # The levels of a category would vouch for each other, so one that nothing bears out counts as constant.
@@ -79,7 +86,9 @@ def spec_of_loss(data: Data, modes: tuple[int, ...], options: Options, verb: Ver
     sparsity, features = sparsity_block(options.sparsity, telling, loss, weights, objective, modes)
     features = borne_out if features is None else features
     with spread_searches(options.n_shards, options.device):
-        graphs, coordinates = graphs_of_loss(values, loss, modes, given, features, weights)
+        if not views or features is not None:
+            views = mode_views(values, loss, modes, weights, given, features, layout.effects)
+        graphs = default_graphs(views, values.shape)
     problem = Problem.of(objective, graphs, options.settings, options.norm, penalty, sparsity)
     premerged = may_premerge and is_premerged(problem) and not ends_on_full_solve(problem)
     require_solve_memory(values.shape, modes, graphs, premerged=premerged)
@@ -87,7 +96,7 @@ def spec_of_loss(data: Data, modes: tuple[int, ...], options: Options, verb: Ver
     return ModelSpec(
         _TITLES[verb], layout, values, problem, loss_name, per_mode=verb != "cluster",
         sample_weight=weights, loss=loss, given_graphs=given, features=features,
-        known_coordinates=coordinates,
+        known_views=views, progress=options.progress,
     )  # fmt: skip
 
 
@@ -120,12 +129,14 @@ def subset(spec: ModelSpec, mode: int, indices: Ints) -> ModelSpec:
 
 def _rebuilt(spec: ModelSpec, sparsity: Block | None) -> ModelSpec:
     assert spec.loss is not None
-    graphs, coordinates = graphs_of_loss(
-        spec.values, spec.loss, spec.modes, spec.given_graphs, spec.features, spec.sample_weight
-    )
+    views = mode_views(
+        spec.values, spec.loss, spec.modes, spec.sample_weight, spec.given_graphs, spec.features,
+        spec.layout.effects,
+    )  # fmt: skip
+    graphs = default_graphs(views, spec.values.shape)
     objective, old = loss_objective(spec.loss, spec.values, spec.sample_weight), spec.problem
     problem = Problem.of(objective, graphs, old.settings, old.norm, old.penalty, sparsity)
-    return replace(spec, problem=problem, known_coordinates=coordinates)
+    return replace(spec, problem=problem, known_views=views, known_trees={}, progress=False)
 
 
 def loss_on_kept_slices(loss: BaseLoss, layout: Layout) -> BaseLoss:

@@ -3,13 +3,13 @@
 from fusionkit._fitting.objective import Objective
 from fusionkit._fitting.problem import Problem
 from fusionkit._graphs.graph import Graph
-from fusionkit._graphs.pipeline import default_graph
 from fusionkit._prox.block import Block
-from fusionkit._spec.graphs import Graphs, graphs_of_loss, read_graphs, require_solve_memory
+from fusionkit._spec.graphs import read_graphs, require_solve_memory
 from fusionkit._spec.layout import Layout
 from fusionkit._spec.model_spec import ModelSpec, feature_rows
 from fusionkit._spec.options import Options
 from fusionkit._spec.sparsity import sparsity_of_objective
+from fusionkit._spec.views import ModeView, default_graphs, mode_views
 from fusionkit._utils.data import Data
 from fusionkit._utils.reading import read_data
 from fusionkit._utils.types import Floats
@@ -65,16 +65,16 @@ def spec_of_objective(
     if sparsity is None:
         sparsity, features = sparsity_of_objective(options.sparsity, objective, fused)
     if modes is None:
-        known = {} if coordinates is None else {0: coordinates}
         rows = feature_rows(values, features) if coordinates is None else coordinates
-        graphs: Graphs = (given[0] or default_graph(rows), *others)
+        views = {0: ModeView(rows, given_graph=given[0])}
     else:
-        graphs, known = graphs_of_loss(values, Squared(), fused, given, features, None)
+        views = mode_views(values, Squared(), fused, None, given, features)
+    graphs = default_graphs(views, values.shape)
     require_solve_memory(values.shape, fused, graphs)
     problem = Problem.of(objective, graphs, options.settings, options.norm, penalty, sparsity)
     return ModelSpec(
         title, layout, values, problem, loss_name, per_mode=modes is not None, given_graphs=given,
-        features=features, known_coordinates=known,
+        features=features, known_views=views, progress=options.progress,
         cannot_predict="" if predicts else _ASK_THE_ESTIMATOR,
     )  # fmt: skip
 

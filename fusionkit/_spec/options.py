@@ -12,6 +12,7 @@ from scipy import sparse
 from fusionkit._graphs.graph import Graph
 from fusionkit._prox.settings import Settings
 from fusionkit._prox.shards.workers import require_client
+from fusionkit._spec.effects import EffectsLike
 from fusionkit._utils.types import Auto, Counts, Device, Progress, Seed, Solver, TableLike
 from fusionkit._utils.validation import check_choice, check_flag, check_integer, check_number, read_counts
 from fusionkit.losses._names import LossLike
@@ -36,6 +37,9 @@ class Options:
     penalty: PenaltyLike = None
     sparsity: float | Auto = 0.0
     standardize: bool = False
+    effects: EffectsLike = "none"
+    flip: bool = False
+    covariates: TableLike | None = None
     sample_weight: ArrayLike | None = None
     norm: float = 2.0
     # The point of its path
@@ -59,6 +63,7 @@ class Options:
         checked["settings"] = Settings(self.solver, self.tol, self.max_iter, self.device, self.n_shards)
         checked["norm"] = read_norm(self.norm)
         checked["standardize"] = check_flag("standardize", self.standardize)
+        checked["flip"] = check_flag("flip", self.flip)
         checked["progress"] = check_choice("progress", self.progress, ["auto", True, False])
         if isinstance(self.sparsity, str):
             check_choice("sparsity, if not a number,", self.sparsity, ["auto"])

@@ -12,9 +12,9 @@ from fusionkit._fitting.scales import typical
 from fusionkit._graphs.space import first_copies
 from fusionkit._prox.block import Block, unfold
 from fusionkit._prox.partition import Partition
-from fusionkit._spec.graphs import is_robust, on_link_scale
 from fusionkit._spec.model_spec import refit_objective
 from fusionkit._spec.relevance import Relevance, measure_relevance
+from fusionkit._spec.views import is_robust, on_link_scale
 from fusionkit._utils.reporting import warn
 from fusionkit._utils.types import Auto, Floats, Mask
 from fusionkit.losses._base import BaseLoss

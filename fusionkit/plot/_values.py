@@ -7,8 +7,8 @@ from matplotlib import colormaps
 from matplotlib.colors import Colormap, LinearSegmentedColormap, Normalize
 
 from fusionkit._results.results import Fit, Path
-from fusionkit._spec.graphs import on_link_scale
 from fusionkit._spec.scaling import column_moments
+from fusionkit._spec.views import on_link_scale
 from fusionkit._utils.types import Floats, Mask
 from fusionkit._utils.validation import check_choice
 from fusionkit.plot._style import MISSING

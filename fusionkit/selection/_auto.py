@@ -1,44 +1,63 @@
-"""The automatic rule: the partition that says most in clusters which can be trusted."""
+"""The automatic rule: maximise an entropy in which each cluster counts by the evidence for it."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
-from fusionkit._path.path import SolutionPath
+from fusionkit._spec.block_model import block_bics
 from fusionkit._spec.model_spec import ModelSpec
+from fusionkit._spec.options import Options
+from fusionkit._spec.views import comparable
+from fusionkit._utils.types import Floats
 from fusionkit._utils.validation import check_integer, check_number
-from fusionkit.selection._cut import Cut, make_cut
-from fusionkit.selection._goals import floors_at, goal_for
-from fusionkit.selection._levels import MOST_JUDGED, Level, Levels, ranked
+from fusionkit.losses import Squared
+from fusionkit.selection._cut import Cut, Trees
+from fusionkit.selection._evidence import Evidence, evidence_of, repeats_few_values
+from fusionkit.selection._null_model import LEAST_ROWS, clumps
 from fusionkit.selection._record import Selection, next_best
-from fusionkit.selection._search import meet_goals
-from fusionkit.selection._sizes import ClusteredMode, modes_of
+from fusionkit.selection._selector import chosen_cut
 
-#: A cluster with this share of the slices may still hold all of the structure.
-_DOMINANT = 0.6
+# benchmarks/automatic_rule.py fits these, and shows what each earns.
+#: A cluster's log odds, per unit of life, size, isolation and thinness, and their constant.
+COEFFICIENTS = (3.3, 1.7, 2.2, -43.0, -8.2)
+#: The log odds that structureless data seldom reaches.
+SIGNIFICANT = 9.3
+#: The same for clumping, in standard deviations.
+CLUMPING = 3.0
+
+#: The most clusters that are considered in a mode.
+MOST_JUDGED = 300
 #: Of the chosen score: a runner-up that is about as good.
 _CLOSE = 0.95
 
 
-class _Finding(NamedTuple):
-    """In one mode: the best level of each count, and the one to take, if there is structure."""
+class Finding(NamedTuple):
+    """The count chosen in one mode, the score and mean trust of each count, and what the choice rests on."""
 
-    by_count: dict[int, Level]
-    chosen: Level | None
+    n_clusters: int
+    scores: Floats
+    trusts: Floats
+    grounds: str
+
+
+def cut_scores(evidence: Evidence, log_odds: Floats) -> Floats:
+    """For each count, the entropy of order 3/2, halved, with each cluster's term times the trust in it."""
+    shares = evidence.shares
+    return np.bincount(evidence.counts, expit(log_odds) * shares * (1 - np.sqrt(shares)), 2)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Auto:
-    """The default rule: maximise ``sum_k trust_k * share_k * (1 - sqrt(share_k))`` over the path.
+    """The default rule: maximise ``sum_k trust_k * share_k * (1 - sqrt(share_k))`` over the cuts of the tree.
 
-    Without the trusts this is an entropy of the partition. The *trust* in a cluster runs from 0 to 1, and its
-    log odds grow with its life on the path, its size, and the gap and the valley that part it from its
-    neighbours. A cluster is *sure* if structureless data seldom gives such odds. The best partition needs
-    a sure cluster, or data that clumps more than one cloud does. Failing that, the answer is one cluster.
-    A partition in which all clusters are sure gives way only if the best has most rows in sure clusters,
-    and does more than chip doubtful pieces off.
+    Without the trusts this is an entropy of the partition. The *trust* in a cluster runs from 0 to 1. Its log
+    odds grow with its *life*, the log of the gamma at which it merges over that at which it formed; with the
+    log of its *size*; and with its *isolation*, the log of the weight of its edges over that of those which
+    leave it. They fall with the data's *thinness*, about one over its dimension, since chance leaves wider
+    gaps in few dimensions. The answer is one cluster, unless some cluster of the best cut has odds that
+    structureless data seldom gives, or the data clumps more than one cloud does.
     :doc:`/choosing-gamma` has the constants.
 
     Parameters
@@ -72,98 +91,56 @@ class Auto:
     def _check(self, spec: ModelSpec) -> None:
         """The rule has a meaning for every model."""
 
-    def _choose(
-        self, spec: ModelSpec, pilots: Mapping[int, SolutionPath], min_cluster_size: int | None
-    ) -> Cut:
-        modes = modes_of(spec, pilots[spec.modes[0]], min_cluster_size)
-        # Asking for the raw partition changes what is shown, not which level is best.
-        judged = [replace(mode, min_cluster_size=None) if min_cluster_size == 1 else mode for mode in modes]
-        findings = [self._find(Levels(pilots[mode.index], mode, self.caution)) for mode in judged]
-        goals, note = [], ""
-        for mode, (_, level) in zip(judged, findings, strict=True):
-            if self._has_few_values(mode) and level is None:
-                goals.append(goal_for(pilots[mode.index], mode, mode.sample.n_sites, at_least=True))
-                note = "The data repeats a few values exactly, and each is taken as a cluster."
-            elif level is not None:  # to force any other mode into one cluster would erase what parts these
-                offer = level.offer
-                goals.append(goal_for(pilots[mode.index], mode, offer.n_clusters, offer.floor, at_least=True))
-        if not goals:
-            goals = [goal_for(pilots[mode.index], mode, 1, at_least=True) for mode in judged]
-            note = "No partition stands out from those of structureless data, so the coarsest is chosen."
-        path, point = meet_goals(pilots, goals)
-        floors = floors_at(point, goals)
-        cut = make_cut(path, point, modes, None if min_cluster_size == 1 else floors)
-        shown = make_cut(path, point, judged, floors) if min_cluster_size == 1 else cut
-        chosen = tuple(shown.partition.counts[mode] or 1 for mode in spec.modes)
-        offers = [_offers(pilots[mode], mode, own) for mode, own in zip(spec.modes, findings, strict=True)]
-        selection = _record(offers, chosen, point.gamma)
-        return replace(cut, selection=replace(selection, note=note or _in_words(selection, findings)))
-
-    def _find(self, reader: Levels) -> _Finding:
-        levels = ranked(map(reader.level, reader.clear_offers(self.max_clusters or MOST_JUDGED)))
-        by_count = {level.offer.n_clusters: level for level in reversed(levels)}
-        if not levels:
-            return _Finding(by_count, None)
-        best, sure = levels[0], next((level for level in levels if level.is_sure.all()), None)
-        if best.is_sure.any() if sure is None else best.refines(sure):
-            return _Finding(by_count, best)
-        if (sure is None or sure.shares.max() > _DOMINANT) and reader.clumps(sure):
-            return _Finding(by_count, best)
-        return _Finding(by_count | ({sure.offer.n_clusters: sure} if sure else {}), sure)
-
-    def _has_few_values(self, mode: ClusteredMode) -> bool:
-        is_allowed = mode.min_cluster_size is None and mode.sample.n_sites <= (
-            self.max_clusters or MOST_JUDGED
+    def _choose(self, spec: ModelSpec, trees: Trees, options: Options) -> Cut:
+        """The best cut, recorded beside those that differ from it in one mode."""
+        findings = [self._find(spec, trees, mode) for mode in spec.modes]
+        chosen = tuple(finding.n_clusters for finding in findings)
+        others = (
+            (*chosen[:place], count, *chosen[place + 1 :])
+            for place, mode in enumerate(spec.modes)
+            for count in trees[mode].counts(len(findings[place].scores) - 1)[::-1]
         )
-        return is_allowed and mode.sample.repeats_few_values
+        rows = list(dict.fromkeys([*others, chosen]))
+        counts, best = np.array(rows), rows.index(chosen)
+        scores = sum(finding.scores[column] for finding, column in zip(findings, counts.T, strict=True))
+        trust = np.array([finding.trusts[column] for finding, column in zip(findings, counts.T, strict=True)])
+        # A cut that was passed over for want of evidence is no runner-up, whatever its score.
+        runner_ups = next_best(counts, np.where(scores <= scores[best], -scores, np.nan), best)
+        close = [" x ".join(map(str, rows[i])) for i in runner_ups if scores[i] > _CLOSE * scores[best]]
+        notes = [finding.grounds for finding in findings]
+        notes += [f"A runner-up is about as good: {' or '.join(close)} clusters."] * bool(close)
+        record = Selection(
+            "auto", 0 * scores, counts, scores, best, "trusted diversity", None, runner_ups, " ".join(notes),
+            trust=trust.T,
+        )  # fmt: skip
+        return chosen_cut(spec, trees, record)
 
-
-def _offers(pilot: SolutionPath, mode: int, finding: _Finding) -> dict[int, tuple[float, float, float]]:
-    """The gamma, the score and the mean trust of each count in one mode."""
-    offers = {
-        count: (pilot.gammas[level.offer.place], level.score, level.mean_trust)
-        for count, level in finding.by_count.items()
-    }
-    return {pilot.problem.components.counts[mode] or 1: (pilot.gammas[-1], 0.0, np.nan)} | offers
-
-
-def _record(
-    offers: Sequence[dict[int, tuple[float, float, float]]], chosen: tuple[int, ...], gamma: float
-) -> Selection:
-    """The choice, beside those that differ from it in one mode."""
-    gammas = {
-        (*chosen[:place], count, *chosen[place + 1 :]): offer[0]
-        for place, own in enumerate(offers)
-        for count, offer in own.items()
-    }
-    gammas[chosen] = gamma
-    counts = sorted(gammas, key=gammas.__getitem__)
-    # A count that no level has takes the figures of the nearest.
-    table = np.array(
-        [
-            [own[min(own, key=lambda k: abs(k - count))] for own, count in zip(offers, row, strict=True)]
-            for row in counts
-        ]
-    )
-    scores, best = table[..., 1].sum(axis=1), counts.index(chosen)
-    return Selection(
-        "auto", np.array([gammas[row] for row in counts]), np.array(counts), scores, best,
-        "trusted diversity", None, next_best(np.array(counts), -scores, best), trust=table[..., 2],
-    )  # fmt: skip
-
-
-def _in_words(selection: Selection, findings: Sequence[_Finding]) -> str:
-    """How strong the evidence is, and which other counts are about as good."""
-    levels = [level for _, level in findings if level is not None]
-    is_sure, trust = np.concatenate([own.is_sure for own in levels]), min(own.mean_trust for own in levels)
-    strength = "strong" if is_sure.all() else "moderate" if trust > 0.5 else "weak"
-    words = (
-        f"The evidence is {strength}: the mean trust is {trust:.2f}, and {is_sure.sum()} of the "
-        f"{len(is_sure)} clusters that were judged stand out beyond chance."
-    )
-    close = [
-        " x ".join(map(str, selection.n_clusters[place]))
-        for place in selection.runner_ups
-        if selection.scores[place] >= _CLOSE * selection.scores[selection.best]
-    ]
-    return words + (f" A runner-up is about as good: {' or '.join(close)} clusters." if close else "")
+    def _find(self, spec: ModelSpec, trees: Trees, mode: int) -> Finding:
+        view, tree, slices = spec.views[mode], trees[mode], spec.slices_of(mode)
+        n_distinct = len(view.sites[0])
+        is_sample = n_distinct >= LEAST_ROWS
+        allowed = tree.counts(min(self.max_clusters or MOST_JUDGED, n_distinct // (1 + is_sample)))
+        evidence = evidence_of(view, tree, allowed[-1])
+        log_odds = evidence.terms @ COEFFICIENTS - self.caution
+        scores = cut_scores(evidence, log_odds)
+        trusts = np.bincount(evidence.counts, expit(log_odds) * evidence.shares, 2)
+        trusts[1] = np.nan
+        count = max(int(scores.argmax()), tree.fewest)
+        n_significant = np.count_nonzero(log_odds[evidence.counts == count] > SIGNIFICANT)
+        if not is_sample and len(spec.modes) > 1:
+            bics = block_bics(comparable(spec.values, spec.loss or Squared()), mode, spec.views, trees)
+            count = min(allowed, key=bics.__getitem__)
+            grounds = f"The {slices} are too few for the rule, so the block model's BIC chose their clusters."
+        elif n_significant or clumps(view.points[view.sites[0]], CLUMPING + self.caution):
+            is_moderate = n_significant and trusts[count] > 0.5
+            strength = "strong" if n_significant == count else "moderate" if is_moderate else "weak"
+            grounds = (
+                f"The evidence is {strength} for the {slices}: the mean trust is {trusts[count]:.2f}, and "
+                f"{n_significant} of the {count} clusters stand out beyond chance."
+            )
+        elif repeats_few_values(view):
+            count, grounds = allowed[-1], f"The {slices} repeat a few values exactly, and each is a cluster."
+        else:
+            count = tree.fewest
+            grounds = f"No partition of the {slices} stands out from those of structureless data."
+        return Finding(count, scores, trusts, grounds)

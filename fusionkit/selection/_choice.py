@@ -1,26 +1,26 @@
-"""The choice of gamma: from a model and the caller's options to one cut of its path."""
+"""The choice of clusters: from a model and the caller's options to one cut."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Literal, TypeAlias
 
+import numpy as np
+
+from fusionkit._graphs.space import distinct_rows
 from fusionkit._path.path import SolutionPath
-from fusionkit._path.pilot import pilots_by_mode
 from fusionkit._path.point import PathPoint
+from fusionkit._prox.block import unfold
 from fusionkit._spec.components import solve_by_components
 from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._spec.options import Options
-from fusionkit._utils.reporting import progress_bar, warn
+from fusionkit._utils.reporting import warn
 from fusionkit._utils.validation import check_choice
 from fusionkit.selection._auto import Auto
 from fusionkit.selection._criteria import BIC, EBIC
-from fusionkit.selection._cut import Cut, make_cut
+from fusionkit.selection._cut import Cut, Trees, fused_cut, solved_cut
 from fusionkit.selection._function import ByFunction
-from fusionkit.selection._goals import asked_goal, floors_at
 from fusionkit.selection._holdout import Holdout
-from fusionkit.selection._search import meet_goals
-from fusionkit.selection._selector import Selector, pilot_of
-from fusionkit.selection._sizes import modes_of
+from fusionkit.selection._selector import Selector
 from fusionkit.selection._stability import Stability
 
 #: A function is given a ``Fit``, which this layer does not know.
@@ -45,61 +45,46 @@ def resolve_selector(select: SelectorLike) -> Rule | None:
 
 def choose(spec: ModelSpec, options: Options, selector: Rule | None = None) -> Cut:
     """The cut at the given gamma or counts. With neither, ``selector`` or the automatic rule chooses."""
-    problem, counts = spec.problem, options.counts(spec.values.shape, spec.modes)
+    counts, least_size = options.counts(spec.values.shape, spec.modes), options.min_cluster_size
     if options.gamma is not None:
         point = solve_by_components(spec, options.gamma, options)
-        return _cut_at_given(spec, SolutionPath(problem, "exact", ()), point, options)
-    with progress_bar(options.progress, "Path", None, " gammas") as advance:
-        # Selectors compare joint solutions. Only the joint path shows if given graphs can keep their balance.
-        if (
-            (counts is None and isinstance(selector, Selector))
-            or any(spec.given_graphs)
-            or len(spec.modes) == 1
-        ):
-            pilots = dict.fromkeys(spec.modes, pilot_of(spec, advance))
-        else:
-            pilots = pilots_by_mode(problem, spec.coordinates, spec.sample_weight, advance)
-    if counts is not None:
-        return _cut_at_counts(spec, pilots, counts, options)
-    if isinstance(selector, Selector):
-        return selector._choose(spec, pilots[spec.modes[0]], options)
-    return (selector or Auto())._choose(spec, pilots, options.min_cluster_size)
+        return cut_at_gamma(spec, SolutionPath(spec.problem, "exact", ()), point, least_size)
+    trees = {mode: tree.with_least_size(least_size) for mode, tree in spec.trees.items()}
+    if counts is None:
+        return (selector or Auto())._choose(spec, trees, options)
+    found = [_count_to_cut(spec, trees, mode, counts) for mode in spec.modes]
+    return solved_cut(spec, trees, found)
 
 
-def choose_on_path(spec: ModelSpec, path: SolutionPath, options: Options) -> Cut:
-    """The cut at the given gamma or counts, for which a path that is already there serves as the pilot."""
-    if (counts := options.counts(spec.values.shape, spec.modes)) is not None:
-        return _cut_at_counts(spec, dict.fromkeys(spec.modes, path), counts, options)
-    if options.gamma is None:
-        raise ValueError("Give gamma or n_clusters.")
-    return _cut_at_given(spec, path, path.point_at(options.gamma), options)
+def cut_at_gamma(spec: ModelSpec, path: SolutionPath, point: PathPoint, least_size: int | None) -> Cut:
+    """At the caller's gamma, the fused partition as it is, unless a least size is asked for."""
+    cut = replace(fused_cut(spec, path, point, least_size), searched=False)
+    if spec.layout.effects is None:
+        return cut
+    # A fit leaves a mode of one cluster unfused by giving it no edges, and gets that cluster back from them.
+    labels = list(cut.labels)
+    for mode, graph in enumerate(path.problem.graphs):
+        if graph is not None and not len(graph.edges):
+            labels[mode] = np.zeros(graph.n_nodes, np.int32)
+    return replace(cut, labels=tuple(labels))
 
 
-def _cut_at_given(spec: ModelSpec, path: SolutionPath, point: PathPoint, options: Options) -> Cut:
-    """At the caller's gamma the fused partition stays as it is, unless a least size is asked for."""
-    modes = [] if options.min_cluster_size in (None, 1) else modes_of(spec, path, options.min_cluster_size)
-    return replace(make_cut(path, point, modes), searched=False)
-
-
-def _cut_at_counts(
-    spec: ModelSpec, pilots: Mapping[int, SolutionPath], counts: Sequence[int | None], options: Options
-) -> Cut:
-    """The last cut with ``counts`` sizeable clusters, or the nearest to it with a warning."""
-    modes = modes_of(spec, pilots[spec.modes[0]], options.min_cluster_size)
-    goals = [
-        asked_goal(pilots[mode.index], mode, count)
-        for mode in modes
-        if (count := counts[mode.index]) is not None
-    ]
-    path, point = meet_goals(pilots, goals)
-    cut = make_cut(path, point, modes, floors_at(point, goals))
-    for mode, (asked, found) in enumerate(zip(counts, cut.partition.counts, strict=True)):
-        if asked not in (None, found):
-            slices, limited = spec.slices_of(mode), (options.min_cluster_size or 1) > 1
-            warn(
-                f"No gamma gives {asked} clusters of {slices}, so the nearest count, {found}, is "
-                "returned. Clusters that merge at the same gamma cannot be told apart, nor can identical "
-                + slices
-                + (", and min_cluster_size limits the count." if limited else ".")
-            )
-    return cut
+def _count_to_cut(spec: ModelSpec, trees: Trees, mode: int, counts: Sequence[int | None]) -> int:
+    """The count that is asked for in ``mode``, the most that it has with a warning, or the automatic one."""
+    asked, tree, slices = counts[mode], trees[mode], spec.slices_of(mode)
+    if asked is None:
+        return Auto()._find(spec, trees, mode).n_clusters
+    if asked < tree.fewest:
+        raise ValueError(
+            f"n_clusters={asked} cannot be reached: the graph of the {slices} has {tree.fewest} "
+            f"connected components, which never fuse. Ask for at least {tree.fewest} clusters, or use a "
+            "connected graph, such as build_graph(X, kind='knn+mst')."
+        )
+    count, reason = tree.counts(asked)[-1], "min_cluster_size allows no more"
+    if count > len(spec.views[mode].sites[0]) and not (spec.given_graphs and spec.given_graphs[mode]):
+        rows = unfold(spec.layout.data.values[np.ix_(*spec.layout.kept)], mode)
+        if (n_distinct := len(distinct_rows(rows)[0])) < count:
+            count, reason = n_distinct, f"identical {slices} cannot be told apart"
+    if count < asked:
+        warn(f"{asked} clusters of {slices} were asked for, but {reason}, so {count} are returned.")
+    return count

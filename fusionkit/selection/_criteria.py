@@ -10,12 +10,14 @@ from fusionkit._fitting.loss_objective import refit_centers
 from fusionkit._prox.block import unfold
 from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._spec.options import Options
+from fusionkit._utils.types import Ints
 from fusionkit._utils.validation import check_number
 from fusionkit.losses import Gamma
 from fusionkit.losses._binding import bind_loss
 from fusionkit.losses._preparation import location_columns
-from fusionkit.selection._selector import Candidates, Selector, Verdict
-from fusionkit.selection._sizes import modes_of
+from fusionkit.selection._cut import Trees, rough_cut
+from fusionkit.selection._evidence import observations
+from fusionkit.selection._selector import Selector, Verdict
 
 _TINY = np.finfo(float).tiny
 
@@ -61,15 +63,14 @@ class BIC(Selector):
                 f"{spec.loss_name} has kinks. Use 'auto', 'holdout' or 'stability'."
             )
 
-    def _judge(self, spec: ModelSpec, candidates: Candidates, options: Options) -> Verdict:
+    def _judge(self, spec: ModelSpec, trees: Trees, counts: Ints, options: Options) -> Verdict:
         assert spec.loss is not None
-        cuts, loss, values = list(map(candidates.cut, candidates.points)), spec.loss, spec.values
+        cuts, loss, values = (rough_cut(spec, trees, row) for row in counts), spec.loss, spec.values
         # The likelihood is that of the observations, however they are repeated or weighted.
-        first = modes_of(spec, cuts[0].path)[0]
-        weights = first.sample.observations if first.index == 0 else np.ones(len(values))
-        counts = {mode: np.ones(values.shape[mode]) if mode else weights for mode in spec.modes}
+        weights = observations(spec.views[0]) if 0 in spec.modes else np.ones(len(values))
+        sizes = {mode: np.ones(values.shape[mode]) if mode else weights for mode in spec.modes}
         cells = float(weights @ unfold(~np.isnan(values), 0).sum(axis=1))
-        draws, term = math.prod(own.sum() for own in counts.values()), bind_loss(loss, values, weights)
+        draws, term = math.prod(size.sum() for size in sizes.values()), bind_loss(loss, values, weights)
         has_scale = isinstance(loss, Gamma) or location_columns(loss, values).all()
         least, scores = term.value(spec.problem.objective.start()), []
         for cut in cuts:
@@ -78,7 +79,8 @@ class BIC(Selector):
             misfit = cells * math.log(max(excess / cells, _TINY)) if has_scale else 2 * excess
             free = centers.size * (1 if selected is None else selected.mean())
             code = sum(
-                own.sum() * entropy(np.bincount(np.asarray(cut.labels[m]), own)) for m, own in counts.items()
+                size.sum() * entropy(np.bincount(np.asarray(cut.labels[m]), size))
+                for m, size in sizes.items()
             )
             scores.append(misfit + 2 * code + self._price * free * math.log(draws))
         return Verdict.for_least(scores)

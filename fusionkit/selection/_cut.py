@@ -1,43 +1,46 @@
-"""The answer of a search: one point of a path, with its outliers joined to clusters."""
+"""A chosen partition with the solution that goes with it, and the one way from a cut of the trees to both."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse.csgraph import dijkstra
 
+from fusionkit._path.holding import solve_adapted, solve_on_path
 from fusionkit._path.path import SolutionPath
 from fusionkit._path.point import PathPoint
+from fusionkit._path.policy import default_method
+from fusionkit._path.tree import ROUNDING, ClusterTree
 from fusionkit._prox.block import unfold
 from fusionkit._prox.partition import Partition
+from fusionkit._spec.model_spec import ModelSpec
+from fusionkit._spec.nearest import nearest_rows
+from fusionkit._spec.views import ModeView
 from fusionkit._utils.types import Floats, Ints, Mask
 from fusionkit.selection._record import Selection
-from fusionkit.selection._sizes import ClusteredMode
+
+Trees = Mapping[int, ClusterTree]
 
 
 @dataclass(frozen=True, eq=False)
 class Cut:
-    """A partition read off a path, as one cuts a tree. Tuples have one entry per mode, or None."""
+    """A partition, and the point of a path that goes with it. Tuples have one entry per mode, or None."""
 
     path: SolutionPath
     point: PathPoint
-    #: The point's labels after the outliers have joined clusters, and the outliers.
+    #: The labels, which are the point's own unless small clusters have joined others, and the outliers.
     labels: tuple[Ints | None, ...]
     outliers: tuple[Mask | None, ...]
     selection: Selection | None = None
     #: Whether gamma was searched for along the path, rather than given.
     searched: bool = True
-    #: Whether a search compared the path's own points, rather than a pilot's rough ones.
-    compared: bool = True
+    #: Whether the weights of the path's problem were adapted to the partition.
+    is_adapted: bool = False
 
     @cached_property
     def partition(self) -> Partition:
         return Partition(self.labels)
-
-    @property
-    def points_relied_on(self) -> tuple[PathPoint, ...]:
-        """The solves that must have converged for this cut to have."""
-        return (self.point, *(self.path.points if self.searched and self.compared else ()))
 
     def average_centroids(self) -> Floats:
         """The mean of the centroids in each cell."""
@@ -53,16 +56,71 @@ class Cut:
         return (slices[slice(None) if labels is None else labels] != block.anchors[:, None]).any(axis=1)
 
 
-def make_cut(
-    path: SolutionPath,
-    point: PathPoint,
-    modes: Sequence[ClusteredMode],
-    floors: Mapping[int, float] | None = None,
-) -> Cut:
-    """Join the outliers of ``modes``: the clusters below a mode's floor, or below its usual one."""
+def rough_cut(spec: ModelSpec, trees: Trees, counts: Sequence[int]) -> Cut:
+    """The cut of the trees into ``counts`` clusters, before any solve of its own.
+
+    With one mode its point is the last of the pilot before those clusters merge, and with several the start.
+    """
+    labels: list[Ints | None] = [None] * spec.values.ndim
+    outliers: list[Mask | None] = [None] * spec.values.ndim
+    for mode, count in zip(spec.modes, counts, strict=True):
+        labels[mode], outliers[mode] = trees[mode].labels(count), trees[mode].outliers(count)
+    gamma = trees[spec.modes[0]].gamma(counts[0])
+    if len(counts) == 1:
+        path = spec.pilot
+        point = path.points[max(int(np.searchsorted(path.gammas, gamma)) - 1, 0)]
+    else:
+        path, start = SolutionPath(spec.problem, "exact", ()), spec.problem.objective.start()
+        point = PathPoint(
+            gamma, Partition((None,) * start.ndim), start, np.nan, np.nan, False, 0, forced=True
+        )
+    return Cut(path, point, tuple(labels), tuple(outliers))
+
+
+def solved_cut(spec: ModelSpec, trees: Trees, counts: Sequence[int]) -> Cut:
+    """The cut of the trees into ``counts`` clusters, with a solution whose fused clusters are those.
+
+    The graphs stay as they are if their own path passes through the partition, and are adapted otherwise.
+    """
+    cut, problem, points = rough_cut(spec, trees, counts), spec.problem, []
+    centers = spec.refit(cut.partition, cut.average_centroids())
+    if len(counts) == 1 or any(spec.given_graphs):
+        points = [point for point in spec.pilot.points if _is_same(point.partition, cut.partition)]
+    if points and _is_same((point := solve_on_path(problem, points, centers)).partition, cut.partition):
+        points = list(spec.pilot.points)
+    else:
+        gamma, points = trees[spec.modes[0]].gamma(counts[0]), []
+        problem, point = solve_adapted(problem, cut.partition, centers, gamma)
+    path = SolutionPath(problem, "exact", ())
+    if default_method(problem) != "exact":
+        path = SolutionPath(problem, "agglomerative", tuple(points), is_pilot=True)
+    return Cut(path, point, cut.labels, cut.outliers, is_adapted=problem is not spec.problem)
+
+
+def _is_same(first: Partition, second: Partition) -> bool:
+    """Whether two partitions, both numbered by their first members, are equal."""
+    return first.counts == second.counts and all(map(np.array_equal, first.labels, second.labels))  # type: ignore[arg-type]
+
+
+def fused_cut(spec: ModelSpec, path: SolutionPath, point: PathPoint, least_size: float | None = None) -> Cut:
+    """The fused partition of ``point``, in which the members of clusters under ``least_size`` join others."""
     labels = list(point.partition.labels)
-    outliers = [None if own is None else np.zeros(len(own), bool) for own in labels]
-    for mode in modes:
-        floor = floors[mode.index] if floors and mode.index in floors else mode.own_floor(point)
-        labels[mode.index], outliers[mode.index] = mode.joined(point, floor)
-    return Cut(path, point, tuple(labels), tuple(outliers), compared=not path.is_pilot)
+    outliers = [None if fused is None else np.zeros(len(fused), bool) for fused in labels]
+    for mode in spec.modes if least_size and least_size > 1 else ():
+        labels[mode], outliers[mode] = _joined(np.asarray(labels[mode]), spec.views[mode], least_size or 1)
+    return Cut(path, point, tuple(labels), tuple(outliers))
+
+
+def _joined(labels: Ints, view: ModeView, least_size: float) -> tuple[Ints, Mask]:
+    """The labels once each member of a small cluster has joined the nearest large one, and those members.
+
+    Distance runs along the graph, with 1 / weight for each edge, and through space where no route leads.
+    """
+    sizes = np.bincount(labels, view.weights)
+    is_small = (sizes < min(least_size, sizes.max()) * ROUNDING)[labels]
+    large, lengths = np.flatnonzero(~is_small), view.graph.adjacency().power(-1.0)
+    nearest = dijkstra(lengths, indices=large, min_only=True, return_predecessors=True)[2]
+    if (nearest < 0).any():
+        nearest[nearest < 0] = large[nearest_rows(view.points[large], view.points[nearest < 0], "euclidean")]
+    _, firsts, joined = np.unique(labels[nearest], return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(firsts)).astype(np.int32)[joined], is_small

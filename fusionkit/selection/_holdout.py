@@ -13,7 +13,8 @@ from fusionkit._spec.options import Options
 from fusionkit._utils.tasks import run_tasks, task_seeds
 from fusionkit._utils.types import Floats, Ints, Mask
 from fusionkit._utils.validation import check_integer, check_number
-from fusionkit.selection._selector import Candidates, Selector, Verdict, counterparts, mean_and_error
+from fusionkit.selection._cut import Trees
+from fusionkit.selection._selector import Selector, Verdict, counterparts, mean_and_error
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,9 +62,9 @@ class Holdout(Selector):
                 "needs rows and columns with two or more observed cells. Use 'auto' or 'stability'."
             )
 
-    def _judge(self, spec: ModelSpec, candidates: Candidates, options: Options) -> Verdict:
+    def _judge(self, spec: ModelSpec, trees: Trees, counts: Ints, options: Options) -> Verdict:
         losses = run_tasks(
-            partial(_fold_losses, spec, candidates.counts, self.fraction),
+            partial(_fold_losses, spec, counts, self.fraction),
             task_seeds(options.random_state, self.n_folds),
             n_jobs=options.n_jobs, progress=options.progress, description="Folds",
         )  # fmt: skip
@@ -72,8 +73,7 @@ class Holdout(Selector):
         least = int(np.argmin(scores))
         # Which cells a fold hides moves all its losses alike, so the error is that of the differences.
         errors = mean_and_error(table - table[:, [least]])[1]
-        near = np.flatnonzero(scores <= scores[least] + errors)[-1]
-        best = int(np.flatnonzero((candidates.counts == candidates.counts[near]).all(axis=1))[-1])
+        best = int(np.flatnonzero(scores <= scores[least] + errors)[-1])
         note = "The choice is the coarsest partition within one standard error of the least score."
         return Verdict(scores, errors, best, note if scores[best] > scores[least] else "")
 

@@ -14,7 +14,8 @@ from fusionkit._spec.options import Options
 from fusionkit._utils.tasks import run_tasks, task_seeds
 from fusionkit._utils.types import Ints
 from fusionkit._utils.validation import check_integer, check_number
-from fusionkit.selection._selector import Candidates, Selector, Verdict, counterparts, mean_and_error
+from fusionkit.selection._cut import Trees
+from fusionkit.selection._selector import Selector, Verdict, counterparts, mean_and_error
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,20 +57,18 @@ class Stability(Selector):
         check_number("fraction", self.fraction, low=0.5, high=1, open_low=True, open_high=True)
         check_integer("n_pairs", self.n_pairs, low=2)
 
-    def _judge(self, spec: ModelSpec, candidates: Candidates, options: Options) -> Verdict:
+    def _judge(self, spec: ModelSpec, trees: Trees, counts: Ints, options: Options) -> Verdict:
         agreements = run_tasks(
-            partial(_pair_agreements, spec, candidates.counts, self.fraction),
+            partial(_pair_agreements, spec, counts, self.fraction),
             task_seeds(options.random_state, self.n_pairs),
             n_jobs=options.n_jobs, progress=options.progress, description="Subsamples",
         )  # fmt: skip
         scores, errors = mean_and_error(np.array(agreements))
-        scores[(candidates.counts == 1).all(axis=1)] = np.nan
+        scores[(counts == 1).all(axis=1)] = np.nan
         if np.isnan(scores).all():
-            return Verdict(scores, errors, len(scores) - 1, "The path holds no sizeable clusters to compare.")
+            return Verdict(scores, errors, len(scores) - 1, "The tree holds no clusters to compare.")
         top = int(np.nanargmax(scores))
-        near = np.flatnonzero(scores >= scores[top] - errors[top] - 1e-12)
-        cells = candidates.counts[near].prod(axis=1)
-        best = int(near[cells == cells.max()][-1])
+        best = int(np.flatnonzero(scores >= scores[top] - errors[top] - 1e-12)[0])
         note = "The choice is the finest partition within one standard error of the best score."
         return Verdict(scores, errors, best, note if scores[best] < scores[top] else "")
 

@@ -82,4 +82,4 @@ def keep_fit(estimator: BaseEstimator, fit: Fit) -> None:
     estimator.labels_ = np.array(fit.mode_labels[fit.modes[0]])
     estimator.n_clusters_, estimator.gamma_, estimator.converged_ = fit.n_clusters, fit.gamma, fit.converged
     estimator.objective_, estimator.gap_ = fit.objective, fit.gap
-    estimator.n_iter_ = sum(point.n_iter for point in fit._cut.points_relied_on)
+    estimator.n_iter_ = fit.n_iter

@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 from fusionkit import __version__
 from fusionkit._utils.types import Json, JsonObject
 
-FORMAT = 1
+FORMAT = 2
 MANIFEST = "fusionkit"
 
 File = str | os.PathLike[str] | IO[bytes]

@@ -1,10 +1,11 @@
-"""The facts that a file holds. Every key here is part of format 1: add keys, but never change one."""
+"""The facts that a file holds. Every key here is part of format 2: add keys, but never change one."""
 
 from fusionkit._fitting.loss_objective import loss_objective
 from fusionkit._fitting.problem import Problem
 from fusionkit._path.path import SolutionPath
 from fusionkit._path.point import PathPoint
 from fusionkit._results.saving.parts import encode_loss, encode_penalty
+from fusionkit._spec.effects import Effects
 from fusionkit._spec.layout import Layout
 from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._utils.types import Floats, JsonObject
@@ -28,7 +29,7 @@ def fit_as_tree(
         "centers": centers,
         "fitted": fitted,
         "searched": cut.searched,
-        "compared": cut.compared,
+        "is_adapted": cut.is_adapted,
         "selection": cut.selection and _selection(cut.selection),
     }
     return {"kind": "fit", **_shared(spec, path, cut.point), "fit": fit}
@@ -39,6 +40,8 @@ def _shared(spec: ModelSpec, path: SolutionPath, point: PathPoint) -> JsonObject
         "data": _data(spec.layout),
         "model": spec.as_saved or _model(spec, point),
         "fusion": _fusion(path.problem),
+        "graphs_before_adapting": None if path.problem is spec.problem else _graphs(spec.problem),
+        "trees": [vars(tree) for tree in (vars(spec).get("trees") or spec.known_trees).values()],
         "path": {"method": path.method, "steps": [_point(own) for own in path.points]},
     }
 
@@ -61,7 +64,12 @@ def _data(layout: Layout) -> JsonObject:
         "kept": layout.kept,
         "center": layout.center,
         "scale": layout.scale,
+        "effects": layout.effects and _effects(layout.effects),
     }
+
+
+def _effects(effects: Effects) -> JsonObject:
+    return {name.lstrip("_"): part for name, part in vars(effects).items()}
 
 
 def _model(spec: ModelSpec, point: PathPoint) -> JsonObject:
@@ -72,7 +80,7 @@ def _model(spec: ModelSpec, point: PathPoint) -> JsonObject:
         "sample_weight": spec.sample_weight,
         "loss": None,
         "predicts": spec.loss is None and not spec.cannot_predict,
-        "row_points": spec.known_coordinates.get(0) if spec.loss is None and not spec.per_mode else None,
+        "row_points": spec.coordinates[0] if spec.loss is None and not spec.per_mode else None,
         "graph_features": spec.features,
         "rows_are": spec.rows_are,
     }
@@ -88,10 +96,14 @@ def _model(spec: ModelSpec, point: PathPoint) -> JsonObject:
     return model
 
 
+def _graphs(problem: Problem) -> list[JsonObject | None]:
+    return [graph and {"edges": graph.edges, "weights": graph.weights} for graph in problem.graphs]
+
+
 def _fusion(problem: Problem) -> JsonObject:
     block, settings = problem.sparsity, problem.settings
     return {
-        "graphs": [graph and {"edges": graph.edges, "weights": graph.weights} for graph in problem.graphs],
+        "graphs": _graphs(problem),
         "norm": problem.norm,
         "penalty": encode_penalty(problem.penalty),
         "sparsity": block

@@ -1,0 +1,216 @@
+"""Condense the path of one mode into a binary tree, of which every choice of clusters is a cut.
+
+Each merge of the path joins a smaller branch to a larger one, and is stored as the heaviest edge of the
+graph between the two. These edges form a spanning tree. Cutting ``k - 1`` of them leaves ``k`` clusters,
+and a branch that is not cut off stays with the cluster at the other end of its edge.
+"""
+
+import heapq
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fusionkit._graphs.graph import Graph
+from fusionkit._path.path import SolutionPath
+from fusionkit._prox.kernels.components import label_components
+from fusionkit._prox.kernels.edges import cut_edges
+from fusionkit._utils.compilation import inner_kernel, kernel
+from fusionkit._utils.types import Floats, Ints, Mask
+
+# benchmarks/automatic_rule.py shows what these two earn.
+#: Branches are cut off in the order of their gamma times this power of their size.
+SIZE_POWER = 0.5
+#: A slice is far if its first merge comes this many interquartile ranges of log gamma after the third
+#: quartile: Tukey's outer fence.
+FENCE = 3.0
+#: The range counts as at least this, since the path's grid ties merges that are closer.
+_LEAST_RANGE = 0.25
+ROUNDING = 1 - 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class ClusterTree:
+    """The merges of a path in the order in which they happen, and the order in which to undo them."""
+
+    #: For each merge, the heaviest edge between the two branches.
+    links: Ints
+    #: For each merge, the slices that name the larger and the smaller branch. The larger keeps its name.
+    branches: Ints
+    #: For each merge, the number of observations in the smaller branch, and its gamma.
+    sizes: Floats
+    gammas: Floats
+    #: The merges, from the first to be cut to the last.
+    order: Ints
+    #: For each slice, the gamma of its first merge if that is far later than the others', and else 0.
+    far_gammas: Floats
+
+    @property
+    def fewest(self) -> int:
+        """The number of clusters when nothing is cut, which is that of the graph's components."""
+        return len(self.far_gammas) - len(self.links)
+
+    def counts(self, most: int) -> range:
+        """The numbers of clusters that the tree's cuts have, up to ``most``. The fewest is always there."""
+        return range(self.fewest, self.fewest + min(max(most - self.fewest, 0), len(self.order)) + 1)
+
+    def cuts(self, count: int) -> Ints:
+        """The merges that are undone to leave ``count`` clusters."""
+        return self.order[: count - self.fewest]
+
+    def labels(self, count: int) -> Ints:
+        """The partition into ``count`` clusters, which are numbered by their first members."""
+        is_kept = np.ones(len(self.links), bool)
+        is_kept[self.cuts(count)] = False
+        return label_components(len(self.far_gammas), self.links, is_kept)
+
+    def gamma(self, count: int) -> float:
+        """The gamma at which two of ``count`` clusters first merge, or twice the last if none can."""
+        return float(self.gammas[self.cuts(count)].min(initial=2 * self.gammas.max(initial=0.0) or 1.0))
+
+    def outliers(self, count: int) -> Mask:
+        """The far slices that the path has yet to merge, except where they make up most of a cluster."""
+        labels = self.labels(count)
+        is_alone = (self.far_gammas > 0) & (self.far_gammas >= self.gamma(count) * (count > self.fewest))
+        return is_alone & (2 * np.bincount(labels, is_alone) < np.bincount(labels))[labels]
+
+    def with_least_size(self, size: int | None) -> "ClusterTree":
+        """The tree that cuts off only branches of at least ``size``. For 1, its order is the path's own."""
+        if size is None:
+            return self
+        if size == 1:
+            return replace(self, order=np.arange(len(self.links))[::-1], far_gammas=0 * self.far_gammas)
+        return replace(self, order=self.order[self.sizes[self.order] >= size * ROUNDING])
+
+
+def grow_tree(
+    pilot: SolutionPath, mode: int, graph: Graph, points: Floats, weights: Floats, n_distinct: int
+) -> ClusterTree:
+    """The tree of ``mode`` along ``pilot``. Merges at one gamma are ordered by Ward's criterion.
+
+    ``points`` has a complete row for each slice, and ``weights`` says how many observations each stands for.
+    """
+    edges, steps, starts = _edges_by_step(pilot, mode, graph)
+    n, ends = len(points), graph.edges[edges]
+    branches, makers, sizes = np.empty((n, 2), np.int32), np.empty(n, np.intp), np.empty(n)
+    is_copy, merge_of_edge = np.empty(n, bool), np.empty(len(edges), np.intp)
+    count = _merge(
+        ends, starts, points.copy(), weights.copy(), branches, makers, sizes, is_copy, merge_of_edge
+    )
+    branches, sizes, is_copy = branches[:count], sizes[:count], is_copy[:count]
+
+    heaviest = np.zeros(count)
+    np.maximum.at(heaviest, merge_of_edge, graph.weights[edges])
+    is_heaviest, links = graph.weights[edges] == heaviest[merge_of_edge], np.empty((count, 2), np.int32)
+    links[merge_of_edge[is_heaviest]] = ends[is_heaviest]
+
+    # A merge is taken to happen midway between the two gammas of the grid that bracket it.
+    logs = np.log(np.clip(pilot.gammas, 1e-300, 1e300))
+    times = np.r_[logs[0], (logs[1:] + logs[:-1]) / 2, logs[-1] + 1][steps[makers[:count]]]
+    firsts = np.full(n, np.inf)
+    np.minimum.at(firsts, branches[~is_copy].ravel(), np.repeat(times[~is_copy], 2))
+    delays = _delays(firsts)
+    far_gammas = np.where(delays > 0, np.exp(firsts), 0.0)
+    # Scattered far slices merge late among themselves too, and must not pass for a cluster that lies apart.
+    totals = np.column_stack([delays, np.isfinite(firsts)])
+    _add_up(branches, totals)
+    delay, n_members = totals[branches[:, 1]].T
+    surplus = np.maximum(sizes * n_distinct / weights.sum() - 1 / ROUNDING, 1e-300)
+    priorities = times - delay / np.maximum(n_members, 1) + SIZE_POWER * np.log(surplus)
+    _raise_to_parts(branches, priorities, np.full(n, -np.inf))
+    order = np.lexsort((priorities.round(9), ~is_copy))[::-1]
+    return ClusterTree(links, branches, sizes, np.exp(times), order, far_gammas)
+
+
+def _edges_by_step(pilot: SolutionPath, mode: int, graph: Graph) -> tuple[Ints, Ints, Ints]:
+    """The edges by the point of ``pilot`` at which they fuse, that point, and where each tie starts.
+
+    A tie is the edges that fuse into one cluster at one point. The heaviest come first.
+    """
+    waiting, batches, ties = np.argsort(-graph.weights, kind="stable"), [], []
+    ends = graph.edges[waiting]
+    for labels in [*pilot.labels(mode), np.zeros(graph.n_nodes, np.int32)]:
+        is_apart = np.asarray(cut_edges(labels, ends), bool)
+        clusters = labels[ends[~is_apart, 0]]
+        batches.append(waiting[~is_apart][np.argsort(clusters, kind="stable")])
+        ties.append(np.bincount(clusters))
+        waiting, ends = waiting[is_apart], ends[is_apart]
+    steps = np.repeat(np.arange(len(batches)), [len(batch) for batch in batches])
+    return np.concatenate(batches), steps, np.unique(np.r_[0, np.cumsum(np.concatenate(ties))])
+
+
+def _delays(firsts: Floats) -> Floats:
+    """How much later than the median each first merge comes if it lies beyond the fence, and else 0."""
+    known = np.isfinite(firsts)
+    low, middle, high = np.quantile(firsts[known], [0.25, 0.5, 0.75]) if known.any() else np.zeros(3)
+    return np.where(known & (firsts > high + FENCE * max(high - low, _LEAST_RANGE)), firsts - middle, 0.0)
+
+
+@kernel
+def _add_up(branches: Ints, totals: Floats) -> None:
+    for larger, smaller in branches:
+        for k in range(totals.shape[1]):
+            totals[larger, k] += totals[smaller, k]
+
+
+@kernel
+def _raise_to_parts(branches: Ints, priorities: Floats, highest: Floats) -> None:
+    """Give each merge at least the priority of those within its smaller branch, which come after it."""
+    for merge in range(len(branches)):
+        larger, smaller = branches[merge]
+        priorities[merge] = max(priorities[merge], highest[smaller])
+        highest[larger] = max(highest[larger], priorities[merge])
+
+
+@inner_kernel
+def _climb(first: int, second: int, parents: Ints, merges: Ints) -> tuple[int, int, int]:
+    """The branches that now hold two slices and, if that is one branch, the merge that joined them."""
+    merge = -1
+    while first != second and min(merges[first], merges[second]) < len(merges):
+        if merges[first] > merges[second]:
+            first, second = second, first
+        merge, first = merges[first], parents[first]
+    return first, second, merge
+
+
+@kernel
+def _merge(
+    ends: Ints,
+    starts: Ints,
+    means: Floats,
+    masses: Floats,
+    branches: Ints,
+    makers: Ints,
+    sizes: Floats,
+    is_copy: Mask,
+    merge_of_edge: Ints,
+) -> int:
+    """Within each tie, keep merging the two linked branches whose sum of squares grows least.
+
+    An edge's cost is brought up to date when it reaches the top of the heap. Returns the number of merges.
+    """
+    parents, merges, count = np.arange(len(means)), np.full(len(means), len(means)), 0
+    for tie in range(len(starts) - 1):
+        heap = [(-1.0, edge) for edge in range(starts[tie], starts[tie + 1])]
+        while heap:
+            known, edge = heapq.heappop(heap)
+            a, b, merge_of_edge[edge] = _climb(
+                np.intp(ends[edge, 0]), np.intp(ends[edge, 1]), parents, merges
+            )
+            if a == b:
+                continue
+            cost = 0.0
+            for k in range(means.shape[1]):
+                cost += (means[a, k] - means[b, k]) ** 2
+            cost /= 1 / masses[a] + 1 / masses[b]
+            if cost * ROUNDING > known:
+                heapq.heappush(heap, (cost, edge))
+                continue
+            if masses[a] < masses[b]:
+                a, b = b, a
+            branches[count, 0], branches[count, 1], makers[count] = a, b, edge
+            sizes[count], is_copy[count], merge_of_edge[edge] = masses[b], cost == 0, count
+            parents[b], merges[b], count = a, count, count + 1
+            masses[a] += masses[b]
+            for k in range(means.shape[1]):
+                means[a, k] += (means[b, k] - means[a, k]) * (masses[b] / masses[a])
+    return count

@@ -1,0 +1,136 @@
+"""Which effects a fit has: those that the caller names, or those that the block model's BIC prefers."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fusionkit._prox.block import unfold
+from fusionkit._spec.adjusting import (
+    estimate_effects,
+    loss_with_effects,
+    read_covariates,
+    read_effect_modes,
+    takes_effects,
+    winsorised,
+    with_signs,
+)
+from fusionkit._spec.block_model import block_bics
+from fusionkit._spec.effects import Effects
+from fusionkit._spec.graphs import Graphs
+from fusionkit._spec.layout import Layout
+from fusionkit._spec.options import Options
+from fusionkit._spec.views import ModeView, comparable, is_robust, mode_views
+from fusionkit._utils.reporting import warn
+from fusionkit._utils.types import Floats
+from fusionkit.losses._base import BaseLoss
+from fusionkit.losses._offset import OffsetLoss
+from fusionkit.losses._preparation import calibrate_loss
+
+#: A table looks transposed if its rows' levels hold this share of the variance, and this many times as much
+#: as its columns' levels do.
+_LEVEL_SHARE, _LEVEL_RATIO = 0.25, 10.0
+_LEAST_COLUMNS = 10
+
+
+def adjusted(
+    layout: Layout,
+    values: Floats,
+    loss: BaseLoss,
+    weights: Floats | None,
+    modes: tuple[int, ...],
+    graphs: Graphs,
+    options: Options,
+) -> tuple[Layout, dict[int, ModeView]]:
+    """``layout`` with the effects that ``options`` ask for, and the modes' views if choosing built them."""
+    if isinstance(options.effects, Effects):
+        return replace(layout, effects=_given_effects(options.effects, layout, loss)), {}
+    last, free = values.ndim - 1, read_effect_modes(options.effects, values.ndim)
+    is_auto = isinstance(options.effects, str) and options.effects == "auto"
+    free = (last,) if is_auto and options.flip else free
+    covariates = None if options.covariates is None else read_covariates(options.covariates, layout)
+    is_asked = bool(free) or options.flip or covariates is not None
+    is_open = is_auto and options.gamma is None and len(modes) > 1 and last in modes and layout.scale is None
+    if not (is_asked or is_open) or not _can_adjust(layout, loss, values, options, is_asked):
+        return layout, {}
+
+    def with_effects(free: tuple[int, ...]) -> Layout:
+        if not (free or is_asked):
+            return layout
+        return replace(layout, effects=estimate_effects(values, loss, weights, free, covariates))
+
+    if not is_open or options.flip:
+        layout = with_effects(free)
+        if options.flip:
+            assert layout.effects is not None
+            working, mode = layout.to_working(layout.data.values), 0 if free == (0,) else last
+            layout = replace(layout, effects=with_signs(layout.effects, working, weights, mode))
+        return layout, {}
+
+    plain, scaled = with_effects(()), with_effects((last,))
+    array, views = _views(plain, loss, weights, modes, graphs)
+    scaled_views = views | _views(scaled, loss, weights, (last,), graphs)[1]
+    _warn_if_transposed(array)
+    bics = [
+        block_bics(array, last, each, {m: each[m].tree(options.settings) for m in modes}, has_effects=is_free)
+        for each, is_free in ((views, False), (scaled_views, True))
+    ]
+    return (scaled, scaled_views) if min(bics[1].values()) < min(bics[0].values()) else (plain, views)
+
+
+def _views(
+    layout: Layout, loss: BaseLoss, weights: Floats | None, modes: tuple[int, ...], graphs: Graphs
+) -> tuple[Floats, dict[int, ModeView]]:
+    """The working array of ``layout`` on the link scale, less any wild cells, and its views of ``modes``."""
+    values = layout.to_working(layout.data.values)
+    loss = calibrate_loss(loss_with_effects(loss, layout.effects), values, weights)
+    array = comparable(values, loss)
+    array = winsorised(array, values.ndim - 1) if is_robust(values, loss) else array
+    return array, mode_views(values, loss, modes, weights, graphs, None, layout.effects)
+
+
+def _can_adjust(layout: Layout, loss: BaseLoss, values: Floats, options: Options, is_asked: bool) -> bool:
+    """Whether the model takes effects. If it does not and they were asked for, that is an error."""
+    name = "mixed" if layout.data.codebook is not None else type(loss).__name__
+    if options.flip and isinstance(loss, OffsetLoss):
+        raise ValueError(
+            f"flip=True reverses a column about its mean, which has no meaning under the loss {name}. "
+            "Use the squared loss or a robust one."
+        )
+    if layout.data.codebook is None and takes_effects(loss, values):
+        return True
+    if is_asked:
+        raise ValueError(
+            f"effects, flip and covariates cannot be used with the loss {name}. They need a loss of the "
+            "residuals, or one that derives from fk.losses.OffsetLoss."
+        )
+    return False
+
+
+def _given_effects(effects: Effects, layout: Layout, loss: BaseLoss) -> Effects:
+    """A fit's effects, for the slices that are kept."""
+    if (shape := tuple(map(len, effects.levels))) != layout.shape:
+        raise ValueError(f"effects are those of an array of shape {shape}, and the data has {layout.shape}.")
+    if effects._in_loss != isinstance(loss, OffsetLoss) and (
+        effects.modes or effects.coefficients is not None
+    ):
+        raise ValueError("effects are on the scale of their fit's loss, so give that loss again.")
+    for mode, kept in enumerate(layout.kept):
+        effects = effects._take(mode, kept)
+    if np.isnan(effects._offset()).any():
+        raise ValueError("effects have no value for a slice that their fit left out, and that has data here.")
+    return effects
+
+
+def _warn_if_transposed(array: Floats) -> None:
+    """Warn of a tall table whose rows have levels of their own, as variables do, and whose columns do not."""
+    if array.ndim > 2 or not _LEAST_COLUMNS <= array.shape[1] < len(array) / 2:
+        return
+    array = (array - np.nanmean(array)) / (np.nanmax(np.abs(array - np.nanmean(array))) or 1.0)
+    rows, columns = (np.var(np.nanmean(unfold(array, mode), axis=1)) for mode in (0, 1))
+    if rows > max(_LEVEL_SHARE * np.nanvar(array), _LEVEL_RATIO * columns):
+        warn(
+            f"The table looks transposed: the means of its {len(array):,} rows make up "
+            f"{rows / np.nanvar(array):.0%} of its variance, as those of variables do, but rows are taken for "
+            "samples. If the rows are variables, such as genes, pass effects='rows'. If they are samples, "
+            "effects='columns' or 'none' silences this."
+        )
