@@ -24,30 +24,69 @@ from accuracy_panels import (
 from common import print_table, run_sections
 from scipy.optimize import minimize
 from scipy.special import expit, softmax
+from sklearn import datasets
 from sklearn.metrics import adjusted_rand_score
 
 import fusionkit as fk
 from fusionkit._path import tree as trees
 from fusionkit.selection import _auto
-from fusionkit.selection._evidence import evidence_of
+from fusionkit.selection._evidence import Evidence, evidence_of, sample_of
 from fusionkit.selection._null_model import LEAST_ROWS, clumps
 
 #: The weight of each family of cases.
 FAMILIES = {
-    "panel": 3, "rows": 2, "columns": 2, "classic": 1, "planted": 2, "blocks": 1.5, "noise": 1.5, "shuffled": 1,
+    "panel": 3, "rows": 2, "columns": 2, "classic": 1, "planted": 2, "awkward": 3, "blocks": 1.5, "noise": 1.5, "shuffled": 1,
 }  # fmt: skip
-TERMS = ["life", "size", "isolation", "thinness", "constant", "significant"]
+TERMS = ["life", "size", "isolation", "valley", "thinness", "constant", "significant"]
 WIDTH = _auto.MOST_JUDGED + 1
 
 
 class Case(NamedTuple):
     family: str
     name: str
-    evidence: object
+    evidence: Evidence
     clumps: bool
-    #: The index of each count, and that of the true count.
+    #: The adjusted Rand index of each count.
     indices: np.ndarray
-    given: float
+    view: object
+    tree: object
+
+
+def blobs(random, sizes, centres, spreads=1.0):
+    truth = np.repeat(np.arange(len(sizes)), sizes)
+    return random.normal(np.array(centres)[truth], np.broadcast_to(spreads, len(sizes))[truth, None]), truth
+
+
+def with_copies(random, n):
+    X, truth = blobs(random, [n // 3] * 2, [(0, 0), (10, 0)])
+    rows = np.r_[np.arange(len(X)), np.repeat(np.arange(5), n // 8)]
+    return X[rows], truth[rows]
+
+
+def answers(random, n):
+    """One-hot answers to a few questions, of which two kinds of people each favour one."""
+    truth, shape = random.integers(2, size=n), (n, random.integers(3, 7))
+    given = np.where(random.random(shape) < 0.8, truth[:, None], random.integers(3, size=shape))
+    return np.eye(3)[given].reshape(n, -1), truth
+
+
+def rounded(random, n):
+    X, truth = blobs(random, [n // 3] * 3, 4 * np.eye(3, random.integers(3, 7)))
+    return np.round(X / 1.5), truth
+
+
+#: Shapes that tempt a rule into too many clusters, or too few.
+AWKWARD = {
+    "moons": lambda random, n: datasets.make_moons(n, noise=0.06, random_state=random.integers(2**31)),
+    "rings": lambda random, n: datasets.make_circles(n, noise=0.04, factor=0.5, random_state=random.integers(2**31)),
+    "small group": lambda random, n: blobs(random, [n // 2, n // 2, 10], [(0, 0), (10, 0), (5, 30)]),
+    "cloud and group": lambda random, n: blobs(random, [n, 15], [(0, 0), (12, 0)]),
+    "sparse group": lambda random, n: blobs(random, [n // 5] * 5, [(0, 0), (2, 0), (0, 2), (2, 2), (15, 15)], [0.1] * 4 + [3]),
+    "line": lambda random, n: blobs(random, [n // 3, n // 2], [[0], [random.uniform(4.5, 8)]]),
+    "copies": with_copies,
+    "answers": answers,
+    "rounded": rounded,
+}  # fmt: skip
 
 
 def labelled(folder):
@@ -72,14 +111,9 @@ def labelled(folder):
         for name, (X, truth) in second_panel(held_out=held_out, draw=1).items():
             yield "planted", name, one(X), 0, [truth]
     random = np.random.default_rng(1)
-    for sizes, centres, spreads in 2 * [
-        ([500, 500, 10], [(0, 0), (10, 0), (5, 30)], [1, 1, 1]),
-        ([400, 15], [(0, 0), (12, 0)], [1, 1]),
-        ([100] * 5, [(0, 0), (2, 0), (0, 2), (2, 2), (15, 15)], [0.1, 0.1, 0.1, 0.1, 3]),
-    ]:
-        truth = np.repeat(np.arange(len(sizes)), sizes)
-        X = random.normal(np.array(centres)[truth], np.array(spreads)[truth, None])
-        yield "planted", str(sizes), one(X), 0, [truth]
+    for (name, make), n, _ in itertools.product(AWKWARD.items(), [200, 400, 800, 2000], range(2)):
+        X, truth = make(random, n)
+        yield "awkward", f"{name} {n}", one(X), 0, [truth]
     layouts = [
         ([30] * 3, [20] * 4), ([70, 30, 12], [30, 20, 8]), ([40, 30, 30, 20, 20, 15], [30, 20, 15, 10]),
         ([12] * 3, [10, 8, 6]), ([12, 10, 8], [10, 8], [8, 6]),
@@ -120,20 +154,25 @@ def cases(folder):
             counts, indices = tree.counts(min(_auto.MOST_JUDGED, len(view.sites[0]) // 2)), np.zeros(WIDTH)
             scored = counts if references[0].any() else counts[:1]
             indices[scored] = [index(references, tree.labels(count)) for count in scored]
-            is_clumped = clumps(view.points[view.sites[0]], _auto.CLUMPING)
-            given = index_at_true_count(fit, mode, references)
-            found.append(Case(family, name, evidence_of(view, tree, counts[-1]), is_clumped, indices, given))
+            is_clumped = clumps(sample_of(view, view.weights > 0), _auto.CLUMPING)
+            evidence = evidence_of(view, tree, counts[-1])
+            # Of the cuts that are far finer than the best, a few stand for all.
+            kept = (evidence.counts <= 1.5 * indices.argmax() + 15) | np.isin(
+                evidence.counts, [40, 80, 150, 300]
+            )
+            found.append(
+                Case(family, name, Evidence(*(x[kept] for x in evidence)), is_clumped, indices, view, tree)
+            )
     return found
 
 
 def outcome(case, constants, softness=0.0):
     """The index of the cut that the rule takes with these constants."""
     log_odds = case.evidence.terms @ constants[:-1]
+    if not softness:
+        return case.indices[_auto.best_count(case.evidence, log_odds, constants[-1], case.view, case.tree)]
     scores, strongest = _auto.cut_scores(case.evidence, log_odds), np.full(WIDTH, -50.0)
     np.maximum.at(strongest, case.evidence.counts, log_odds - constants[-1])
-    if not softness:
-        best = scores.argmax()
-        return case.indices[best if case.clumps or strongest[best] > 0 else 1]
     chances = softmax(scores / (scores.max() + 1e-300) / softness)
     accepted = np.maximum(expit(2 * strongest), case.clumps)
     return chances @ (accepted * case.indices + (1 - accepted) * case.indices[1])[: len(scores)]
@@ -141,7 +180,9 @@ def outcome(case, constants, softness=0.0):
 
 def means(some, values):
     """The mean of each family, and last their weighted mean."""
-    by_family = [np.mean([v for case, v in zip(some, values, strict=True) if case.family == f]) for f in FAMILIES]
+    by_family = [
+        np.mean([v for case, v in zip(some, values, strict=True) if case.family == f]) for f in FAMILIES
+    ]
     return [*by_family, np.average(by_family, weights=list(FAMILIES.values()))]
 
 
@@ -174,7 +215,9 @@ def constants(folder):
     training, held_out = split(folder)
     refitted = fitted(training, SHIPPED, np.ones(len(SHIPPED)))
     print_table(["constants", *TERMS], [["shipped", *SHIPPED], ["refitted", *refitted]])
-    rows = itertools.product([("shipped", SHIPPED), ("refitted", refitted)], [("fitted", training), ("held-out", held_out)])
+    rows = itertools.product(
+        [("shipped", SHIPPED), ("refitted", refitted)], [("fitted", training), ("held-out", held_out)]
+    )
     print()
     print_table(["cases", *FAMILIES, "mean"], (scored(f"{a}, {b}", some, c) for (a, c), (b, some) in rows))
 
@@ -187,7 +230,9 @@ def ablation(folder):
         yield scored("the rule", every, SHIPPED)
         for place, term in enumerate(TERMS[:-2]):
             free, start = np.arange(len(SHIPPED)) != place, SHIPPED.copy()
-            start[-2] += start[place] * np.median([np.median(case.evidence.terms[:, place]) for case in every])
+            start[-2] += start[place] * np.median(
+                [np.median(case.evidence.terms[:, place]) for case in every]
+            )
             yield scored(f"no {term}", every, fitted(training, start * free, free))
         yield scored("no test of clumping", [case._replace(clumps=False) for case in every], SHIPPED)
         yield scored("no significant clusters", every, np.r_[SHIPPED[:-1], np.inf])

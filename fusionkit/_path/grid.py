@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fusionkit._fitting.objective import Objective
+from fusionkit._fitting.objective import Objective, Quadratic
 from fusionkit._fitting.problem import Problem
 from fusionkit._path.continuation import Continuation
 from fusionkit._path.point import PathPoint
@@ -42,7 +42,9 @@ def block_meeting_gammas(objective: Objective, block: Block, start: Floats) -> F
     # The secant towards a neighbour gives each slice's stiffness, for a loss with no curvature too.
     rows = unfold(start, block.mode)
     neighbour = np.arange(len(rows))
-    neighbour[block.edges[:, 0]], neighbour[block.edges[:, 1]] = block.edges[:, 1], block.edges[:, 0]
+    # The heaviest edge is written last, so that the order of the slices has no say.
+    edges = block.edges if isinstance(objective, Quadratic) else block.edges[np.argsort(block.radii)]
+    neighbour[edges] = edges[:, ::-1]
     shift = (np.take(start, neighbour, axis=block.mode) - start) / 2
     force = objective.gradient(start + shift) - objective.gradient(start)
     moved, resisted = (np.abs(unfold(array, block.mode)).sum(axis=1) for array in (shift, force))

@@ -111,11 +111,10 @@ def grow_tree(
     delays = _delays(firsts)
     far_gammas = np.where(delays > 0, np.exp(firsts), 0.0)
     # Scattered far slices merge late among themselves too, and must not pass for a cluster that lies apart.
-    totals = np.column_stack([delays, np.isfinite(firsts)])
-    _add_up(branches, totals)
-    delay, n_members = totals[branches[:, 1]].T
-    surplus = np.maximum(sizes * n_distinct / weights.sum() - 1 / ROUNDING, 1e-300)
-    priorities = times - delay / np.maximum(n_members, 1) + SIZE_POWER * np.log(surplus)
+    delay, n_members = (branch_sums(branches, per_slice) for per_slice in (delays, np.isfinite(firsts)))
+    masses = sizes * n_distinct / weights.sum()
+    surplus = np.maximum(masses - 1 / ROUNDING, 1e-300)
+    priorities = times - delay / np.maximum(n_members, masses) + SIZE_POWER * np.log(surplus)
     _raise_to_parts(branches, priorities, np.full(n, -np.inf))
     order = np.lexsort((priorities.round(9), ~is_copy))[::-1]
     return ClusterTree(links, branches, sizes, np.exp(times), order, far_gammas)
@@ -145,11 +144,17 @@ def _delays(firsts: Floats) -> Floats:
     return np.where(known & (firsts > high + FENCE * max(high - low, _LEAST_RANGE)), firsts - middle, 0.0)
 
 
+def branch_sums(branches: Ints, per_slice: Floats) -> Floats:
+    """For each merge, the sum of ``per_slice`` over its smaller branch."""
+    totals = np.array(per_slice, float)
+    _add_up(branches, totals)
+    return totals[branches[:, 1]]
+
+
 @kernel
 def _add_up(branches: Ints, totals: Floats) -> None:
     for larger, smaller in branches:
-        for k in range(totals.shape[1]):
-            totals[larger, k] += totals[smaller, k]
+        totals[larger] += totals[smaller]
 
 
 @kernel

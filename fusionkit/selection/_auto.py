@@ -6,24 +6,25 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
+from fusionkit._path.tree import ClusterTree
 from fusionkit._spec.block_model import block_bics
 from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._spec.options import Options
-from fusionkit._spec.views import comparable
+from fusionkit._spec.views import ModeView, comparable
 from fusionkit._utils.types import Floats
 from fusionkit._utils.validation import check_integer, check_number
 from fusionkit.losses import Squared
 from fusionkit.selection._cut import Cut, Trees
-from fusionkit.selection._evidence import Evidence, evidence_of, repeats_few_values
+from fusionkit.selection._evidence import Evidence, evidence_of, repeats_few_values, sample_of
 from fusionkit.selection._null_model import LEAST_ROWS, clumps
 from fusionkit.selection._record import Selection, next_best
 from fusionkit.selection._selector import chosen_cut
 
 # benchmarks/automatic_rule.py fits these, and shows what each earns.
-#: A cluster's log odds, per unit of life, size, isolation and thinness, and their constant.
-COEFFICIENTS = (3.3, 1.7, 2.2, -43.0, -8.2)
+#: A cluster's log odds, per unit of life, size, isolation, valley and thinness, and their constant.
+COEFFICIENTS = (2.1, 0.9, 1.9, 7.8, -35.5, -4.9)
 #: The log odds that structureless data seldom reaches.
-SIGNIFICANT = 9.3
+SIGNIFICANT = 7.5
 #: The same for clumping, in standard deviations.
 CLUMPING = 3.0
 
@@ -43,21 +44,54 @@ class Finding(NamedTuple):
 
 
 def cut_scores(evidence: Evidence, log_odds: Floats) -> Floats:
-    """For each count, the entropy of order 3/2, halved, with each cluster's term times the trust in it."""
-    shares = evidence.shares
-    return np.bincount(evidence.counts, expit(log_odds) * shares * (1 - np.sqrt(shares)), 2)
+    """For each count, the trusted mass times half the entropy of order 3/2 of its shares."""
+    counts, trusted = evidence.counts, expit(log_odds) * evidence.shares
+    shares = trusted / (np.bincount(counts, trusted)[counts] + 1e-300)
+    return np.bincount(counts, trusted * (1 - np.sqrt(shares)), 2).astype(float)
+
+
+def best_count(
+    evidence: Evidence,
+    log_odds: Floats,
+    threshold: float,
+    view: ModeView,
+    tree: ClusterTree,
+    caution: float = 0.0,
+) -> int:
+    """The count of the best score, or else that of the best coarser cut whose clusters are all significant.
+
+    The best score wins if it has more significant clusters, or if the largest cluster that it splits
+    clumps. When no cut has only significant clusters, the coarser one is the single cluster.
+    """
+    scores = cut_scores(evidence, log_odds)
+    n_significant = np.bincount(evidence.counts, log_odds > threshold, len(scores))
+    best = max(int(scores.argmax()), tree.fewest)
+    is_sure = (n_significant == np.arange(len(scores)))[: best + 1]
+    coarser = max(int((scores[: best + 1] * is_sure).argmax()), tree.fewest)
+    if coarser == best or n_significant[best] > n_significant[coarser]:
+        return best
+    labels = tree.labels(coarser)
+    split = np.unique(labels[tree.links[tree.cuts(best)[coarser - tree.fewest :], 0]])
+    members = labels == split[np.bincount(labels, view.weights)[split].argmax()]
+    return best if clumps(sample_of(view, members), CLUMPING + caution) else coarser
 
 
 @dataclass(frozen=True, kw_only=True)
 class Auto:
-    """The default rule: maximise ``sum_k trust_k * share_k * (1 - sqrt(share_k))`` over the cuts of the tree.
+    """The default rule: over the cuts of the tree, maximise ``sum_k a_k * (1 - sqrt(a_k / sum(a)))``.
 
-    Without the trusts this is an entropy of the partition. The *trust* in a cluster runs from 0 to 1. Its log
-    odds grow with its *life*, the log of the gamma at which it merges over that at which it formed; with the
-    log of its *size*; and with its *isolation*, the log of the weight of its edges over that of those which
-    leave it. They fall with the data's *thinness*, about one over its dimension, since chance leaves wider
-    gaps in few dimensions. The answer is one cluster, unless some cluster of the best cut has odds that
-    structureless data seldom gives, or the data clumps more than one cloud does.
+    Here ``a_k`` is cluster k's share of the slices times the *trust* in it, from 0 to 1. Without the trusts
+    this is an entropy of the partition. A cluster's log odds grow with
+
+    - its *life*: the log of the gamma at which it merges over that at which it formed;
+    - the log of its *size*;
+    - its *isolation*: the log of the weight of its edges over that of those which leave it;
+    - its *valley*: the log of the distance between neighbours on its border over that inside it.
+
+    They fall with the data's *thinness*, about one over its dimension, since chance leaves wider gaps in few
+    dimensions. A cluster is *significant* if structureless data seldom gives such odds. The best cut gives
+    way to a coarser one of only significant clusters, or to a single cluster, unless it has more significant
+    clusters or what it splits clumps more than one cloud does.
     :doc:`/choosing-gamma` has the constants.
 
     Parameters
@@ -102,7 +136,7 @@ class Auto:
         )
         rows = list(dict.fromkeys([*others, chosen]))
         counts, best = np.array(rows), rows.index(chosen)
-        scores = sum(finding.scores[column] for finding, column in zip(findings, counts.T, strict=True))
+        scores = np.sum([each.scores[column] for each, column in zip(findings, counts.T, strict=True)], 0)
         trust = np.array([finding.trusts[column] for finding, column in zip(findings, counts.T, strict=True)])
         # A cut that was passed over for want of evidence is no runner-up, whatever its score.
         runner_ups = next_best(counts, np.where(scores <= scores[best], -scores, np.nan), best)
@@ -123,15 +157,15 @@ class Auto:
         evidence = evidence_of(view, tree, allowed[-1])
         log_odds = evidence.terms @ COEFFICIENTS - self.caution
         scores = cut_scores(evidence, log_odds)
-        trusts = np.bincount(evidence.counts, expit(log_odds) * evidence.shares, 2)
+        trusts = np.bincount(evidence.counts, expit(log_odds) * evidence.shares, 2).astype(float)
         trusts[1] = np.nan
-        count = max(int(scores.argmax()), tree.fewest)
+        count = best_count(evidence, log_odds, SIGNIFICANT, view, tree, self.caution)
         n_significant = np.count_nonzero(log_odds[evidence.counts == count] > SIGNIFICANT)
-        if not is_sample and len(spec.modes) > 1:
+        if not is_sample and len(spec.modes) > 1 and not repeats_few_values(view):
             bics = block_bics(comparable(spec.values, spec.loss or Squared()), mode, spec.views, trees)
             count = min(allowed, key=bics.__getitem__)
             grounds = f"The {slices} are too few for the rule, so the block model's BIC chose their clusters."
-        elif n_significant or clumps(view.points[view.sites[0]], CLUMPING + self.caution):
+        elif count > 1:
             is_moderate = n_significant and trusts[count] > 0.5
             strength = "strong" if n_significant == count else "moderate" if is_moderate else "weak"
             grounds = (
@@ -141,6 +175,5 @@ class Auto:
         elif repeats_few_values(view):
             count, grounds = allowed[-1], f"The {slices} repeat a few values exactly, and each is a cluster."
         else:
-            count = tree.fewest
             grounds = f"No partition of the {slices} stands out from those of structureless data."
         return Finding(count, scores, trusts, grounds)

@@ -1,7 +1,7 @@
 """A chosen partition with the solution that goes with it, and the one way from a cut of the trees to both."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,7 @@ from fusionkit._path.point import PathPoint
 from fusionkit._path.policy import default_method
 from fusionkit._path.tree import ROUNDING, ClusterTree
 from fusionkit._prox.block import unfold
+from fusionkit._prox.kernels.edges import cut_edges
 from fusionkit._prox.partition import Partition
 from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._spec.nearest import nearest_rows
@@ -83,18 +84,31 @@ def solved_cut(spec: ModelSpec, trees: Trees, counts: Sequence[int]) -> Cut:
     The graphs stay as they are if their own path passes through the partition, and are adapted otherwise.
     """
     cut, problem, points = rough_cut(spec, trees, counts), spec.problem, []
-    centers = spec.refit(cut.partition, cut.average_centroids())
+    fused = replace(cut, labels=_without_gross_outliers(spec, cut))
+    partition, centers = fused.partition, spec.refit(fused.partition, fused.average_centroids())
     if len(counts) == 1 or any(spec.given_graphs):
-        points = [point for point in spec.pilot.points if _is_same(point.partition, cut.partition)]
-    if points and _is_same((point := solve_on_path(problem, points, centers)).partition, cut.partition):
+        points = [point for point in spec.pilot.points if _is_same(point.partition, partition)]
+    if points and _is_same((point := solve_on_path(problem, points, centers)).partition, partition):
         points = list(spec.pilot.points)
     else:
         gamma, points = trees[spec.modes[0]].gamma(counts[0]), []
-        problem, point = solve_adapted(problem, cut.partition, centers, gamma)
+        problem, point = solve_adapted(problem, partition, centers, gamma)
     path = SolutionPath(problem, "exact", ())
     if default_method(problem) != "exact":
         path = SolutionPath(problem, "agglomerative", tuple(points), is_pilot=True)
     return Cut(path, point, cut.labels, cut.outliers, is_adapted=problem is not spec.problem)
+
+
+def _without_gross_outliers(spec: ModelSpec, cut: Cut) -> tuple[Ints | None, ...]:
+    """The labels with each outlier alone that would move the mean of all slices by more than their spread."""
+    labels = list(cut.labels)
+    for mode, view in spec.views.items():
+        distances, edges = np.linalg.norm(view.points, axis=1), view.graph.edges
+        is_gross = cut.outliers[mode] & (distances * view.weights > view.weights.sum() * np.median(distances))
+        if is_gross.any():
+            is_kept = ~cut_edges(np.asarray(labels[mode]), edges) & ~is_gross[edges].any(axis=1)
+            labels[mode] = Partition.label_components(len(distances), edges.copy(), is_kept)
+    return tuple(labels)
 
 
 def _is_same(first: Partition, second: Partition) -> bool:

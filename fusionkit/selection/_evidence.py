@@ -5,14 +5,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from fusionkit._path.tree import ROUNDING, ClusterTree
+from fusionkit._path.tree import ROUNDING, ClusterTree, branch_sums
 from fusionkit._prox.block import Block
+from fusionkit._prox.kernels.edges import cut_edges
 from fusionkit._spec.views import ModeView
-from fusionkit._utils.types import Floats, Ints
+from fusionkit._utils.types import Floats, Ints, Mask
 from fusionkit.selection._null_model import LEAST_ROWS
 
 _FORMED = 0.8  # a cluster has formed once this share of it has fused
-_AMPLE_SIZE = 100.0  # more observations than this add little
+# More observations, or a larger log of the weight inside over that on the border, add little.
+_AMPLE_SIZE, _AMPLE_ISOLATION = 100.0, 6.0
+_MOST_SAMPLED = 400
+_FAR = 10.0  # in median distances from the centre
 #: In steps of the grid: the next answer to a question, or another level of a one-hot code.
 _NEXT_CELL = 1.5
 _GRIDDED = 0.75  # the share of the mass that has a neighbour one step away
@@ -25,61 +29,77 @@ class Evidence(NamedTuple):
     #: The number of clusters in the cut, and the cluster's share of the slices.
     counts: Ints
     shares: Floats
-    #: Five columns: life, size, isolation and thinness, as :class:`Auto` defines them, and a constant.
+    #: Six columns: life, size, isolation, valley and thinness, as :class:`Auto` defines them, and 1.
     terms: Floats
 
 
 def evidence_of(view: ModeView, tree: ClusterTree, most: int) -> Evidence:
     """The evidence for the cuts into at most ``most`` clusters, from sums over the finest of those cuts."""
     graph, finest, cuts = view.graph, tree.labels(most), tree.cuts(most)
-    block = Block(0, graph.edges, graph.weights)
+    block, sizes = Block(0, graph.edges, graph.weights), observations(view)
     lengths = block.lengths(view.points)
-    weights = graph.weights * (lengths > 0)  # the links between copies are as heavy as need be
-    ends = finest[graph.edges]
-    crosses = ends[:, 0] != ends[:, 1]
-    ends, crossing = ends[crosses], weights[crosses]
-    sums = view.weights, observations(view), block.degrees(view.points.shape, weights)
-    masses, sizes, volumes = (np.bincount(finest, per_slice) for per_slice in sums)
+    # Links between copies have no length, and are left out of all that follows.
+    weights, logs = graph.weights * (lengths > 0), np.log(np.where(lengths > 0, lengths, 1.0))
+    volumes, degrees, *sums = (
+        block.degrees(view.points.shape, x) for x in (weights, np.sign(lengths), lengths, logs, logs**2)
+    )
+    mean_length, mean_log, mean_square = sums / np.maximum(degrees, 1)
+    spacings = np.log(np.where(degrees > 0, mean_length, 1.0))
+    # The spread of the log distances to neighbours is about one over the local dimension.
+    variances = (mean_square - mean_log**2)[degrees > 0]
+    thinness = np.sqrt(np.clip(np.median(variances), 0, 1)) if len(variances) else 0.0
+    totals = [np.bincount(finest, x) for x in (view.weights, sizes, volumes, spacings, degrees > 0)]
+    crosses = np.flatnonzero(cut_edges(finest, graph.edges))
+    ends = finest[graph.edges[crosses]]
+    crossing = weights[crosses], weights[crosses] * spacings[graph.edges[crosses]].mean(axis=1)
 
     # A cluster is named by its largest branch. From the finest cut on, each link restored joins two.
     roots = np.setdiff1d(np.arange(len(finest)), tree.branches[:, 1])
     names, links = np.r_[roots, tree.branches[cuts, 1]], finest[tree.links[cuts]]
-    clusters, births, rows = np.argsort(finest[names]), _Births(view, tree, names), []
+    clusters, births, tables = (
+        np.argsort(finest[names]),
+        _Births(tree, view.sites[1], sizes, names),
+        [np.empty((8, 0))],
+    )
     for count in range(most, max(tree.fewest, 2) - 1, -1):
-        cut = count - tree.fewest
-        deaths = np.full(count, np.inf)
-        np.minimum.at(deaths, clusters[links[:cut]], np.log(tree.gammas[cuts[:cut], None]))
-        mass, size = np.bincount(clusters, masses), np.bincount(clusters, sizes)
-        # A few slices often part from the graph by chance, and copies, however many, are one value.
-        life = np.clip(deaths - births.at(_FORMED * mass), 0, np.maximum(2 * (size - 1), 0))
-        sides = clusters[ends]
-        border = np.bincount(sides.ravel(), np.repeat(crossing * (sides[:, 0] != sides[:, 1]), 2), count)
-        isolation = np.log((np.bincount(clusters, volumes) + 1e-300) / (border + 1e-300)).clip(max=50)
-        rows.append(
-            [np.full(count, count), mass / mass.sum(), life, -np.log(1 / size + 1 / _AMPLE_SIZE), isolation]
+        n_cuts, sides, deaths = count - tree.fewest, clusters[ends], np.full(count, np.inf)
+        np.minimum.at(deaths, clusters[links[:n_cuts]], np.log(tree.gammas[cuts[:n_cuts], None]))
+        mass, size, volume, spacing, n_spaced = (np.bincount(clusters, total) for total in totals)
+        border, border_spacing = (
+            np.bincount(sides.ravel(), np.repeat(x * (sides[:, 0] != sides[:, 1]), 2), count) + 1e-300
+            for x in crossing
         )
-        if cut:
-            pair = clusters[links[cut - 1]]
+        # A few slices often part from the graph by chance.
+        life = np.clip(deaths - births.at(_FORMED * size), 0, np.maximum(2 * (size - 1), 0))
+        isolation = np.minimum(np.log(volume + 1e-300) - np.log(border), _AMPLE_ISOLATION)
+        valley = (border_spacing / border - spacing / np.maximum(n_spaced, 1)) * (n_spaced > 1)
+        terms = life, -np.log(1 / size + 1 / _AMPLE_SIZE), isolation, valley, thinness, 1.0
+        tables.append(np.array(np.broadcast_arrays(count, mass / mass.sum(), *terms)))
+        if n_cuts:
+            pair = clusters[links[n_cuts - 1]]
             clusters[clusters == pair.max()] = pair.min()
-    counts, shares, *terms = np.hstack([np.empty((5, 0)), *rows])
-    constants = np.broadcast_to([[_thinness(block, lengths, view)], [1.0]], (2, len(counts)))
-    return Evidence(counts.astype(int), shares, np.vstack([terms, constants]).T)
+    table = np.hstack(tables)
+    return Evidence(table[0].astype(int), table[1], table[2:].T)
 
 
 class _Births:
-    """The growth of some branches of a tree along the path."""
+    """The growth of some branches of a tree along the path. Each starts with all copies of its value."""
 
-    def __init__(self, view: ModeView, tree: ClusterTree, names: Ints) -> None:
-        numbers = np.full(len(view.weights), -1)
+    def __init__(self, tree: ClusterTree, site_of: Ints, sizes: Floats, names: Ints) -> None:
+        numbers = np.full(len(sizes), -1)
         numbers[names] = np.arange(len(names))
-        merges = np.flatnonzero(numbers[tree.branches[:, 0]] >= 0)
+        larger, smaller = site_of[tree.branches].T
+        merges = np.flatnonzero((numbers[tree.branches[:, 0]] >= 0) & (larger != smaller))
         merges = merges[np.argsort(numbers[tree.branches[merges, 0]], kind="stable")]
         self._starts = np.searchsorted(numbers[tree.branches[merges, 0]], np.arange(len(names) + 1))
-        self._grown, self._seeds = np.r_[0, np.cumsum(tree.sizes[merges])], view.weights[names]
+        self._grown, self._seeds = (
+            np.r_[0, np.cumsum(branch_sums(tree.branches, sizes)[merges])],
+            np.bincount(site_of, sizes)[site_of[names]],
+        )
         self._times = np.r_[np.log(tree.gammas[merges]), np.inf]
 
     def at(self, sizes: Floats) -> Floats:
-        """The log gamma at which each of the first branches reaches its size, or infinity if it never does."""
+        """The log gamma at which each of the first branches reaches its size: huge if it never does."""
         starts, stops = self._starts[: len(sizes)], self._starts[1 : len(sizes) + 1]
         wanted = self._grown[starts] + sizes * ROUNDING - self._seeds[: len(sizes)]
         merges = np.maximum(np.searchsorted(self._grown, wanted) - 1, starts)
@@ -105,19 +125,32 @@ def observations(view: ModeView) -> Floats:
     if np.ptp(masses) > 0 and (steps := _resolution(view)).any():
         lengths = Block(0, view.graph.edges, view.graph.weights).lengths(view.points)
         are_next = (lengths > 0) & (lengths <= _NEXT_CELL * np.median(steps[steps > 0]))
-        on_grid = site_of[view.graph.edges[are_next]]
-        counts[on_grid] = masses[on_grid] / np.quantile(masses, _RARE, method="lower")
+        on_grid = np.unique(site_of[view.graph.edges[are_next]])
+        if 2 * masses[on_grid].sum() > masses.sum():
+            counts[on_grid] = masses[on_grid] / np.quantile(masses, _RARE, method="lower")
     return view.weights * (counts / masses)[site_of]
 
 
-def _thinness(block: Block, lengths: Floats, view: ModeView) -> float:
-    """About one over the local dimension, which is the spread of the log distances to neighbours."""
-    logs = np.log(np.where(lengths > 0, lengths, 1.0))
-    degrees, firsts, seconds = (
-        block.degrees(view.points.shape, x) for x in (np.sign(lengths), logs, logs**2)
+def sample_of(view: ModeView, members: Mask) -> Floats:
+    """Some observations of the ``members``, without the gross outliers that would dictate a covariance.
+
+    Their order has no say. On a grid, each is drawn from its cell, as if it had not been rounded.
+    """
+    firsts, site_of = view.sites
+    counts, points = (
+        np.bincount(site_of, observations(view))[members[firsts]],
+        view.points[firsts[members[firsts]]],
     )
-    variances = (seconds - firsts**2 / np.maximum(degrees, 1))[degrees > 0] / degrees[degrees > 0]
-    return float(np.sqrt(np.clip(np.median(variances), 0, 1))) if len(variances) else 0.0
+    distances = np.linalg.norm(points - np.median(points, axis=0), axis=1)
+    order, random = np.argsort(distances.round(9), kind="stable"), np.random.default_rng(0)
+    order = order[distances[order] <= _FAR * np.median(distances)]
+    order = order[random.permutation(len(order))]
+    totals = np.cumsum(counts[order])
+    size = min(int(totals[-1] / ROUNDING), _MOST_SAMPLED)
+    points = points[order[np.searchsorted(totals, (np.arange(size) + 0.5) * totals[-1] / max(size, 1))]]
+    if counts.max() < 2:
+        return points
+    return points + _resolution(view) * random.uniform(-0.5, 0.5, points.shape)
 
 
 def repeats_few_values(view: ModeView) -> bool:

@@ -5,7 +5,6 @@ from scipy import sparse
 from sklearn.metrics import adjusted_rand_score
 
 import fusionkit as fk
-from fusionkit.selection._outliers import join_outliers
 
 
 def groups(sizes, seed=0, gap=8.0):

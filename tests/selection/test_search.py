@@ -9,8 +9,6 @@ from sklearn.metrics import adjusted_rand_score
 
 import fusionkit as fk
 from fusionkit._path import policy
-from fusionkit._spec import graphs
-from fusionkit.selection import _search
 
 
 def continuum(seed):

@@ -12,18 +12,16 @@ import numpy as np
 from fusionkit._fitting.problem import Problem
 from fusionkit._models.shared.formulation import Formulation
 from fusionkit._path.path import SolutionPath
-from fusionkit._path.pilot import joint_pilot
 from fusionkit._path.point import PathPoint
 from fusionkit._path.policy import ends_on_full_solve
 from fusionkit._path.settling import solve_point
 from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._spec.options import Options
-from fusionkit._utils.types import Floats
+from fusionkit._utils.types import Floats, Ints
 from fusionkit.selection._choice import choose
-from fusionkit.selection._cut import Cut, make_cut
+from fusionkit.selection._cut import Cut, Trees, fused_cut, rough_cut
 from fusionkit.selection._record import Selection, next_best
-from fusionkit.selection._selector import Candidates, Selector, Verdict, mean_and_error
-from fusionkit.selection._sizes import modes_of
+from fusionkit.selection._selector import Selector, Verdict, mean_and_error
 
 _MOST_COEFFICIENTS = 500
 #: In gamma: a step below the pilot, the closest that two candidates come, and a correction at the end.
@@ -159,12 +157,9 @@ class _AmongRows(Selector):
     formulation: Formulation
 
     _name = _score_name = "refit"
-    _judges_as_shown = True
 
-    def _judge(self, spec: ModelSpec, candidates: Candidates, options: Options) -> Verdict:
-        return self.criterion.verdict(
-            self.formulation, [candidates.cut(point) for point in candidates.points]
-        )
+    def _judge(self, spec: ModelSpec, trees: Trees, counts: Ints, options: Options) -> Verdict:
+        return self.criterion.verdict(self.formulation, [rough_cut(spec, trees, row) for row in counts])
 
 
 class _Search:
@@ -176,18 +171,21 @@ class _Search:
 
     def cut(self, path: SolutionPath, point: PathPoint) -> Cut:
         """Unless a least size is given, a small cluster joins another only if that lowers the ICL."""
-        if self.min_cluster_size == 1:
-            return make_cut(path, point, [])
-        joined = make_cut(path, point, modes_of(self.formulation.spec, path, self.min_cluster_size))
-        if self.min_cluster_size is not None or self.formulation.fuses_rows:
-            return joined
-        return min(joined, make_cut(path, point, []), key=lambda cut: self._icl.score(self.formulation, cut))
+        spec, least = self.formulation.spec, self.min_cluster_size
+        if least is not None:
+            return fused_cut(spec, path, point, least)
+        options = fused_cut(spec, path, point, 2), fused_cut(spec, path, point)
+        return min(options, key=lambda cut: self._icl.score(self.formulation, cut))
 
     def cuts(self) -> list[Cut]:
         spec = self.formulation.spec
-        path = joint_pilot(spec.problem, spec.coordinates)
+        if self.formulation.fuses_rows:
+            trees = {0: spec.trees[0].with_least_size(self.min_cluster_size)}
+            counts = trees[0].counts(Selector()._most(spec, 0))[::-1]
+            return [rough_cut(spec, trees, [count]) for count in counts]
+        path = spec.pilot
         cuts = [self.cut(path, point) for point in path.points]
-        for _ in range(0 if self.formulation.fuses_rows else _MOST_ADDED):
+        for _ in range(_MOST_ADDED):
             if (gamma := self._next_gamma(cuts)) is None:
                 break
             path = path.through(point := path.point_at(gamma))
