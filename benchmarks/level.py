@@ -29,7 +29,7 @@ def negative_binomial(rng, mean, dispersion, shape):
 
 
 def k_means(first, n_clusters, **_):
-    labels = kmeans2(first.values, n_clusters, 10, minit="++", seed=0)[1]
+    labels = kmeans2(np.nan_to_num(first.values), n_clusters, 10, minit="++", seed=0)[1]
     return SimpleNamespace(labels=np.unique(labels, return_inverse=True)[1])
 
 
@@ -133,6 +133,34 @@ def estimated_sigma(_):
     )
 
 
+def estimated_correlation(_):
+    """One blob of correlated columns, with ``sigma="estimate"``, in 200 draws."""
+
+    def factors(n, p, count, loading):
+        return lambda rng: (
+            rng.normal(size=(n, p)) + loading * rng.normal(size=(n, count))[:, np.arange(p) % count]
+        )
+
+    cases = {
+        "independent, 100 x 60": factors(100, 60, 1, 0),
+        "all correlated by 0.1, 100 x 5": factors(100, 5, 1, 1 / 3),
+        "all correlated by 0.9, 30 x 2": factors(30, 2, 1, 3),
+        "all correlated by 0.5, 100 x 20": factors(100, 20, 1, 1),
+        "the same, 20% missing": lambda rng: np.where(
+            rng.random((100, 20)) < 0.2, np.nan, factors(100, 20, 1, 1)(rng)
+        ),
+        "random walks, 100 x 30": lambda rng: rng.normal(size=(100, 30)).cumsum(axis=1),
+        "five modules, 40 x 200": factors(40, 200, 5, 1),
+    }
+    print_table(
+        ["columns", "pair", "any column"],
+        (
+            [name, *rejections(draw, {"sigma": "estimate"}, k_means, draws=200)]
+            for name, draw in cases.items()
+        ),
+    )
+
+
 def planted(low, high):
     """The means of 100 rows and 60 columns. Each half of the rows is high in 10 columns of its own."""
     return np.where(np.arange(60) // 10 == np.arange(100)[:, None] % 2, high, low)
@@ -185,4 +213,4 @@ def convex(_):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    run_sections(__doc__, [null, misdescribed, estimated_sigma, power, convex])
+    run_sections(__doc__, [null, misdescribed, estimated_sigma, estimated_correlation, power, convex])

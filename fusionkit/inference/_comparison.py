@@ -17,7 +17,7 @@ from fusionkit._utils.reading import read_data
 from fusionkit._utils.reporting import warn
 from fusionkit._utils.types import Seed, TableLike, Vector
 from fusionkit._utils.validation import check_choice, check_number
-from fusionkit.inference._gaussian import GaussianNoise
+from fusionkit.inference._gaussian import EstimatedNoise
 from fusionkit.inference._noise import ClusteredPart, Tests
 from fusionkit.inference._thinning import Family, Sigma, read_fraction, read_noise, thinning_stream
 
@@ -48,6 +48,7 @@ class Comparison:
         One row per pair and column: the first cluster's mean less the second's, in the units of ``X``,
         with its standard error, interval and test. A column that a cluster never observes has NaN.
         For counts, ``z`` is the score statistic, and ``p_value`` is exact, not that of a normal ``z``.
+        With ``sigma="estimate"``, the interval and the test also allow for any noise below the estimate.
     alpha : float
         The intervals have the level ``1 - alpha``, each on its own.
     correction : str
@@ -75,7 +76,7 @@ class Comparison:
             "The clusters were found on one part of each cell, and are tested on the independent other part."
         ]
         if self.estimated_sigma is not None:
-            notes.append("sigma was estimated from X. If groups overlap, the tests may reject too often.")
+            notes.append("sigma was estimated from X. The tests and intervals allow for any smaller noise.")
         return Summary.of("Cluster comparison by data thinning", facts, tables, notes)
 
     def __repr__(self) -> str:
@@ -153,14 +154,13 @@ def compare_clusters(
     fit = _cluster_part(replace(data, values=first), n_clusters, options)
 
     exposure = ~np.isnan(first) * noise.exposure(options["loss"], first.shape)
-    part = ClusteredPart(np.nan_to_num(data.values - first), exposure, np.asarray(fit.labels), 1 - fraction)
+    second, whole = np.nan_to_num(data.values - first), np.nan_to_num(data.values)
+    part = ClusteredPart(second, exposure, np.asarray(fit.labels), 1 - fraction, whole)
     count, p = part.n_clusters, first.shape[1]
     require_memory(_BYTES_PER_TEST * p * count**2 / 2, f"Comparing {count:,} clusters", "Ask for fewer.")
     frames = _frames(noise.tests(part, alpha, random), part, data)
     pairs, table = (_corrected(each, alpha, correction) for each in frames)
-    estimate = None
-    if isinstance(sigma, str) and isinstance(noise, GaussianNoise):
-        estimate = like_slices(data, 1, noise.sigma, "sigma")
+    estimate = like_slices(data, 1, noise.sigma, "sigma") if isinstance(noise, EstimatedNoise) else None
     return Comparison(fit, pairs, table, alpha, correction, estimated_sigma=estimate)
 
 

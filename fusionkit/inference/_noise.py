@@ -23,6 +23,8 @@ class ClusteredPart:
     labels: Ints
     #: The share of the information that this part holds.
     fraction: float
+    #: The sum of both parts.
+    whole: Floats
 
     @property
     def n_clusters(self) -> int:

@@ -13,7 +13,7 @@ from fusionkit._utils.validation import aligned, check_choice, check_number, rea
 from fusionkit.inference._counts import CountNoise
 from fusionkit.inference._gaussian import GaussianNoise
 from fusionkit.inference._noise import Noise
-from fusionkit.inference._sigma import estimate_sigma
+from fusionkit.inference._sigma import estimate_noise
 
 Family: TypeAlias = Literal["gaussian", "poisson", "negative_binomial"]
 Sigma: TypeAlias = ArrayLike | Literal["estimate"] | None
@@ -45,8 +45,9 @@ def thin(
     family : {"gaussian", "poisson", "negative_binomial"}
     sigma : float, array-like of shape (p,) or "estimate"
         For "gaussian" noise that is independent between columns: its standard deviation, which is not that
-        of the data. "estimate" takes the spread within the components of a Gaussian mixture chosen by BIC.
-        Groups that overlap inflate it, and a 5% test has then erred 25% of the time: see the manual.
+        of the data. "estimate" takes the covariance within the groups that plainly stand apart, so its columns
+        may be correlated. Groups that overlap inflate it, and leave the parts dependent:
+        :func:`compare_clusters` allows for that, and a test of your own must too.
     covariance : array-like of shape (p, p)
         For "gaussian", in place of ``sigma``: the known covariance of a row's noise, positive definite.
     dispersion : float or array-like of shape (p,)
@@ -123,11 +124,11 @@ def _read_gaussian(data: Data, sigma: Sigma, covariance: TableLike | None) -> Ga
     if sigma is None:
         raise ValueError(
             "Thinning Gaussian data needs sigma, the standard deviation of the noise, or its covariance. "
-            "Take it from replicates or other data, or pass sigma='estimate' for an approximate test."
+            "Take it from replicates or other data, or pass sigma='estimate'."
         )
     if isinstance(sigma, str):
         check_choice("sigma, if not a number,", sigma, ["estimate"])
-        return GaussianNoise(estimate_sigma(data))
+        return estimate_noise(data)
     return GaussianNoise(_per_column("sigma", sigma, data))
 
 
@@ -146,7 +147,7 @@ def _read_covariance(data: Data, covariance: Any) -> GaussianNoise:
     correlation = (correlation + correlation.T) / 2
     if np.linalg.eigvalsh(correlation)[0] < _LEAST_EIGENVALUE:
         raise ValueError("covariance must be positive definite. Leave out columns that others determine.")
-    return GaussianNoise(sigma, correlation)
+    return GaussianNoise(sigma, np.linalg.cholesky(correlation).T)
 
 
 def _per_column(name: str, value: ArrayLike, data: Data) -> Floats:

@@ -242,7 +242,6 @@ def test_planted_groups_of_counts_are_found_and_told_apart(draw, options, means)
     assert result.table["reject"][:20].sum() >= 15 and not result.table["reject"][20:].any()
 
 
-@pytest.mark.filterwarnings("ignore:No gamma gives")
 @pytest.mark.parametrize("n_groups", [1, 2, 6])
 def test_the_estimate_of_sigma_is_the_spread_within_the_true_groups(n_groups):
     random, groups = np.random.default_rng(0), np.arange(240) % n_groups
@@ -251,9 +250,7 @@ def test_the_estimate_of_sigma_is_the_spread_within_the_true_groups(n_groups):
     within = np.sqrt((X - X.groupby(groups).transform("mean")).pow(2).sum() / (X.count() - n_groups))
     result = compare_clusters(X, 2, sigma="estimate", standardize=True, correction="bonferroni")
     pd.testing.assert_series_equal(result.estimated_sigma, within, check_names=False, rtol=1e-3)
-    assert "sigma was estimated" in result.summary()
-    if n_groups > 1:  # one cloud may collapse at once, and leave no pair
-        assert result.pairs["df"].tolist() == [3]
+    assert result.pairs["df"].tolist() == [3] and "sigma was estimated" in result.summary()
 
 
 @pytest.mark.slow
@@ -262,6 +259,43 @@ def test_an_estimated_sigma_keeps_the_level_on_one_blob(compare_by):
     draws = (random.normal(0, 7, (60, 3)) for _ in range(100))
     results = (compare_by(upper_half, X, sigma="estimate", random_state=random) for X in draws)
     assert sum(result.pairs["reject"][0] for result in results) <= stats.binom.isf(0.001, 100, 0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("n", "p", "loading", "holes"), [(60, 3, 3, 0), (100, 6, 0.4, 0), (30, 100, 1, 0), (60, 10, 2, 0.2)]
+)
+def test_an_estimated_sigma_keeps_the_level_on_correlated_columns(n, p, loading, holes, compare_by):
+    def halves(first):
+        return np.nanmean(first, axis=1) > 0
+
+    random, rejected = np.random.default_rng(0), []
+    for _ in range(100):
+        X = random.normal(size=(n, p)) + loading * random.normal(size=(n, 1))
+        X[random.random(X.shape) < holes] = np.nan
+        result = compare_by(halves, X, sigma="estimate", random_state=random)
+        rejected.append([result.pairs["reject"][0], result.table["reject"].any()])
+    assert np.sum(rejected, axis=0).max() <= stats.binom.isf(0.001, 100, 0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("distance", [2, 3, 4])
+def test_intervals_with_an_estimated_sigma_cover_where_groups_overlap(distance, compare_by):
+    random, means, misses = np.random.default_rng(0), np.outer(np.arange(100) % 2, [distance, 0, 0]), 0
+    for _ in range(100):
+        result = compare_by(upper_half, random.normal(means), sigma="estimate", random_state=random)
+        truth = np.subtract(*(means[result.fit.labels == label, 0].mean() for label in range(2)))
+        misses += not result.table["low"][0] <= truth <= result.table["high"][0]
+    assert misses <= stats.binom.isf(0.001, 100, 0.05)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_groups_are_told_apart_in_correlated_noise_that_is_estimated(seed, compare_by):
+    random = np.random.default_rng(seed)
+    X = random.multivariate_normal([0, 0, 0], COVARIANCE, 200) + np.outer(np.arange(200) % 2, [16, 0, 0])
+    result = compare_by(upper_half, X, sigma="estimate")
+    np.testing.assert_allclose(result.estimated_sigma, [2, 1, 0.5], rtol=0.2)
+    assert result.pairs["p_value"][0] < 1e-10 and result.table["reject"].tolist() == [True, False, False]
 
 
 def test_sigma_is_not_estimated_from_a_few_values():
@@ -293,7 +327,7 @@ def test_a_function_builds_the_graph_from_the_first_part():
 @pytest.mark.parametrize(
     "options",
     [POISSON, OVERDISPERSED, {"sigma": 1}, {"covariance": COVARIANCE}],
-    ids=lambda own: str([*own][-1]),
+    ids=lambda options: str([*options][-1]),
 )
 def test_a_column_that_a_cluster_never_observes_is_not_tested(options, compare_by):
     X = np.random.default_rng(0).poisson(9, (20, 3)).astype(float)
