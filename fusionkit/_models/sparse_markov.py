@@ -162,7 +162,8 @@ class SparseMarkovModel(FusionModel):
 
         ``X`` is one sequence of symbols, or a list or the rows of a table of sequences. No history reaches
         from one into the next. A string is a sequence of characters, so pass one sequence of words as
-        ``[words]``, or as a categorical. A table of one column is read as that column.
+        ``[words]``, or as a categorical. A table of one column is read as that column. Missing cells that
+        pad the start or the end of a row are dropped.
         """
         options, order = self._options(), check_integer("order", self.order, low=1)
         symbols = None if self.symbols is None else pd.Index(list(self.symbols), tupleize_cols=False)

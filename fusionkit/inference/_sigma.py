@@ -2,7 +2,7 @@
 
 The spread of all rows is too large if there are clusters, and the spread within fitted clusters too small if
 there are none. So the noise is what is left within the groups that plainly stand apart, which may be one.
-ICL chooses them (Biernacki, Celeux and Govaert 2000), in a model whose columns may be correlated. Groups that
+ICL chooses them (after Biernacki et al. 2000), in a model whose columns may be correlated. Groups that
 overlap stay together, so the estimate errs on the large side, and the tests allow for that.
 """
 
@@ -102,7 +102,7 @@ def _judged(scores: Floats, labels: Ints, variance: Floats | None = None) -> _Gr
     if variance is None:
         variance = np.maximum(np.mean(residuals**2, axis=0), _LEAST_VARIANCE)
     residuals /= np.sqrt(n * variance)
-    # The likelihood of Tipping and Bishop (1999): some eigenvalues are free, and the others are equal.
+    # The likelihood of probabilistic PCA: some eigenvalues are free, and the others are equal.
     ranks = np.arange(min(p, (n - count) // 2))
     free = np.maximum(linalg.svdvals(residuals)[: ranks[-1]] ** 2, _LEAST_VARIANCE)
     others = np.maximum((np.sum(residuals**2) - np.cumsum(np.r_[0, free])) / (p - ranks), _LEAST_VARIANCE)

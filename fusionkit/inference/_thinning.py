@@ -45,8 +45,8 @@ def thin(
     family : {"gaussian", "poisson", "negative_binomial"}
     sigma : float, array-like of shape (p,) or "estimate"
         For "gaussian" noise that is independent between columns: its standard deviation, which is not that
-        of the data. "estimate" takes the covariance within the groups that plainly stand apart, so its columns
-        may be correlated. Groups that overlap inflate it, and leave the parts dependent:
+        of the data. "estimate" takes the covariance within the groups that plainly stand apart, so the
+        columns may be correlated. Groups that overlap inflate it, and leave the parts dependent:
         :func:`compare_clusters` allows for that, and a test of your own must too.
     covariance : array-like of shape (p, p)
         For "gaussian", in place of ``sigma``: the known covariance of a row's noise, positive definite.

@@ -6,6 +6,7 @@ import cvxpy as cp
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from scipy.cluster.hierarchy import is_valid_linkage
 from sklearn.base import clone
@@ -133,6 +134,46 @@ def test_a_column_is_one_sequence(model, column):
     assert fk.SparseMarkovModel(2, 4).fit(column).score(column) == model.score(DNA)
 
 
+@pytest.mark.parametrize("symbols", [["home", "item", "cart"], [1, 2, 3]])
+@pytest.mark.parametrize("form", [pd.DataFrame, lambda rows: pd.DataFrame(rows).to_numpy(), pl.DataFrame])
+@pytest.mark.parametrize("at_start", [False, True])
+def test_padded_rows_are_the_plain_sequences(symbols, form, at_start):
+    rng = np.random.default_rng(0)
+    journeys = [rng.choice(symbols, rng.integers(3, 9)).tolist() for _ in range(50)]
+    pads = [[None] * (8 - len(row)) for row in journeys]
+    table = form([pad + row if at_start else row + pad for row, pad in zip(journeys, pads, strict=True)])
+    table = table.transpose() if isinstance(table, pl.DataFrame) else table
+    padded, plain = (fk.SparseMarkovModel(2, gamma=0).fit(X) for X in (table, journeys))
+    np.testing.assert_array_equal(padded.counts_, plain.counts_)
+    np.testing.assert_array_equal(padded.predict_proba(table), plain.predict_proba(journeys))
+
+
+PANEL = pd.DataFrame(CODES[:600].reshape(100, 6)).add_prefix("wave")
+
+
+@pytest.mark.parametrize(
+    "column", [range(100), [f"p{row // 2}" for row in range(100)], np.arange(100) % 40 + 18]
+)
+@pytest.mark.parametrize("form", [pd.DataFrame, pl.from_pandas])
+def test_a_column_that_holds_no_states_is_named(column, form):
+    with pytest.raises(ValueError, match="column 'who' looks like an identifier"):
+        fk.SparseMarkovModel().fit(form(PANEL.assign(who=column)))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_panel_with_a_start_state_or_with_listed_symbols_is_read_silently():
+    assert len(fk.SparseMarkovModel(gamma=0).fit(PANEL.assign(wave0=9)).symbols_) == 5
+    model = fk.SparseMarkovModel(gamma=0, symbols=range(100)).fit(PANEL.assign(wave0=range(100)))
+    assert len(model.histories_) == 100
+
+
+def test_a_table_of_counts_is_warned_of(model):
+    crossed = pd.DataFrame([[9, 1, 1], [1, 9, 1], [1, 1, 9]], [*"abc"], [*"abc"])
+    for counts in (model.counts_, crossed, np.random.default_rng(0).poisson(20, (200, 5))):
+        with pytest.warns(UserWarning, match="table of counts"):
+            fk.SparseMarkovModel(gamma=0).fit(counts)
+
+
 def test_one_known_word_is_a_history():
     model = fk.SparseMarkovModel(gamma=0).fit([WORDS])
     np.testing.assert_array_equal(model.predict_proba("sun"), model.predict_proba([["sun"]]))
@@ -175,6 +216,7 @@ def test_names_reach_the_summary_the_figure_a_pickle_and_a_file(model, tmp_path)
         ({}, [], "empty"),
         ({}, [0, 1, np.nan, 1], "missing symbol at position 2"),
         ({}, np.ma.masked_equal(CODES, CODES[0]), "missing symbol at position 0"),
+        ({}, [[None, 0, None, 1, None]], "missing symbol at position 2"),
         ({}, [DNA, None], "Item 1"),
         ({}, np.zeros((3, 3, 3)), "flat sequence"),
         ({}, {"a", "b"}, "not set"),

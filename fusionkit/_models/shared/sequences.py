@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from fusionkit._utils.cells import is_real
 from fusionkit._utils.memory import require_memory
 from fusionkit._utils.reporting import warn
 from fusionkit._utils.types import Floats, Ints
@@ -19,6 +20,8 @@ Symbols: TypeAlias = NDArray[Any]
 
 _TABLE_COPIES = 12
 _LEAST_REPEATS = 5  # of the average string, from which strings look like symbols
+_MANY_SYMBOLS = 10
+_SYMBOLS_REMEDY = "If these are symbols, list them all in symbols=."
 _WORDS_REMEDY = "If each string is one symbol, pass [X]."
 
 
@@ -41,14 +44,46 @@ def read_sequences(X: SequencesLike, symbols: pd.Index | None = None) -> list[Sy
             return [_as_sequence(items, 0)]
         if symbols is None and len(items) >= _LEAST_REPEATS * len(set(items)):
             warn(f"Each string of X is read as a sequence of characters, yet they repeat. {_WORDS_REMEDY}")
-    return [_as_sequence(item, place) for place, item in enumerate(items)]
+    return [_as_sequence(item, place, padded=True) for place, item in enumerate(items)]
 
 
 def read_whole_sequences(X: SequencesLike, symbols: pd.Index | None) -> list[Symbols]:
     """The same, to count transitions in. Rows of one symbol have none, so a lone column is one sequence."""
     if tuple(getattr(X, "shape", ()))[1:] == (1,) and hasattr(X, "__array__"):
         X = X.iloc[:, 0] if isinstance(X, pd.DataFrame) else _as_array(X)[:, 0]
+    elif symbols is None and len(getattr(X, "shape", ())) == 2 and hasattr(X, "__array__"):
+        _check_table(X)
     return read_sequences(X, symbols)
+
+
+def _check_table(X: Any) -> None:
+    """Name what shows that the rows of a table are no sequences: a column of identifiers, or counts."""
+    table = (
+        X if isinstance(X, pd.DataFrame) else pd.DataFrame(_as_array(X), columns=getattr(X, "columns", None))
+    )
+    codes, distinct = pd.factorize(table.to_numpy().ravel())
+    seen = codes >= 0
+    places = np.nonzero(seen.reshape(table.shape))[1]
+    symbol, place = np.unique([codes[seen], places], axis=1)
+    in_one_column = np.bincount(symbol) == 1
+    # A column of identifiers has many values of its own, and they fill most of its cells.
+    n_private = np.bincount(place, in_one_column[symbol], table.shape[1])
+    is_foreign = np.bincount(places, in_one_column[codes[seen]] - 0.5, table.shape[1]) > 0
+    is_foreign &= n_private > max(np.count_nonzero(~in_one_column), _MANY_SYMBOLS)
+    if 0 < is_foreign.sum() < table.shape[1]:
+        raise ValueError(
+            f"In X, column {table.columns.tolist()[is_foreign.argmax()]!r} looks like an identifier or a "
+            f"covariate: it has {n_private[is_foreign.argmax()]:,.0f} values that no other column has. Each "
+            f"row must be one sequence, so make that column the index, or drop it. {_SYMBOLS_REMEDY}"
+        )
+    if not all(is_real(value) and value >= 0 for value in distinct):
+        return
+    is_crossed = table.index.equals(table.columns) and not isinstance(table.columns, pd.RangeIndex)
+    if is_crossed or len(distinct) > max(table.shape[1], min(seen.sum() / 2, _MANY_SYMBOLS)):
+        warn(
+            f"X looks like a table of counts, but its rows are read as sequences, and its {len(distinct):,} "
+            f"different numbers as symbols. Pass the sequences that were counted. {_SYMBOLS_REMEDY}"
+        )
 
 
 def _has_words(items: Iterable[Any]) -> bool:
@@ -62,14 +97,17 @@ def _as_array(items: Iterable[Any]) -> Symbols:
     return np.asarray(items) if is_array else np.fromiter(items, object)
 
 
-def _as_sequence(items: Any, place: int) -> Symbols:
+def _as_sequence(items: Any, place: int, padded: bool = False) -> Symbols:
+    """Return the symbols as an array. With ``padded``, missing cells before and after them are dropped."""
     if not isinstance(items, Iterable) or (sequence := _as_array(items)).ndim != 1:
         raise ValueError(f"Item {place} of X must be a string or a flat sequence of symbols.")
-    if (missing := pd.isna(sequence)).any():
+    seen = ~pd.isna(sequence)
+    inside = np.logical_or.accumulate(seen) & np.logical_or.accumulate(seen[::-1])[::-1] | (not padded)
+    if (missing := inside & ~seen).any():
         raise ValueError(
             f"Sequence {place} has a missing symbol at position {missing.argmax()}. Split it in two there."
         )
-    return sequence
+    return sequence[inside]
 
 
 def symbols_of(sequences: list[Symbols]) -> pd.Index:
@@ -86,7 +124,7 @@ def symbols_of(sequences: list[Symbols]) -> pd.Index:
 
 def _joined(sequences: list[Symbols]) -> Symbols:
     # numpy would turn numbers beside text into text.
-    return np.concatenate(sequences, dtype=None if len({own.dtype for own in sequences}) == 1 else object)
+    return np.concatenate(sequences, dtype=None if len({row.dtype for row in sequences}) == 1 else object)
 
 
 def _codes(sequences: list[Symbols], symbols: pd.Index) -> tuple[Ints, Ints]:
