@@ -81,9 +81,9 @@ def planted_table(name, seed, sizes=(150, 100, 50), holes=0.1):
         return 2.5 * signal * random.permutation(len(sizes))[classes] + random.normal(size=len(classes))
 
     def category(signal):
-        own = random.permutation(max(n_levels, len(sizes)))[classes] % n_levels
+        usual = random.permutation(max(n_levels, len(sizes)))[classes] % n_levels
         chance = random.integers(n_levels, size=len(classes))
-        return pd.Categorical(np.where(random.random(len(classes)) < 0.7 * signal, own, chance))
+        return pd.Categorical(np.where(random.random(len(classes)) < 0.7 * signal, usual, chance))
 
     kinds = (
         lambda signal: number(signal) * 10 ** random.uniform(-2, 4),
@@ -92,8 +92,8 @@ def planted_table(name, seed, sizes=(150, 100, 50), holes=0.1):
     )
     columns = [
         kind(signal)
-        for signal, own in zip((1, 0), counts, strict=True)
-        for kind, count in zip(kinds, own, strict=True)
+        for signal, by_kind in zip((1, 0), counts, strict=True)
+        for kind, count in zip(kinds, by_kind, strict=True)
         for _ in range(count)
     ]
     frame = pd.DataFrame({f"x{number}": column for number, column in enumerate(columns)})
@@ -109,7 +109,9 @@ def one_hot_kmeans(frame, count):
         for _, column in frame.items()
     ]
     table = pd.concat(parts, axis=1, ignore_index=True)
-    return KMeans(count, n_init=10, random_state=0).fit_predict(table.fillna(table.mean()).to_numpy())
+    return KMeans(count, n_init=10, random_state=0).fit_predict(
+        table.fillna(table.mean()).dropna(axis=1).to_numpy()
+    )
 
 
 def gower_linkage(frame, count):
@@ -133,7 +135,7 @@ def scores(frame, classes):
             gower_linkage(frame, count),
             fk.cluster(frame, loss="mixed").labels,
         )
-    return [adjusted_rand_score(classes, own) for own in labels]
+    return [adjusted_rand_score(classes, found) for found in labels]
 
 
 def report(rows):

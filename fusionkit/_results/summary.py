@@ -204,7 +204,7 @@ def _data_notes(spec: ModelSpec) -> list[str]:
         unused = np.setdiff1d(sources, sources[spec.features])
         if unused.size:
             names = describe_slices(unused, 1, 2, codebook.names)
-            notes.append(f"The default graph ignores {names}, which no other column bears out.")
+            notes.append(f"The default graph ignores {names}, for want of evidence of further groups.")
     return notes
 
 

@@ -1,30 +1,32 @@
-"""Put the columns of a mixed table on a par, whatever their units and their numbers of levels.
+"""Weigh the columns of a mixed table by their evidence of groups, whatever their units and their levels.
 
-A number may or may not fall into groups, but a category always does, even one that is drawn by lot. So a
-category counts only as far as another column bears it out: its weight is the largest share of its variance
-that one other column explains, which between two categories is the tau of Goodman and Kruskal (1954).
+A number may or may not fall into groups, but a category always does, even one that is drawn by lot. So the
+evidence for a column is the largest share of its variance that lies between the values of one other column.
+Between two categories that is the tau of Goodman and Kruskal (1954). A column that is a function of another
+only restates it, and is no evidence.
 """
 
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import chdtri
+from scipy import sparse, stats
 
 from fusionkit._spec.layout import Layout
-from fusionkit._spec.relevance import has_valley
+from fusionkit._spec.relevance import FALSE_ALARMS, has_valley
 from fusionkit._spec.scaling import column_moments
 from fusionkit._utils.types import Floats, Ints, Mask
 
-_FALSE_ALARMS = 0.05
-#: Of a category that nothing bears out. It stays in the loss, since the results have its shares too.
+#: Of a column that the graph ignores. It stays in the loss, since the results have its centres too.
 _LEAST_WEIGHT = 0.01
-_ROUND_OFF = 1e-10
+#: With this share explained, a column is a function of the other, which is read in bins of so many rows.
+_RESTATED, _ROWS_PER_BIN = 0.95, 4
+_AMPLE_SUPPORT = 2 / 3
 
 
 def balance_columns(
     layout: Layout, sample_weight: Floats | None, modes: tuple[int, ...]
 ) -> tuple[Layout, Mask | None]:
-    """The layout in which each column's variance is its weight, and the coded columns for the graph."""
+    """Return a layout in which each column's variance is its weight, and the coded columns to link by."""
     if modes != (0,):
         raise ValueError(
             "loss='mixed' clusters rows only, since a difference between a category and a number has no "
@@ -34,58 +36,77 @@ def balance_columns(
     values = layout.to_working(layout.data.values)
     sources = np.unique(layout.data.codebook.sources[layout.kept[1]], return_inverse=True)[1]
     center, deviation = column_moments(values, sample_weight, np.ones(len(sources), bool))
-    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
-    spread = np.hypot.reduceat(np.where(high > low, deviation, 0.0), _starts(sources))
-    scale = np.where(spread > 0, spread, 1.0)[sources]
-    # By its values and not by its type, so that 0 and 1 count as False and True do.
-    is_number = np.bincount(sources, ((values > low) & (values < high)).any(axis=0)) > 0
-    weights = _column_weights((values - center) / scale, sample_weight, sources, is_number)
-    scale = scale / np.sqrt(np.maximum(weights, _LEAST_WEIGHT))[sources]
+    varies = np.fmax.reduce(values) > np.fmin.reduce(values)
+    spread = np.hypot.reduceat(np.where(varies, deviation, 0.0), _starts(sources))
+    weights = _column_weights(
+        values, sources, np.ones(len(values)) if sample_weight is None else sample_weight
+    )
+    scale = np.where(spread > 0, spread, 1.0) / np.sqrt(np.maximum(weights, _LEAST_WEIGHT))
     counts = (weights > 0) | (spread == 0)
-    return replace(layout, center=center, scale=scale), None if counts.all() else counts[sources]
+    return replace(layout, center=center, scale=scale[sources]), None if counts.all() else counts[sources]
 
 
-def _column_weights(scores: Floats, sample_weight: Floats | None, sources: Ints, is_number: Mask) -> Floats:
-    if is_number.all():
-        return np.ones(len(is_number))
-    shares = _explained_shares(scores, sample_weight, sources)
-    strongest = shares[~is_number].max()
-    if strongest == 0:
-        return 1.0 * is_number if is_number.any() else np.ones(len(is_number))
-    # A number that has neither a witness nor a valley of its own must not drown the categories that do.
-    critical = np.sqrt(2 * np.log(len(shares) / _FALSE_ALARMS))
-    tells = (shares > 0) | has_valley(scores[:, None, _starts(sources)], critical)
-    return np.where(is_number, np.where(tells, 1.0, strongest), shares)
+def _column_weights(values: Floats, sources: Ints, masses: Floats) -> Floats:
+    starts, n = _starts(sources), len(values)
+    parts = np.split(values, starts[1:], axis=1)
+    levels = np.column_stack([part @ np.arange(1, part.shape[1] + 1) for part in parts])
+    observed = ~np.isnan(levels)
+    n_levels = np.array([len(np.unique(column[~np.isnan(column)])) for column in levels.T])
+    # By its values and not by its type, so that 0 and 1 count as False and True do.
+    is_number = (np.bincount(sources) == 1) & (n_levels > 2)
+    ranks = stats.rankdata(levels, axis=0, nan_policy="omit") / (observed.sum(axis=0) + 1)
+    codes = np.where(is_number[sources], ranks[:, sources], values)
+
+    def shares_in(n_bins: float) -> Floats:
+        bins = np.where(is_number & (n_levels > n_bins), np.floor(ranks * n_bins), ranks)
+        return _explained_shares(codes, sources, bins, masses)
+
+    restates = shares_in(max(n // _ROWS_PER_BIN, 2)) > _RESTATED
+    # Of two such columns the finer stays, or else the first. The other stays too if it fills some holes.
+    place = stats.rankdata(-n_levels, "ordinal")
+    is_spare = np.any(restates & (place < place[:, None]) & ~(observed.T @ ~observed), axis=1)
+    shares = np.where(restates | restates.T | is_spare, 0, shares_in(np.ceil(np.cbrt(n))))
+    is_plain = is_number & has_valley(levels[:, None], np.sqrt(2 * np.log(len(starts) / FALSE_ALARMS)))
+
+    weights = np.where(is_number, shares.any(axis=1) | is_plain, shares.max(axis=1)) * ~is_spare
+    if is_plain.any():
+        # However light, a category in the graph cuts each plain group apart, so it needs more support. The
+        # category that is most like it gives none, for it may be a rough copy.
+        by_categories = np.sort(shares * ~is_number)[:, :-1].sum(axis=1)
+        weights[~is_number & (shares[:, is_number].max(axis=1) + by_categories < _AMPLE_SUPPORT)] = 0
+    # A number with no evidence may yet hold the groups, but must not drown the categories that have some.
+    unproved = is_number if is_number.any() else np.full(len(starts), not weights.any())
+    weights[unproved & (weights == 0) & ~is_spare] = weights[~is_number].max(initial=0) or 1
+    return weights
 
 
 def _starts(sources: Ints) -> Ints:
     return np.flatnonzero(np.diff(sources, prepend=-1))
 
 
-def _explained_shares(scores: Floats, sample_weight: Floats | None, sources: Ints) -> Floats:
-    """The largest share of each column that another explains; 0 if none beats chance."""
-    starts = _starts(sources)
-    observed = 1.0 * ~np.isnan(scores[:, starts])
-    roots = 1.0 if sample_weight is None else np.sqrt(sample_weight / sample_weight.max())[:, None]
-    parts = [_principal_axes(part) for part in np.split(np.nan_to_num(scores) * roots, starts[1:], axis=1)]
-    axes, ranks = np.hstack([own for own, _ in parts]), np.array([len(shares) for _, shares in parts])
-    owners, sizes = np.repeat(np.arange(len(parts)), ranks), observed.sum(axis=0)
-    largest = np.zeros(len(parts))
-    critical = {rank: chdtri(rank * ranks, _FALSE_ALARMS / len(parts)) for rank in set(ranks)}
-    for column, (own, shares) in enumerate(parts):
-        squares, both = (own.T @ axes) ** 2, np.maximum(observed[:, column] @ observed, 1)
-        # Times a squared correlation, this is a chi-square on the rows that have both columns.
-        counted = sizes[column] * sizes / both
-        pearson = counted * np.bincount(owners, squares.sum(axis=0), len(parts))
-        is_related = pearson > critical[len(shares)]
-        is_related[column] = False
-        explained = (counted * np.bincount(owners, shares @ squares, len(parts)) - ranks) / both
-        largest[column] = min(1.0, explained[is_related].max(initial=0.0))
-    return largest
+def _explained_shares(codes: Floats, sources: Ints, bins: Floats, masses: Floats) -> Floats:
+    """Return the adjusted share of the variance of column i that lies between the bins of column j.
 
-
-def _principal_axes(part: Floats) -> tuple[Floats, Floats]:
-    """An orthonormal basis of a column's centred codes, and the share of its variance along each vector."""
-    variances, vectors = np.linalg.eigh(part.T @ part)
-    kept = variances > _ROUND_OFF * variances[-1]
-    return part @ (vectors[:, kept] / np.sqrt(variances[kept])), variances[kept] / variances[kept].sum()
+    It is 0 on the diagonal, and where a chi-square test does not tell it from chance.
+    """
+    starts, p = _starts(sources), bins.shape[1]
+    observed, centred = 1.0 * ~np.isnan(codes), np.nan_to_num(codes - np.nanmean(codes, axis=0))
+    scatters = [part.T @ part for part in np.split(centred, starts[1:], axis=1)]
+    # Satterthwaite's count of the independent directions in a column's codes.
+    widths = np.array([scatter.trace() ** 2 / (np.sum(scatter**2) or 1) for scatter in scatters])
+    squares, shares = centred**2, np.zeros((p, p))
+    for column, cells in enumerate(bins.T):
+        rows = np.flatnonzero(~np.isnan(cells))
+        places = np.unique(cells[rows], return_inverse=True)[1], rows
+        members = sparse.csr_array((masses[rows] / masses.max(), places), (places[0].max() + 1, len(cells)))
+        sums, sizes = members @ centred, members @ observed
+        n, df = observed[np.ix_(rows, starts)].sum(axis=0), np.count_nonzero(sizes[:, starts], axis=0) - 1
+        with np.errstate(divide="ignore", invalid="ignore"):  # what is undefined fails the test
+            of_mean = sums.sum(axis=0) ** 2 / sizes.sum(axis=0)
+            between = np.bincount(sources, np.nansum(sums**2 / sizes, axis=0) - of_mean)
+            share = between / np.bincount(sources, (members @ squares).sum(axis=0) - of_mean)
+            is_related = stats.chi2.sf(share * (n - 1) * widths, df * widths) < FALSE_ALARMS / p
+            adjusted = 1 - (1 - share) * (n - 1) / (n - 1 - df)
+        shares[:, column] = np.where(is_related & (n - 1 > df), adjusted, 0).clip(0, 1)
+    np.fill_diagonal(shares, 0)
+    return shares

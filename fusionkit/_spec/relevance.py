@@ -15,7 +15,7 @@ _MOST_ROWS = 500
 _FOLDS = 8
 _ROUNDS = 6
 _ROBUST_REACH = 3.0  # in median absolute deviations
-_FALSE_ALARMS = 0.05
+FALSE_ALARMS = 0.05
 _SKEW = 1.15  # Moran's I has a longer right tail than the normal
 
 
@@ -34,14 +34,14 @@ def measure_relevance(points: Floats, mode: int, *, robust: bool) -> Relevance:
     if len(table) > _MOST_ROWS:
         table = table[_spread_rows(table)]
     scores = _standard_scores(table, robust)
-    critical = math.sqrt(2 * math.log(points.shape[-1] / _FALSE_ALARMS))
+    critical = math.sqrt(2 * math.log(points.shape[-1] / FALSE_ALARMS))
     alone = has_valley(table, critical)
     shares = np.maximum(_best_correlations(scores), alone)
     for _ in range(_ROUNDS):
         shares, error = _neighbour_correlations(scores, np.maximum(shares, 0) ** 2)
         shares = np.where(alone, np.maximum(shares, _split_shares(scores)), shares)
     # Among many features some pair is correlated by chance, and each of the two vouches for the other.
-    by_chance = -math.expm1(-2 * math.log(len(shares) ** 2 / _FALSE_ALARMS) / scores[..., 0].size)
+    by_chance = -math.expm1(-2 * math.log(len(shares) ** 2 / FALSE_ALARMS) / scores[..., 0].size)
     level = _SKEW * critical * error
     return Relevance(shares, level if shares.max() > by_chance else max(level, by_chance))
 
@@ -89,8 +89,8 @@ def _neighbour_correlations(scores: Floats, weights: Floats) -> tuple[Floats, fl
     distances = [_squared_distances((scores[..., at] * np.sqrt(weights[at])).reshape(n, -1)) for at in folds]
     total, count = np.sum(distances, axis=0), max(2, round(math.sqrt(n)))
     shares, errors = np.empty(n_features), []
-    for fold, own in zip(folds, distances, strict=True):
-        others = total - own
+    for fold, of_fold in zip(folds, distances, strict=True):
+        others = total - of_fold
         slack = 1e-9 * total.mean()  # tied rows all count, so that the order of the rows does not
         np.fill_diagonal(others, np.inf)
         near = others <= np.partition(others, count - 1, axis=1)[:, count - 1, None] + slack

@@ -73,11 +73,13 @@ def test_the_objective_is_the_documented_one():
     owner, ranks = frame.owner.to_numpy(float)[:, None], frame["size"].cat.codes.to_numpy()
     parts = [z.to_numpy()[:, None], owner, 1.0 * (ranks[:, None] >= [1, 2])]
     parts = [(part - part.mean(axis=0)) / np.sqrt(part.var(axis=0).sum()) for part in parts]
-    weights = [1.0]
-    for own in parts[1:]:
-        fitted = [other @ np.linalg.lstsq(other, own)[0] for other in parts if other is not own]
-        levels = [other.shape[1] for other in parts if other is not own]
-        weights.append(max(f.var(axis=0).sum() - k / 30 for f, k in zip(fitted, levels, strict=True)))
+    by_income, weights = frame.income.rank() * 4 // 31, [1.0]  # four bins, for 30 rows
+    for part, other in zip(parts[1:], (ranks, owner[:, 0]), strict=True):
+        residuals = [
+            (part - pd.DataFrame(part).groupby(np.array(by)).transform("mean"), len(set(by)))
+            for by in (by_income, other)
+        ]
+        weights.append(max(1 - np.sum(left.to_numpy() ** 2) / 30 * 29 / (30 - k) for left, k in residuals))
     X = np.hstack([part * np.sqrt(weight) for part, weight in zip(parts, weights, strict=True)])
     U = cp.Variable(X.shape)
     optimum = cp.Problem(
@@ -99,7 +101,7 @@ def test_neither_units_nor_levels_set_a_columns_weight():
         assert total_loss(pd.DataFrame({"a": column})) == pytest.approx(60 / 2)
     pair = survey()[["owner"]].assign(copy=GROUPS == 1)
     phi = association(pd.crosstab(pair.owner, pair["copy"]).to_numpy())
-    assert total_loss(pair) == pytest.approx(60 * (phi**2 - 1 / 60))
+    assert total_loss(pair) == pytest.approx(60 * (1 - (1 - phi**2) * 59 / 58))
 
 
 def test_a_category_drawn_by_lot_makes_no_clusters():

@@ -1,0 +1,80 @@
+"""Under ``loss="mixed"`` a column counts by its evidence, and a restated column adds none."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from marks import each_seed
+from sklearn.metrics import adjusted_rand_score as ari
+
+import fusionkit as fk
+
+
+def weights(frame):
+    """The total loss at full fusion is half the rows times the sum of the columns' weights."""
+    return 2 * fk.cluster(frame, gamma=np.inf, loss="mixed").objective / len(frame)
+
+
+def segments(seed):
+    random, groups = np.random.default_rng(seed), np.arange(200) % 2
+    columns = {
+        "spend": random.normal(50 + 60 * groups, 8),
+        "channel": np.where(random.random(200) < 0.9, np.array(["web", "shop"])[groups], "phone"),
+        "vip": random.random(200) < 0.1 + 0.8 * groups,
+        "city": pd.Categorical(random.integers(6, size=200)),
+        "age": random.uniform(18, 80, 200),
+    }
+    return pd.DataFrame(columns), groups
+
+
+@each_seed(5)
+@pytest.mark.parametrize("chances", [(0.2, 0.5, 0.8), (0.2, 0.8, 0.2), (0.25, 0.75)])
+@pytest.mark.parametrize("count", [1, 3])
+def test_weak_booleans_do_not_cut_the_groups_of_a_plain_number(chances, count, seed):
+    random = np.random.default_rng(seed)
+    groups = random.integers(len(chances), size=400)
+    frame = pd.DataFrame(random.random((400, count)) < np.take(chances, groups)[:, None]).add_prefix("flag")
+    fit = fk.cluster(frame.assign(size=random.normal(6 * groups)), len(chances), loss="mixed")
+    assert ari(groups, fit.labels) > 0.9
+
+
+RESTATEMENTS = {
+    "region": lambda frame: frame.city.cat.codes % 2 == 1,
+    "renamed": lambda frame: frame.channel.str.upper(),
+    "negated": lambda frame: ~frame.vip,
+    "band": lambda frame: pd.cut(frame.age, 3),
+    "logarithm": lambda frame: np.log(frame.age),
+}
+
+
+@each_seed(3)
+@pytest.mark.parametrize("name", RESTATEMENTS)
+def test_a_restated_column_changes_nothing(name, seed):
+    frame, _ = segments(seed)
+    restated = frame.assign(again=RESTATEMENTS[name])
+    assert weights(restated) == pytest.approx(weights(frame) + 0.01)
+    assert ari(*(fk.cluster(table, 2, loss="mixed").labels for table in (frame, restated))) == 1
+
+
+@each_seed(3)
+def test_a_rough_copy_does_not_outweigh_a_plain_number(seed):
+    frame, groups = segments(seed)
+    lot, slip = np.random.default_rng(seed + 100).random((2, 200)) < [[0.5], [0.05]]
+    fit = fk.cluster(frame[["spend"]].assign(lot=lot, again=lot ^ slip), 2, loss="mixed")
+    assert ari(groups, fit.labels) > 0.9
+
+
+def test_a_copy_that_fills_holes_stays_but_is_no_evidence():
+    frame, _ = segments(0)
+    even = np.arange(200) % 10 == 0
+    halves = frame.assign(vip=frame.vip.astype("boolean").mask(even), again=frame.vip.mask(np.roll(even, 1)))
+    assert weights(halves) > weights(frame) + 0.3
+    cities = frame.assign(city=frame.city.mask(even), again=frame.city.mask(np.roll(even, 1)))
+    assert weights(cities) == pytest.approx(weights(frame) + 0.008)
+
+
+@each_seed(3)
+def test_many_weak_answers_count_together(seed):
+    random, groups = np.random.default_rng(seed), np.arange(300) % 2
+    answers = pd.DataFrame(random.random((300, 16)) < 0.25 + 0.5 * groups[:, None]).add_prefix("answer")
+    fit = fk.cluster(answers.assign(age=random.normal(size=300)), 2, loss="mixed")
+    assert ari(groups, fit.labels) > 0.7
