@@ -6,11 +6,14 @@ from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
 import pandas as pd
+from scipy import stats
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import pdist, squareform
 from sklearn.covariance import ledoit_wolf_shrinkage, log_likelihood, shrunk_covariance
 from sklearn.utils.validation import check_is_fitted
 
 from fusionkit._api.docstrings import with_shared_parameters
+from fusionkit._graphs.graph import Graph
 from fusionkit._models.shared.axes import Scaling
 from fusionkit._models.shared.code_length import label_cost
 from fusionkit._models.shared.conventions import read_rows
@@ -22,7 +25,8 @@ from fusionkit._results.summary import Wording, format_counts, summarise_fit
 from fusionkit._results.text import Summary, Table
 from fusionkit._spec.layout import Layout
 from fusionkit._spec.of_objective import spec_of_objective
-from fusionkit._spec.options import GraphLike, read_graph
+from fusionkit._spec.options import GraphLike, Options, read_graph
+from fusionkit._spec.relevance import FALSE_ALARMS
 from fusionkit._utils.data import Data
 from fusionkit._utils.memory import require_memory
 from fusionkit._utils.types import Floats, Ints, TableLike
@@ -40,6 +44,8 @@ _SINGULAR = 1e-10
 #: Times p / n, what is added to the eigenvalues of the correlation before their logarithm is taken.
 _RIDGE = 0.25
 _FILLING_NEIGHBORS = 3
+#: The most by which an edge's length raises or lowers its weight.
+_WEIGHT_RANGE = 1e3
 _MOST_TABULATED = 8
 
 
@@ -66,13 +72,15 @@ class ClusteredGraphicalModel(FusionModel):
         The number of sizeable clusters of columns.
     gamma : float, optional
         The strength of fusion. With neither it nor ``n_clusters``, the partition is the one whose refit has
-        the least ICL, among those with at most ``min(p / 2, max(10, 2 * sqrt(p)))`` sizeable clusters.
+        the least ICL, among those with at most ``min(p / 2, max(10, 2 * sqrt(p)))`` clusters, plus one for
+        each further independent block. A variable may then be alone, unless ``min_cluster_size`` is given.
     shrinkage : float or "auto", default 0.0
         With a share s from 0 to 1, ``(1 - s) R + s I`` stands for R. "auto" takes Ledoit and Wolf's share.
         A singular covariance, as with no more rows than columns, is refused without it.
     graph : Graph or matrix of weights, optional
         Among the columns. By default, the default graph of the rows of R's matrix logarithm, which has the
-        blocks of T and far less noise.
+        blocks of T and far less noise. Unless ``gamma`` is given, each weight is divided by its edge's
+        squared length, over the median.
     {model_solving}
 
     Attributes
@@ -81,7 +89,8 @@ class ClusteredGraphicalModel(FusionModel):
         The cluster of each column. ``result_.labels`` has their names.
     precision_, covariance_ : ndarray of shape (p, p)
         In the units of ``X``. At a given ``gamma`` they come from the minimiser, and else from the
-        maximum of the likelihood on the clusters.
+        maximum of the likelihood on the clusters. A variable that a count forces into a cluster is fitted
+        alone if its correlations are nearer to zero than to that cluster's.
     partial_correlations_ : ndarray of shape (p, p)
     location_ : ndarray of shape (p,)
     shrinkage_ : float
@@ -148,6 +157,8 @@ class ClusteredGraphicalModel(FusionModel):
         _refuse_singular(data, values, vectors)
         places = _with_likely_diagonal(vectors * np.log(values + _RIDGE * p / n) @ vectors.T)
         graph = self._graph_of(places) if self.graph is None else read_graph(self.graph, p, "column")
+        if self.graph is None and self.gamma is None:
+            graph = _sharpened(graph, places)
         objective = SteinLoss.on(correlation, graph, options.gamma)
         spec = spec_of_objective(
             objective, options, title="Clustered graphical model", loss_name="Stein",
@@ -156,8 +167,17 @@ class ClusteredGraphicalModel(FusionModel):
         refusal = "A graphical model clusters its own columns, and no new ones."
         spec = replace(spec, rows_are="columns", cannot_predict=refusal)
         # Pooling is shrinkage enough. A little keeps a copied column finite, and more would hide the blocks.
-        self._fit(spec, _ICL(correlation=shrunk_covariance(sample, min(share, 1 / n)), n_rows=n))
-        precision, units = precision_in(self._estimate()), np.outer(scaling.scale, scaling.scale)
+        rule = _ICL(
+            correlation=shrunk_covariance(sample, min(share, 1 / n)),
+            n_rows=n,
+            max_clusters=_most_clusters(sample, n),
+        )
+        self._fit(spec, rule)
+        if self.gamma is None:
+            precision = Exchangeable.nearest(correlation, rule.without_strays(self.labels_)).inverse().full()
+        else:
+            precision = precision_in(self._estimate())
+        units = np.outer(scaling.scale, scaling.scale)
         self.precision_ = precision / units
         self.covariance_ = Exchangeable.nearest(precision, objective.labels).inverse().full() * units
         self.partial_correlations_ = _partial_correlations(precision)
@@ -194,6 +214,12 @@ class ClusteredGraphicalModel(FusionModel):
             self.partial_correlations_, sample, self.labels_, self.result_.names[0], ax
         )
 
+    def _options(self) -> Options:
+        # ICL can judge a cluster of one variable, so nothing need join another for being small.
+        options = super()._options()
+        is_chosen = self.n_clusters is None and self.gamma is None
+        return replace(options, min_cluster_size=options.min_cluster_size or 1) if is_chosen else options
+
     def _share(self, rows: Floats) -> float:
         if isinstance(self.shrinkage, str):
             check_choice("shrinkage, if not a number,", self.shrinkage, ["auto"])
@@ -214,6 +240,37 @@ class _ICL(LabelCriterion):
         pooled = Exchangeable.nearest(self.correlation, labels)
         price = math.log(self.n_rows) * pooled.n_parameters + 2 * label_cost(labels)
         return self.n_rows * pooled.log_det() + price
+
+    def without_strays(self, labels: Ints) -> Ints:
+        """Set alone each variable whose correlations are nearer to 0 than to its cluster's, if ICL agrees."""
+        pooled = Exchangeable.nearest(self.correlation, labels).full()
+        to_zero, to_pooled = (
+            np.sum((self.correlation - other) ** 2, axis=1) for other in (np.eye(len(labels)), pooled)
+        )
+        for variable in np.flatnonzero(to_zero < to_pooled):
+            alone = np.unique(np.where(np.arange(len(labels)) == variable, -1, labels), return_inverse=True)[
+                1
+            ]
+            labels = min(labels, alone, key=self._score)
+        return labels
+
+
+def _most_clusters(correlation: Floats, n_rows: int) -> int:
+    """Return the usual limit, plus one for each further block that is uncorrelated with all the others."""
+    p = len(correlation)
+    is_related = np.abs(correlation) * math.sqrt(n_rows) > stats.norm.isf(FALSE_ALARMS / p**2)
+    n_blocks = np.count_nonzero(np.bincount(connected_components(is_related)[1]) > 1)
+    return max(int(min(p / 2, max(10, 2 * math.sqrt(p)))) + max(int(n_blocks) - 1, 0), 2)
+
+
+def _sharpened(graph: Graph, places: Floats) -> Graph:
+    """Return the graph with its weights divided by their edges' squared lengths, over the median.
+
+    A block with fewer members than a node has neighbours would otherwise be tied as firmly to others.
+    """
+    squares = _squared_distances(places)[tuple(graph.edges.T)]
+    ratios = np.clip(squares / (np.median(squares) or 1.0), 1 / _WEIGHT_RANGE, _WEIGHT_RANGE)
+    return Graph(graph.n_nodes, graph.edges, graph.weights / ratios)
 
 
 def _checked_shape(data: Data) -> tuple[int, int]:
@@ -253,11 +310,15 @@ def _refuse_singular(data: Data, values: Floats, vectors: Floats) -> None:
 
 def _with_likely_diagonal(matrix: Floats) -> Floats:
     """Each diagonal entry set to the mean of its row's entries at the rows that are most like it."""
-    rows = matrix - np.diag(matrix.diagonal())
-    squares = squareform(pdist(rows, "sqeuclidean")) - 2 * rows**2  # off the entries of the pair itself
-    np.fill_diagonal(squares, np.inf)
+    rows, squares = matrix - np.diag(matrix.diagonal()), _squared_distances(matrix)
     nearest = np.argsort(squares, axis=1)[:, : min(_FILLING_NEIGHBORS, len(rows) - 1)]
     return rows + np.diag(np.take_along_axis(rows, nearest, axis=1).mean(axis=1))
+
+
+def _squared_distances(matrix: Floats) -> Floats:
+    """Return those between the rows, without the entries of the pair itself. The diagonal is infinite."""
+    rows = matrix - np.diag(matrix.diagonal())
+    return squareform(pdist(rows, "sqeuclidean")) - 2 * rows**2 + np.diag(np.full(len(rows), np.inf))
 
 
 def _named(unknown: Floats, data: Data) -> Data:

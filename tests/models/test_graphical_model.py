@@ -109,6 +109,32 @@ def test_independent_columns_are_one_cluster():
     assert fk.ClusteredGraphicalModel().fit(np.random.default_rng(0).normal(size=(200, 12))).n_clusters_ == 1
 
 
+def factors(sizes, n_unrelated, seed):
+    rng, truth = np.random.default_rng(seed), np.repeat(range(len(sizes)), sizes)
+    related = rng.normal(size=(1000, len(sizes)))[:, truth] + rng.normal(size=(1000, len(truth)))
+    return np.c_[related, rng.normal(size=(1000, n_unrelated))], np.r_[truth, [-1] * n_unrelated]
+
+
+@each_seed(3)
+@pytest.mark.parametrize(
+    ("sizes", "n_unrelated"), [([5, 5, 5], 1), ([3, 3], 1), ([10, 3, 2, 2], 2), ([2] * 14, 0)], ids=str
+)
+def test_small_independent_blocks_and_unrelated_columns_stay_apart(sizes, n_unrelated, seed):
+    X, truth = factors(sizes, n_unrelated, seed)
+    model = fk.ClusteredGraphicalModel().fit(X)
+    assert adjusted_rand_score(truth, model.labels_) == 1
+    assert np.abs(model.covariance_[truth[:, None] != truth]).max() < 0.2
+
+
+@each_seed(3)
+def test_a_count_does_not_give_an_unrelated_column_the_covariance_of_a_cluster(seed):
+    X, truth = factors([5, 5, 5], 1, seed)
+    model = fk.ClusteredGraphicalModel(3).fit(scale(X))
+    assert adjusted_rand_score(truth[:-1], model.labels_[:-1]) == 1
+    means = pd.Series(np.corrcoef(X.T)[-1, :-1]).groupby(truth[:-1]).transform("mean")
+    np.testing.assert_allclose(model.covariance_[-1, :-1], means, atol=1e-9)
+
+
 def test_units_change_nothing():
     units = np.logspace(-60, 60, 15)
     plain, odd = (fk.ClusteredGraphicalModel(gamma=0.2).fit(data) for data in (X, (X + 1000) * units))
