@@ -1,4 +1,4 @@
-"""NetworkClustering beside spectral clustering, and SparseMarkovModel beside the full chain."""
+"""NetworkClustering beside spectral clustering and Louvain, and SparseMarkovModel beside the full chain."""
 
 import re
 import time
@@ -7,10 +7,11 @@ from bisect import bisect
 from pydoc_data.topics import topics
 
 import numpy as np
-from common import in_new_process, print_table, run_sections
+from common import in_new_process, print_row, print_table, run_sections
 from scipy import sparse
 from scipy.spatial.distance import cdist
 from sklearn.cluster import KMeans, SpectralClustering
+from sklearn.metrics import adjusted_mutual_info_score as ami
 from sklearn.metrics import adjusted_rand_score as ari
 
 import fusionkit as fk
@@ -58,11 +59,11 @@ def network_scores(A, truth):
 def chain_scores(order, length, seed, peak):
     sequence, truth = chain(order, 2 * length, seed, peak)
     options = [{"n_clusters": 4}, {}, {"gamma": 0}]
-    given, free, full = (fk.SparseMarkovModel(order, **own).fit(sequence[:length]) for own in options)
+    given, free, full = (fk.SparseMarkovModel(order, **each).fit(sequence[:length]) for each in options)
     truth, totals = truth[full.histories_ @ 4 ** np.arange(order)[::-1]], full.counts_.sum(axis=1)
     means = KMeans(4, n_init=10, random_state=0).fit(full.counts_ / totals[:, None], sample_weight=totals)
     losses = -free.score(sequence[length:]), full_chain_loss(sequence[:length], sequence[length:], order)
-    return *(ari(truth, own.labels_) for own in (given, free, means)), *losses, free.n_clusters_ == 4
+    return *(ari(truth, model.labels_) for model in (given, free, means)), *losses, free.n_clusters_ == 4
 
 
 def full_chain_loss(fitted, held_out, order):
@@ -71,18 +72,18 @@ def full_chain_loss(fitted, held_out, order):
     counts, later = (
         np.bincount(windows @ width ** np.arange(order, -1, -1), minlength=width ** (order + 1))
         for windows in (
-            np.lib.stride_tricks.sliding_window_view(own, order + 1) for own in (fitted, held_out)
+            np.lib.stride_tricks.sliding_window_view(part, order + 1) for part in (fitted, held_out)
         )
     )
     tables = (counts.reshape(-1, width) + prior for prior in np.geomspace(0.001, 100, 11))
-    return min(-later @ np.log(own / own.sum(axis=1, keepdims=True)).ravel() / later.sum() for own in tables)
+    return min(-later @ np.log(t / t.sum(axis=1, keepdims=True)).ravel() / later.sum() for t in tables)
 
 
 def over_seeds(scores):
     """Mean ARIs with the least in brackets, mean losses, and how often the count was right."""
     table = np.array(scores).T
-    aris = [f"{own.mean():.3f} ({own.min():.2f})" for own in table[:3]]
-    return [*aris, *(f"{own.mean():.3f}" for own in table[3:-1]), int(table[-1].sum())]
+    aris = [f"{column.mean():.3f} ({column.min():.2f})" for column in table[:3]]
+    return [*aris, *(f"{column.mean():.3f}" for column in table[3:-1]), int(table[-1].sum())]
 
 
 def networks(data):
@@ -100,6 +101,34 @@ def networks(data):
         for name, case in cases.items()
     )
     print_table(["blocks", "k given", "no k", "spectral, k given", "right k"], rows)
+
+
+def public_networks(data):
+    """Each GML file of ``data/networks`` whose nodes have a class "gt", as in vlivashkin/community-graphs.
+
+    Weights, directions and isolated nodes are dropped. Louvain's scores are means over three seeds.
+    """
+    import networkx as nx
+
+    def row(file):
+        graph = nx.Graph(
+            nx.parse_gml(file.read_text(errors="ignore").replace("[", "[ multigraph 1", 1), "id")
+        )
+        graph.remove_edges_from(list(nx.selfloop_edges(graph)))
+        graph.remove_nodes_from(list(nx.isolates(graph)))
+        A, truth = nx.to_scipy_sparse_array(graph, weight=None), [str(gt) for _, gt in graph.nodes(data="gt")]
+        plain, found = nx.from_scipy_sparse_array(A), [fk.NetworkClustering().fit_predict(A)]
+        for seed in range(3):
+            found.append(np.empty(len(truth), int))
+            for label, nodes in enumerate(nx.community.louvain_communities(plain, seed=seed)):
+                found[-1][list(nodes)] = label
+        scores = np.array([[ari(truth, labels), ami(truth, labels)] for labels in found])
+        return file.stem, *np.column_stack([scores[0], scores[1:].mean(axis=0)]).ravel()
+
+    if data is not None:
+        files = sorted((data / "networks").glob("*.gml"))
+        rows = print_table(["network", "ARI", "Louvain", "AMI", "Louvain"], map(row, files))
+        print_row(["mean", *np.mean([row[1:] for row in rows], axis=0)])
 
 
 def chains(data):
@@ -157,4 +186,4 @@ def cost(data):
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, [networks, chains, english, cost])
+    run_sections(__doc__, [networks, public_networks, chains, english, cost])

@@ -22,24 +22,15 @@ _FEW_MODES = 8
 _TAIL = 1e-3
 #: Of the edge of the noise: a mode below this is faint. A few such say nothing of any that have sunk.
 _FAINT, _FEW_FAINT = 1.12, 3
+#: As a share of the best modularity that the modes allow: a weaker mode shows structure at many scales.
+_DETAIL = 0.8
 
 
 class Spectrum(NamedTuple):
-    """The leading eigenvectors times their positive eigenvalues, and how many stand above noise."""
+    """The leading eigenvectors times their positive eigenvalues, and how many of them mark communities."""
 
     columns: Floats
     rank: int
-    #: How many barely do. About as many more have sunk into the noise.
-    n_faint: int = 0
-
-    @property
-    def n_useful(self) -> int:
-        return self.rank + self.n_faint
-
-    @property
-    def most_communities(self) -> int:
-        """Each has a mode, but the more of those are faint, the less their number says."""
-        return max(self.rank, 3 * self.n_useful // 2 - 2, self.rank + self.rank * self.n_faint // 3)
 
 
 def regularised_spectrum(adjacency: sparse.csr_array, count: int) -> Spectrum:
@@ -48,13 +39,17 @@ def regularised_spectrum(adjacency: sparse.csr_array, count: int) -> Spectrum:
     Without ``tau``, the leading modes of a sparse network only mark its dangling trees. If an edge leads on
     to ``c`` others and ``tau = c - 1``, a random network's modes end at ``c ** -0.5``, and those above are
     the negative ones of the Bethe Hessian (Saade et al. 2014; Dall'Amico et al. 2021).
+
+    The first k modes allow a modularity of about the sum of all but the first eigenvalue, over k. Where modes
+    stand above noise at many scales, as in most real networks, they count until this value stops rising,
+    and then up to the widest gap between two eigenvalues.
     """
     if (n := adjacency.shape[0]) == 1:
         return Spectrum(np.ones((1, 1)), 1)
     weights = adjacency.data / adjacency.data.max()
     adjacency = sparse.csr_array((weights, adjacency.indices, adjacency.indptr), (n, n))
     degrees, typical_weight = adjacency.sum(axis=1), weights @ weights / weights.sum()
-    branching = max(degrees @ degrees / (weights @ weights) - 1, 1.0)
+    branching = max((degrees @ degrees / (weights @ weights) - 1) * _onward_share(adjacency, degrees), 1.0)
     scaling = sparse.diags_array((degrees + typical_weight * (branching - 1)) ** -0.5)
     matrix = scaling @ adjacency @ scaling
     if n <= max(_DENSE_UP_TO, 4 * count):
@@ -68,11 +63,27 @@ def regularised_spectrum(adjacency: sparse.csr_array, count: int) -> Spectrum:
     noise = np.sqrt(unexplained / branching) * (1 + n ** (-2 / 3))  # by which its edge fluctuates
     rank = 1 + int(np.flatnonzero(values > noise).max(initial=0))
     n_faint = int(np.count_nonzero((values < _FAINT * noise)[1:rank]))
-    return Spectrum(vectors[:, order] * values, rank, n_faint if n_faint > _FEW_FAINT else 0)
+    rank += n_faint if n_faint > _FEW_FAINT else 0  # about as many more have sunk into the noise
+    modularity = np.max((np.cumsum(values) - values[0]) / np.arange(1, len(values) + 1))
+    if np.any(values[:rank] < _DETAIL * modularity):
+        least, gaps = np.count_nonzero(values > modularity), -np.diff(values, append=values[-1])
+        rank = int(least + np.argmax(gaps[least - 1 : rank]))
+    return Spectrum(vectors[:, order] * values, rank)
+
+
+def _onward_share(adjacency: sparse.csr_array, degrees: Floats) -> float:
+    """Return how fast walks that never turn back multiply at their third step, as a share of their second.
+
+    It is about 1 in a random network, and far less where hubs lead mostly to dead ends.
+    """
+    edges = adjacency.tocoo()
+    before, after = degrees[edges.row] - edges.data, degrees[edges.col] - edges.data
+    one, two, three = edges.data.sum(), edges.data @ after, edges.data @ (before * after)
+    return min(three * one / two**2, 1.0) if two > 0 else 1.0
 
 
 def fusion_graph(network: Graph, points: Floats) -> Graph:
-    """The network's edges, lighter where their ends lie apart, and thinned where they are many."""
+    """A connected network's edges, lighter where their ends lie apart, and thinned where they are many."""
     n, (heads, tails) = network.n_nodes, network.edges.T
     squares = Block(0, network.edges, network.weights).lengths(points) ** 2
     narrowest, widest = _BANDWIDTHS

@@ -1,6 +1,6 @@
 """The communities of one network, and their tree."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -29,8 +29,7 @@ from fusionkit._utils.reporting import warn
 from fusionkit._utils.types import Floats, Ints, Names
 from fusionkit._utils.validation import check_integer
 from fusionkit.penalties._built_in import PenaltyLike
-from fusionkit.selection._auto import Auto
-from fusionkit.selection._levels import MOST_JUDGED
+from fusionkit.selection._selector import LabelCriterion
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,7 +37,7 @@ if TYPE_CHECKING:
 #: The eigenvectors that are sought at first, and at most if there are more communities than that.
 _USUAL_MODES, _MOST_MODES = 50, 200
 #: Of the largest component, shared among the clusters: the size below which another is a fragment.
-_FRAGMENT, _USUAL_CLUSTERS = 0.1, 10
+_FRAGMENT = 0.1
 _ASYMMETRY = 1e-6
 #: Kish's effective number of edges is too small below this share of them all, and this many per node.
 _HEAVY_SHARE, _HEAVY_PER_NODE = 0.2, 2
@@ -58,17 +57,18 @@ class NetworkClustering(ClusterMixin, FusionModel):
     the columns of ``P`` itself, which takes ``n * n`` unknowns.
 
     Communities are groups that are denser inside than between: the sides of a bipartite network are not.
-    Connected components never fuse. Unless ``gamma`` is given, isolated nodes and components with less than a
-    hundredth of the largest one's nodes (with ``n_clusters``, a tenth of them over that count) are left out
-    with a warning. ``min_cluster_size`` sets that size instead.
+    With neither ``n_clusters`` nor ``gamma``, each connected component has one community for each of its
+    eigenvectors that count. Components never fuse. Unless ``gamma`` is given, isolated nodes are left out
+    with a warning, and with ``n_clusters`` so are components of less than a tenth of the largest one's nodes
+    over that count. ``min_cluster_size`` sets that size instead.
 
     Parameters
     ----------
     {strength}
     n_components : int, optional
         The most eigenvectors of each connected component. By default, those that stand above the noise of a
-        random network, and more where many barely do, up to 200. With ``n_clusters``, up to 50 or as many
-        as that count needs. With only one, a component is one point.
+        random network, up to 200, less any that only mark detail within communities. ``n_clusters`` adds as
+        many as it needs. With only one, a component is one point.
     graph : Graph or matrix of weights, optional
         The pairs that fuse. By default the network's own edges, weighted by a Gaussian of ``y_i - y_j``.
         A node with more than 30 keeps its 10 heaviest, and an even sample stands for the rest.
@@ -142,16 +142,15 @@ class NetworkClustering(ClusterMixin, FusionModel):
         kept = np.sort(np.concatenate(parts))
         # Each component alone, since Lanczos misses the copies of a repeated eigenvalue.
         adjacency = network.adjacency()
-        spectra = [_spectrum(adjacency[nodes][:, nodes], given, count) for nodes in parts]
-        lacking = max((count or 0) - sum(own.rank for own in spectra), 0)
-        blocks = [
-            own.columns[:, : given or (own.rank + lacking if count else own.n_useful)] for own in spectra
-        ]
+        components = [adjacency[nodes][:, nodes] for nodes in parts]
+        spectra = [_spectrum(component, given, count) for component in components]
+        lacking = max((count or 0) - sum(spectrum.rank for spectrum in spectra), 0)
+        blocks = [spectrum.columns[:, : given or spectrum.rank + lacking] for spectrum in spectra]
         self.embedding_ = _embedding(n, parts, blocks)
         self.n_components_ = self.embedding_.shape[1] - (len(parts) > 1)
         points = self.embedding_[kept]
         if self.graph is None:
-            graph = fusion_graph(network.subgraph(kept), points)
+            graph = _graph_by_component(n, parts, components, blocks).subgraph(kept)
         else:
             graph = read_graph(self.graph, n, "node").subgraph(kept)
         columns = pd.RangeIndex(points.shape[1]) if is_pandas else None
@@ -160,9 +159,11 @@ class NetworkClustering(ClusterMixin, FusionModel):
             Quadratic(points, np.ones(1)), options, title="Network clustering", loss_name="squared",
             layout=layout.subset(0, kept), graph=graph,
         )  # fmt: skip
-        most = max(2, sum(own.most_communities for own in spectra))
-        is_counted = all(own.rank < (given or _MOST_MODES) for own in spectra) and most <= MOST_JUDGED
-        rule = Auto(max_clusters=most if is_counted else None)
+        ranks = np.array([spectrum.rank for spectrum in spectra])
+        rule = _OnePerMode(
+            components=component_labels(len(kept), *network.subgraph(kept).edges.T), ranks=ranks,
+            max_clusters=max(int(ranks.sum()), 2),
+        )  # fmt: skip
         refusal = "A network's fit cannot place new nodes. Fit it with them."
         self._fit(replace(spec, rows_are="nodes", cannot_predict=refusal), rule)
         header = np.empty((0, n))
@@ -187,6 +188,35 @@ class NetworkClustering(ClusterMixin, FusionModel):
         from fusionkit.plot._scatter import weight_graph
 
         return weight_graph(self, **options)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _OnePerMode(LabelCriterion):
+    """Each connected component has as many communities as it has modes that mark them."""
+
+    components: Ints
+    ranks: Ints
+
+    _name, _score_name = "spectrum", "communities too many or too few"
+
+    def _score(self, labels: Ints) -> float:
+        firsts = np.unique(labels, return_index=True)[1]
+        return float(
+            np.abs(np.bincount(self.components[firsts], minlength=len(self.ranks)) - self.ranks).sum()
+        )
+
+
+def _graph_by_component(
+    n_nodes: int, parts: list[Ints], components: list[sparse.csr_array], blocks: list[Floats]
+) -> Graph:
+    """Return the edges that fuse, weighted in each component as if there were no other."""
+    edges, weights = [], []
+    for nodes, component, block in zip(parts, components, blocks, strict=True):
+        if len(nodes) > 1:
+            graph = fusion_graph(Graph.from_adjacency(component), directions(block))
+            edges.append(nodes[graph.edges])
+            weights.append(graph.weights)
+    return Graph(n_nodes, np.vstack(edges), np.concatenate(weights))
 
 
 def _read_network(X: GraphLike, n_modes: int) -> tuple[Graph, Names, bool]:
@@ -231,7 +261,7 @@ def _spectrum(adjacency: sparse.csr_array, n_components: int | None, n_clusters:
             adjacency, n_components or min(max(n_clusters or 0, _USUAL_MODES), _MOST_MODES)
         )
     first = regularised_spectrum(adjacency, _USUAL_MODES)
-    return first if first.n_useful < _USUAL_MODES else regularised_spectrum(adjacency, _MOST_MODES)
+    return first if first.rank < _USUAL_MODES else regularised_spectrum(adjacency, _MOST_MODES)
 
 
 def _undirected(matrix: sparse.csr_array, names: tuple[Names, ...]) -> Graph:
@@ -253,7 +283,7 @@ def _sizeable_components(network: Graph, names: Names, count: int | None, option
     """The nodes of each connected component but the fragments, which have no cluster to join."""
     labels = component_labels(network.n_nodes, *network.edges.T)
     sizes = np.bincount(labels)
-    usual = 1 if options.gamma is not None else max(2, _FRAGMENT * sizes.max() / (count or _USUAL_CLUSTERS))
+    usual = 1 if options.gamma is not None else max(2, _FRAGMENT * sizes.max() / count if count else 0)
     least = min(int(np.ceil(options.min_cluster_size or usual)), sizes.max())
     parts = [nodes for nodes in members(labels) if len(nodes) >= least]
     left_out = np.flatnonzero(sizes[labels] < least)

@@ -115,7 +115,7 @@ def test_the_form_the_diagonal_and_the_unit_change_nothing(same):
 
 def test_the_order_of_the_nodes_changes_nothing():
     order = np.random.default_rng(0).permutation(60)
-    first, second = (fk.NetworkClustering(gamma=0.1).fit(own) for own in (A, A[np.ix_(order, order)]))
+    first, second = (fk.NetworkClustering(gamma=0.1).fit(matrix) for matrix in (A, A[np.ix_(order, order)]))
     assert first.objective_ == pytest.approx(second.objective_, rel=1e-6)
 
 
@@ -138,6 +138,37 @@ def test_components_are_split_and_isolated_nodes_left_out(count):
     assert model.labels_.tolist() == [*TRUTH, -1, *TRUTH + 3, *[6] * 9, -1]
     assert is_valid_linkage(model.linkage()) and np.isnan(model.embedding_[60]).all()
     assert "131 nodes" in model.summary() and "Clusters of nodes" in model.summary()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_each_component_gets_the_communities_that_it_has_alone(seed):
+    designs = [
+        ([125] * 4, 0.08, 0.016),
+        ([12, 12], 0.8, 0.03),
+        ([60], 0.2, 0),
+        ([30] * 3, 0.3, 0.02),
+        ([2], 1, 0),
+    ]
+    parts = [block_model(*design, seed)[0] for design in designs]
+    labels = fk.NetworkClustering().fit_predict(linalg.block_diag(*parts))
+    for part, found in zip(parts, np.split(labels, np.cumsum([len(part) for part in parts])), strict=False):
+        alone = fk.NetworkClustering().fit_predict(part)
+        assert found.min() >= 0 and len(set(found)) == len(set(alone)) and ari(alone, found) > 0.9
+
+
+@pytest.mark.parametrize(("n_hubs", "size"), [(2, 12), (5, 20), (8, 100)])
+def test_linked_hubs_are_communities_with_their_followers(n_hubs, size):
+    nodes = np.arange(1, n_hubs * size)
+    network = fk.Graph(
+        n_hubs * size, np.c_[np.where(nodes % size, nodes // size * size, nodes - size), nodes]
+    )
+    assert fk.NetworkClustering().fit_predict(network).tolist() == np.repeat(range(n_hubs), size).tolist()
+
+
+def test_small_cliques_within_communities_are_not_communities():
+    matrix, truth = block_model([150] * 3, 0.05, 0.002)
+    cliques = np.kron(np.eye(75), np.ones((6, 6)))
+    assert ari(truth, fk.NetworkClustering().fit_predict(np.maximum(matrix, cliques))) > 0.9
 
 
 def test_messages_and_saved_files_speak_of_nodes(tmp_path):
