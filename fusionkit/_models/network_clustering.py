@@ -20,6 +20,7 @@ from fusionkit._models.shared.pairwise import require_square
 from fusionkit._results.summary import Wording, summarise_fit
 from fusionkit._results.text import Summary
 from fusionkit._spec.layout import Layout
+from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._spec.of_objective import spec_of_objective
 from fusionkit._spec.options import GraphLike, Options, read_graph
 from fusionkit._utils.data import Data, describe_cell, describe_slices
@@ -29,6 +30,7 @@ from fusionkit._utils.reporting import warn
 from fusionkit._utils.types import Floats, Ints, Names
 from fusionkit._utils.validation import check_integer
 from fusionkit.penalties._built_in import PenaltyLike
+from fusionkit.selection._cut import Cut, Trees
 from fusionkit.selection._selector import LabelCriterion
 
 if TYPE_CHECKING:
@@ -197,13 +199,18 @@ class _OnePerMode(LabelCriterion):
     components: Ints
     ranks: Ints
 
-    _name, _score_name = "spectrum", "communities too many or too few"
+    _name, _score_name = "spectrum", "communities lacking"
 
     def _score(self, labels: Ints) -> float:
-        firsts = np.unique(labels, return_index=True)[1]
-        return float(
-            np.abs(np.bincount(self.components[firsts], minlength=len(self.ranks)) - self.ranks).sum()
-        )
+        return float(self.ranks.sum() - labels.max() - 1)
+
+    def _choose(self, spec: ModelSpec, trees: Trees, options: Options) -> Cut:
+        """Keep only each component's first cuts, so that the order between components does not matter."""
+        tree = trees[0]
+        first, second = self.components[tree.links[tree.order]].T
+        n_earlier = pd.Series(first).groupby(first).cumcount().to_numpy()
+        order = tree.order[(n_earlier < self.ranks[first] - 1) | (first != second)]
+        return super()._choose(spec, {0: replace(tree, order=order)}, options)
 
 
 def _graph_by_component(
