@@ -141,9 +141,7 @@ def outcome(case, constants, softness=0.0):
 
 def means(some, values):
     """The mean of each family, and last their weighted mean."""
-    by_family = [
-        np.mean([v for case, v in zip(some, values, strict=True) if case.family == f]) for f in FAMILIES
-    ]
+    by_family = [np.mean([v for case, v in zip(some, values, strict=True) if case.family == f]) for f in FAMILIES]
     return [*by_family, np.average(by_family, weights=list(FAMILIES.values()))]
 
 
@@ -176,9 +174,7 @@ def constants(folder):
     training, held_out = split(folder)
     refitted = fitted(training, SHIPPED, np.ones(len(SHIPPED)))
     print_table(["constants", *TERMS], [["shipped", *SHIPPED], ["refitted", *refitted]])
-    rows = itertools.product(
-        [("shipped", SHIPPED), ("refitted", refitted)], [("fitted", training), ("held-out", held_out)]
-    )
+    rows = itertools.product([("shipped", SHIPPED), ("refitted", refitted)], [("fitted", training), ("held-out", held_out)])
     print()
     print_table(["cases", *FAMILIES, "mean"], (scored(f"{a}, {b}", some, c) for (a, c), (b, some) in rows))
 
@@ -191,9 +187,7 @@ def ablation(folder):
         yield scored("the rule", every, SHIPPED)
         for place, term in enumerate(TERMS[:-2]):
             free, start = np.arange(len(SHIPPED)) != place, SHIPPED.copy()
-            start[-2] += start[place] * np.median(
-                [np.median(case.evidence.terms[:, place]) for case in every]
-            )
+            start[-2] += start[place] * np.median([np.median(case.evidence.terms[:, place]) for case in every])
             yield scored(f"no {term}", every, fitted(training, start * free, free))
         yield scored("no test of clumping", [case._replace(clumps=False) for case in every], SHIPPED)
         yield scored("no significant clusters", every, np.r_[SHIPPED[:-1], np.inf])

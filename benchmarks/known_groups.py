@@ -24,9 +24,7 @@ def accuracy(folder):
     def scores(X, mode, truth, **options):
         counts = [len(set(truth) - {-1}) if place == mode else None for place in (0, 1)]
         fits = fk.bicluster(X, counts, **options), fk.bicluster(X, **options)
-        return fits[1], [
-            adjusted_rand_score(truth[truth >= 0], f.mode_labels[mode][truth >= 0]) for f in fits
-        ]
+        return fits[1], [adjusted_rand_score(truth[truth >= 0], f.mode_labels[mode][truth >= 0]) for f in fits]
 
     def row(name, X, mode, truth):
         fit, plain = scores(X, mode, truth)
@@ -53,9 +51,7 @@ def modules(folder):
         return name, *(within(X[1::2], y) for y in (fk.bicluster(X[::2], (None, 10)).column_labels, rival))
 
     tables = {name: X for name, X, mode, _ in known_groups(folder) if mode == 0}
-    tables |= {
-        file.stem: np.load(file)["X"].astype(float) for file in panel_files(folder, "cells*", "genes*")
-    }
+    tables |= {file.stem: np.load(file)["X"].astype(float) for file in panel_files(folder, "cells*", "genes*")}
     tables |= {name: read_labelled(folder, name)[0] for name in ("tcga_breast", "lung")}
     rows = print_table(["table", "fusionkit", "Ward"], itertools.starmap(row, tables.items()))
     print_row(["mean", *np.mean([row[1:] for row in rows], axis=0)])

@@ -20,13 +20,15 @@ from fusionkit._utils.types import Floats, Ints, Mask
 _LEAST_WEIGHT = 0.01
 #: With this share explained, a column is a function of the other, which is read in bins of so many rows.
 _RESTATED, _ROWS_PER_BIN = 0.95, 4
-_AMPLE_SUPPORT = 2 / 3
 
 
 def balance_columns(
-    layout: Layout, sample_weight: Floats | None, modes: tuple[int, ...]
+    layout: Layout, sample_weight: Floats | None, modes: tuple[int, ...], *, is_sparse: bool = False
 ) -> tuple[Layout, Mask | None]:
-    """Return a layout in which each column's variance is its weight, and the coded columns to link by."""
+    """Return a layout in which each column's variance is its weight, and the coded columns to link by.
+
+    If ``is_sparse``, a sparsity penalty will choose among those, so all that have any weight are offered.
+    """
     if modes != (0,):
         raise ValueError(
             "loss='mixed' clusters rows only, since a difference between a category and a number has no "
@@ -38,46 +40,51 @@ def balance_columns(
     center, deviation = column_moments(values, sample_weight, np.ones(len(sources), bool))
     varies = np.fmax.reduce(values) > np.fmin.reduce(values)
     spread = np.hypot.reduceat(np.where(varies, deviation, 0.0), _starts(sources))
-    weights = _column_weights(
-        values, sources, np.ones(len(values)) if sample_weight is None else sample_weight
-    )
+    masses = np.ones(len(values)) if sample_weight is None else sample_weight
+    weights, adds_nothing = _column_weights(values, sources, masses)
     scale = np.where(spread > 0, spread, 1.0) / np.sqrt(np.maximum(weights, _LEAST_WEIGHT))
-    counts = (weights > 0) | (spread == 0)
+    counts = (weights > 0) & (is_sparse | ~adds_nothing) | (spread == 0)
     return replace(layout, center=center, scale=scale[sources]), None if counts.all() else counts[sources]
 
 
-def _column_weights(values: Floats, sources: Ints, masses: Floats) -> Floats:
-    starts, n = _starts(sources), len(values)
-    parts = np.split(values, starts[1:], axis=1)
+def _column_weights(values: Floats, sources: Ints, masses: Floats) -> tuple[Floats, Mask]:
+    """Return each column's weight, and the categories that add nothing to the numbers with a valley."""
+    import pandas as pd
+
+    parts, n = np.split(values, _starts(sources)[1:], axis=1), len(values)
     levels = np.column_stack([part @ np.arange(1, part.shape[1] + 1) for part in parts])
     observed = ~np.isnan(levels)
     n_levels = np.array([len(np.unique(column[~np.isnan(column)])) for column in levels.T])
     # By its values and not by its type, so that 0 and 1 count as False and True do.
     is_number = (np.bincount(sources) == 1) & (n_levels > 2)
+    has_groups = is_number & has_valley(levels[:, None], np.sqrt(2 * np.log(len(parts) / FALSE_ALARMS)))
     ranks = stats.rankdata(levels, axis=0, nan_policy="omit") / (observed.sum(axis=0) + 1)
     codes = np.where(is_number[sources], ranks[:, sources], values)
+    fine, coarse = (
+        np.where(is_number & (n_levels > n_bins), np.floor(ranks * n_bins), ranks)
+        for n_bins in (max(n // _ROWS_PER_BIN, 2), np.ceil(np.cbrt(n)))
+    )
 
-    def shares_in(n_bins: float) -> Floats:
-        bins = np.where(is_number & (n_levels > n_bins), np.floor(ranks * n_bins), ranks)
-        return _explained_shares(codes, sources, bins, masses)
-
-    restates = shares_in(max(n // _ROWS_PER_BIN, 2)) > _RESTATED
+    restates = _explained_shares(codes, sources, fine, masses) > _RESTATED
     # Of two such columns the finer stays, or else the first. The other stays too if it fills some holes.
     place = stats.rankdata(-n_levels, "ordinal")
     is_spare = np.any(restates & (place < place[:, None]) & ~(observed.T @ ~observed), axis=1)
-    shares = np.where(restates | restates.T | is_spare, 0, shares_in(np.ceil(np.cbrt(n))))
-    is_plain = is_number & has_valley(levels[:, None], np.sqrt(2 * np.log(len(starts) / FALSE_ALARMS)))
-
-    weights = np.where(is_number, shares.any(axis=1) | is_plain, shares.max(axis=1)) * ~is_spare
-    if is_plain.any():
-        # However light, a category in the graph cuts each plain group apart, so it needs more support. The
-        # category that is most like it gives none, for it may be a rough copy.
-        by_categories = np.sort(shares * ~is_number)[:, :-1].sum(axis=1)
-        weights[~is_number & (shares[:, is_number].max(axis=1) + by_categories < _AMPLE_SUPPORT)] = 0
+    may_vouch = ~(restates | restates.T | is_spare)
+    shares = may_vouch * _explained_shares(codes, sources, coarse, masses)
+    weights = np.where(is_number, shares.any(axis=1) | has_groups, shares.max(axis=1)) * ~is_spare
     # A number with no evidence may yet hold the groups, but must not drown the categories that have some.
-    unproved = is_number if is_number.any() else np.full(len(starts), not weights.any())
+    unproved = is_number if is_number.any() else np.full(len(parts), not weights.any())
     weights[unproved & (weights == 0) & ~is_spare] = weights[~is_number].max(initial=0) or 1
-    return weights
+
+    has_groups &= ~is_spare
+    if not has_groups.any():
+        return weights, has_groups
+    # However light, a category in the graph cuts a number's groups apart. So it must show other groups,
+    # which takes two more categories, since one may be a rough copy.
+    for bins in fine.T[has_groups]:
+        codes = codes - pd.DataFrame(codes).groupby(bins, dropna=False).transform("mean").to_numpy()
+    beyond = may_vouch * _explained_shares(codes, sources, coarse, masses)
+    return weights, ~is_number & (np.count_nonzero(beyond[:, ~is_number], axis=1) < 2)
 
 
 def _starts(sources: Ints) -> Ints:

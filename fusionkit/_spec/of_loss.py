@@ -66,7 +66,7 @@ def spec_of_loss(data: Data, modes: tuple[int, ...], options: Options, verb: Ver
     )
     borne_out = None
     if data.codebook is not None:
-        layout, borne_out = balance_columns(layout, weights, modes)
+        layout, borne_out = balance_columns(layout, weights, modes, is_sparse=bool(options.sparsity))
     elif options.standardize:
         layout = _standardized(layout, loss, weights)
     with np.errstate(over="ignore"):

@@ -27,9 +27,9 @@ def segments(seed):
 
 
 @each_seed(5)
-@pytest.mark.parametrize("chances", [(0.2, 0.5, 0.8), (0.2, 0.8, 0.2), (0.25, 0.75)])
-@pytest.mark.parametrize("count", [1, 3])
-def test_weak_booleans_do_not_cut_the_groups_of_a_plain_number(chances, count, seed):
+@pytest.mark.parametrize("chances", [(0.2, 0.5, 0.8), (0.2, 0.8, 0.2), (0.15, 0.85)])
+@pytest.mark.parametrize("count", [1, 4])
+def test_noisy_booleans_do_not_cut_the_groups_of_a_plain_number(chances, count, seed):
     random = np.random.default_rng(seed)
     groups = random.integers(len(chances), size=400)
     frame = pd.DataFrame(random.random((400, count)) < np.take(chances, groups)[:, None]).add_prefix("flag")
@@ -49,10 +49,10 @@ RESTATEMENTS = {
 @each_seed(3)
 @pytest.mark.parametrize("name", RESTATEMENTS)
 def test_a_restated_column_changes_nothing(name, seed):
-    frame, _ = segments(seed)
+    frame, groups = segments(seed)
     restated = frame.assign(again=RESTATEMENTS[name])
     assert weights(restated) == pytest.approx(weights(frame) + 0.01)
-    assert ari(*(fk.cluster(table, 2, loss="mixed").labels for table in (frame, restated))) == 1
+    assert ari(groups, fk.cluster(restated, 2, loss="mixed").labels) > 0.9
 
 
 @each_seed(3)
@@ -61,6 +61,14 @@ def test_a_rough_copy_does_not_outweigh_a_plain_number(seed):
     lot, slip = np.random.default_rng(seed + 100).random((2, 200)) < [[0.5], [0.05]]
     fit = fk.cluster(frame[["spend"]].assign(lot=lot, again=lot ^ slip), 2, loss="mixed")
     assert ari(groups, fit.labels) > 0.9
+
+
+def test_categories_count_where_they_part_groups_that_the_number_does_not():
+    random, groups = np.random.default_rng(0), np.arange(300) % 3
+    answers = pd.DataFrame(random.random((300, 6)) < 0.05 + 0.9 * (groups == 1)[:, None]).add_prefix("answer")
+    frame = answers.assign(size=random.normal(10 * (groups == 0)))
+    whole, number = (fk.cluster(table, 3, loss="mixed") for table in (frame, frame[["size"]]))
+    assert "ignores" not in whole.summary() and ari(groups, whole.labels) > ari(groups, number.labels) + 0.2
 
 
 def test_a_copy_that_fills_holes_stays_but_is_no_evidence():

@@ -172,8 +172,8 @@ def test_small_cliques_within_communities_are_not_communities():
 
 
 def test_messages_and_saved_files_speak_of_nodes(tmp_path):
-    with pytest.warns(UserWarning, match="No gamma gives 3 clusters of nodes"):
-        model = fk.NetworkClustering(3, n_components=1).fit(A)
+    with pytest.warns(UserWarning, match="3 clusters of nodes were asked for"):
+        model = fk.NetworkClustering(3, min_cluster_size=25).fit(A)
     model.result_.save(tmp_path / "fit.npz")
     assert "Clusters of nodes" in fk.load(tmp_path / "fit.npz").summary()
 
