@@ -11,12 +11,18 @@ from fusionkit._utils.validation import check_number
 from fusionkit.encodings._base import Encoding, require_no_empty_row
 
 _SHALLOW = 0.1  # a quantile of the totals, so that one nearly empty row does not set the limit
+_MOST_AXES = 50  # of the covariance, to bound the time; the others count only by their diagonal
 
 
 class LogRatio(Encoding):
     """Encode compositions as ``log(x) - mean(log(x))``, so that distance is Aitchison's.
 
     ``inverse_transform`` gives shares that sum to 1.
+
+    Counts with zeros are taken for reads, whose logarithms are noisier in shallow rows. Such rows would lie
+    in a halo around the deep ones. So each is replaced by what is expected of it at the depth of the deep
+    rows, under a Gaussian fitted to all rows. Rows of equal depth stay as they are, and so do all rows if
+    ``zero_value`` is given.
 
     Parameters
     ----------
@@ -54,7 +60,7 @@ class LogRatio(Encoding):
         return OneToOneFeatureMixin.get_feature_names_out(self, input_features)
 
     def _prepare(self, data: Data) -> int:
-        self._least_share = 0.0
+        self._least_share, self._deep = 0.0, 0.0
         if self.zero_value is not None:
             self.zero_value_ = check_number("zero_value", self.zero_value, low=0, open_low=True)
         elif data.values.any():
@@ -62,16 +68,39 @@ class LogRatio(Encoding):
             totals = data.values.sum(axis=1)
             if (censored := totals[(data.values == 0).any(axis=1) & (totals > 0)]).size:
                 self._least_share = self.zero_value_ / np.quantile(censored, _SHALLOW, method="lower")
+                if not np.any(data.values % 1):
+                    self._fit_deep_rows(data.values[totals > 0], totals[totals > 0])
         else:
             raise ValueError("X holds only zeros, so it has no shares.")
         return data.values.shape[1]
 
+    def _fit_deep_rows(self, counts: Floats, totals: Floats) -> None:
+        """Set the depth of the deep rows, and the mean and covariance of the logarithms, by depth."""
+        self._deep = float(np.quantile(totals, 1 - _SHALLOW, method="lower"))
+        logs, weights = self._log_shares(counts), np.minimum(totals, self._deep)
+        self._mean = np.average(logs, axis=0, weights=weights)
+        scaled = np.sqrt(weights / weights.sum())[:, None] * (logs - self._mean)
+        _, sizes, axes = np.linalg.svd(scaled, full_matrices=False)
+        self._root, others = np.split(sizes[:, None] * axes, [_MOST_AXES])
+        self._other_variance = np.sum(others**2, axis=0)
+
+    def _log_shares(self, counts: Floats) -> Floats:
+        return np.log(np.maximum(counts / counts.sum(axis=1, keepdims=True), self._least_share))
+
     def _encode(self, data: Data) -> Floats:
         require_no_empty_row(data, ~data.values.any(axis=1), "only zeros")
         if self._least_share:
-            logs = np.log(np.maximum(data.values / data.values.sum(axis=1, keepdims=True), self._least_share))
+            logs = self._log_shares(data.values)
         else:
             logs = np.log(np.where(data.values > 0, data.values, self.zero_value_))
+        totals = data.values.sum(axis=1)
+        for row in np.flatnonzero(totals < self._deep):
+            # The logarithm of a count has about the variance 1 / count. Woodbury's identity gives its noise.
+            variance, residual = np.exp(-logs[row]) / totals[row], logs[row] - self._mean
+            weighted = self._root / (variance + self._other_variance)
+            scores = np.linalg.solve(np.eye(len(weighted)) + weighted @ self._root.T, weighted @ residual)
+            noise = variance / (variance + self._other_variance) * (residual - scores @ self._root)
+            logs[row] -= (1 - totals[row] / self._deep) * noise
         return logs - logs.mean(axis=1, keepdims=True)
 
     def _decode(self, codes: Floats) -> Floats:

@@ -4,6 +4,7 @@ import pytest
 from estimator_checks import assert_passes_checks
 from scipy import stats
 from scipy.spatial.distance import pdist
+from sklearn.metrics import adjusted_rand_score
 from small_data import complete
 
 import fusionkit as fk
@@ -132,3 +133,25 @@ def test_log_ratios_tell_profiles_apart_and_not_depths():
         return np.linalg.norm(codes[halves].mean(axis=0) - codes[~halves].mean(axis=0))
 
     assert distance(kinds == 1) > distance(depths == 300)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_shallow_rows_form_no_halo(seed):
+    random, kinds = np.random.default_rng(seed), np.arange(150) % 3
+    profiles = random.dirichlet(np.full(80, 0.5), 3)
+    profiles = 0.4 * profiles + 0.6 * profiles.mean(axis=0)
+    codes = LogRatio().fit_transform(random.multinomial(random.choice([300, 30_000], 150), profiles[kinds]))
+    assert adjusted_rand_score(kinds, fk.cluster(codes).labels) > 0.95
+
+
+def test_a_shallow_row_becomes_its_gaussian_expectation_at_the_depth_of_the_deep_ones():
+    random, depths = np.random.default_rng(0), np.repeat([20, 2000], 15)
+    counts = random.multinomial(depths, random.dirichlet(np.ones(6), 30))
+    logs = np.log(np.maximum(counts / depths[:, None], 0.5 / 20))
+    covariance, mean = np.cov(logs.T, aweights=depths, bias=True), np.average(logs, 0, depths)
+    for row in range(15):
+        shallow, deep = (covariance + np.diag(np.exp(-logs[row]) / depth) for depth in (20, 2000))
+        logs[row] = mean + deep @ np.linalg.solve(shallow, logs[row] - mean)
+    encoding = LogRatio().fit(counts)
+    np.testing.assert_allclose(encoding.transform(counts), logs - logs.mean(axis=1, keepdims=True), atol=1e-9)
+    np.testing.assert_allclose(encoding.transform(counts[:1]), encoding.transform(counts)[:1])
