@@ -39,7 +39,7 @@ PUBLIC = {
     "mtcars": ("datasets", "cyl", ""),
     "birthwt": ("MASS", "low", ""),
 }
-#: The weights of the columns were designed on the tables above, and not on these.
+#: The weights of the columns were designed on the tables above, and only checked on these.
 HELD_OUT = {
     "iraqVote": ("pscl", "rep", "name state.abb state.name"),
     "hsb2": ("openintro", "prog", "id"),

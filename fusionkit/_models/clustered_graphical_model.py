@@ -248,10 +248,8 @@ class _ICL(LabelCriterion):
             np.sum((self.correlation - other) ** 2, axis=1) for other in (np.eye(len(labels)), pooled)
         )
         for variable in np.flatnonzero(to_zero < to_pooled):
-            alone = np.unique(np.where(np.arange(len(labels)) == variable, -1, labels), return_inverse=True)[
-                1
-            ]
-            labels = min(labels, alone, key=self._score)
+            alone = np.where(np.arange(len(labels)) == variable, -1, labels)
+            labels = min(labels, np.unique(alone, return_inverse=True)[1], key=self._score)
         return labels
 
 

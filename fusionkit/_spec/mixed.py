@@ -65,7 +65,8 @@ def _column_weights(values: Floats, sources: Ints, masses: Floats) -> tuple[Floa
         for n_bins in (max(n // _ROWS_PER_BIN, 2), np.ceil(np.cbrt(n)))
     )
 
-    restates = _explained_shares(codes, sources, fine, masses) > _RESTATED
+    # Without the rows' weights, under which one heavy row would explain its whole bin.
+    restates = _explained_shares(codes, sources, fine, np.ones(n)) > _RESTATED
     # Of two such columns the finer stays, or else the first. The other stays too if it fills some holes.
     place = stats.rankdata(-n_levels, "ordinal")
     is_spare = np.any(restates & (place < place[:, None]) & ~(observed.T @ ~observed), axis=1)

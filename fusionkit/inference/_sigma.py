@@ -30,7 +30,7 @@ _LEAST_GAIN = 0.05
 _LEAST_VARIANCE = 1e-12
 
 
-class _Groups(NamedTuple):
+class _ScoredLabels(NamedTuple):
     icl: float
     labels: Ints
     variance: Floats
@@ -66,7 +66,7 @@ def estimate_noise(data: Data) -> EstimatedNoise:
     return EstimatedNoise(sigma, root=root)
 
 
-def _best_groups(scores: Floats, spread: Floats, most: int) -> _Groups:
+def _best_groups(scores: Floats, spread: Floats, most: int) -> _ScoredLabels:
     best, by_icl = _judged(scores, np.zeros(len(scores), int)), attrgetter("icl")
     for count in range(2, most + 1):
         if count > best.labels.max() + 1 + _COUNTS_PAST_BEST:
@@ -91,7 +91,7 @@ def _less_group_means(scores: Floats, labels: Ints, observed: Floats) -> Floats:
     return observed * (scores - (sums / np.maximum(cells, 1))[labels])
 
 
-def _judged(scores: Floats, labels: Ints, variance: Floats | None = None) -> _Groups:
+def _judged(scores: Floats, labels: Ints, variance: Floats | None = None) -> _ScoredLabels:
     """Return the groups with their ICL, at the best number of principal components of the noise.
 
     Without those components, cutting a cloud of correlated columns into slices would always pay. The
@@ -109,7 +109,7 @@ def _judged(scores: Floats, labels: Ints, variance: Floats | None = None) -> _Gr
     log_dets = np.log(variance).sum() + np.cumsum(np.r_[0, np.log(free)]) + (p - ranks) * np.log(others)
     n_parameters = count * (p + 1) + ranks * p - ranks * (ranks - 1) / 2
     icl = np.min(n * log_dets + math.log(n) * n_parameters) + 2 * label_cost(labels)
-    return _Groups(icl, labels, variance)
+    return _ScoredLabels(icl, labels, variance)
 
 
 def _seeded_labels(points: Floats, count: int) -> Ints:
