@@ -314,4 +314,5 @@ def _embedding(n_nodes: int, parts: list[Ints], blocks: list[Floats]) -> Floats:
     for place, (nodes, block) in enumerate(zip(parts, blocks, strict=True)):
         points[nodes] = 0.0
         points[nodes, : block.shape[1]], points[nodes, -1] = directions(with_fixed_signs(block)), 2.0 * place
-    return points if len(parts) > 1 else points[:, :-1]
+    # Nodes with the same neighbours must coincide, or the path would start at the scale of their round-off.
+    return (points if len(parts) > 1 else points[:, :-1]).round(12)

@@ -69,7 +69,7 @@ def _check_table(X: Any) -> None:
     # A column of identifiers has many values of its own, and they fill most of its cells.
     n_private = np.bincount(place, in_one_column[symbol], table.shape[1])
     is_foreign = np.bincount(places, in_one_column[codes[seen]] - 0.5, table.shape[1]) > 0
-    is_foreign &= n_private > max(np.count_nonzero(~in_one_column), _MANY_SYMBOLS)
+    is_foreign &= n_private > np.maximum(np.sum(~in_one_column), _MANY_SYMBOLS)
     if 0 < is_foreign.sum() < table.shape[1]:
         raise ValueError(
             f"In X, column {table.columns.tolist()[is_foreign.argmax()]!r} looks like an identifier or a "
