@@ -6,9 +6,9 @@ A simulated shop has four kinds of customer, in unequal numbers. Its table mixes
 answer, categories and an ordered plan. The region means nothing, and a tenth of the ages are unknown. The
 mixed loss takes the table as it is, with a loss for each type of column, as in Wang and Allen (2021).
 
-The default graph links customers whose categories agree, and so splits some kinds by plan. A graph of the
-numbers alone does better. On these round groups the usual recipe is better still: impute, scale, encode
-one-hot and run k-means.
+The categories show no groups beyond those of the numbers, so the default graph does about as well as one of
+the numbers alone. On these round groups the usual recipe is a little better: impute, scale, encode one-hot
+and run k-means.
 """
 
 import matplotlib.pyplot as plt
@@ -40,7 +40,7 @@ def draw_customers(rng, n=600):
         "plan": level(["free", "plus", "premium"], plans, ordered=True),
         "region": rng.choice(["north", "east", "south", "west"], n),
     }
-    return pd.DataFrame(columns).assign(age=lambda own: own.age.mask(rng.random(n) < 0.1)), KINDS[kind]
+    return pd.DataFrame(columns).assign(age=lambda frame: frame.age.mask(rng.random(n) < 0.1)), KINDS[kind]
 
 
 scores = []

@@ -48,7 +48,7 @@ def balance_columns(
 
 
 def _column_weights(values: Floats, sources: Ints, masses: Floats) -> tuple[Floats, Mask]:
-    """Return each column's weight, and the categories that add nothing to the numbers with a valley."""
+    """Return each column's weight, and the categories that add nothing to numbers that show groups."""
     import pandas as pd
 
     parts, n = np.split(values, _starts(sources)[1:], axis=1), len(values)
@@ -80,9 +80,9 @@ def _column_weights(values: Floats, sources: Ints, masses: Floats) -> tuple[Floa
     has_groups &= ~is_spare
     if not has_groups.any():
         return weights, has_groups
-    # However light, a category in the graph cuts a number's groups apart. So it must show other groups,
-    # which takes two more categories, since one may be a rough copy.
-    for bins in fine.T[has_groups]:
+    # However light, a category in the graph cuts a number's groups apart. So it must show groups that
+    # the numbers do not, which takes two more categories, since one may be a rough copy.
+    for bins in fine.T[has_groups | is_number & ~is_spare & shares.any(axis=1)]:
         codes = codes - pd.DataFrame(codes).groupby(bins, dropna=False).transform("mean").to_numpy()
     beyond = may_vouch * _explained_shares(codes, sources, coarse, masses)
     return weights, ~is_number & (np.count_nonzero(beyond[:, ~is_number], axis=1) < 2)
