@@ -1,6 +1,5 @@
 """A regression whose coefficients fuse with each other and with zero."""
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -23,6 +22,7 @@ from fusionkit._models.shared.unfused import Coefficients, regress
 from fusionkit._prox.block import Block
 from fusionkit._prox.partition import Partition
 from fusionkit._spec.options import GraphLike
+from fusionkit._utils.reporting import ignoring
 from fusionkit._utils.types import Auto, Floats, Ints, TableLike
 from fusionkit._utils.validation import check_choice, check_number
 from fusionkit.losses._names import LossLike
@@ -173,13 +173,13 @@ class ClusteredLasso(FusionRegression):
         {training_data}
         {row_arguments}
         """
-        return self._fit_rows(self._read_training(X, y, None, sample_weight, offset, exposure))
+        return self._fit_to(X, y, sample_weight=sample_weight, offset=offset, exposure=exposure)
 
     def predict(
         self, X: TableLike, *, offset: ArrayLike | None = None, exposure: ArrayLike | None = None
     ) -> Floats:
         """The expected outcome."""
-        return self._predict(self._read_new(X, None, offset, exposure))
+        return self._predict(self._read_new(X, offset=offset, exposure=exposure))
 
     def _formulate(self, rows: Rows) -> Formulation:
         n_observations, rows = rows.n_observations, rows.condensed()[0]
@@ -257,8 +257,7 @@ def first_fit(outcome: Outcome, columns: Floats, ones: Floats, n_observations: f
         if n > p + 1:
             slopes = sparse = validated_ridge(columns / unit, working, bend, centred) / unit
         else:
-            with warnings.catch_warnings():  # a rough lasso will do
-                warnings.simplefilter("ignore", ConvergenceWarning)
+            with ignoring(ConvergenceWarning):  # a rough lasso will do
                 sparse = _scaled_lasso(columns / unit, working, bend, centred) / unit
         before, eta = eta, regress(outcome, ones, null.shared, columns @ sparse).eta
         gradient = outcome.gradient(eta)

@@ -26,13 +26,15 @@ from fusionkit._models.shared.formulation import (
 from fusionkit._models.shared.linear import DesignRegression
 from fusionkit._models.shared.outcome import pooled_fit
 from fusionkit._models.shared.quadratic_model import quadratic_model
-from fusionkit._models.shared.reading import no_columns
 from fusionkit._models.shared.regression import FusionRegression, SelectLike, with_regression_parameters
-from fusionkit._models.shared.rows import Rows, as_frame, is_table
+from fusionkit._models.shared.rows import Rows, no_columns
 from fusionkit._models.shared.unfused import Coefficients
 from fusionkit._prox.partition import Partition
 from fusionkit._spec.options import Options
+from fusionkit._utils.containers import table_of
 from fusionkit._utils.data import Data
+from fusionkit._utils.frames import is_table, read_frame
+from fusionkit._utils.misreads import diagnose
 from fusionkit._utils.reading import read_data
 from fusionkit._utils.reporting import warn
 from fusionkit._utils.types import Floats, Ints, TableLike
@@ -179,19 +181,19 @@ class FusedGLM(FusionRegression):
         {training_data}
         {row_arguments}
         """
-        rows = self._read_training(X, y, None, sample_weight, offset, exposure)
-        if rows.beside is None:
+        self._fit_to(X, y, sample_weight=sample_weight, offset=offset, exposure=exposure)
+        if self._rows.beside is None:
             warn(
                 "X has no factor, so nothing fuses and this is an ordinary GLM. Make factors of columns "
                 "with astype('category'), C(...) in a formula, or graphs={column: 'auto'}."
             )
-        return self._fit_rows(rows)
+        return self
 
     def predict(
         self, X: TableLike, *, offset: ArrayLike | None = None, exposure: ArrayLike | None = None
     ) -> Floats:
         """The expected outcome."""
-        rows = self._read_new(X, None, offset, exposure)
+        rows = self._read_new(X, offset=offset, exposure=exposure)
         for factor, column in zip(self._factors, _columns(rows), strict=True):
             if unseen := column[factor.nodes_of(column) < 0].unique().tolist():
                 warn(
@@ -221,6 +223,12 @@ class FusedGLM(FusionRegression):
             self._given_graphs = _graphs_by_position(self.graphs, frame)
         if frame is None or not self._given_graphs:
             return super()._read_columns(X, None, reset=reset)
+        if reset and is_table(X):
+            # A column that graphs names is meant as a factor, whatever it looks like.
+            named = [frame.columns[k] for k in _named_in(self.graphs, list(frame))]
+            declared = frame.astype(dict.fromkeys(named, "category"))
+            diagnose(table_of(declared, "X"), "X")
+            warn_of_numbers_as_text(declared, frame.columns[list(self._given_graphs)], "X")
         validate_data(self, frame, reset=reset, skip_check_array=True)
         numeric = frame.iloc[:, [k for k in range(frame.shape[1]) if k not in self._given_graphs]]
         data = read_data(numeric, allow_missing=False) if numeric.shape[1] else no_columns(frame)
@@ -228,9 +236,6 @@ class FusedGLM(FusionRegression):
             names = tuple(name if is_table(X) else f"x{name}" for name in numeric)
             data = replace(data, names=(None, names), is_pandas=False)
         factors = {frame.columns[k]: as_factor(frame.iloc[:, k]) for k in self._given_graphs}
-        for k in self._given_graphs if reset else ():
-            if self._trained is not None or frame.dtypes.iloc[k].name != "category":
-                warn_of_numbers_as_text(frame.columns[k], factors[frame.columns[k]].categories)
         return data, pd.DataFrame(factors)
 
     def _formulate(self, rows: Rows) -> Formulation:
@@ -369,16 +374,16 @@ class FusedGLM(FusionRegression):
 def _as_table(X: Any) -> pd.DataFrame | None:
     """``X`` with a type for each column, or None for what only the reader of numbers can take or refuse."""
     if is_table(X):
-        return as_frame(X)
+        return read_frame(X, "X")
     if isinstance(X, pd.Series) and is_factor(X):
-        return X.to_frame()
+        return read_frame(X.to_frame())
     if (
         sparse.issparse(X)
         or np.ma.isMaskedArray(X)
         or (cells := np.asarray(X, getattr(X, "dtype", object))).ndim != 2
     ):
         return None
-    return pd.DataFrame(cells).infer_objects()
+    return read_frame(pd.DataFrame(cells))
 
 
 def _graphs_by_position(graphs: Any, frame: pd.DataFrame | None) -> dict[int, Any]:
@@ -389,13 +394,19 @@ def _graphs_by_position(graphs: Any, frame: pd.DataFrame | None) -> dict[int, An
     if len(set(names)) < len(names):
         raise ValueError("The columns of X must have distinct names, by which levels_ lists the factors.")
     found = {k: "auto" for k in range(len(names)) if frame is not None and is_factor(frame.iloc[:, k])}
+    return dict(sorted((found | _named_in(graphs, names)).items()))
+
+
+def _named_in(graphs: Mapping[Hashable, Any] | None, names: list[Hashable]) -> dict[int, Any]:
+    """The entries of ``graphs``, each under the position of its column."""
+    found = {}
     for key, graph in (graphs or {}).items():
         wrapped = [k for k, name in enumerate(names) if str(name).startswith((f"C({key})", f"C({key},"))]
         is_position = isinstance(key, int) and 0 <= key < len(names)
         if not (key in names or wrapped or is_position):
             raise ValueError(f"graphs names {key!r}, but the columns are {names}.")
         found[names.index(key) if key in names else wrapped[0] if wrapped else key] = graph
-    return dict(sorted(found.items()))
+    return found
 
 
 def _columns(rows: Rows) -> list[pd.Series]:

@@ -190,7 +190,9 @@ class NetworkLasso(FusionRegression):
             Coordinates of each row, such as places, times or dates.
         {row_arguments}
         """
-        return self._fit_rows(self._read_training(X, y, locations, sample_weight, offset, exposure))
+        return self._fit_to(
+            X, y, locations=locations, sample_weight=sample_weight, offset=offset, exposure=exposure
+        )
 
     def predict(
         self,
@@ -201,7 +203,7 @@ class NetworkLasso(FusionRegression):
         exposure: ArrayLike | None = None,
     ) -> Floats:
         """The expected outcome, with the coefficients of the nearest fitted row."""
-        return self._predict(self._read_new(X, locations, offset, exposure))
+        return self._predict(self._read_new(X, locations=locations, offset=offset, exposure=exposure))
 
     def _formulate(self, rows: Rows) -> Formulation:
         given, (rows, kept) = rows, rows.condensed(merge=False)

@@ -161,7 +161,9 @@ class SubgroupRegression(FusionRegression):
             The unit of each row, as in panel data.
         {row_arguments}
         """
-        return self._fit_rows(self._read_training(X, y, groups, sample_weight, offset, exposure))
+        return self._fit_to(
+            X, y, groups=groups, sample_weight=sample_weight, offset=offset, exposure=exposure
+        )
 
     def predict(
         self,
@@ -172,7 +174,7 @@ class SubgroupRegression(FusionRegression):
         exposure: ArrayLike | None = None,
     ) -> Floats:
         """The expected outcome. A row of a fitted unit has its coefficients, and any other the mean ones."""
-        return self._predict(self._read_new(X, groups, offset, exposure))
+        return self._predict(self._read_new(X, groups=groups, offset=offset, exposure=exposure))
 
     def _read_beside(self, values: Any, data: Data, *, reset: bool) -> pd.DataFrame | None:
         if values is None:

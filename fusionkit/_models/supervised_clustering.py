@@ -29,7 +29,7 @@ from fusionkit._models.shared.formulation import (
 from fusionkit._models.shared.linear import Centring, UnitRegression
 from fusionkit._models.shared.outcome import pooled_fit
 from fusionkit._models.shared.regression import FusionRegression, SelectLike, with_regression_parameters
-from fusionkit._models.shared.rows import Rows, as_frame
+from fusionkit._models.shared.rows import Rows, read_new_frame
 from fusionkit._models.shared.unfused import Coefficients
 from fusionkit._prox.partition import Partition
 from fusionkit._spec.nearest import nearest_rows
@@ -202,7 +202,9 @@ class SupervisedClustering(FusionRegression):
             They explain ``y`` too, but take no part in the clusters.
         {row_arguments}
         """
-        return self._fit_rows(self._read_training(X, y, covariates, sample_weight, offset, exposure))
+        return self._fit_to(
+            X, y, covariates=covariates, sample_weight=sample_weight, offset=offset, exposure=exposure
+        )
 
     def predict(
         self,
@@ -213,12 +215,12 @@ class SupervisedClustering(FusionRegression):
         exposure: ArrayLike | None = None,
     ) -> Floats:
         """The expected outcome, with the effect of the fitted row that is nearest in ``X``."""
-        return self._predict(self._read_new(X, covariates, offset, exposure))
+        return self._predict(self._read_new(X, covariates=covariates, offset=offset, exposure=exposure))
 
     def predict_labels(self, X: TableLike) -> Ints:
         """The cluster of the fitted row that is nearest in ``X``."""
         check_is_fitted(self, "result_")
-        X = X if self._trained is None else self._trained.design(as_frame(X))
+        X = X if self._fitted_formula is None else self._fitted_formula.design(read_new_frame(X))
         return self._node_labels[
             nearest_rows(self._features, read_rows(self, X, reset=False).values, "euclidean")
         ]

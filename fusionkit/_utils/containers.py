@@ -3,6 +3,8 @@
 import math
 import os
 import sys
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +19,6 @@ from fusionkit._utils.types import Names
 
 if TYPE_CHECKING:
     import pandas as pd
-    from narwhals import DataFrame, Series
 
 
 def unpack(X: Any, name: str, *, by_column: bool = False) -> Data | Table:
@@ -29,8 +30,6 @@ def unpack(X: Any, name: str, *, by_column: bool = False) -> Data | Table:
         return X
     if _is_instance(X, "pandas", "DataFrame", "Series"):
         return _from_pandas(X, name, by_column)
-    if _is_instance(X, "pyarrow", "Table", "RecordBatch"):
-        return _from_arrow(X, name)
     if _is_instance(X, "xarray", "Dataset"):
         raise TypeError(f"{name} is an xarray Dataset. Pick one variable, or stack them with to_dataarray().")
     if _is_instance(X, "xarray", "DataArray") and X.ndim:
@@ -39,15 +38,24 @@ def unpack(X: Any, name: str, *, by_column: bool = False) -> Data | Table:
         return Data(_numbers(X.to_numpy(), name, names), names, is_pandas=True, dims=X.dims)
     if _is_instance(X, "anndata", "AnnData"):
         return _from_anndata(X, name)
-    if not (isinstance(X, np.ndarray | list | tuple) or _is_sparse(X)):
-        import narwhals.stable.v2 as nw
+    is_plain = isinstance(X, list | tuple | Mapping) or (isinstance(X, np.ndarray) and not X.dtype.names)
+    if not (is_plain or _is_sparse(X)):
+        from fusionkit._utils.frames import is_table, read_column, read_frame  # pandas is slow to import
 
-        X = nw.from_native(X, eager_only=True, allow_series=True, pass_through=True)
-        if isinstance(X, nw.DataFrame):
-            return _from_frame(X, name, (None, tuple(X.columns)))
-        if isinstance(X, nw.Series):
-            X = _cells(X).values
+        if is_table(X):
+            frame = read_frame(X, name)
+            rows = None if _is_instance(frame.index, "pandas", "RangeIndex") else tuple(frame.index)
+            return replace(table_of(frame, name), names=(rows, tuple(frame.columns)), is_pandas=False)
+        if _is_instance(X, "polars", "Series") or _is_instance(X, "pyarrow", "ChunkedArray"):
+            X = _cells(read_column(X)).values
     return _from_array(X, name, by_column)
+
+
+def table_of(frame: "pd.DataFrame", name: str) -> Table:
+    """The columns of a frame that ``read_frame`` gave."""
+    require_dense(frame.shape, name)
+    columns = [_cells(column) for _, column in frame.items()]
+    return Table(columns, len(frame), (frame.index, frame.columns), is_pandas=True)
 
 
 def require_dense(shape: tuple[int, ...], name: str) -> None:
@@ -69,53 +77,24 @@ def _is_sparse(X: object) -> bool:
     return _is_instance(X, "scipy.sparse", "sparray", "spmatrix")
 
 
-def _from_frame(frame: "DataFrame[Any]", name: str, names: tuple[Names, Names], **form: bool) -> Table:
-    require_dense(frame.shape, name)
-    return Table([_cells(column) for column in frame.iter_columns()], len(frame), names, **form)
-
-
-def _cells(column: "Series[Any]") -> Cells:
-    import narwhals.stable.v2 as nw
-
-    if column.dtype.is_numeric():
-        is_plain = column.dtype.is_float() or column.implementation.is_pyarrow()
-        return Cells.of((column if is_plain else column.cast(nw.Float64)).to_numpy())
-    is_categorical = column.dtype in (nw.Categorical, nw.Enum)
-    if not is_categorical and (values := column.to_numpy()).dtype.kind in "biuf" and values.ndim == 1:
-        return Cells.of(values)
-    values = np.fromiter(column.to_list(), object, len(column))
-    values[column.is_null().to_numpy()] = None
-    order = column.cat.get_categories().to_list() if nw.is_ordered_categorical(column) else ()
-    return Cells(Cells.of(values).values, is_categorical, tuple(order))
+def _cells(column: "pd.Series") -> Cells:
+    if column.dtype.kind in "biuf":
+        return Cells.of(column.to_numpy())
+    values, is_categorical = column.to_numpy(object, copy=True), column.dtype == "category"
+    values[column.isna().to_numpy()] = None
+    order = tuple(column.cat.categories) if is_categorical and column.cat.ordered else ()
+    return Cells(values, is_categorical, order)
 
 
 def _from_pandas(X: "pd.DataFrame | pd.Series", name: str, by_column: bool) -> Data | Table:
+    from fusionkit._utils.frames import read_frame
+
     frame = X.to_frame() if X.ndim == 1 else X
-    names, is_vector = (frame.index.copy(), frame.columns.copy()), X.ndim == 1
-    if not by_column and all(isinstance(own, np.dtype) and own.kind in "biuf" for own in frame.dtypes):
-        return Data(np.array(frame.to_numpy(dtype=np.float64), order="C"), names, True, is_vector)
-    import narwhals.stable.v2 as nw
-
-    numbered = frame.set_axis(list(map(str, range(frame.shape[1]))), axis=1)  # narwhals refuses repeats
-    return _from_frame(
-        nw.from_native(numbered, eager_only=True), name, names, is_pandas=True, is_vector=is_vector
-    )
-
-
-def _from_arrow(X: Any, name: str) -> Table:
-    import narwhals.stable.v2 as nw
-
-    table, rows = sys.modules["pyarrow"].table(X).combine_chunks(), None
-    # A table that was made from a pandas frame holds that frame's index among its columns.
-    recorded = (table.schema.pandas_metadata or {}).get("index_columns", [])
-    if index := [column for column in recorded if column in table.column_names]:
-        levels = [table[column].to_pylist() for column in index]
-        table, rows = (
-            table.drop_columns(index),
-            tuple(levels[0] if len(index) == 1 else zip(*levels, strict=True)),
-        )
-    numbered = table.rename_columns(list(map(str, range(table.num_columns))))
-    return _from_frame(nw.from_native(numbered, eager_only=True), name, (rows, tuple(table.column_names)))
+    if not by_column and all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in frame.dtypes):
+        names = frame.index.copy(), frame.columns.copy()
+        return Data(np.array(frame.to_numpy(dtype=np.float64), order="C"), names, True, X.ndim == 1)
+    require_dense(frame.shape, name)  # before sparse columns are made dense
+    return replace(table_of(read_frame(frame), name), is_vector=X.ndim == 1)
 
 
 def _from_anndata(X: Any, name: str) -> Data:
@@ -124,17 +103,13 @@ def _from_anndata(X: Any, name: str) -> Data:
         raise ValueError(f"{name} is an AnnData with no X. Pass one of its layers, as to_df(layer) gives it.")
     names = X.obs_names.copy(), X.var_names.copy()
     matrix = matrix.to_memory() if hasattr(matrix, "to_memory") else matrix  # sparse, and still in its file
-    return Data(_numbers(matrix if _is_sparse(matrix) else np.asanyarray(matrix), name, names), names, True)
+    return Data(_numbers(_as_array(matrix, name), name, names), names, True)
 
 
 def _from_array(X: Any, name: str, by_column: bool) -> Data | Table:
-    cells = X if _is_sparse(X) else _as_array(X, name)
+    cells = _as_array(X, name)
     require_dense(cells.shape, name)
-    if (fields := cells.dtype.names) and cells.ndim == 1:
-        if nested := [field for field in fields if cells[field].ndim > 1]:
-            raise ValueError(f"{name} must have one number per cell, but column {nested[0]!r} holds arrays.")
-        return Table([Cells.of(cells[field]) for field in fields], len(cells), (None, fields))
-    if by_column and cells.dtype.kind not in "iuf" and cells.ndim <= 2 and not _is_sparse(X):
+    if by_column and cells.dtype.kind not in "iuf" and cells.ndim <= 2 and not _is_sparse(cells):
         columns = [cells] if cells.ndim == 1 else cells.T
         return Table([Cells.of(column) for column in columns], len(cells), (None, None))
     unnamed = (None,) * cells.ndim
@@ -149,7 +124,13 @@ def _numbers(cells: Any, name: str, names: tuple[Names, ...]) -> NDArray[np.floa
     return as_floats(cells, name, partial(describe_cell, names=names))
 
 
-def _as_array(X: object, name: str) -> NDArray[Any]:
+def _as_array(X: Any, name: str) -> Any:
+    """``X`` as a numpy array, which may be masked, or as a sparse matrix."""
+    if _is_instance(X, "dask.array", "Array"):
+        require_dense(X.shape, name)
+        X = X.compute()  # numpy's conversion would drop a mask, and fail on sparse chunks
+    if _is_sparse(X):
+        return X
     if isinstance(X, str | bytes | os.PathLike):
         raise TypeError(
             f"{name} must be an array or a data frame. Read a file first, as pandas.read_csv does."

@@ -2,23 +2,36 @@
 
 import math
 import os
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_MEMBERSHIPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+#: The file that holds a group's limit, by the name of the controller: empty in version 2 of cgroups.
+_LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}
 
 
 @cache
 def memory_limit() -> float:
-    """Bytes of physical memory, or the container's limit if that is lower."""
+    """Bytes of physical memory, or the limit of the process's container or job if that is lower."""
     limits = [math.inf]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for file in _CONTAINER_LIMITS:
+    for file in _limit_files():
         with suppress(ValueError, OSError):
-            limits.append(int(Path(file).read_text()))
+            limits.append(int(file.read_text()))
     return min(limits)
+
+
+def _limit_files() -> Iterator[Path]:
+    """The files of the process's control groups and of all their parents, any of which may set the limit."""
+    for line in _MEMBERSHIPS.read_text().splitlines() if _MEMBERSHIPS.exists() else ():
+        _, controller, group = line.split(":", 2)
+        if controller in _LIMIT_FILES:
+            group_path = Path(group.lstrip("/"))
+            for folder in (group_path, *group_path.parents):
+                yield _CGROUPS / controller / folder / _LIMIT_FILES[controller]
 
 
 def require_memory(n_bytes: float, job: str, alternative: str) -> None:

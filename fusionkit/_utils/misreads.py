@@ -14,6 +14,7 @@ from fusionkit._utils.cells import is_marker, is_mostly_numbers, is_real, is_wor
 from fusionkit._utils.data import Data, describe_slices
 from fusionkit._utils.reporting import warn
 from fusionkit._utils.table import Cells, Table
+from fusionkit._utils.totals import warn_of_totals
 
 _SEPARATORS = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas", " ": "spaces"}
 #: What pandas, polars and pyarrow call a column that has no name in the file.
@@ -25,14 +26,31 @@ _ROWS, _COLUMNS = 40, 60
 _LEAST_IDS = 10
 
 
-def refuse_misread(source: Data | Table, name: str) -> None:
+def diagnose(source: Data | Table, name: str, *, uses_every_column: bool = True) -> None:
+    """Refuse a table with named columns, or warn of it, if it shows the signs of a misread file.
+
+    Where the caller picks the columns, as in a formula, only faults of the whole file count.
+    """
+    if len(source.shape) != 2 or source.names[1] is None or source.is_vector:
+        return
+    _refuse_layout(source, name)
+    if uses_every_column and all(source.shape):
+        _refuse_row_names(source, name)
+        numbers = source if isinstance(source, Data) else source.numbers()
+        _warn_of_lost_row(numbers, name)
+        warn_of_totals(numbers, name)
+
+
+def _refuse_layout(source: Data | Table, name: str) -> None:
     """Refuse the wrong separator, a title above the header, and a row of text among the numbers."""
     columns = [_cells(source, position) for position in range(min(source.shape[1], _COLUMNS))]
-    header = [str(own) for own in source.names[1][:_COLUMNS]]
+    header = [str(title) for title in source.names[1][:_COLUMNS]]
     index = _index_fields(source)
     _refuse_separator(source, columns, name)
     blank = [
-        bool(_BLANK.fullmatch(own)) for own, cells in zip(header, columns, strict=True) if cells.observed.size
+        bool(_BLANK.fullmatch(title))
+        for title, cells in zip(header, columns, strict=True)
+        if cells.observed.size
     ]
     is_nameless = 2 * sum(blank[1:]) > len(blank) - 1 > 0
     # pandas takes the fields for which a short title has no names to be the index.
@@ -68,11 +86,11 @@ def refuse_misread(source: Data | Table, name: str) -> None:
         )
 
 
-def refuse_row_names(source: Data | Table, name: str) -> None:
+def _refuse_row_names(source: Data | Table, name: str) -> None:
     """Refuse an index that was read as a column, and warn of numbers that may be one."""
     n_rows, n_columns = source.shape
     for position, title in enumerate(source.names[1] if n_columns > 1 else ()):
-        if not isinstance(title, str):
+        if not isinstance(title, str) or _cells(source, position).is_categorical:
             continue
         is_blank = position < 2 and bool(_BLANK.fullmatch(title))
         is_id = n_rows >= _LEAST_IDS and bool(_ROW_NAMES.fullmatch(title.strip()))
@@ -94,12 +112,13 @@ def refuse_row_names(source: Data | Table, name: str) -> None:
             warn(f"In {name}, {where} counts the rows. If it is their index, make it so, or drop it.")
 
 
-def warn_of_lost_row(data: Data, name: str) -> None:
+def _warn_of_lost_row(data: Data, name: str) -> None:
     """Warn of names that look like one more row. Numbers that rise or fall, as times do, are real names."""
     names = data.names[1][:_COLUMNS]
     # pandas tells a repeated name from the first by a suffix.
     found = [
-        re.fullmatch(r"(-?\d+(?:\.\d+)?)(\.\d+)?", own) if isinstance(own, str) else None for own in names
+        re.fullmatch(r"(-?\d+(?:\.\d+)?)(\.\d+)?", title) if isinstance(title, str) else None
+        for title in names
     ]
     if len(found) < 2 or not all(found):
         return
@@ -127,9 +146,10 @@ def _index_fields(source: Data | Table) -> list[Sequence[object]]:
 
 
 def _refuse_separator(source: Data | Table, columns: list[Cells], name: str) -> None:
-    titles = [own for own in source.names[0].names if own is not None] if source.is_pandas else []
-    header = [str(own) for own in (*titles, *source.names[1][:_COLUMNS])]
-    rows = zip(*_index_fields(source), *(cells.values[:_ROWS] for cells in columns), strict=False)
+    titles = [title for title in source.names[0].names if title is not None] if source.is_pandas else []
+    header = [str(title) for title in (*titles, *source.names[1][:_COLUMNS])]
+    heads = [cells.values[:_ROWS] for cells in columns if not cells.is_categorical]
+    rows = zip(*_index_fields(source), *heads, strict=False)
     texts = [[cell for cell in row if isinstance(cell, str)] for row in rows]
     has_numbers = any(cells.values.dtype != object and cells.observed.size for cells in columns)
     for separator, plural in _SEPARATORS.items():

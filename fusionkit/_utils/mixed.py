@@ -53,6 +53,24 @@ def coded(positions: Data, codebook: Codebook, name: str) -> Data:
     return Data(values, (rows, pd.Index(codebook.coded_names, tupleize_cols=False)), True, codebook=codebook)
 
 
+def numbers_as_text(table: Table, position: int, name: str) -> str | None:
+    """A message that names the cell at fault, if a column of text holds numbers and not categories."""
+    observed = table.columns[position].observed
+    distinct = set(observed)
+    are_few = len(distinct) <= min(_MOST_CODES, len(observed) / 2)
+    are_codes = are_few and any(map(_is_label, distinct))  # as in 1, 2, "more"; or "<60", ">=60"
+    try:
+        if is_mostly_numbers(observed) and not are_codes:
+            table.floats(position, name)
+    except ValueError as error:
+        cause = str(error).removeprefix(f"{name} must be numeric, but ")
+        return (
+            f"In {name}, {cause} If the column holds the codes of categories, give it a categorical type, "
+            "as astype('category') does."
+        )
+    return None
+
+
 def _column(table: Table, position: int, name: str) -> Column:
     cells, where = table.columns[position], table.describe_column(position)
     title = position if table.names[1] is None else table.names[1][position]
@@ -66,11 +84,8 @@ def _column(table: Table, position: int, name: str) -> Column:
     if not cells.is_categorical:
         if all(map(is_real, observed)) or not all(map(_may_be_level, observed)):
             return Column(title, "number")  # which, if it holds dates or lists, is refused as it is read
-        distinct = set(observed)
-        are_few = len(distinct) <= min(_MOST_CODES, len(observed) / 2)
-        are_codes = are_few and any(map(_is_label, distinct))  # as in 1, 2, "more"; or "<60", ">=60"
-        if is_mostly_numbers(observed) and not are_codes:
-            _refuse_numbers_as_text(table, position, name)
+        if message := numbers_as_text(table, position, name):
+            raise ValueError(message)
     tidied = [level for level in map(_tidied, observed) if level is not None]
     levels = _sorted(set(tidied))
     if len(tidied) > 2 and len(levels) > _IDENTIFIER_SHARE * len(tidied):
@@ -96,17 +111,6 @@ def _may_be_level(cell: object) -> bool:
         and not is_time
         and (is_real(cell) or not isinstance(cell, numbers.Complex))
     )
-
-
-def _refuse_numbers_as_text(table: Table, position: int, name: str) -> None:
-    try:
-        table.floats(position, name)
-    except ValueError as error:
-        cause = str(error).removeprefix(f"{name} must be numeric, but ")
-        raise ValueError(
-            f"In {name}, {cause} If the column holds the codes of categories, give it a categorical type, "
-            "as astype('category') does."
-        ) from None
 
 
 def _tidied(cell: Hashable) -> Hashable:

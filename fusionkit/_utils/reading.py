@@ -8,10 +8,9 @@ from fusionkit._utils.cells import category_remedy
 from fusionkit._utils.codebook import Codebook
 from fusionkit._utils.containers import unpack
 from fusionkit._utils.data import Data, describe_slices, mode_noun
-from fusionkit._utils.misreads import refuse_misread, refuse_row_names, warn_of_lost_row
+from fusionkit._utils.misreads import diagnose
 from fusionkit._utils.mixed import codebook_of, coded, level_positions
 from fusionkit._utils.table import Cells, Table
-from fusionkit._utils.totals import warn_of_totals
 from fusionkit._utils.types import Names
 
 
@@ -35,20 +34,12 @@ def read_table(
     if isinstance(X, Data) and (X.codebook is not None or not is_mixed):
         return _checked(X, name, ndim, allow_missing)
     source = unpack(X, name, by_column=is_mixed)
-    if is_named := len(source.shape) == 2 and source.names[1] is not None and not source.is_vector:
-        refuse_misread(source, name)
-        refuse_row_names(source, name)
-    if is_mixed:
-        source = _as_table(source, name)
-        codebook = codebook_of(source, name)
-        data = _checked(level_positions(source, codebook, name), name, 2, allow_missing)
-    else:
-        data = _checked(_numeric(source, name), name, ndim, allow_missing)
-    if is_named:
-        numbers = _without_categories(data, codebook) if is_mixed else data
-        warn_of_lost_row(numbers, name)
-        warn_of_totals(numbers, name)
-    return coded(data, codebook, name) if is_mixed else data
+    diagnose(source, name)
+    if not is_mixed:
+        return _checked(_numeric(source, name), name, ndim, allow_missing)
+    source = _as_table(source, name)
+    codebook = codebook_of(source, name)
+    return coded(_checked(level_positions(source, codebook, name), name, 2, allow_missing), codebook, name)
 
 
 def read_new_rows(X_new: object, fitted: Data, name: str = "X_new") -> Data:
@@ -65,16 +56,11 @@ def read_new_rows(X_new: object, fitted: Data, name: str = "X_new") -> Data:
         if isinstance(source, Data) and source.dims and fitted.dims and {*source.dims} == {*fitted.dims}:
             source = source.transposed(fitted.dims)
         for mode in range(1, len(wanted)):
-            if not any(isinstance(own, Data) and own.lacks_coordinates(mode) for own in (source, fitted)):
+            if not any(isinstance(side, Data) and side.lacks_coordinates(mode) for side in (source, fitted)):
                 source = _matched(source, mode, wanted[mode], name)
     if codebook is None:
         return _checked(_numeric(source, name), name, None, True)
     return coded(_new_positions(_as_table(source, name), codebook, name), codebook, name)
-
-
-def _without_categories(positions: Data, codebook: Codebook) -> Data:
-    is_number = [column.kind == "number" for column in codebook.columns]
-    return replace(positions, values=np.where(is_number, positions.values, np.nan))
 
 
 def _new_positions(table: Table, codebook: Codebook, name: str) -> Data:
@@ -88,18 +74,18 @@ def _matched(source: Data | Table, mode: int, wanted: Names, name: str) -> Data 
     # Compared as text, since a NaN differs from itself.
     if given is None or wanted is None or list(map(repr, given)) == list(map(repr, wanted)):
         return source
-    places = {own: place for place, own in enumerate(given)}
+    places = {label: place for place, label in enumerate(given)}
     if len(places) < len(given) or len(set(wanted)) < len(wanted):
         noun = mode_noun(mode, ndim)
         raise ValueError(
             f"A {noun} name is repeated, so the {noun}s of {name} must come in the fitted order."
         )
-    if absent := [place for place, own in enumerate(wanted) if own not in places]:
+    if absent := [place for place, label in enumerate(wanted) if label not in places]:
         raise ValueError(
             f"{name} lacks the fitted {describe_slices(absent, mode, ndim, wanted)}. Add NaN for what is "
             "unknown, or pass an array to match columns by position."
         )
-    return source.take(mode, [places[own] for own in wanted])
+    return source.take(mode, [places[label] for label in wanted])
 
 
 def _numeric(source: Data | Table, name: str) -> Data:

@@ -2,6 +2,7 @@
 
 import math
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -14,6 +15,7 @@ Item = TypeVar("Item")
 
 DELAY_SECONDS = 2.0
 _OURS = "fusionkit", "functools"  # a cached property puts the second between the caller and us
+_FILTERS_LOCK = threading.RLock()
 
 
 def _is_watched() -> bool:
@@ -62,6 +64,14 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _OURS:
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def ignoring(category: type[Warning], message: str = "") -> Iterator[None]:
+    """Silence a dependency's warning. Without the lock, two threads could leave it silenced for good."""
+    with _FILTERS_LOCK, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message, category)
+        yield
 
 
 def warn_not_converged(message: str) -> None:

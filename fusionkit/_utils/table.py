@@ -66,6 +66,14 @@ class Table:
             self.columns[column].values, name, lambda at: describe_cell((*at, column), self.names)
         )
 
+    def numbers(self) -> Data:
+        """The columns of numbers, with NaN in place of every other column."""
+        values = np.full(self.shape, np.nan)
+        for position, cells in enumerate(self.columns):
+            if cells.values.dtype.kind == "f":
+                values[:, position] = cells.values
+        return self.as_data(values)
+
     def as_data(self, values: Floats) -> Data:
         """``values`` under this table's names."""
         return Data(values, self.names, self.is_pandas, self.is_vector)

@@ -94,21 +94,22 @@ class FromFamily(OffsetLoss):
 
     def link(self, x: Floats) -> Floats:
         # statsmodels would clip these infinities to numbers that look like estimates.
-        low, high = self._means
-        rising = np.sign(self.family.link.deriv(np.array(0.5))) * np.inf
-        return np.select([x == low, x == high], [-rising, rising], self.family.link(x))
+        # A link may also be finite at an end of the means, as the log is at a probability of one.
+        limits = self.inverse_link(np.array([np.inf, -np.inf]))
+        return np.select([x == limits[0], x == limits[1]], [np.inf, -np.inf], self.family.link(x))
 
     def inverse_link(self, u: Floats) -> Floats:
         return self.family.link.inverse(u)
 
     def value(self, x: Floats, u: Floats) -> Floats:
         mean = self.inverse_link(u)
-        deviance = self.family.resid_dev(x, mean) ** 2
+        deviance = np.where(mean == x, 0.0, self.family.resid_dev(x, mean) ** 2)
         return np.where(self._admits(mean) & ~np.isnan(deviance), deviance / 2, np.inf)
 
     def gradient(self, x: Floats, u: Floats) -> Floats:
         mean = self.inverse_link(u)
         slope = (mean - x) * self.family.link.inverse_deriv(u) / self.family.variance(mean)
+        slope = np.where(mean == x, 0.0, slope)  # also where the variance is zero
         return np.where(self._admits(mean) & ~np.isnan(slope), slope, np.copysign(np.inf, u - self.link(x)))
 
 

@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 import statsmodels.formula.api as smf
 from sklearn.model_selection import KFold, cross_val_score
@@ -45,9 +46,8 @@ def square(x):
 
 @pytest.mark.parametrize("right", RIGHT_SIDES)
 def test_columns_and_their_names_are_patsys(right):
-    patsy = pytest.importorskip("patsy")
     expected = patsy.dmatrix(right, DATA, return_type="dataframe")
-    formula = Formula.of(f"y ~ {right}", DATA, globals(), False).trained(DATA)
+    formula = Formula.of(f"y ~ {right}", DATA, globals(), {}, False)
     expected = expected.drop(columns="Intercept", errors="ignore")
     pd.testing.assert_frame_equal(formula.design(DATA), expected, atol=1e-9)
     pd.testing.assert_frame_equal(formula.design(DATA[3:5]), expected[3:5], atol=1e-9)

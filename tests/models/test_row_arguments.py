@@ -41,7 +41,9 @@ def test_weights_and_exposures_are_those_of_the_glm(model):
         COUNT, sm.add_constant(X), sm.families.Poisson(), exposure=EXPOSURE, var_weights=WEIGHT
     ).fit()
     np.testing.assert_allclose(model.predict(X, exposure=EXPOSURE), glm.predict(), rtol=1e-5)
-    np.testing.assert_allclose(model.predict(X, offset=np.log(EXPOSURE)), model.predict(X) * EXPOSURE)
+    np.testing.assert_allclose(
+        model.predict(X, offset=np.log(EXPOSURE)), model.predict(X, exposure=1) * EXPOSURE
+    )
     score = model.score(X, COUNT, WEIGHT, exposure=EXPOSURE)
     assert score == pytest.approx(1 - glm.deviance / glm.null_deviance, rel=1e-5)
 
@@ -111,7 +113,7 @@ def test_an_offset_may_be_in_the_formula_a_column_or_the_loss():
         expected = first.score(X[:24], COUNT[:24], exposure=EXPOSURE[:24])
         assert cross_val_score(model, data, data.claims, cv=2)[0] == pytest.approx(expected)
     held = fk.SubgroupRegression(gamma=np.inf, loss=fk.losses.Poisson(offset=np.log(EXPOSURE))).fit(X, COUNT)
-    np.testing.assert_allclose(held.predict(X) * EXPOSURE, model.predict(data))
+    np.testing.assert_allclose(held.predict(X, offset=0) * EXPOSURE, model.predict(data))
     with pytest.warns(UserWarning, match="without the offset that the loss holds"):
         held.score(X, COUNT)
 

@@ -1,6 +1,6 @@
 """The factors of a table: their levels, and the graph along which each one's levels may fuse."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Container, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +11,10 @@ from scipy import sparse
 from fusionkit._graphs.graph import Graph
 from fusionkit._models.shared.formulation import graph_among
 from fusionkit._models.shared.identifiers import positions_among
-from fusionkit._models.shared.rows import as_frame, is_table
+from fusionkit._utils.containers import table_of
+from fusionkit._utils.frames import is_table, read_frame
 from fusionkit._utils.memory import require_memory
+from fusionkit._utils.mixed import numbers_as_text
 from fusionkit._utils.reporting import warn
 from fusionkit._utils.types import Floats, Ints
 from fusionkit._utils.validation import check_choice
@@ -42,13 +44,20 @@ def as_factor(column: pd.Series) -> pd.Categorical:
     return factor
 
 
-def warn_of_numbers_as_text(name: Hashable, levels: pd.Index) -> None:
-    """A stray word or a decimal comma makes text of a quantity, and so a level of each of its values."""
-    if len(levels) > 20 and levels.astype(str).str.fullmatch(r"\s*-?\d+[.,]\d+\s*").mean() > 0.5:
-        warn(
-            f"The column {name!r} holds text, so it is a factor of {len(levels):,} levels, but most look "
-            "like numbers. Convert it with pandas.to_numeric, or make it a category to keep it a factor."
-        )
+def warn_of_numbers_as_text(frame: pd.DataFrame, factors: Container[Hashable], name: str) -> None:
+    """Warn of those ``factors`` that are numbers, of which a stray word or a decimal comma has made text.
+
+    Text of digits alone is taken for codes, since no reader of files would have left it as text by itself.
+    """
+    table = table_of(frame, name)
+    for position, (title, column) in enumerate(frame.items()):
+        is_text = title in factors and column.dtype == object
+        may_be_numbers = is_text and not all(str(level).isdigit() for level in column.unique())
+        if may_be_numbers and (message := numbers_as_text(table, position, name)):
+            warn(
+                f"The column {title!r} holds text, so it is a factor of {column.nunique():,} levels, but "
+                f"most look like numbers. {message}"
+            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,7 +161,7 @@ def _named_edges(name: Hashable, given: Any, is_adjacency: bool) -> tuple[tuple[
             for other in ([others] if np.isscalar(others) else others)
         ]
     try:
-        table = as_frame(given) if is_table(given) else pd.DataFrame(list(given))
+        table = read_frame(given) if is_table(given) else pd.DataFrame(list(given))
     except (TypeError, ValueError):
         table = pd.DataFrame()
     if table.shape[1] not in (2, 3) or table.isna().any(axis=None):

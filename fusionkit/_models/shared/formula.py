@@ -1,206 +1,289 @@
-"""Designs from statsmodels-style formulas, in which no row is ever dropped."""
+"""Read the rows of a regression through a formula. patsy builds the columns, and no row is ever dropped."""
 
 import re
-import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, fields
+from functools import cache, cached_property, partial
+from typing import Any, NamedTuple
 
-import formulaic
 import joblib
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning, FormulaicError
-from formulaic.materializers import PandasMaterializer
-from formulaic.parser.types import Factor, Term
+import patsy
 
-from fusionkit._models.shared.formula_dialect import FUNCTIONS, PARSER, Materializer, column_names, dense
-from fusionkit._models.shared.identifiers import positions_among
-from fusionkit._models.shared.rows import as_frame
+from fusionkit._models.shared.factors import as_factor, warn_of_numbers_as_text
+from fusionkit._models.shared.identifiers import as_text, positions_among
+from fusionkit._utils.containers import table_of
+from fusionkit._utils.frames import read_frame
+from fusionkit._utils.misreads import diagnose
 from fusionkit._utils.types import Floats
+
+_ALWAYS_KNOWN = {"np": np, "log": np.log, "exp": np.exp}
+#: A dot that stands alone, and is no part of a name, a number or a string.
+_DOT = re.compile(r"(?<![^\s~+\-*:/(])\.(?![^\s+\-*:/)])")
+
+
+class _Parts(NamedTuple):
+    """The left side and the ``offset(...)`` terms as patsy's factors, and the other terms."""
+
+    outcome: Any
+    offsets: list[Any]
+    terms: list[patsy.Term]
 
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """The outcome, the columns and the offset of any rows. :meth:`trained` fixes levels, knots and means."""
+    """The outcome, the columns and the offset of any rows, with the levels, knots and means of ``data``."""
 
     text: str
     data: pd.DataFrame
     #: The caller's variables and functions that the formula mentions.
-    names: dict[str, object]
+    variables: dict[str, object]
+    #: The arguments of ``fit`` that came with the formula: names of columns, or values.
+    arguments: dict[str, Any]
     #: Whether terms of categories alone stay one column each, in place of their indicators.
-    keeps_factors: bool = False
-    spec: formulaic.ModelSpec | None = None
+    keeps_factors: bool
 
     @classmethod
-    def of(cls, text: str, data: object, scope: Mapping[str, object], keeps_factors: bool) -> "Formula":
-        """The formula ``text``, which takes from ``scope`` what is not in ``data``."""
+    def of(
+        cls, text: str, data: Any, scope: Mapping[str, Any], arguments: dict[str, Any], keeps_factors: bool
+    ) -> "Formula":
+        """The formula ``text``, checked on ``data``. It takes from ``scope`` what is not a column."""
         if not isinstance(text, str):
             raise TypeError(f"formula must be text such as 'y ~ x', not {type(text).__name__}.")
-        frame = as_frame(data)
-        names = {
-            word: scope[word]
-            for word in re.findall(r"\w+", text)
-            # patsy's own transforms would forget the training rows here.
-            if word in scope
-            and word not in frame
-            and "patsy" not in str(getattr(scope[word], "__module__", ""))
+        frame = read_frame(data)
+        if (repeated := frame.columns[frame.columns.duplicated()]).size:
+            raise ValueError(f"The data has two columns named {repeated[0]!r}.")
+        if _DOT.search(text):
+            text = _without_dot(text, frame, arguments)
+        variables = {
+            word: scope[word] for word in re.findall(r"\w+", text) if word in scope and word not in frame
         }
-        return cls(text, frame, names, keeps_factors)
+        formula = cls(text, frame, variables, arguments, keeps_factors)
+        try:
+            formula.outcome(frame), formula.offset(frame), formula.design(frame)
+        except ValueError:
+            diagnose(table_of(frame, "data"), "data", uses_every_column=False)
+            raise
+        bare = {factor.name() for term in formula._parts.terms for factor in term.factors}
+        warn_of_numbers_as_text(frame, bare, "data")
+        return formula
 
     def __getstate__(self) -> dict[str, object]:
-        # Modules, lambdas and a script's own functions must reach a process that has never seen them.
-        return vars(self) | {"names": joblib.wrap_non_picklable_objects(self.names, keep_wrapper=False)}
+        # patsy's objects do not pickle, and are learned again from the data. Modules, lambdas and a script's
+        # functions must reach a process that has never seen them.
+        state = {field.name: getattr(self, field.name) for field in fields(self)}
+        return state | {"variables": joblib.wrap_non_picklable_objects(self.variables, keep_wrapper=False)}
 
     @property
     def has_intercept(self) -> bool:
-        return any(term.degree == 0 for term in self._parts[1])
-
-    @property
-    def has_offset(self) -> bool:
-        return bool(self._parts[2])
+        return patsy.INTERCEPT in self._parts.terms
 
     def can_read(self, frame: pd.DataFrame) -> bool:
         """Whether ``frame`` has the columns that the right side takes from the data."""
-        return set(frame) >= set(self._columns_in([*self._parts[1], *self._parts[2]]))
+        return set(frame) >= set(_columns_in(self.text.partition("~")[2], self.data))
 
-    def transforms(self, frame: pd.DataFrame, y: Any) -> bool:
-        """Whether ``y`` is a column of ``frame`` from which the left side makes other values."""
-        used = self._columns_in(self._parts[0])
+    def outcome(self, frame: pd.DataFrame, y: Any = None) -> Any:
+        """The left side, or else ``y`` if that is given, as scikit-learn's tools expect."""
+        used = _columns_in(self.text.partition("~")[0], self.data)
         is_column = set(used) <= set(frame) and any(np.array_equal(frame[name], y) for name in used)
-        return is_column and not np.array_equal(self.outcome(frame), y)
+        if y is not None and not is_column:
+            return y
+        values = self._numbers(self._parts.outcome, frame, "The left side")
+        if y is not None and not np.array_equal(values, y):
+            raise ValueError(
+                f"y is a column that the left side of {self.text!r} transforms. Pass the "
+                "transformed values, which are what the model predicts, or None."
+            )
+        return pd.Series(values, frame.index, name=self._parts.outcome.name()) if y is None else y
 
-    def trained(self, frame: pd.DataFrame) -> "Formula":
-        """This formula with what its transforms learn from ``frame``."""
-        return replace(self, data=frame, spec=self._matrix(self._parts[1], frame, Materializer)[0].model_spec)
-
-    def outcome(self, frame: pd.DataFrame) -> pd.Series:
-        """The left side."""
-        matrix = self._matrix(self._parts[0], frame, PandasMaterializer)[0]
-        if matrix.shape[1] != 1 or matrix.model_spec.factor_contrasts:
-            found = list(matrix.model_spec.column_names)
-            raise ValueError(f"The left side of {self.text!r} must be one numeric column, not {found}.")
-        return pd.Series(dense(matrix)[:, 0], frame.index, name=matrix.model_spec.column_names[0])
-
-    def offset(self, frame: pd.DataFrame) -> Floats | None:
-        """The sum of the ``offset(...)`` terms, if there are any."""
-        if not self.has_offset:
-            return None
-        matrix = self._matrix(self._parts[2], frame, PandasMaterializer)[0]
-        if matrix.model_spec.factor_contrasts:
-            raise ValueError(f"An offset must be numeric, but one in {self.text!r} holds text or categories.")
-        return dense(matrix).sum(axis=1)
+    def offset(self, frame: pd.DataFrame) -> Floats:
+        """The sum of the ``offset(...)`` terms."""
+        offsets = (self._numbers(factor, frame, "An offset") for factor in self._parts.offsets)
+        return sum(offsets, np.zeros(len(frame)))
 
     def design(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """The right side of a trained formula, without its intercept."""
-        assert self.spec is not None
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", DataMismatchWarning)
-            matrix, reader = self._matrix(self.spec, frame, Materializer)
-        names, columns = column_names(self.text, self.spec), {}
-        for term, places in self.spec.term_indices.items():
-            values = {own: _evaluated(reader, own) for own in term.factors}
-            if term.degree and self.keeps_factors and not reader.numeric_factors(term):
-                columns[str(term)] = self._factor(values)
-            elif term.degree:
-                if caught:
-                    self._refuse_new_levels(values)
-                block = matrix.__wrapped__[:, places]
-                block = block.toarray() if self.keeps_factors else block
-                columns |= {names[place]: block[:, k].astype(float) for k, place in enumerate(places)}
-        return pd.DataFrame(columns, pd.RangeIndex(len(frame))).set_axis(frame.index)
+        """The right side, without its intercept."""
+        with self._reading(frame, self.text.partition("~")[2]) as rows:
+            (matrix,) = patsy.build_design_matrices([self._design_info], rows, NA_action="raise")
+            factors = {
+                term.name(): _cells([_complete(self._evaluator(factor)(rows)) for factor in term.factors])
+                for term in self._factor_terms
+            }
+        numbers = pd.DataFrame(np.asarray(matrix), frame.index, self._design_info.column_names)
+        numbers = numbers.iloc[:, int(self.has_intercept) :]
+        return pd.concat([pd.DataFrame(factors, frame.index), numbers], axis=1)
 
-    def _factor(self, values: dict[Factor, Any]) -> pd.Categorical:
-        """One column of categories. Those of an interaction are its cells."""
-        if len(values) > 1:
-            first, *others = (pd.Series(np.asarray(own)).astype(str) for own in values.values())
-            return pd.Categorical(first.str.cat(others, sep=":"))
-        assert self.spec is not None
-        ((factor, column),) = values.items()
-        column, levels = pd.Categorical(column), self.spec.factor_contrasts[factor].levels
-        return column.set_categories(list(dict.fromkeys([*levels, *column.categories])))
+    def argument(self, name: str, value: Any, frame: pd.DataFrame, *, is_new: bool) -> Any:
+        """``value`` or else the formula's argument ``name``, with names of columns looked up in ``frame``.
 
-    def _refuse_new_levels(self, values: dict[Factor, Any]) -> None:
-        assert self.spec is not None
-        for factor in values.keys() & self.spec.factor_contrasts.keys():
-            levels = self.spec.factor_contrasts[factor].levels
-            if new := sorted(set(pd.Series(values[factor])) - set(levels), key=str):
-                raise ValueError(
-                    f"The formula {self.text!r} cannot be used on the new rows: {factor} has the level "
-                    f"{new[0]!r}, which is not among those that were fitted."
-                )
+        New rows take nothing from the fitted ones, and need no column but those of an offset or exposure.
+        """
+        if value is None:
+            value = self.arguments.get(name)
+            is_needed = name in ("offset", "exposure") and isinstance(value, str)
+            if is_new and not (is_needed or _names_columns(value, frame)):
+                return None
+        if _names_columns(value, frame):
+            return frame[value]
+        if isinstance(value, str) and not (is_new and name == "groups"):  # which may name one unit
+            raise ValueError(f"The data has no column {value!r}.")
+        return value
 
-    @property
-    def _parts(self) -> tuple[list[Term], list[Term], list[Term]]:
-        """The terms of the outcome, of the design and of the offset."""
+    @cached_property
+    def _parts(self) -> _Parts:
         try:
-            parsed = formulaic.Formula(self.text, _parser=PARSER, _ordering="none")
-        except (FormulaicError, SyntaxError) as error:
+            parsed = patsy.ModelDesc.from_formula(self.text)
+        except patsy.PatsyError as error:
             raise ValueError(f"The formula {self.text!r} cannot be read: {error}") from error
-        sides: list[Any] = [getattr(parsed, side, None) for side in ("lhs", "rhs")]
-        if not all(isinstance(side, formulaic.SimpleFormula) for side in sides):
+        left = [self._looked_up(factor) for term in parsed.lhs_termlist for factor in term.factors]
+        if len(left) != 1:
             raise ValueError(f"The formula {self.text!r} must have the form 'outcome ~ terms'.")
-        left, right = ([Term(map(self._with_attributes, term.factors)) for term in side] for side in sides)
-        offsets = [term for term in right if any(own.expr.startswith("offset(") for own in term.factors)]
-        if any(len(term.factors) > 1 for term in offsets):
-            raise ValueError(f"In {self.text!r}, an offset must be a term of its own, and in no interaction.")
-        return (
-            left,
-            [term for term in right if term not in offsets],
-            [
-                Term([Factor(term.factors[0].expr.removeprefix("offset"), eval_method="python")])
-                for term in offsets
-            ],
-        )
+        offsets, terms = [], []
+        for term in parsed.rhs_termlist:
+            if not any(factor.code.startswith("offset(") for factor in term.factors):
+                terms.append(patsy.Term(map(self._looked_up, term.factors)))
+            elif len(term.factors) == 1:
+                offsets.append(patsy.EvalFactor(term.factors[0].code.removeprefix("offset")))
+            else:
+                raise ValueError(
+                    f"In {self.text!r}, an offset must be a term of its own, and in no interaction."
+                )
+        return _Parts(left[0], offsets, terms)
 
-    def _with_attributes(self, factor: Factor) -> Factor:
-        """``a.b`` is a column of that name, or else Python."""
-        is_attribute = factor.eval_method is Factor.EvalMethod.LOOKUP and factor.expr not in self.data
-        return Factor(factor.expr, eval_method="python") if is_attribute and "." in factor.expr else factor
+    def _looked_up(self, factor: patsy.EvalFactor) -> Any:
+        """The name of a column is no Python code, so it may hold a dot or be a keyword."""
+        return patsy.LookupFactor(factor.code, origin=factor.origin) if factor.code in self.data else factor
 
-    def _columns_in(self, terms: list[Term]) -> list[str]:
-        code = " ".join(own.expr for term in terms for own in term.factors)
-        return [name for name in self.data if re.search(rf"(?<![\w.]){re.escape(str(name))}(?![\w(=])", code)]
+    @cached_property
+    def _factor_terms(self) -> list[patsy.Term]:
+        """The terms that stay one column of categories. patsy would make a dense column of each level."""
+        terms = [term for term in self._parts.terms if term.factors and self.keeps_factors]
+        return [
+            term
+            for term in sorted(terms, key=lambda term: len(term.factors))
+            if not any(_is_quantity(self._evaluator(factor)(self.data)) for factor in term.factors)
+        ]
 
-    def _matrix(self, terms: Any, frame: pd.DataFrame, kind: type[PandasMaterializer]) -> tuple[Any, Any]:
-        if isinstance(terms, list):
-            terms = formulaic.ModelSpec(formulaic.SimpleFormula(terms, _ordering="none"))
-        used = self._columns_in(list(terms.formula))
-        columns = {name: _plain(frame[name], self.data[name]) for name in used if name in frame}
-        reader = kind(pd.DataFrame(columns, pd.RangeIndex(len(frame))), FUNCTIONS | self.names)
-        lost: set[int] = set()
-        output = "sparse" if self.keeps_factors and kind is Materializer else "numpy"
+    @cached_property
+    def _design_info(self) -> patsy.DesignInfo:
+        terms = [term for term in self._parts.terms if term not in self._factor_terms]
+        scope = patsy.EvalEnvironment([self.variables, _ALWAYS_KNOWN])
+        return patsy.design_matrix_builders([terms], lambda: [self.data], scope)[0]
+
+    @cached_property
+    def _evaluator(self) -> Callable[[Any], Callable[[pd.DataFrame], Any]]:
+        """For one of patsy's factors, the function that gives its values on any rows."""
+        scope = patsy.EvalEnvironment([self.variables, {"C": _categories}, _ALWAYS_KNOWN])
+        return cache(partial(_trained, scope=scope, data=self.data))
+
+    def _numbers(self, factor: Any, frame: pd.DataFrame, role: str) -> Floats:
+        with self._reading(frame, factor.name()) as rows:
+            values = _complete(self._evaluator(factor)(rows))
+        if np.size(values) != len(frame) or not (_is_quantity(values) or np.asarray(values).dtype == bool):
+            raise ValueError(
+                f"{role} of {self.text!r} must be one numeric column, and {factor.name()} is not."
+            )
+        return np.asarray(values, float).ravel()
+
+    @contextmanager
+    def _reading(self, frame: pd.DataFrame, code: str) -> Iterator[pd.DataFrame]:
+        """Yield the columns that ``code`` uses, in the types of ``data``, and name the cause of a failure."""
+        used = [name for name in _columns_in(code, self.data) if name in frame]
+        rows = pd.DataFrame({name: _like(frame[name], self.data[name]).array for name in used}, frame.index)
         try:
             with np.errstate(invalid="ignore", divide="ignore"):
-                matrix = reader.get_model_matrix(terms, drop_rows=lost, output=output)
-        except (FormulaicError, ValueError, TypeError) as error:
-            raise ValueError(f"The formula {self.text!r} cannot be used on this data: {error}") from error
-        if lost:
-            rows = frame.iloc[sorted(lost)]
-            holes = [name for name in used if rows[name].isna().any()]
-            raise ValueError(
-                f"The formula has missing values in {len(rows):,} row(s), first at index "
-                f"{rows.index[:1].tolist()[0]!r}, from {holes or 'a transformation'}. Drop or fill those "
+                yield rows
+        except (patsy.PatsyError, ValueError, TypeError, SyntaxError) as error:
+            raise ValueError(self._cause(error, rows)) from error
+
+    def _cause(self, error: Exception, rows: pd.DataFrame) -> str:
+        """Why the formula failed on ``rows``. patsy names neither the row nor the column."""
+        holes, cause = rows.isna(), str(error)
+        if len(lost := rows.index[holes.any(axis=1)]):
+            return (
+                f"The formula has missing values in {len(lost):,} row(s), first at index "
+                f"{lost[:1].tolist()[0]!r}, from {holes.columns[holes.any()].tolist()}. Drop or fill those "
                 "rows yourself, so that groups, graphs and labels stay aligned with the data."
             )
-        return matrix, reader
+        if isinstance(error.__cause__, NameError):
+            cause = f"`{error.__cause__.name}` is neither a column nor a variable."
+        elif (origin := getattr(error, "origin", None)) and origin.relevant_code() in rows:
+            column = rows[name := origin.relevant_code()]
+            if not _is_quantity(self.data[name]) and (new := column[~column.isin(self.data[name])].tolist()):
+                cause = f"{name} has the level {new[0]!r}, which is not among those that were fitted."
+        return f"The formula {self.text!r} cannot be used on this data: {cause}"
 
 
-def _evaluated(reader: Materializer, factor: Factor) -> Any:
-    return reader.factor_cache[factor.expr].values.__wrapped__
+def _columns_in(code: str, frame: pd.DataFrame) -> list[str]:
+    return [name for name in frame if re.search(rf"(?<![\w.]){re.escape(str(name))}(?![\w(=])", code)]
 
 
-def _plain(column: pd.Series, trained: pd.Series) -> pd.Series:
-    """Numbered rows, numpy's types in place of nullable ones, and names of the type that was trained on."""
-    if column.dtype != trained.dtype and not {column.dtype.kind, trained.dtype.kind} <= set("iuf"):
-        known = trained.drop_duplicates()
-        if ((places := positions_among(known, column)) >= 0).all():
-            column = known.iloc[places]
-        elif trained.dtype.kind == "O":
-            column = column.astype(object).mask(places >= 0, known.to_numpy(object)[places])
-    kind = column.dtype
-    if getattr(kind, "na_value", None) is pd.NA:
-        if column.hasnans:
-            return pd.Series(column.to_numpy(float if kind.kind in "iuf" else object, na_value=np.nan))
-        return pd.Series(column.to_numpy(getattr(kind, "numpy_dtype", object)))
-    return column.reset_index(drop=True)
+def _without_dot(text: str, frame: pd.DataFrame, arguments: dict[str, Any]) -> str:
+    """The formula with its dot spelled out as all columns but those of the outcome and the arguments."""
+    named = [np.atleast_1d(value) for value in arguments.values() if _names_columns(value, frame)]
+    others = frame.drop(columns=list(set(_columns_in(text.partition("~")[0], frame)).union(*named)))
+    diagnose(table_of(others, "data"), "data")
+    words = [name if str(name).replace(".", "_").isidentifier() else f"Q({name!r})" for name in others]
+    return _DOT.sub(lambda _: f"({' + '.join(words)})", text)
+
+
+def _trained(factor: Any, scope: patsy.EvalEnvironment, data: pd.DataFrame) -> Callable[[pd.DataFrame], Any]:
+    """Let the transforms in ``factor`` learn from ``data``, by patsy's protocol for factors."""
+    state: dict[str, Any] = {}
+    for step in range(factor.memorize_passes_needed(state, scope)):
+        factor.memorize_chunk(state, step, data)
+        factor.memorize_finish(state, step)
+    return partial(factor.eval, state)
+
+
+def _categories(values: Any, contrast: Any = None, levels: Any = None) -> pd.Categorical:
+    """``C(...)`` for a factor that fuses, which has no use for a contrast."""
+    factor = pd.Categorical(values)
+    return (
+        factor
+        if levels is None
+        else factor.set_categories(list(dict.fromkeys([*levels, *factor.categories])))
+    )
+
+
+def _is_quantity(values: Any) -> bool:
+    return (values.dtype if hasattr(values, "dtype") else np.asarray(values).dtype).kind in "iuf"
+
+
+def _complete(values: Any) -> Any:
+    if np.any(np.asarray(pd.isna(values))):
+        raise ValueError("a transformation gives missing values (NaN).")
+    return values
+
+
+def _cells(columns: list[Any]) -> pd.Categorical:
+    """One column of categories. Those of an interaction are its cells, as in ``"north:3"``."""
+    factors = [as_factor(pd.Series(column)) for column in columns]
+    if len(factors) == 1:
+        return factors[0]
+    first, *others = (
+        pd.Series(factor.categories.map(as_text).to_numpy()[factor.codes]) for factor in factors
+    )
+    return pd.Categorical(first.str.cat(others, sep=":"))
+
+
+def _like(column: pd.Series, trained: pd.Series) -> pd.Series:
+    """``column`` with each level as it was trained on, whichever type a file or a join has given it."""
+    is_same = column.dtype == trained.dtype and trained.dtype != "category"
+    if is_same or (_is_quantity(column) and _is_quantity(trained)):
+        return column
+    known = trained.dropna().drop_duplicates()
+    if ((places := positions_among(known, column)) >= 0).all():
+        return known.iloc[places]
+    if trained.dtype.kind != "O":
+        return column
+    return column.astype(object).mask(places >= 0, known.to_numpy(object)[places])
+
+
+def _names_columns(value: object, frame: pd.DataFrame) -> bool:
+    names = [value] if isinstance(value, str) else value
+    return bool(isinstance(names, list) and names) and all(
+        isinstance(name, str) and name in frame for name in names
+    )

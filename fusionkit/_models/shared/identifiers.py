@@ -1,7 +1,5 @@
 """Match the names of units and levels, whichever type a file or a join has given them."""
 
-import numbers
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -18,17 +16,13 @@ def positions_among(known: Any, values: Any) -> Ints:
     codes, distinct = pd.factorize(pd.Series(values))
     known = list(pd.Index(known))
     exact = {name: place for place, name in enumerate(known)}
-    alike = {_as_text(name): place for place, name in enumerate(known)}
-    # Where the names are numbers, "007" is 7. Where they are text, it is not "7".
-    are_numbers = all(isinstance(name, numbers.Real) for name in known)
-    found = [exact.get(name, alike.get(_as_text(name, are_numbers), -1)) for name in distinct]
+    alike = {as_text(name): place for place, name in enumerate(known)}
+    found = [exact.get(name, alike.get(as_text(name), -1)) for name in distinct]
     return np.array([*found, -1])[codes]
 
 
-def _as_text(name: Any, as_number: bool = False) -> str:
-    if as_number and isinstance(name, str):
-        with suppress(ValueError):
-            name = pd.to_numeric(name)
+def as_text(name: Any) -> str:
+    """The name as text, which is the same for 7 and 7.0, and for a date and its midnight."""
     if isinstance(name, float | np.floating) and name.is_integer():
         name = int(name)
     return str(name).removesuffix(" 00:00:00")

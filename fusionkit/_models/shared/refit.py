@@ -1,13 +1,12 @@
 """The regression on the chosen clusters, without fusion, as a statsmodels results object."""
 
 import copy
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.model import GenericLikelihoodModel
+from statsmodels.base.model import GenericLikelihoodModel, LikelihoodResultsWrapper
 from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLM
 from statsmodels.tools.sm_exceptions import SpecificationWarning
@@ -16,6 +15,7 @@ from fusionkit._models.shared.outcome import Outcome
 from fusionkit._models.shared.unfused import regress
 from fusionkit._prox.partition import sum_by_label
 from fusionkit._utils.plugins import call_entrywise
+from fusionkit._utils.reporting import ignoring
 from fusionkit._utils.types import Floats, Ints
 from fusionkit.losses import Bernoulli, FromFamily, Gamma, Loss, NegativeBinomial, Poisson, Squared
 
@@ -26,29 +26,57 @@ def statsmodels_fit(
     """Fit ``design``, from ``start``. ``absorbed`` numbers units that each have an intercept besides."""
     family, n_absorbed = family_of(outcome.loss), 0
     if absorbed is not None:
-        outcome, design, start = _absorb(outcome, design, start, absorbed, family)
+        outcome, design, start = _absorb(outcome, design, start, absorbed)
         n_absorbed = int(absorbed.max()) + 1
     y = pd.Series(outcome.y, design.index, name=name)
     if family is None:
         start = regress(outcome, design.to_numpy(), start).shared
         model = MEstimator(y, design, outcome, start, n_absorbed, options["cov_type"] == "nonrobust")
-        return model.fit(start, **{"method": "newton", "disp": False} | options)
-    model = GLM(
-        y,
-        design,
-        family,
-        offset=outcome.offset if outcome.offset.any() else None,
-        var_weights=outcome.weights if (outcome.weights != 1).any() else None,
-    )
-    model.df_resid -= n_absorbed
-    if type(outcome.loss) is Squared and options["cov_type"] == "nonrobust":
-        options = {"use_t": True} | options  # exact, and as in OLS
-    with warnings.catch_warnings():
-        # Its sandwich does take the weights into account, as that of WLS does.
-        warnings.filterwarnings(
-            "ignore", "cov_type not fully supported with var_weights", SpecificationWarning
+        # Only a wrapper gives the results the names of the columns.
+        results = LikelihoodResultsWrapper(model.fit(start, **{"method": "newton", "disp": False} | options))
+    else:
+        weights = outcome.weights if (outcome.weights != 1).any() else None
+        model = GLM(
+            y, design, family, offset=outcome.offset if outcome.offset.any() else None, var_weights=weights
         )
-        return model.fit(**{"start_params": start} | options)
+        model.df_resid -= n_absorbed
+        if type(outcome.loss) is Squared and options["cov_type"] == "nonrobust":
+            options = {"use_t": True} | options  # exact, and as in OLS
+        # Its sandwich does take the weights into account, as that of WLS does.
+        with ignoring(SpecificationWarning, "cov_type not fully supported with"):
+            results = model.fit(**{"start_params": start} | options)
+    if (kind := options["cov_type"].upper()) in ("HC1", "HC2", "HC3"):
+        results.cov_params_default[:] = _corrected_sandwich(
+            kind, model, np.asarray(results.params), outcome, absorbed
+        )
+    return results
+
+
+def _corrected_sandwich(
+    kind: str, model: Any, params: Floats, outcome: Outcome, absorbed: Ints | None
+) -> Floats:
+    """The covariance HC1, HC2 or HC3 (MacKinnon and White 1985). statsmodels gives HC0 for all but OLS."""
+    design, scores = model.exog, model.score_obs(params)
+    if kind == "HC1":
+        kept = np.full(len(design), model.df_resid / len(design))
+    else:
+        bends = _information(outcome, design @ params)
+        leverages = bends * np.sum(
+            design @ np.linalg.inv(design.T @ (bends[:, None] * design)) * design, axis=1
+        )
+        if absorbed is not None:
+            leverages += bends / np.bincount(absorbed, bends)[absorbed]
+        # A row with a coefficient to itself has no residual, and adds nothing.
+        kept = np.where(np.isclose(leverages, 1), np.inf, 1 - leverages) ** (2 if kind == "HC3" else 1)
+    influences = scores @ np.linalg.inv(model.hessian(params))
+    return influences.T @ (influences / kept[:, None])
+
+
+def _information(outcome: Outcome, eta: Floats) -> Floats:
+    """Each row's weight in the last step of the fit: the expected second derivative, if a family has one."""
+    if (family := family_of(outcome.loss)) is None:
+        return _second_derivatives(outcome, eta)
+    return outcome.weights * family.weights(outcome.mean(eta + outcome.offset))
 
 
 def family_of(loss: Loss) -> Any:
@@ -66,7 +94,7 @@ def family_of(loss: Loss) -> Any:
 
 
 def _absorb(
-    outcome: Outcome, design: pd.DataFrame, start: Floats, units: Ints, family: Any
+    outcome: Outcome, design: pd.DataFrame, start: Floats, units: Ints
 ) -> tuple[Outcome, pd.DataFrame, Floats]:
     """The columns less their unit means, with the intercepts as an offset (Frisch, Waugh and Lovell).
 
@@ -76,9 +104,7 @@ def _absorb(
     rest = outcome.weights * (outcome.points - columns @ start)
     first = (np.bincount(units, rest) / np.bincount(units, outcome.weights))[:, None]
     fit = regress(outcome, columns, start, varying=np.ones((len(units), 1)), units=units, first_own=first)
-    bends = _second_derivatives(outcome, fit.eta)
-    if family is not None:
-        bends = outcome.weights * family.weights(outcome.mean(fit.eta + outcome.offset))
+    bends = _information(outcome, fit.eta)
     totals = np.maximum(np.bincount(units, bends), np.finfo(float).tiny)
     design = design - (sum_by_label(bends[:, None] * columns, units, count) / totals[:, None])[units]
     return (
@@ -111,14 +137,18 @@ class MEstimator(GenericLikelihoodModel):
         is_classical: bool,
     ) -> None:
         super().__init__(y, design)
-        self.df_model, left = design.shape[1] - self.k_constant, self.df_resid - n_absorbed
+        self.df_model = design.shape[1] - self.k_constant
+        self.df_resid = left = len(y) - design.shape[1] - n_absorbed
         self._outcome, eta = outcome, self.exog @ best
         self._bends, self._scale = _second_derivatives(outcome, eta), 1.0
         if outcome.is_location and is_classical:
-            own = self._bends / outcome.weights
-            correction = 1 + (1 - left / len(eta)) * own.var() / own.mean() ** 2
+            unweighted = self._bends / outcome.weights
+            correction = 1 + (1 - left / len(eta)) * unweighted.var() / unweighted.mean() ** 2
             squares = np.sum(outcome.gradient(eta) ** 2 / outcome.weights) / left
-            self._bends, self._scale = own.mean() * outcome.weights, correction**2 * squares / own.mean()
+            self._bends, self._scale = (
+                unweighted.mean() * outcome.weights,
+                correction**2 * squares / unweighted.mean(),
+            )
 
     def loglikeobs(self, params: Floats) -> Floats:
         outcome = self._outcome

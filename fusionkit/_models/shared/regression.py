@@ -2,6 +2,7 @@
 
 import copy
 import re
+import sys
 import textwrap
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -21,14 +22,24 @@ from fusionkit._fitting.objective import Objective
 from fusionkit._graphs.graph import Graph
 from fusionkit._graphs.pipeline import default_graph
 from fusionkit._models.shared.choice import BIC, ICL, Criterion, CrossValidation, Fold, choose_by
-from fusionkit._models.shared.conventions import keep_fit
+from fusionkit._models.shared.conventions import keep_fit, read_rows, read_target
 from fusionkit._models.shared.estimator import FusionModel
+from fusionkit._models.shared.formula import Formula
 from fusionkit._models.shared.formulation import Formulation, FusedDesign, graph_among
 from fusionkit._models.shared.linear import Linear
 from fusionkit._models.shared.outcome import Outcome
-from fusionkit._models.shared.reading import RowReader
 from fusionkit._models.shared.report import Report
-from fusionkit._models.shared.rows import Rows, by_index
+from fusionkit._models.shared.rows import (
+    Rows,
+    by_index,
+    no_columns,
+    read_log_exposure,
+    read_new_frame,
+    read_numbers_beside,
+    read_offset_of_loss,
+    read_row_weights,
+    read_vector,
+)
 from fusionkit._models.shared.unfused import Coefficients
 from fusionkit._prox.block import Block
 from fusionkit._results.results import Fit
@@ -37,10 +48,14 @@ from fusionkit._spec.layout import Layout
 from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._spec.of_objective import spec_of_objective
 from fusionkit._spec.options import read_graph
+from fusionkit._utils.data import Data
+from fusionkit._utils.frames import is_table, read_frame
 from fusionkit._utils.reporting import warn
-from fusionkit._utils.types import Floats, Ints, Mask, Seed, TableLike
+from fusionkit._utils.types import Floats, FrameLike, Ints, Mask, Seed, TableLike
 from fusionkit._utils.validation import check_choice, check_number
-from fusionkit.losses import Squared
+from fusionkit.losses import OffsetLoss, Squared
+from fusionkit.losses._names import LossLike, resolve_loss
+from fusionkit.losses._preparation import check_loss_against
 from fusionkit.selection._choice import choose
 
 if TYPE_CHECKING:
@@ -93,13 +108,22 @@ def with_regression_parameters(documented: Any) -> Any:
     return with_shared_parameters(documented)
 
 
-class FusionRegression(RegressorMixin, RowReader, FusionModel):
+class FusionRegression(RegressorMixin, FusionModel):
     """A regression some of whose coefficients fuse.
 
     A model says how to set itself up on some rows, how to predict others, and what its fused design is.
     """
 
     select: SelectLike
+    loss: LossLike
+
+    #: The argument of ``fit`` and ``predict`` that gives ``Rows.beside``.
+    _extra: ClassVar[str] = ""
+    #: Whether the model codes a formula's factors itself.
+    _keeps_factors: ClassVar[bool] = False
+    #: As ``from_formula`` made it, and with the levels and knots of the rows that were fitted.
+    _formula: Formula | None = None
+    _fitted_formula: Formula | None = None
 
     # These belong to the rows, so scikit-learn routes them without being asked to.
     __metadata_request__fit: ClassVar = {"sample_weight": True, "offset": True, "exposure": True}
@@ -128,10 +152,121 @@ class FusionRegression(RegressorMixin, RowReader, FusionModel):
     def _check_held_out_rows(self, purpose: str) -> None:
         """Refuse ``purpose`` if a row that was held out has no cluster."""
 
-    def _fit_rows(self, rows: Rows) -> Self:
-        self._rows = rows
+    @classmethod
+    def from_formula(cls, formula: str, data: FrameLike, **options: Any) -> Self:
+        """Make a model of ``data`` as statsmodels does. Call ``fit()`` on it, and ``predict(frame)``.
+
+        ``fit(frame)`` applies the formula to other rows, so the model works in folds and searches.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"y ~ x + C(region) + offset(np.log(n))"``, in patsy's language. A dot stands for all
+            other columns. A row with a missing value is an error, and never dropped. A formula runs Python,
+            so it must come from someone you trust.
+        data : DataFrame or dict of columns
+        **options
+            The estimator's parameters, and any further argument of its ``fit``, which may name columns.
+
+        Returns
+        -------
+        estimator
+            Not yet fitted.
+        """
+        caller, of_fit = (
+            sys._getframe(1),
+            options.keys() & {cls._extra, "sample_weight", "offset", "exposure"},
+        )
+        arguments = {name: options.pop(name) for name in of_fit}
+        model, scope = cls(**options), caller.f_globals | dict(caller.f_locals)
+        model._formula = Formula.of(formula, data, scope, arguments, cls._keeps_factors)
+        if not model._formula.has_intercept and "fit_intercept" in model.get_params():
+            model.set_params(fit_intercept=False)
+        return model
+
+    def __sklearn_clone__(self) -> Self:
+        clone = super().__sklearn_clone__()
+        if self._formula is not None:
+            clone._formula = self._formula
+        return clone
+
+    def _read_columns(self, X: Any, extra: Any, *, reset: bool) -> tuple[Data, pd.DataFrame | None]:
+        """The numeric columns, and the groups, locations, covariates or factors that stand beside them."""
+        if self._fitted_formula is not None and not X.shape[1]:
+            self.n_features_in_, data = 0, no_columns(X)
+        else:
+            data = read_rows(self, X, reset=reset)
+        return data, self._read_beside(extra, data, reset=reset)
+
+    def _read_beside(self, values: Any, data: Data, *, reset: bool) -> pd.DataFrame | None:
+        if not reset and (values is None) != (self._rows.beside is None):
+            raise ValueError(f"Give {self._extra} to both fit and predict or score, or to none of them.")
+        fitted = None if reset else self._rows.beside
+        return None if values is None else read_numbers_beside(self._extra, values, data, fitted)
+
+    def _read(self, task: Literal["fit", "predict", "score"], X: Any, y: Any, given: dict[str, Any]) -> Rows:
+        """The rows for one of the three methods, from ``X``, ``y`` and its other arguments by name."""
+        is_new, offset = task != "fit", 0.0
+        if is_new:
+            check_is_fitted(self, "result_")
+        if (formula := self._fitted_formula) is not None:
+            frame = read_new_frame(X) if is_new else formula.data
+            given = {
+                name: formula.argument(name, value, frame, is_new=is_new) for name, value in given.items()
+            }
+            X, offset = formula.design(frame), formula.offset(frame)
+            y = None if task == "predict" else formula.outcome(frame, y)
+        elif (
+            is_new
+            and isinstance(X, pd.Series)
+            and set(X.index) == set(getattr(self, "feature_names_in_", ()))
+        ):
+            X = read_new_frame(X[self.feature_names_in_])
+        data, beside = self._read_columns(X, given.get(self._extra), reset=not is_new)
+        weights, offset = (
+            read_row_weights(given.get("sample_weight"), data),
+            read_vector("offset", offset, data),
+        )
+        if given["offset"] is not None:
+            offset = offset + read_vector("offset", given["offset"], data)
+        if given["exposure"] is not None:
+            offset = offset + read_log_exposure(given["exposure"], data, weights, self._loss)
+        known_terms = [name for name in ("exposure", "offset") if given[name] is not None]
+        if not is_new:
+            self._outcome_name = name if isinstance(name := getattr(y, "name", None), str) and name else "y"
+            self._known_terms = known_terms
+            if isinstance(self._loss, OffsetLoss) and self._loss.offset is not None:
+                offset = offset + read_offset_of_loss(self._loss, data)
+                self._loss, self._known_terms = replace(self._loss, offset=None), [*known_terms, "loss"]
+        elif self._known_terms and not known_terms:
+            _report_rates(self._known_terms[0], task)
+        if task == "predict":
+            return Rows(data, beside, offset, np.nan * weights, weights)
+        y = read_target(self, None if y is None else by_index("y", y, data), data)
+        check_loss_against(self._loss, Data(y[:, None], (data.names[0], ("y",))))
+        return Rows(data, beside, offset, y, weights, None if is_new else np.arange(len(y)))
+
+    def _fit_to(self, X: Any, y: Any, **given: Any) -> Self:
+        """Fit to the arguments of ``fit``, through the formula if there is one that can read ``X``."""
+        self._loss, self._fitted_formula = resolve_loss(self.loss), self._formula if X is None else None
+        if self._formula is None:
+            if X is None:
+                raise TypeError(
+                    "X must be an array or a data frame, unless the model was made by from_formula."
+                )
+        elif is_table(X) and self._formula.can_read(frame := read_frame(X)):
+            self._fitted_formula = replace(self._formula, data=frame)
+        elif X is not None:
+            warn(
+                f"X lacks the columns of the formula {self._formula.text!r}, which is therefore not used: "
+                "every column of X is a regressor. Pass a data frame like that given to from_formula."
+            )
+        self._rows = rows = self._read("fit", X, y, given)
         self._fit_on(rows, rows)
         return self
+
+    def _read_new(self, X: Any, **given: Any) -> Rows:
+        return self._read("predict", X, None, given)
 
     def _fit_on(self, rows: Rows, refit_rows: Rows) -> None:
         """Choose the clusters on ``rows``, and keep ``refit_rows`` for the refit."""
@@ -146,10 +281,10 @@ class FusionRegression(RegressorMixin, RowReader, FusionModel):
         keep_fit(self, fit := Fit._of(formulation.spec, cut))
         refit = formulation.refit(cut.partition, fit._centers)
         # A chosen gamma shrinks too much, so the refit is reported.
-        own = cut.partition.expand(refit.own)
+        fused = cut.partition.expand(refit.own)
         if self.gamma is not None:
-            own = formulation.reported(cut.point.partition.expand(cut.point.centroids))
-        formulation.adopt(np.asarray(cut.labels[0], np.intp), refit, own)
+            fused = formulation.reported(cut.point.partition.expand(cut.point.centroids))
+        formulation.adopt(np.asarray(cut.labels[0], np.intp), refit, fused)
         self._refit_rows = (
             refit_rows if refit_rows.weights.all() else refit_rows.take(np.flatnonzero(refit_rows.weights))
         )
@@ -166,8 +301,8 @@ class FusionRegression(RegressorMixin, RowReader, FusionModel):
         if self.select in ("auto", "bic"):
             return ICL() if self.select == "auto" else BIC()
         self._check_held_out_rows("Cross-validation")
-        rows = rows.take(np.flatnonzero(rows.weights))
         if isinstance(self.select, str):
+            rows = rows.take(np.flatnonzero(rows.weights))
             if len(rows) < 2 * _N_FOLDS:
                 raise ValueError(f"select='cv' needs {2 * _N_FOLDS} rows, and there are {len(rows)}.")
             folds = np.argsort(self._shuffled(rows, np.random.default_rng(0))) % _N_FOLDS
@@ -175,9 +310,11 @@ class FusionRegression(RegressorMixin, RowReader, FusionModel):
         else:
             is_grouped = get_routing_for_object(self.select).consumes("split", ["groups"])
             splits = list(self.select.split(rows.X.values, rows.y, self._units(rows) if is_grouped else None))
-        return CrossValidation(
-            [self._fold(rows.take(train), rows.take(test)) for train, test in splits], self.min_cluster_size
-        )
+        # A splitter counts all the rows that were given, so those of weight zero leave only now.
+        parts = [[rows.take(part[rows.weights[part] > 0]) for part in split] for split in splits]
+        if not (folds := [self._fold(train, test) for train, test in parts if len(train) and len(test)]):
+            raise ValueError("No split of select has rows of positive weight on both of its sides.")
+        return CrossValidation(folds, self.min_cluster_size)
 
     def _shuffled(self, rows: Rows, random: np.random.Generator) -> Ints:
         """The rows in random order, but unit by unit, so that dealing them out spreads each unit evenly."""
@@ -224,9 +361,9 @@ class FusionRegression(RegressorMixin, RowReader, FusionModel):
         nodes[rows.source] = np.arange(len(rows))
         return None, nodes
 
-    def _shared_beside(self, regression: Linear, refit: Coefficients, own: Floats) -> Floats:
-        """The shared coefficients that go with the reported ``own`` ones."""
-        return refit.shared if self.gamma is None else regression.profile(own)[0]
+    def _shared_beside(self, regression: Linear, refit: Coefficients, fused: Floats) -> Floats:
+        """The shared coefficients that go with the reported ``fused`` ones."""
+        return refit.shared if self.gamma is None else regression.profile(fused)[0]
 
     def _predict(self, rows: Rows) -> Floats:
         return self._outcome.mean(rows.offset + self._linear_predictor(rows))
@@ -256,7 +393,8 @@ class FusionRegression(RegressorMixin, RowReader, FusionModel):
         """
         if unknown := further.keys() - {self._extra}:
             raise TypeError(f"{type(self).__name__}.score got an unexpected argument {min(unknown)!r}.")
-        rows = self._read_scored(X, y, further.get(str(self._extra)), sample_weight, offset, exposure)
+        given = {self._extra: None, "sample_weight": sample_weight, "offset": offset, "exposure": exposure}
+        rows = self._read("score", X, y, given | further)
         rows = rows.take(np.flatnonzero(rows.weights))
         if type(self._outcome.loss) is Squared:
             return float(r2_score(rows.y, self._predict(rows), sample_weight=rows.weights))
@@ -351,3 +489,18 @@ class FusionRegression(RegressorMixin, RowReader, FusionModel):
                 f"held_out must be a share, or True or False for each of {len(self._rows)} rows."
             )
         return mask
+
+
+def _report_rates(lacking: str, task: str) -> None:
+    """Object to new rows without the offset or exposure of the fit: a scorer would take rates for counts."""
+    in_folds = "In folds and pipelines, give from_formula the name of its column"
+    if task == "score" and lacking != "loss":
+        raise ValueError(
+            f"The model was fitted with an {lacking}, so score needs that of these rows. {in_folds}, or call "
+            "sklearn.set_config(enable_metadata_routing=True)."
+        )
+    term = "offset that the loss holds" if lacking == "loss" else f"{lacking} that the model was fitted with"
+    warn(
+        f"These are predictions of rates, without the {term}. Pass that of these rows, or "
+        f"{'exposure=1' if lacking == 'exposure' else 'offset=0'} if rates are meant. {in_folds}."
+    )

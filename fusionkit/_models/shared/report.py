@@ -1,6 +1,5 @@
 """The refit on the clusters, as statsmodels' results and as the summary that quotes them."""
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,7 +15,7 @@ from fusionkit._prox.partition import sum_by_label
 from fusionkit._results.summary import convergence_notes, format_gap
 from fusionkit._results.text import Summary, Table
 from fusionkit._utils.memory import require_memory
-from fusionkit._utils.reporting import warn
+from fusionkit._utils.reporting import ignoring, warn
 from fusionkit._utils.types import Floats, Ints, Mask
 
 _MOST_ROWS = 40
@@ -112,8 +111,7 @@ class Report:
         values, errors = self.design.coefficients, np.full(len(self._names), np.nan)
         has_errors = 0 < len(values) < n and n * len(values) ** 2 <= _MOST_SUMMARY_WORK and any(self._is_kept)
         if has_errors:
-            with warnings.catch_warnings():  # the notes and the dashes say the same
-                warnings.simplefilter("ignore")
+            with ignoring(Warning):  # the notes and the dashes say the same
                 results, kept = self.results(None), self._order[self._is_kept]
                 values = errors.copy()
                 values[kept], errors[kept] = results.params, results.bse

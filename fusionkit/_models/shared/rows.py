@@ -1,19 +1,20 @@
 """The rows of a regression, with all that belongs to them, so that folds and copies keep it together."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import narwhals as nw
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from fusionkit._utils.data import Data
+from fusionkit._utils.frames import is_table, read_column, read_frame
+from fusionkit._utils.plugins import call
 from fusionkit._utils.reading import read_data
 from fusionkit._utils.reporting import warn
 from fusionkit._utils.types import Floats, Ints
-from fusionkit._utils.validation import aligned
+from fusionkit._utils.validation import aligned, read_weights
+from fusionkit.losses import BaseLoss, OffsetLoss
+from fusionkit.losses._offset import cell_offsets
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +78,9 @@ class Rows:
         places = np.full(len(self), -1)
         places[kept] = np.arange(len(kept))
         if merge and pd.Index(self.y).has_duplicates:
-            codes = [] if self.beside is None else [pd.factorize(own)[0] for _, own in self.beside.items()]
+            codes = (
+                [] if self.beside is None else [pd.factorize(column)[0] for _, column in self.beside.items()]
+            )
             table = np.column_stack([self.y, self.offset, *codes, self.X.values])[kept] + 0.0  # no -0.0
             whole = np.ascontiguousarray(table).view(f"V{8 * table.shape[1]}")[:, 0]
             places[kept] = pd.factorize(np.unique(whole, return_inverse=True)[1])[0]
@@ -93,38 +96,14 @@ def column_names(data: Data, prefix: str = "x") -> list[str]:
     return [f"{prefix}{k}" for k in range(data.values.shape[1])] if names is None else list(map(str, names))
 
 
-def is_table(thing: object) -> bool:
-    """Whether ``thing`` has named columns."""
-    fields = getattr(getattr(thing, "dtype", None), "names", None)
-    is_dict = isinstance(thing, Mapping) and not sparse.issparse(thing)
-    return is_dict or bool(fields) or nw.dependencies.is_into_dataframe(thing)
+def no_columns(frame: pd.DataFrame) -> Data:
+    """The rows of ``frame``, for a model that has no numeric column."""
+    return Data(np.zeros((len(frame), 0)), (frame.index, frame.columns[:0]), is_pandas=True)
 
 
-def as_frame(table: Any) -> pd.DataFrame:
-    """A private pandas copy of any table, or of one row given as a Series or as a dict of values."""
-    if isinstance(table, pd.DataFrame):
-        return table.copy()
-    if isinstance(table, pd.Series):
-        return table.to_frame().T.infer_objects()
-    if not is_table(table):
-        raise TypeError(f"The data must be a data frame or a dict of columns, not {type(table).__name__}.")
-    if not nw.dependencies.is_into_dataframe(table):
-        names = table if isinstance(table, Mapping) else table.dtype.names
-        return pd.DataFrame({name: _by_position(table[name]) for name in names})
-    columns = {}
-    for column in nw.from_native(table, eager_only=True).iter_columns():
-        values = column.to_numpy() if column.dtype.is_numeric() else column.to_list()
-        if isinstance(column.dtype, nw.Enum):
-            values = pd.Categorical(values, column.dtype.categories, ordered=True)
-        elif column.dtype == nw.Categorical and column.implementation.is_pyarrow():
-            values = column.to_pandas().array
-        columns[column.name] = values
-    return pd.DataFrame(columns)
-
-
-def _by_position(column: Any) -> Any:
-    is_categorical = isinstance(getattr(column, "dtype", None), pd.CategoricalDtype)
-    return pd.Categorical(column) if is_categorical else np.atleast_1d(column)
+def read_new_frame(X: Any) -> pd.DataFrame:
+    """A table of new rows, or one row that is given as a Series."""
+    return read_frame(X.to_frame().T if isinstance(X, pd.Series) else X, "X")
 
 
 def by_index(name: str, values: Any, X: Data) -> Any:
@@ -148,16 +127,49 @@ def read_vector(name: str, values: Any, X: Data) -> Floats:
     return vector
 
 
+def read_row_weights(weights: Any, X: Data) -> Floats:
+    """The weight of each row of ``X``, which is one by default."""
+    if weights is None:
+        return np.ones(len(X.values))
+    return read_weights(
+        "sample_weight", by_index("sample_weight", weights, X), len(X.values), allow_zero=True
+    )
+
+
+def read_log_exposure(exposure: Any, X: Data, weights: Floats, loss: BaseLoss) -> Floats:
+    """The log of each row's exposure, which a row of weight zero need not have."""
+    probe = np.array([-1.0, 0.5, 2.0])
+    if not np.allclose(call(loss, "inverse_link", probe), np.exp(probe)):
+        raise ValueError(
+            f"exposure needs a loss with a log link, such as 'poisson' or 'gamma', not {loss!r}. "
+            "Give offset= for a term of the linear predictor, or sample_weight= for numbers of trials."
+        )
+    exposure = np.where(weights > 0, read_vector("exposure", exposure, X), 1.0)
+    if (bad := np.flatnonzero(exposure <= 0)).size:
+        raise ValueError(
+            f"exposure must be positive, but is {exposure[bad[0]]:g} at {X.slices(0, bad)}. A row "
+            "with no exposure says nothing about a rate: drop it."
+        )
+    return np.log(exposure)
+
+
+def read_offset_of_loss(loss: OffsetLoss, X: Data) -> Floats:
+    """The offset that ``loss`` holds, for each row of ``X``."""
+    if loss._index is not None and len(values := np.asarray(loss.offset).ravel()) == len(loss._index):
+        return read_vector("offset", pd.Series(values, loss._index), X)
+    return np.asarray(cell_offsets(loss, (len(X.values), 1)))[:, 0]
+
+
 def read_numbers_beside(name: str, values: Any, X: Data, fitted: pd.DataFrame | None) -> pd.DataFrame:
     """Columns of numbers, in the order of the ``fitted`` ones if both have names. Dates count in days."""
     n = len(X.values)
     if isinstance(values, pd.Series) and n == 1 < len(values):
-        values = as_frame(values).set_axis(X.names[0] if X.is_pandas else [0])
+        values = read_new_frame(values).set_axis(X.names[0] if X.is_pandas else [0])
     values = by_index(name, values, X)
     if isinstance(values, pd.Series | pd.Index) or is_table(values):
-        values = values.to_frame() if isinstance(values, pd.Series | pd.Index) else as_frame(values)
+        values = values.to_frame() if isinstance(values, pd.Series | pd.Index) else read_frame(values)
         values = values.apply(_in_days)
-    elif np.ndim(values) == 1 and (days := _in_days(own := pd.Series(values))) is not own:
+    elif np.ndim(values) == 1 and (days := _in_days(column := read_column(values))) is not column:
         values = days.to_numpy()
     data = read_data(values, name=name, allow_missing=False)
     if len(data.values) != n:

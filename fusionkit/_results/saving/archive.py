@@ -136,7 +136,12 @@ def _guess_content(start: bytes) -> str:
 
 def _read_array(archive: zipfile.ZipFile, key: str) -> NDArray[np.generic]:
     # Reading the member to its end checks its CRC before numpy believes the header.
-    array = np.lib.format.read_array(io.BytesIO(archive.read(f"{key}.npy")), allow_pickle=False)
+    member = io.BytesIO(content := archive.read(f"{key}.npy"))
+    np.lib.format.read_magic(member)
+    shape, _, kind = np.lib.format.read_array_header_1_0(member)
+    if math.prod(shape) * kind.itemsize > len(content):  # numpy would allocate all of it before reading
+        raise ValueError(f"{key} declares the shape {shape}, which is more than it holds")
+    array = np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
     return array.astype(array.dtype.newbyteorder("="), copy=False)
 
 

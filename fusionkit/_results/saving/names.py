@@ -105,7 +105,8 @@ def _decode_objects(saved: JsonObject) -> pd.Index:
     index = pd.Index(list(map(_decode_name, saved["values"])), dtype=object, tupleize_cols=False)
     try:
         return index.astype(saved["dtype"])
-    except (TypeError, ImportError):  # a dtype that this installation lacks; the values are the same
+    except (TypeError, ImportError, NotImplementedError):
+        # This installation lacks the dtype, or pandas cannot parse its name. The values are the same.
         return index
 
 
@@ -164,10 +165,10 @@ def decode_codebook(saved: list[JsonObject]) -> Codebook:
     return Codebook(
         tuple(
             Column(
-                _decode_name(own["name"]),
-                check_choice("kind", own["kind"], get_args(Kind)),
-                tuple(_decode_index(own["levels"])),
+                _decode_name(column["name"]),
+                check_choice("kind", column["kind"], get_args(Kind)),
+                tuple(_decode_index(column["levels"])),
             )
-            for own in saved
+            for column in saved
         )
     )
