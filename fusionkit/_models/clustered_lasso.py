@@ -13,6 +13,7 @@ from sklearn.linear_model import Lasso
 
 from fusionkit._models.shared.code_length import label_cost
 from fusionkit._models.shared.columns import with_intercept
+from fusionkit._models.shared.dispersion import Dispersion
 from fusionkit._models.shared.formulation import Formulation, FusedDesign, FusedTerm, layout_of
 from fusionkit._models.shared.linear import Linear
 from fusionkit._models.shared.outcome import Outcome, pooled_fit
@@ -141,6 +142,7 @@ class ClusteredLasso(FusionRegression):
         sparsity: float | Auto = "auto",
         fit_intercept: bool = True,
         loss: LossLike = "squared",
+        frequency_weights: bool = False,
         graph: GraphLike | None = None,
         penalty: PenaltyLike = None,
         min_cluster_size: int | None = 1,
@@ -155,6 +157,7 @@ class ClusteredLasso(FusionRegression):
         self.sparsity = sparsity
         self.fit_intercept = fit_intercept
         self.loss = loss
+        self.frequency_weights = frequency_weights
 
     @with_regression_parameters
     def fit(
@@ -182,14 +185,17 @@ class ClusteredLasso(FusionRegression):
         return self._predict(self._read_new(X, offset=offset, exposure=exposure))
 
     def _formulate(self, rows: Rows) -> Formulation:
-        n_observations, rows = rows.n_observations, rows.condensed()[0]
+        given, (rows, places) = rows, rows.condensed()
         if not (p := len(rows.names)):
             raise ValueError("ClusteredLasso needs at least one column.")
+        if len(rows) <= p:  # the columns can fit each distinct row exactly, and its copies leave no residual
+            given, places = rows, np.arange(len(rows))
+        n_observations = given.n_observations
         ones = with_intercept(np.zeros((len(rows), 0)), [], self.fit_intercept)[0]
         centre = np.average(rows.X.values, axis=0, weights=rows.weights) * self.fit_intercept
         columns = rows.X.values - centre
         outcome = self._outcome_of(rows, np.hstack([ones, columns]))
-        first, noise = first_fit(outcome, columns, ones, n_observations)
+        first, noise, eta = first_fit(outcome, columns, ones, n_observations)
         if isinstance(self.sparsity, str):
             check_choice("sparsity, if not a number,", self.sparsity, ["auto"])
             self.sparsity_ = lasso_strength(outcome, columns, first, noise, n_observations)
@@ -209,7 +215,7 @@ class ClusteredLasso(FusionRegression):
             spec=self._spec_of(regression, layout, sparsity=lasso, rows_are="coefficients"),
             regression=regression,
             outcome=outcome,
-            n_observations=n_observations,
+            dispersion=Dispersion(outcome, eta, given, places),
             adopt=adopt,
             label_cost=label_cost,
         )
@@ -235,15 +241,17 @@ class ClusteredLasso(FusionRegression):
         )
 
 
-def first_fit(outcome: Outcome, columns: Floats, ones: Floats, n_observations: float) -> tuple[Floats, float]:
-    """Rough coefficients, by reweighted least squares, and the gradient's spread at a row of weight 1."""
+def first_fit(
+    outcome: Outcome, columns: Floats, ones: Floats, n_observations: float
+) -> tuple[Floats, float, Floats]:
+    """Return rough coefficients, the gradient's spread at a row of weight 1, and the fit's predictors."""
     (n, p), centred = columns.shape, bool(ones.shape[1])
     null = pooled_fit(outcome, ones, centred)
     eta, unit, slopes = null.eta, float(np.sqrt(np.mean(columns**2))) or 1.0, np.zeros(p)
     weights = outcome.weights
     noise = float(np.sqrt(np.sum(outcome.gradient(eta) ** 2 / weights) / n_observations))
     if n < 3:
-        return slopes[:, None], noise
+        return slopes[:, None], noise, eta
     is_quadratic = np.ptp(outcome.curvature(outcome.points + eta) / weights) == 0
     # Reweighting would discount the very rows that too strong a ridge misfits. So where a robust fit can do
     # without a ridge, one is chosen on its pseudo-observations (Huber 1981), which have even weights.
@@ -267,7 +275,7 @@ def first_fit(outcome: Outcome, columns: Floats, ones: Floats, n_observations: f
             slopes = sparse - gradient @ columns / np.maximum(bend @ columns**2, 1e-300)
         if np.mean(bend * (eta - before) ** 2) * bend.mean() / weights.mean() < (_SETTLED * noise) ** 2:
             break
-    return slopes[:, None], noise
+    return slopes[:, None], noise, eta
 
 
 def lasso_strength(

@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from fusionkit._graphs.graph import Graph
 from fusionkit._models.shared.code_length import label_cost
 from fusionkit._models.shared.columns import with_intercept, without_aliases
+from fusionkit._models.shared.dispersion import Dispersion, event_weight
 from fusionkit._models.shared.factors import Factor, as_factor, is_factor, warn_of_numbers_as_text
 from fusionkit._models.shared.formulation import (
     Formulation,
@@ -150,6 +151,7 @@ class FusedGLM(FusionRegression):
         graphs: Mapping[Hashable, Any] | None = None,
         edge_weights: EdgeWeights = "adaptive",
         loss: LossLike = "squared",
+        frequency_weights: bool = False,
         penalty: PenaltyLike = None,
         tol: float = 1e-6,
         max_iter: int | None = None,
@@ -160,6 +162,7 @@ class FusedGLM(FusionRegression):
         self.graphs = graphs
         self.edge_weights = edge_weights
         self.loss = loss
+        self.frequency_weights = frequency_weights
         self.penalty = penalty
         self.tol = tol
         self.max_iter = max_iter
@@ -240,9 +243,9 @@ class FusedGLM(FusionRegression):
 
     def _formulate(self, rows: Rows) -> Formulation:
         kind = check_choice("edge_weights", self.edge_weights, ["adaptive", "size", "uniform"])
-        n_observations, rows = rows.n_observations, rows.condensed()[0]
-        given = zip(_columns(rows), self._given_graphs.values(), strict=True)
-        self._factors = factors = [Factor.of(column.name, column.array, graph) for column, graph in given]
+        given, n_observations, (rows, places) = rows, rows.n_observations, rows.condensed()
+        each = zip(_columns(rows), self._given_graphs.values(), strict=True)
+        self._factors = factors = [Factor.of(column.name, column.array, graph) for column, graph in each]
         # With no factor, one node stands for them all, and the intercept takes up its effect.
         nodes = self._nodes(rows) or [np.zeros(len(rows), np.intp)]
         starts = np.cumsum([0, *(own.max() + 1 for own in nodes)])
@@ -259,7 +262,7 @@ class FusedGLM(FusionRegression):
         outcome = self._outcome_of(rows, sparse.hstack([sparse.csr_array(shared), design], format="csr"))
         pooled, zeros = pooled_fit(outcome, shared, 1), np.zeros((size, 1))
         bends = outcome.curvature(outcome.null)
-        ridge = _PRIOR_PRECISION if outcome.has_unit_scale else _PULL * bends.sum() / n_observations
+        ridge = _PRIOR_PRECISION * event_weight(outcome, given) or _PULL * bends.sum() / n_observations
         regression = DesignRegression(outcome, shared, pooled.shared, zeros, design, zeros + ridge)
         first = regression.coefficients(Partition((np.arange(size, dtype=np.int32), None)), zeros)
         regression = replace(regression, first=first.own, first_shared=first.shared, ridge=zeros)
@@ -298,10 +301,9 @@ class FusedGLM(FusionRegression):
             ),
             regression=regression,
             outcome=outcome,
-            n_observations=n_observations,
+            dispersion=Dispersion(outcome, first.eta, given, places),
             adopt=adopt,
             label_cost=cost,
-            dispersion=outcome.robust_dispersion(first.eta, n_observations - size - len(rows.names)),
         )
         is_chosen = self.gamma is None and self.n_clusters is None
         if is_chosen and n_observations >= _MANY_ROWS and size + len(names) <= _MOST_DENSE_COLUMNS:

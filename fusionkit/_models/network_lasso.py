@@ -18,6 +18,7 @@ from fusionkit._models.shared.columns import (
     with_intercept,
     without_aliases,
 )
+from fusionkit._models.shared.dispersion import Dispersion
 from fusionkit._models.shared.formulation import (
     Formulation,
     FusedDesign,
@@ -153,6 +154,7 @@ class NetworkLasso(FusionRegression):
         ridge: float | None = None,
         fit_intercept: bool = True,
         loss: LossLike = "squared",
+        frequency_weights: bool = False,
         graph: GraphLike | None = None,
         penalty: PenaltyLike = None,
         min_cluster_size: int | None = None,
@@ -169,6 +171,7 @@ class NetworkLasso(FusionRegression):
         self.ridge = ridge
         self.fit_intercept = fit_intercept
         self.loss = loss
+        self.frequency_weights = frequency_weights
 
     @with_regression_parameters
     def fit(
@@ -280,7 +283,7 @@ class NetworkLasso(FusionRegression):
             spec=spec,
             regression=regression,
             outcome=outcome,
-            n_observations=given.n_observations,
+            dispersion=Dispersion(outcome, pooled.eta, given, kept),
             adopt=adopt,
             label_cost=lambda labels: sum(map(cost, labels.reshape(-1, n))),
             fuses_rows=True,

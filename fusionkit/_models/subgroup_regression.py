@@ -17,6 +17,7 @@ from fusionkit._models.shared.columns import (
     with_intercept,
     without_aliases,
 )
+from fusionkit._models.shared.dispersion import Dispersion
 from fusionkit._models.shared.formulation import (
     Formulation,
     FusedDesign,
@@ -31,6 +32,7 @@ from fusionkit._models.shared.linear import Centring, UnitRegression
 from fusionkit._models.shared.outcome import pooled_fit
 from fusionkit._models.shared.regression import FusionRegression, SelectLike, with_regression_parameters
 from fusionkit._models.shared.rows import Rows, by_index
+from fusionkit._models.shared.serial import Panel
 from fusionkit._models.shared.unfused import Coefficients, unit_design
 from fusionkit._prox.partition import sum_by_label
 from fusionkit._spec.options import GraphLike, read_graph
@@ -124,6 +126,7 @@ class SubgroupRegression(FusionRegression):
         fixed_effects: bool = False,
         fit_intercept: bool = True,
         loss: LossLike = "squared",
+        frequency_weights: bool = False,
         graph: GraphLike | None = None,
         penalty: PenaltyLike = None,
         min_cluster_size: int | None = None,
@@ -140,6 +143,7 @@ class SubgroupRegression(FusionRegression):
         self.fuse_intercept = fuse_intercept
         self.fit_intercept = fit_intercept
         self.loss = loss
+        self.frequency_weights = frequency_weights
 
     @with_regression_parameters
     def fit(
@@ -158,7 +162,8 @@ class SubgroupRegression(FusionRegression):
         ----------
         {training_data}
         groups : array-like of shape (n,), optional
-            The unit of each row, as in panel data.
+            The unit of each row, as in panel data. Give each unit's rows in the order of time: the choice of
+            gamma then allows for errors that last from row to row.
         {row_arguments}
         """
         return self._fit_to(
@@ -226,6 +231,10 @@ class SubgroupRegression(FusionRegression):
             )
         if fuses_rows:
             regression = with_copies_alike(regression, rows)
+            dispersion = Dispersion(outcome, pooled.eta, given, places)
+        else:
+            panel = Panel(units, varying, self.fixed_effects)
+            dispersion = Dispersion(outcome, regression.profile(regression.first)[1], given, places, panel)
 
         def adopt(labels: Ints, refit: Coefficients, own: Floats) -> None:
             by_unit, self._refit_shared = frame.undo(refit.own[labels], refit.shared)
@@ -259,7 +268,7 @@ class SubgroupRegression(FusionRegression):
             ),
             regression=regression,
             outcome=outcome,
-            n_observations=max(given.n_observations - n_units * self.fixed_effects, 1),
+            dispersion=dispersion,
             adopt=adopt,
             label_cost=partial(label_cost, masses=repeats),
             fuses_rows=fuses_rows,

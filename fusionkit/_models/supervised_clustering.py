@@ -17,6 +17,7 @@ from fusionkit._models.shared.choice import Criterion
 from fusionkit._models.shared.code_length import label_cost
 from fusionkit._models.shared.columns import with_intercept, without_aliases
 from fusionkit._models.shared.conventions import read_rows
+from fusionkit._models.shared.dispersion import Dispersion
 from fusionkit._models.shared.formulation import (
     Formulation,
     FusedDesign,
@@ -92,10 +93,10 @@ class _SupervisedFormulation(Formulation):
         """That of the outcome, plus that of ``X`` as normal about its clusters' means."""
         means = self.features.restrict(partition)
         cells, squares = (
-            self.n_observations * means.target.shape[1],
+            self.dispersion.n_observations * means.target.shape[1],
             max(means.constant, np.finfo(float).tiny),
         )
-        own = cells * math.log(squares / cells) + math.log(self.n_observations) * means.target.size
+        own = cells * math.log(squares / cells) + math.log(self.dispersion.n_observations) * means.target.size
         return super().bic(partition, averages) + own
 
 
@@ -163,6 +164,7 @@ class SupervisedClustering(FusionRegression):
         select: SelectLike = "auto",
         supervision: float = 1.0,
         loss: LossLike = "squared",
+        frequency_weights: bool = False,
         graph: GraphLike | None = None,
         penalty: PenaltyLike = None,
         min_cluster_size: int | None = None,
@@ -176,6 +178,7 @@ class SupervisedClustering(FusionRegression):
         self.select = select
         self.supervision = supervision
         self.loss = loss
+        self.frequency_weights = frequency_weights
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -239,7 +242,7 @@ class SupervisedClustering(FusionRegression):
         )
         design = without_aliases(centring.centred, names, centring.varies)
         outcome = self._outcome_of(rows, design)
-        pooled = pooled_fit(outcome, design, True).shared
+        _, pooled, pooled_eta = pooled_fit(outcome, design, True)
         first = np.full((n, 1), pooled[0])
         regression = UnitRegression(
             outcome, design[:, 1:], pooled[1:], first, design[:, :1], np.arange(n), np.zeros((1, 1))
@@ -276,7 +279,7 @@ class SupervisedClustering(FusionRegression):
             spec=self._spec_of(objective, layout, coordinates=coordinates, graph=graph, masses=repeats),
             regression=regression,
             outcome=outcome,
-            n_observations=given.n_observations,
+            dispersion=Dispersion(outcome, pooled_eta, given, places),
             adopt=adopt,
             label_cost=partial(label_cost, masses=repeats),
             fuses_rows=True,

@@ -25,7 +25,6 @@ from fusionkit.selection._record import Selection, next_best
 from fusionkit.selection._selector import Candidates, Selector, Verdict, mean_and_error
 from fusionkit.selection._sizes import modes_of
 
-_MOST_COEFFICIENTS = 500
 #: In gamma: a step below the pilot, the closest that two candidates come, and a correction at the end.
 _STRIDE, _FINEST, _NUDGE = 3.0, 1.03, 1.2
 _MOST_ADDED, _MOST_SOLVES = 20, 3
@@ -39,7 +38,7 @@ class Criterion(ABC):
 
     @abstractmethod
     def score(self, formulation: Formulation, cut: Cut) -> float:
-        """The score, or infinity if the refit would have too many coefficients."""
+        """The score, or infinity if the refit would have a coefficient for every second observation."""
 
     def verdict(self, formulation: Formulation, cuts: Sequence[Cut]) -> Verdict:
         """The scores of ``cuts``, which are by rising gamma, and the last of the best."""
@@ -56,7 +55,8 @@ class _OfRefit(Criterion):
 
     def score(self, formulation: Formulation, cut: Cut) -> float:
         averages = cut.average_centroids()
-        if formulation.n_coefficients(averages) > min(_MOST_COEFFICIENTS, formulation.n_observations / 2 + 1):
+        # With too few observations left over, a fit close to the data would pass for a small dispersion.
+        if formulation.n_coefficients(averages) > formulation.dispersion.n_observations / 2 + 1:
             return math.inf
         if (key := (formulation, _signature(cut))) not in self._known:
             self._known[key] = self._score(formulation, cut, averages)
@@ -220,10 +220,10 @@ def _choose_closely(criterion: Criterion, formulation: Formulation, min_cluster_
     while first and _signature(cuts[first - 1]) == _signature(cuts[last]):
         first -= 1
     best = (first + last) // 2  # clear of the next merge
-    cut, gammas = cuts[best], np.array([own.point.gamma for own in cuts])
+    cut, gammas = cuts[best], np.array([each.point.gamma for each in cuts])
     if rough is not formulation or ends_on_full_solve(problem):
         cut = _solved_like(cut, problem, search)
-    counts = np.array([[own.partition.counts[0]] for own in cuts])
+    counts = np.array([[each.partition.counts[0]] for each in cuts])
     if _signature(cut) != _signature(cuts[best]):
         note = f"{note} The curve is that of a pilot path, whose partition differs a little.".strip()
     selection = Selection(

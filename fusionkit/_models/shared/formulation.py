@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from fusionkit._graphs.graph import Graph
+from fusionkit._models.shared.dispersion import Dispersion
 from fusionkit._models.shared.linear import Linear, UnitRegression
 from fusionkit._models.shared.outcome import Outcome
 from fusionkit._models.shared.rows import Rows
@@ -29,7 +30,7 @@ class Formulation:
     spec: ModelSpec
     regression: Linear
     outcome: Outcome
-    n_observations: float
+    dispersion: Dispersion
     #: Sets the estimator's attributes from the nodes' labels, their refit, and the coefficients to report.
     adopt: Callable[[Ints, Coefficients, Floats], None]
     #: The code length of the nodes' labels, in nats.
@@ -40,8 +41,6 @@ class Formulation:
     stand_in: "Formulation | None" = None
     #: The loss of ``outcome``, less that of ``regression``.
     constant: float = 0.0
-    #: The scale of the loss, if it is estimated once, and not from each refit.
-    dispersion: float | None = None
 
     def refit(self, partition: Partition, averages: Floats) -> Coefficients:
         """The fit without fusion in which each cluster has one value."""
@@ -52,12 +51,10 @@ class Formulation:
         return point
 
     def bic(self, partition: Partition, averages: Floats) -> float:
-        """The deviance of the refit, plus log n for each coefficient that is not held at zero."""
-        loss = self.constant + self.regression.outcome.value(self.refit(partition, averages).eta)
-        price = math.log(self.n_observations) * self.n_coefficients(averages)
-        if self.dispersion:
-            return 2 * loss / self.dispersion + price
-        return self.outcome.deviance(loss, self.n_observations) + price
+        """The scaled deviance of the refit, plus log n for each coefficient that is not held at zero."""
+        eta = self.refit(partition, averages).eta
+        deviance = self.dispersion.scaled_deviance(self.constant + self.regression.outcome.value(eta), eta)
+        return deviance + math.log(self.dispersion.n_observations) * self.n_coefficients(averages)
 
     def n_coefficients(self, averages: Floats) -> int:
         """The free coefficients of the regression among the clusters' ``averages``."""

@@ -111,23 +111,10 @@ class Outcome:
         nothing = 1e-12 * max(abs(self.least) / float(self.weights.sum()), not self.is_location)
         return 1 - left / null if null > nothing else float(left <= nothing)
 
-    def deviance(self, value: float, n_observations: float) -> float:
-        """Twice the negative log-likelihood but for a constant, with an unknown scale profiled out."""
-        if self.has_unit_scale:
-            return 2 * value
-        return n_observations * float(np.log(max(value - self.least, self._rounding) / n_observations))
-
     @cached_property
-    def _rounding(self) -> float:
+    def rounding(self) -> float:
         """An excess that cannot be told from a perfect fit."""
         return 1e-20 * (self.value(self.null) - self.least) + 1e-15 * abs(self.least) + np.finfo(float).tiny
-
-    def robust_dispersion(self, eta: Floats, n_left: float) -> float | None:
-        """Huber's scale of a robust loss, whose total is mostly that of the outliers."""
-        if not self.term.traits.robust or n_left <= 0:
-            return None
-        bend = self.curvature(eta).sum() / self.weights.sum()
-        return float(np.sum(self.gradient(eta) ** 2 / self.weights) / n_left / bend)
 
     def saturated_rows(self, eta: Floats) -> int:
         """How many rows have no minimiser of their own, and have been fitted all the way to their limit."""

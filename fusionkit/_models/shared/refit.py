@@ -21,55 +21,56 @@ from fusionkit.losses import Bernoulli, FromFamily, Gamma, Loss, NegativeBinomia
 
 
 def statsmodels_fit(
-    outcome: Outcome, name: str, design: pd.DataFrame, start: Floats, absorbed: Ints | None, **options: Any
+    outcome: Outcome,
+    name: str,
+    design: pd.DataFrame,
+    start: Floats,
+    absorbed: Ints | None,
+    has_frequencies: bool,
+    **options: Any,
 ) -> Any:
     """Fit ``design``, from ``start``. ``absorbed`` numbers units that each have an intercept besides."""
     family, n_absorbed = family_of(outcome.loss), 0
     if absorbed is not None:
         outcome, design, start = _absorb(outcome, design, start, absorbed)
         n_absorbed = int(absorbed.max()) + 1
-    y = pd.Series(outcome.y, design.index, name=name)
+    y, is_classical = pd.Series(outcome.y, design.index, name=name), options["cov_type"] == "nonrobust"
     if family is None:
         start = regress(outcome, design.to_numpy(), start).shared
-        model = MEstimator(y, design, outcome, start, n_absorbed, options["cov_type"] == "nonrobust")
+        counts = outcome.weights if has_frequencies else np.ones(len(y))
+        model = MEstimator(y, design, outcome, start, counts, n_absorbed, is_classical)
         # Only a wrapper gives the results the names of the columns.
         results = LikelihoodResultsWrapper(model.fit(start, **{"method": "newton", "disp": False} | options))
     else:
-        weights = outcome.weights if (outcome.weights != 1).any() else None
-        model = GLM(
-            y, design, family, offset=outcome.offset if outcome.offset.any() else None, var_weights=weights
-        )
+        weights = {"freq_weights" if has_frequencies else "var_weights": outcome.weights}
+        offset = outcome.offset if outcome.offset.any() else None
+        model = GLM(y, design, family, offset, **weights if (outcome.weights != 1).any() else {})
         model.df_resid -= n_absorbed
-        if type(outcome.loss) is Squared and options["cov_type"] == "nonrobust":
+        if type(outcome.loss) is Squared and is_classical:
             options = {"use_t": True} | options  # exact, and as in OLS
         # Its sandwich does take the weights into account, as that of WLS does.
         with ignoring(SpecificationWarning, "cov_type not fully supported with"):
             results = model.fit(**{"start_params": start} | options)
     if (kind := options["cov_type"].upper()) in ("HC1", "HC2", "HC3"):
-        results.cov_params_default[:] = _corrected_sandwich(
-            kind, model, np.asarray(results.params), outcome, absorbed
-        )
+        results.cov_params_default[:] = _sandwich(kind, model, np.asarray(results.params), outcome, absorbed)
     return results
 
 
-def _corrected_sandwich(
-    kind: str, model: Any, params: Floats, outcome: Outcome, absorbed: Ints | None
-) -> Floats:
+def _sandwich(kind: str, model: Any, params: Floats, outcome: Outcome, absorbed: Ints | None) -> Floats:
     """The covariance HC1, HC2 or HC3 (MacKinnon and White 1985). statsmodels gives HC0 for all but OLS."""
-    design, scores = model.exog, model.score_obs(params)
+    design, counts = model.exog, model.freq_weights
     if kind == "HC1":
-        kept = np.full(len(design), model.df_resid / len(design))
+        kept = model.df_resid / counts.sum()
     else:
         bends = _information(outcome, design @ params)
-        leverages = bends * np.sum(
-            design @ np.linalg.inv(design.T @ (bends[:, None] * design)) * design, axis=1
-        )
+        spreads = np.sum(design @ np.linalg.inv(design.T @ (bends[:, None] * design)) * design, axis=1)
         if absorbed is not None:
-            leverages += bends / np.bincount(absorbed, bends)[absorbed]
+            spreads += 1 / np.bincount(absorbed, bends)[absorbed]
+        leverages = spreads * bends / counts
         # A row with a coefficient to itself has no residual, and adds nothing.
         kept = np.where(np.isclose(leverages, 1), np.inf, 1 - leverages) ** (2 if kind == "HC3" else 1)
-    influences = scores @ np.linalg.inv(model.hessian(params))
-    return influences.T @ (influences / kept[:, None])
+    influences = model.score_obs(params) @ np.linalg.inv(model.hessian(params))
+    return influences.T @ (influences / (kept * counts)[:, None])
 
 
 def _information(outcome: Outcome, eta: Floats) -> Floats:
@@ -133,22 +134,23 @@ class MEstimator(GenericLikelihoodModel):
         design: pd.DataFrame,
         outcome: Outcome,
         best: Floats,
+        counts: Floats,
         n_absorbed: int,
         is_classical: bool,
     ) -> None:
         super().__init__(y, design)
         self.df_model = design.shape[1] - self.k_constant
-        self.df_resid = left = len(y) - design.shape[1] - n_absorbed
+        self.freq_weights = counts  # the name under which statsmodels' sandwiches look for them
+        self.df_resid = left = counts.sum() - design.shape[1] - n_absorbed
         self._outcome, eta = outcome, self.exog @ best
         self._bends, self._scale = _second_derivatives(outcome, eta), 1.0
         if outcome.is_location and is_classical:
             unweighted = self._bends / outcome.weights
-            correction = 1 + (1 - left / len(eta)) * unweighted.var() / unweighted.mean() ** 2
+            bend = np.average(unweighted, weights=counts)
+            spread = np.average((unweighted - bend) ** 2, weights=counts)
+            correction = 1 + (1 - left / counts.sum()) * spread / bend**2
             squares = np.sum(outcome.gradient(eta) ** 2 / outcome.weights) / left
-            self._bends, self._scale = (
-                unweighted.mean() * outcome.weights,
-                correction**2 * squares / unweighted.mean(),
-            )
+            self._bends, self._scale = bend * outcome.weights, correction**2 * squares / bend
 
     def loglikeobs(self, params: Floats) -> Floats:
         outcome = self._outcome

@@ -52,7 +52,7 @@ from fusionkit._utils.data import Data
 from fusionkit._utils.frames import is_table, read_frame
 from fusionkit._utils.reporting import warn
 from fusionkit._utils.types import Floats, FrameLike, Ints, Mask, Seed, TableLike
-from fusionkit._utils.validation import check_choice, check_number
+from fusionkit._utils.validation import check_choice, check_flag, check_number
 from fusionkit.losses import OffsetLoss, Squared
 from fusionkit.losses._names import LossLike, resolve_loss
 from fusionkit.losses._preparation import check_loss_against
@@ -74,14 +74,17 @@ _N_FOLDS = 5
 _PARAMETERS = {
     "select": """
 select : "auto", "bic", "cv" or a scikit-learn splitter, default "auto"
-    How gamma is chosen, by a criterion of the refit on the clusters. "auto" is BIC plus the cost of saying
-    who is in which cluster. "cv" is the held-out deviance over five folds. ``result_.selection`` has the
-    curve, and its ``plot()`` draws it.""",
+    How gamma is chosen, by a criterion of the refit on the clusters. "auto" is BIC, with an estimated
+    dispersion, plus the cost of saying who is in which cluster. "cv" is the held-out deviance over five
+    folds. ``result_.selection`` has the curve, and its ``plot()`` draws it.""",
     "regression_loss": """
 loss : str or Loss, default "squared"
     Any smooth entrywise loss of the outcome and the linear predictor: "bernoulli" (logistic), "poisson",
     "gamma", "huber", a statsmodels family or a plugin. If ``gamma`` is given, the coefficients are the
-    minimiser. Otherwise they are refitted on the clusters without fusion.""",
+    minimiser. Otherwise they are refitted on the clusters without fusion.
+frequency_weights : bool, default False
+    Whether ``sample_weight`` counts repeats of each row. By default weights are precisions, whose common
+    factor changes no cluster.""",
     "training_data": """
 X : array-like of shape (n, p), optional
     With a formula, a frame of other rows to which to apply it. By default, the formula's own data.
@@ -116,6 +119,7 @@ class FusionRegression(RegressorMixin, FusionModel):
 
     select: SelectLike
     loss: LossLike
+    frequency_weights: bool
 
     #: The argument of ``fit`` and ``predict`` that gives ``Rows.beside``.
     _extra: ClassVar[str] = ""
@@ -244,7 +248,10 @@ class FusionRegression(RegressorMixin, FusionModel):
             return Rows(data, beside, offset, np.nan * weights, weights)
         y = read_target(self, None if y is None else by_index("y", y, data), data)
         check_loss_against(self._loss, Data(y[:, None], (data.names[0], ("y",))))
-        return Rows(data, beside, offset, y, weights, None if is_new else np.arange(len(y)))
+        source = None if is_new else np.arange(len(y))
+        return Rows(
+            data, beside, offset, y, weights, source, check_flag("frequency_weights", self.frequency_weights)
+        )
 
     def _fit_to(self, X: Any, y: Any, **given: Any) -> Self:
         """Fit to the arguments of ``fit``, through the formula if there is one that can read ``X``."""
@@ -409,7 +416,8 @@ class FusionRegression(RegressorMixin, FusionModel):
         """Fit the regression on the clusters, without fusion, by statsmodels.
 
         Its standard errors take the clusters as known, and so are too small if the same rows chose them:
-        see :meth:`honest`. Weights enter as ``var_weights``, as they do in R's ``glm``.
+        see :meth:`honest`. Weights enter as ``var_weights``, as in R's ``glm``, or as ``freq_weights`` if
+        they are frequencies.
 
         Parameters
         ----------
@@ -448,7 +456,9 @@ class FusionRegression(RegressorMixin, FusionModel):
         rows = self._refit_rows
         outcome = self._outcome.on(rows.y, rows.weights, rows.offset)
         design, units = self._fused_design(rows), self._units(rows)
-        return Report(outcome, self._outcome_name, design, rows.index, units, self._is_honest)
+        return Report(
+            outcome, self._outcome_name, design, rows.index, units, self._is_honest, rows.has_frequencies
+        )
 
     def honest(self, held_out: float | ArrayLike = 0.5, *, random_state: Seed = 0) -> Self:
         """Choose the clusters again on some of the fitted rows, and keep the others for the refit.

@@ -35,6 +35,7 @@ class Report:
     units: Ints | None
     #: Whether other rows chose the clusters.
     is_honest: bool
+    has_frequencies: bool
 
     @property
     def _names(self) -> list[str]:
@@ -91,7 +92,14 @@ class Report:
         if not self._is_kept.all():
             start = np.linalg.lstsq(design, self._matrix @ start, rcond=None)[0]
         return statsmodels_fit(
-            self.outcome, self.outcome_name, design, start, self.design.absorbed, cov_type=cov_type, **options
+            self.outcome,
+            self.outcome_name,
+            design,
+            start,
+            self.design.absorbed,
+            self.has_frequencies,
+            cov_type=cov_type,
+            **options,
         )
 
     @property

@@ -30,6 +30,8 @@ class Rows:
     weights: Floats
     #: Where each row stood among those given to ``fit``. None for new rows.
     source: Ints | None = None
+    #: Whether a weight counts repeats of its row, and is no precision.
+    has_frequencies: bool = False
 
     def __len__(self) -> int:
         return len(self.y)
@@ -48,9 +50,8 @@ class Rows:
 
     @property
     def n_observations(self) -> float:
-        """Whole-number weights count repeats of a row. Any others are precisions."""
-        are_counts = np.array_equal(self.weights, np.round(self.weights))
-        return float(self.weights.sum() if are_counts else np.count_nonzero(self.weights))
+        """The sum of the weights if they are frequencies, and else the number of rows that have weight."""
+        return float(self.weights.sum() if self.has_frequencies else np.count_nonzero(self.weights))
 
     def repeats(self, n_observations: float) -> Floats | None:
         """How many of ``n_observations`` each row stands for, unless each is one."""
@@ -67,6 +68,7 @@ class Rows:
             self.y[places],
             self.weights[places],
             None if self.source is None else self.source[places],
+            self.has_frequencies,
         )
 
     def condensed(self, *, merge: bool = True) -> tuple["Rows", Ints]:

@@ -11,7 +11,7 @@ from fusionkit._fitting.normal_equations import Design, Matrix
 from fusionkit._utils.types import Floats, Ints
 from fusionkit.losses._terms import Term
 
-_RANK_TOL = 1e-12
+RANK_TOL = 1e-12
 
 
 class OfPredictors(Protocol):
@@ -77,5 +77,5 @@ def pseudo_inverse(matrices: Floats, diagonal: Floats | None = None) -> Floats:
     roots = np.where(roots > 1e-140, roots, 1.0)
     scales = roots[..., :, None] * roots[..., None, :]
     values, vectors = np.linalg.eigh(matrices / scales)
-    kept = np.divide(1, values, out=np.zeros_like(values), where=values > _RANK_TOL)
+    kept = np.divide(1, values, out=np.zeros_like(values), where=values > RANK_TOL)
     return (vectors * kept[..., None, :]) @ np.swapaxes(vectors, -1, -2) / scales
