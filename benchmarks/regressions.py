@@ -1,4 +1,4 @@
-"""FusedGLM's speed and accuracy, and the coverage of honest intervals.
+"""FusedGLM's speed and accuracy, the coverage of honest intervals, and choices under misstated noise.
 
 `speed` also times glum, if that is installed. `coverage` fits 500 panels.
 """
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 from common import in_new_process, print_table, run_sections
+from scipy.signal import lfilter
 from sklearn.linear_model import LassoCV
 from sklearn.metrics import adjusted_rand_score
 from sklearn.model_selection import KFold
@@ -112,5 +113,55 @@ def coverage(_, n_panels=500):
     print_table(["clusters", "naive, clustered", "honest, clustered", "honest, classical"], [means])
 
 
+def lasting(random, ar, ma=0.0):
+    """An ARMA(1, 1) series of 30 years for each of 46 units, with variance one."""
+    series = lfilter([1, ma], [1, -ar], random.normal(size=(46, 130)))[:, 100:].ravel()
+    return series / series.std()
+
+
+def serial(_, n_panels=200):
+    """Units with their own intercepts, whose slopes on a lasting column are equal or differ by a step."""
+    unit = np.repeat(np.arange(46), 30)
+
+    def draw(step, errors, seed):
+        random = np.random.default_rng(seed)
+        x = lasting(random, 0.9)
+        model = fk.SubgroupRegression(slopes="all", fixed_effects=True)
+        model.fit(x[:, None], step * (unit % 2) * x + lasting(random, *errors), unit)
+        return model.n_clusters_ > 1, adjusted_rand_score(np.arange(46) % 2, model.group_labels_)
+
+    def row(errors):
+        null, planted = (
+            np.mean([draw(step, errors, seed) for seed in range(count)], axis=0)
+            for step, count in [(0, n_panels), (3, n_panels // 4)]
+        )
+        return [str(errors), null[0], *planted]
+
+    header = ["errors (ar, ma)", "split, one slope", "split, step of 3", "mean ARI, step of 3"]
+    print_table(header, map(row, [(0.0, 0.0), (0.8, 0.0), (0.95, -0.5)]))
+
+
+def dispersion(_, n_draws=50):
+    """Three rates among 12 levels of 3,000 rows, under a Poisson loss."""
+    level = np.arange(3000) % 12
+    X, mean = pd.DataFrame({"f": pd.Categorical(level)}), np.exp(level // 4 / 2)
+    cases = {
+        "Poisson counts": lambda random: (random.poisson(mean), None),
+        "variance 50 to 140 times the mean": lambda random: (
+            random.poisson(random.gamma(1, 50 * mean)),
+            None,
+        ),
+        "weights that sum to one": lambda random: (random.poisson(mean), random.dirichlet(np.full(3000, 5))),
+        "lognormal survey weights": lambda random: (random.poisson(mean), random.lognormal(6, 1, 3000)),
+    }
+
+    def share(draw):
+        samples = (draw(np.random.default_rng(seed)) for seed in range(n_draws))
+        fits = (fk.FusedGLM(loss="poisson").fit(X, y, sample_weight=weights) for y, weights in samples)
+        return np.mean([fit.n_clusters_ == 3 for fit in fits])
+
+    print_table(["case", "share with three clusters"], ([name, share(draw)] for name, draw in cases.items()))
+
+
 if __name__ == "__main__":
-    run_sections(__doc__, [speed, accuracy, coverage])
+    run_sections(__doc__, [speed, accuracy, coverage, serial, dispersion])

@@ -76,9 +76,9 @@ class ColumnRegression(Linear):
         coarse, active, q = self.restrict(partition), averages[:, 0] != 0, self.shared.shape[1]
         first = np.r_[coarse.profile(averages)[0], averages[active, 0]]
         fit = regress(self.outcome, np.hstack([self.shared, coarse.columns[:, active]]), first)
-        own = np.zeros((len(active), 1))
-        own[active, 0] = fit.shared[q:]
-        return fit._replace(own=own, shared=fit.shared[:q])
+        fused = np.zeros((len(active), 1))
+        fused[active, 0] = fit.shared[q:]
+        return fit._replace(own=fused, shared=fit.shared[:q])
 
 
 @with_regression_parameters
@@ -204,9 +204,9 @@ class ClusteredLasso(FusionRegression):
         null = pooled_fit(outcome, ones, self.fit_intercept).shared
         regression = ColumnRegression(outcome, ones, null, first, columns)
 
-        def adopt(labels: Ints, refit: Coefficients, own: Floats) -> None:
-            self.labels_, self.coef_, self.cluster_coef_ = labels, own[:, 0], refit.own[:, 0]
-            self.intercept_ = float(self._shared_beside(regression, refit, own).sum() - centre @ self.coef_)
+        def adopt(labels: Ints, refit: Coefficients, fused: Floats) -> None:
+            self.labels_, self.coef_, self.cluster_coef_ = labels, fused[:, 0], refit.own[:, 0]
+            self.intercept_ = float(self._shared_beside(regression, refit, fused).sum() - centre @ self.coef_)
             self._refit_shared = refit.shared - centre @ self.cluster_coef_[labels]
 
         lasso = Block.anchored(0, np.zeros(p), np.full(p, self.sparsity_)) if self.sparsity_ else None

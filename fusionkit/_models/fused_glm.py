@@ -248,7 +248,7 @@ class FusedGLM(FusionRegression):
         self._factors = factors = [Factor.of(column.name, column.array, graph) for column, graph in each]
         # With no factor, one node stands for them all, and the intercept takes up its effect.
         nodes = self._nodes(rows) or [np.zeros(len(rows), np.intp)]
-        starts = np.cumsum([0, *(own.max() + 1 for own in nodes)])
+        starts = np.cumsum([0, *(codes.max() + 1 for codes in nodes)])
         parts = [slice(*pair) for pair in pairwise(starts)]
         columns, size = (np.column_stack(nodes) + starts[:-1]).astype(np.int32).ravel(), int(starts[-1])
         design = sparse.csr_array(
@@ -275,25 +275,27 @@ class FusedGLM(FusionRegression):
         self.graphs_ = {factor.name: graph for factor, graph in zip(factors, graphs, strict=True)}
         self._first = [first.own[part, 0] for part in parts]
 
-        def in_given_columns(own: Floats, common: Floats) -> tuple[list[Floats], Floats]:
+        def in_given_columns(fused: Floats, common: Floats) -> tuple[list[Floats], Floats]:
             """Each factor's effects about its first level, and the intercept and slopes that go with them."""
-            intercept = common[0] - centre @ common[1:] + own[starts[:-1], 0].sum()
-            return [own[part, 0] - own[part.start, 0] for part in parts], np.r_[intercept, common[1:]]
+            intercept = common[0] - centre @ common[1:] + fused[starts[:-1], 0].sum()
+            return [fused[part, 0] - fused[part.start, 0] for part in parts], np.r_[intercept, common[1:]]
 
-        def adopt(labels: Ints, refit: Coefficients, own: Floats) -> None:
+        def adopt(labels: Ints, refit: Coefficients, fused: Floats) -> None:
             self._refit_effects, self._refit_shared = in_given_columns(refit.own[labels], refit.shared)
-            self._effects, common = in_given_columns(own, self._shared_beside(regression, refit, own))
+            self._effects, common = in_given_columns(fused, self._shared_beside(regression, refit, fused))
             self.intercept_, self.coef_ = float(common[0]), common[1:]
-            self._labels = [_by_rising_effect(labels[part], own[part, 0]) for part in parts]
+            self._labels = [_by_rising_effect(labels[part], fused[part, 0]) for part in parts]
             self.labels_ = labels[: size * bool(factors)]
             self.levels_ = self._by_level(self._labels, "cluster")
             self.effects_ = self._by_level(self._effects, "effect")
 
         def cost(labels: Ints) -> float:
-            maps = (own.graph if isinstance(own.graph, Graph) else None for own in factors)
+            maps = (factor.graph if isinstance(factor.graph, Graph) else None for factor in factors)
             return sum(label_cost(labels[part], graph) for part, graph in zip(parts, maps, strict=False))
 
-        levels = tuple(f"{own.name}[{level}]" for own in factors for level in own.levels[own.observed])
+        levels = tuple(
+            f"{factor.name}[{level}]" for factor in factors for level in factor.levels[factor.observed]
+        )
         layout = layout_of(first.own, levels or ("Intercept",), ["effect"])
         formulation = Formulation(
             spec=self._spec_of(
@@ -313,10 +315,10 @@ class FusedGLM(FusionRegression):
     def _by_level(self, values: list[Any], name: str) -> dict[Hashable, pd.Series]:
         """Values of the nodes, for each level that has a node."""
         return {
-            factor.name: pd.Series(own[factor.nodes], factor.levels.rename(factor.name), name=name)[
+            factor.name: pd.Series(value[factor.nodes], factor.levels.rename(factor.name), name=name)[
                 factor.nodes >= 0
             ]
-            for factor, own in zip(self._factors, values, strict=False)
+            for factor, value in zip(self._factors, values, strict=False)
         }
 
     def _nodes(self, rows: Rows) -> list[Ints]:

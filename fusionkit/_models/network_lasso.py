@@ -259,14 +259,14 @@ class NetworkLasso(FusionRegression):
             layout = layout_of(regression.first, given.X.names[0], terms, kept)
             spec = self._spec_of(regression, layout, coordinates=coordinates, graph=graphs[0], masses=repeats)
 
-        def in_given_columns(own: Floats, shared: Floats) -> tuple[Floats, Floats]:
-            return centring.undo(own.reshape(-1, n).T if self.separate else own, shared)
+        def in_given_columns(fused: Floats, shared: Floats) -> tuple[Floats, Floats]:
+            return centring.undo(fused.reshape(-1, n).T if self.separate else fused, shared)
 
-        def adopt(labels: Ints, refit: Coefficients, own: Floats) -> None:
+        def adopt(labels: Ints, refit: Coefficients, fused: Floats) -> None:
             refitted, self._refit_shared = in_given_columns(refit.own[labels], refit.shared)
             self._coefficients = np.empty(design.shape)
             self._coefficients[:, varies], self._coefficients[:, ~varies] = in_given_columns(
-                own, self._shared_beside(regression, refit, own)
+                fused, self._shared_beside(regression, refit, fused)
             )
             if self.separate:
                 labels = np.column_stack([pd.factorize(each)[0] for each in labels.reshape(-1, n)])
@@ -295,7 +295,7 @@ class NetworkLasso(FusionRegression):
             if isinstance(self.shared, str | int)
             else list(() if self.shared is None else self.shared)
         )
-        slopes = [own for own in listed if own != "Intercept" or not self.fit_intercept]
+        slopes = [column for column in listed if column != "Intercept" or not self.fit_intercept]
         varies = ~chosen_columns("shared", "all" if "all" in slopes else slopes, rows.names)
         if self.fit_intercept:
             varies = np.r_["Intercept" not in listed, varies]
@@ -307,11 +307,11 @@ class NetworkLasso(FusionRegression):
         """One for all the coefficients, or one for each."""
         # Weights by distance would pull the borders towards chance gaps.
         graph = build_graph(self._coordinates, weights="uniform")
-        whitened, own = local_differences(graph, self._outcome, varying, pooled)
-        steps = own**2 * squares if self.separate else np.sum(whitened**2, axis=1, keepdims=True)
+        whitened, by_term = local_differences(graph, self._outcome, varying, pooled)
+        steps = by_term**2 * squares if self.separate else np.sum(whitened**2, axis=1, keepdims=True)
         graphs = [lighter_across(graph, column, steps.sum() / max(steps.size, 1)) for column in steps.T]
         return (
-            [own.scaled(size) for own, size in zip(graphs, np.sqrt(squares), strict=True)]
+            [graph.scaled(size) for graph, size in zip(graphs, np.sqrt(squares), strict=True)]
             if self.separate
             else graphs
         )
@@ -338,15 +338,15 @@ class NetworkLasso(FusionRegression):
         blocks, keys = zip(
             *(
                 by_cluster(
-                    memberships(nodes, labels, np.ones(len(labels))), columns, own, np.bincount(labels)
+                    memberships(nodes, labels, np.ones(len(labels))), columns, headings, np.bincount(labels)
                 )
-                for labels, columns, own in parts
+                for labels, columns, headings in parts
             ),
             strict=True,
         )
         return FusedDesign(
             sparse.hstack(blocks, format="csr"),
-            [key for own in keys for key in own],
+            [key for block in keys for key in block],
             design[:, ~self._varies],
             shared_names,
             np.r_[values, self._refit_shared],
@@ -377,7 +377,7 @@ def _firsts(labels: Ints) -> Ints:
 def _one_by_one(regression: Any) -> DesignRegression:
     """The same regression with a node for each coefficient of each row, term by term."""
     design = sparse.hstack([sparse.diags_array(column) for column in regression.varying.T], format="csr")
-    first, ridge = (own.T.reshape(-1, 1) for own in (regression.first, regression.ridge))
+    first, ridge = (values.T.reshape(-1, 1) for values in (regression.first, regression.ridge))
     return DesignRegression(
         regression.outcome, regression.shared, regression.first_shared, first, design, ridge
     )

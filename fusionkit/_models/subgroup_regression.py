@@ -236,10 +236,10 @@ class SubgroupRegression(FusionRegression):
             panel = Panel(units, varying, self.fixed_effects)
             dispersion = Dispersion(outcome, regression.profile(regression.first)[1], given, places, panel)
 
-        def adopt(labels: Ints, refit: Coefficients, own: Floats) -> None:
+        def adopt(labels: Ints, refit: Coefficients, fused: Floats) -> None:
             by_unit, self._refit_shared = frame.undo(refit.own[labels], refit.shared)
             self.cluster_coef_ = by_unit[np.unique(labels, return_index=True)[1]]
-            self.group_coef_, shared = frame.undo(own, self._shared_beside(regression, refit, own))
+            self.group_coef_, shared = frame.undo(fused, self._shared_beside(regression, refit, fused))
             self.group_labels_, self._masses = labels, masses
             self.labels_ = np.r_[labels, -1][self._nodes(given)]
             if self.fixed_effects:
@@ -306,13 +306,13 @@ class SubgroupRegression(FusionRegression):
     def _fused_design(self, rows: Rows) -> FusedDesign:
         (design, names), is_shared, labels = self._design(rows), ~self._varies, self.group_labels_
         members = memberships(self._nodes(rows), labels, self._masses)
-        own = by_cluster(
+        fused = by_cluster(
             members, design[:, self._varies], split_names(names, self._varies)[0], np.bincount(labels)
         )
         is_shared[0] &= not self.fixed_effects
         shared = self._refit_shared[len(labels) * self.fixed_effects :]
         return FusedDesign(
-            *own,
+            *fused,
             design[:, is_shared],
             split_names(names, is_shared)[0],
             np.r_[self.cluster_coef_.ravel(), shared],
@@ -351,14 +351,14 @@ class _Within:
         )
         self.centred = design - self._means[units]
 
-    def undo(self, own: Floats, shared: Floats) -> tuple[Floats, Floats]:
+    def undo(self, fused: Floats, shared: Floats) -> tuple[Floats, Floats]:
         """The coefficients of the given columns, from each unit's. ``shared`` starts with the intercepts."""
         intercepts, slopes = np.split(shared, [len(self._means)])
         shifts = (
-            np.einsum("uk,uk->u", self._means[:, self._varies], own)
+            np.einsum("uk,uk->u", self._means[:, self._varies], fused)
             + self._means[:, ~self._varies][:, 1:] @ slopes
         )
-        return own, np.r_[intercepts - shifts, slopes]
+        return fused, np.r_[intercepts - shifts, slopes]
 
 
 def _sharpened(y: Floats, design: Floats, slopes: Floats) -> Floats:

@@ -1,14 +1,15 @@
 """The one way that this package compiles a loop.
 
 Kernels release the GIL and never use ``parallel=True``, which is unsafe under fork and threads.
-numba's cache misses edits to a callee in another file, so a kernel calls only its own file's kernels.
+numba's cache misses edits to a callee in another file, so clear it after editing one.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import numba
 import numba.extending
+from numba.core import config, event
 
 from fusionkit._utils.types import Floats
 
@@ -19,12 +20,38 @@ Compiled: TypeAlias = Callable[..., Any]
 _REORDERING = {"reassoc", "contract", "nsz"}
 
 
+class _WhileCompiling(event.Listener):
+    """Suspends ``NUMBA_DISABLE_JIT`` for our kernels, whose vector instructions cannot run as Python."""
+
+    _settings: ClassVar[list[int]] = []
+
+    def on_start(self, event: object = None) -> None:
+        self._settings.append(vars(config)["DISABLE_JIT"])
+        vars(config)["DISABLE_JIT"] = 0
+
+    def on_end(self, event: object = None) -> None:
+        vars(config)["DISABLE_JIT"] = self._settings.pop()
+
+
+_SUSPENSION = _WhileCompiling()
+if vars(config)["DISABLE_JIT"]:
+    event.register("numba:compiler_lock", _SUSPENSION)
+
+
+def _jit(function: Callable[..., object], **options: Any) -> Compiled:
+    _SUSPENSION.on_start()
+    try:
+        return numba.jit(nopython=True, **options)(function)
+    finally:
+        _SUSPENSION.on_end()
+
+
 def _compile(function: Callable[..., object], **options: Any) -> Compiled:
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
-        return numba.jit(nopython=True, cache=True, **options)(function)
+        return _jit(function, cache=True, **options)
     except RuntimeError:  # no writable cache folder: compile once per process instead
-        return numba.jit(nopython=True, **options)(function)
+        return _jit(function, **options)
 
 
 def kernel(function: Callable[..., object]) -> Compiled:
@@ -39,7 +66,7 @@ def vector_kernel(function: Callable[..., object]) -> Compiled:
 
 def inner_kernel(function: Callable[..., object]) -> Compiled:
     """Mark a helper that is compiled into the kernels which call it."""
-    return numba.jit(nopython=True, inline="always")(function)
+    return _jit(function, inline="always")
 
 
 def intrinsic(function: Callable[..., object]) -> Compiled:

@@ -58,7 +58,7 @@ def read_column(values: Any) -> pd.Series:
     if values.dtype == object:
         is_decimal = pd.api.types.infer_dtype(values) == "decimal"
         values = values.where(values.notna(), np.nan).astype(float) if is_decimal else values.infer_objects()
-    if values.dtype.kind in "iuf" and values.dtype != np.uint64:
+    if values.dtype.kind in "iuf" and values.dtype not in (np.float64, np.int64, np.uint64):
         return values.astype(np.float64 if values.dtype.kind == "f" else np.int64)
     return values
 

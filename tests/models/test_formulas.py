@@ -3,12 +3,15 @@
 import pickle
 import subprocess
 import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
 import patsy
 import pytest
 import statsmodels.formula.api as smf
+from sklearn.metrics import r2_score
 from sklearn.model_selection import KFold, cross_val_score
 
 import fusionkit as fk
@@ -51,6 +54,54 @@ def test_columns_and_their_names_are_patsys(right):
     expected = expected.drop(columns="Intercept", errors="ignore")
     pd.testing.assert_frame_equal(formula.design(DATA), expected, atol=1e-9)
     pd.testing.assert_frame_equal(formula.design(DATA[3:5]), expected[3:5], atol=1e-9)
+
+
+def test_a_dot_stands_for_the_columns_that_have_no_other_role():
+    data = DATA[["y", "a", "b", "my col", "k"]].assign(**{"Sepal.Length": DATA.a**2, "yield": DATA.b**3})
+    model = fk.SubgroupRegression.from_formula("y ~ . - b", data, groups="k", gamma=np.inf).fit()
+    expected = smf.ols("y ~ a + Q('my col') + Q('Sepal.Length') + Q('yield')", data).fit()
+    np.testing.assert_allclose([model.intercept_, *model.coef_], expected.params)
+    with pytest.raises(ValueError, match="index_col"):
+        fk.FusedGLM.from_formula("y ~ .", data.rename_axis("Unnamed: 0").reset_index())
+
+
+@pytest.mark.parametrize("term", ["p:q", "I(p * q)", "I(p ** 2)"])
+def test_narrow_integers_do_not_overflow(term):
+    data = DATA.assign(p=20 * DATA.i + 30, q=np.arange(N) + 40)
+    for kinds in ("int8", "uint8", "Int8", "int8[pyarrow]"):
+        narrow = data.astype({"p": kinds, "q": kinds})
+        model = fk.FusedGLM.from_formula(f"y ~ k + {term}", narrow, gamma=0).fit()
+        np.testing.assert_allclose(
+            model.predict(narrow), smf.ols(f"y ~ k + {term}", data).fit().predict(), atol=1e-6
+        )
+
+
+def test_transforms_on_both_sides_and_in_an_offset_remember_the_fitted_rows():
+    formula = "standardize(y) ~ k + bs(Q('my col'), df=3) + offset(center(b))"
+    model = fk.FusedGLM.from_formula(formula, DATA, gamma=0).fit()
+    predictions, truth = model.predict(DATA)[:9], ((DATA.y - DATA.y.mean()) / DATA.y.std(ddof=0))[:9]
+    np.testing.assert_allclose(model.predict(DATA[:9]), predictions)
+    assert model.score(DATA[:9]) == pytest.approx(r2_score(truth, predictions))
+
+
+def test_the_cells_of_an_interaction_match_whatever_their_type():
+    data = DATA.assign(time=pd.Timestamp("2020-01-01") + pd.to_timedelta(12 * DATA.i, "h"))
+    numbered, timed = (
+        fk.FusedGLM.from_formula(f"y ~ {by}:g", data, gamma=0).fit() for by in ("C(i)", "time")
+    )
+    expected, at_midnight = data.groupby(["i", "g"]).y.transform("mean"), data.i % 2 == 0
+    np.testing.assert_allclose(numbered.predict(data.astype({"i": float})), expected, atol=1e-6)
+    np.testing.assert_allclose(timed.predict(data[at_midnight]), expected[at_midnight], atol=1e-6)
+
+
+def test_threads_that_predict_and_summarise_leave_the_filters_of_warnings_alone():
+    model = fk.FusedGLM.from_formula("y ~ k + a", DATA).fit()
+    model.summary()  # importing statsmodels adds filters
+    filters = list(warnings.filters)
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(model.predict, [DATA] * 40))
+        list(pool.map(lambda _: model.summary(), range(20)))
+    assert warnings.filters == filters
 
 
 def test_folds_apply_the_formula():

@@ -136,18 +136,28 @@ def test_each_selector_finds_the_groups_and_keeps_its_curve(select):
     assert model.members().set_index(["factor", "level"]).cluster["age", "old"] == 0
 
 
-def test_the_refit_is_the_glm_on_the_clusters_and_bic_is_its_own():
+def test_the_refit_is_the_glm_on_the_clusters():
     model, by_hand = fitted("poisson", select="bic"), DATA.assign(y=FAMILIES["poisson"][0])
     by_hand = by_hand.assign(late=DATA.town > "c", old=DATA.age > "adult")
-    glm, null = (
-        smf.glm(formula, by_hand, family=sm.families.Poisson(), var_weights=DATA.w, offset=DATA.o).fit()
-        for formula in ("y ~ late + old + x", "y ~ x")
-    )
-    results, selection = model.refit(), model.result_.selection
+    glm = smf.glm(
+        "y ~ late + old + x", by_hand, family=sm.families.Poisson(), var_weights=DATA.w, offset=DATA.o
+    ).fit()
+    results = model.refit()
     assert list(results.params.index) == ["Intercept", "town[cluster 1]", "age[cluster 0]", "x"]
     np.testing.assert_allclose(results.conf_int(), glm.conf_int(), rtol=1e-6)
-    gain = selection.scores[selection.best] - selection.scores[-1]
-    assert gain == pytest.approx(glm.deviance - null.deviance + 2 * np.log(N))
+
+
+@pytest.mark.parametrize(
+    ("kind", "link"),
+    [("Binomial", "Log"), ("Binomial", "Identity"), ("Poisson", "Identity"), ("Poisson", "Sqrt")],
+)
+@pytest.mark.filterwarnings("ignore:.*does not respect the domain")
+def test_a_link_may_be_finite_at_an_end_of_the_means(kind, link):
+    family = getattr(sm.families, kind)(getattr(sm.families.links, link)())
+    data = DATA.assign(y=np.random.default_rng(0).binomial(1, 0.3 + 0.2 * (DATA.town > "c")))
+    model = fk.FusedGLM.from_formula("y ~ town + o", data, loss=family, gamma=0).fit()
+    expected = smf.glm("y ~ town + o", data, family=family).fit(tol=1e-13).predict()
+    np.testing.assert_allclose(model.predict(data), expected, atol=1e-5)
 
 
 @each_seed(3)

@@ -65,6 +65,23 @@ def test_the_refit_is_statsmodels_on_a_design_built_by_hand(loss, y, family):
     np.testing.assert_allclose([*model.cluster_coef_[:, 0], *model.coef_], results.params, rtol=1e-5)
     np.testing.assert_allclose(printed(model), [results.params, results.bse], rtol=6e-3)
     assert "Intercept[cluster 1]" in results.summary().as_text()
+    assert results.params.index[1] == results.conf_int().index[1] == "Intercept[cluster 1]"
+
+
+@pytest.mark.parametrize("cov_type", ["HC0", "HC1", "HC2", "HC3"])
+def test_each_sandwich_is_that_of_wls_with_an_indicator_for_each_unit(cov_type):
+    model = fk.SubgroupRegression(gamma=np.inf, slopes="a", fixed_effects=True)
+    results = model.fit(X, NORMAL, UNIT, sample_weight=WEIGHT).refit(cov_type)
+    wls = sm.WLS(NORMAL, np.column_stack([X, np.eye(12)[UNIT]]), WEIGHT).fit(cov_type=cov_type)
+    np.testing.assert_allclose(results.conf_int(), wls.conf_int()[:2])
+
+
+@pytest.mark.parametrize("loss", ["poisson", PluginPoisson()], ids=["family", "plugin"])
+def test_hc3_of_a_glm_divides_each_score_by_what_its_leverage_leaves(loss):
+    results = fk.SubgroupRegression(gamma=np.inf, graph=BY_KIND, loss=loss).fit(X, COUNTS, UNIT).refit("HC3")
+    glm = sm.GLM(COUNTS, DESIGN, sm.families.Poisson()).fit(tol=1e-13)
+    scores = DESIGN * (glm.resid_response / (1 - glm.get_hat_matrix_diag()))[:, None]
+    np.testing.assert_allclose(results.bse, np.linalg.norm(scores @ glm.cov_params(), axis=0), rtol=1e-5)
 
 
 def test_weighted_least_squares_has_the_intervals_of_wls():

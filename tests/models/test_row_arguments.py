@@ -10,7 +10,7 @@ from model_checks import fusion, least
 from sklearn.base import clone
 from sklearn.linear_model import PoissonRegressor
 from sklearn.metrics import d2_tweedie_score
-from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
+from sklearn.model_selection import GridSearchCV, KFold, PredefinedSplit, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from small_data import chain
@@ -85,12 +85,34 @@ def test_weighted_objectives_match_cvxpy():
     ids=["units", "columns", "levels"],
 )
 @pytest.mark.slow
-def test_whole_weights_are_copies(model, frame, further):
+def test_frequency_weights_are_copies(model, frame, further):
     counts = np.random.default_rng(0).integers(0, 4, N)
     rows = np.repeat(np.arange(N), counts)
-    weighted = clone(model).fit(frame, Y, sample_weight=counts, **further)
-    copied = clone(model).fit(frame.iloc[rows], Y[rows], **{name: own[rows] for name, own in further.items()})
+    weighted = clone(model).set_params(frequency_weights=True).fit(frame, Y, sample_weight=counts, **further)
+    copied = clone(model).fit(
+        frame.iloc[rows], Y[rows], **{name: value[rows] for name, value in further.items()}
+    )
     np.testing.assert_allclose(weighted.predict(frame, **further), copied.predict(frame, **further))
+    for cov_type in ("nonrobust", "HC0", "HC1", "HC3"):
+        errors = (np.sort(fitted.refit(cov_type).bse) for fitted in (weighted, copied))
+        np.testing.assert_allclose(*errors, rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["exposure", "offset"])
+def test_a_scorer_is_told_that_it_is_scoring_rates(name):
+    model, further = fk.FusedGLM(loss="poisson"), {name: np.log1p(EXPOSURE)}
+    with (
+        sklearn.config_context(enable_metadata_routing=True),
+        pytest.warns(match=f"rates, without the {name}"),
+    ):
+        cross_val_score(model, X, COUNT, params=further, cv=2, scoring="neg_mean_poisson_deviance")
+
+
+def test_a_splitter_counts_the_rows_of_weight_zero_too():
+    frame, folds, kept = X.assign(unit=UNIT.astype(str)), np.arange(N) % 3, np.arange(N) > 4
+    weighted = fk.FusedGLM(select=PredefinedSplit(folds)).fit(frame, Y, sample_weight=1.0 * kept)
+    dropped = fk.FusedGLM(select=PredefinedSplit(folds[kept])).fit(frame[kept], Y[kept])
+    np.testing.assert_allclose(weighted.result_.selection.scores, dropped.result_.selection.scores)
 
 
 def test_a_row_of_weight_zero_cuts_no_path_and_takes_its_neighbours_cluster():
@@ -148,18 +170,18 @@ def test_series_are_matched_by_index_everywhere_with_a_warning():
         (fk.ClusteredLasso(gamma=0.1, loss="poisson"), COUNT, {"exposure": EXPOSURE}),
         (fk.FusedGLM(gamma=0, loss="poisson"), COUNT, {"offset": np.log(EXPOSURE)}),
     ],
-    ids=lambda own: type(own).__name__ if hasattr(own, "fit") else "",
+    ids=lambda value: type(value).__name__ if hasattr(value, "fit") else "",
 )
 @pytest.mark.slow
 def test_they_are_routed_through_pipelines_and_searches(model, y, further):
     def part(rows):
-        return {name: np.asarray(own)[rows] for name, own in further.items()}
+        return {name: np.asarray(value)[rows] for name, value in further.items()}
 
     x, expected = X.to_numpy(), []
     for train, test in KFold(2).split(x):
         scaler = StandardScaler().fit(x[train])
-        own = clone(model).fit(scaler.transform(x[train]), y[train], **part(train))
-        expected.append(own.score(scaler.transform(x[test]), y[test], **part(test)))
+        fitted = clone(model).fit(scaler.transform(x[train]), y[train], **part(train))
+        expected.append(fitted.score(scaler.transform(x[test]), y[test], **part(test)))
     with sklearn.config_context(enable_metadata_routing=True):
         pipeline = make_pipeline(StandardScaler().set_fit_request(sample_weight=False), model)
         search = GridSearchCV(pipeline, {}, cv=2, refit=False, error_score="raise").fit(x, y, **further)
@@ -174,7 +196,7 @@ def test_locations_and_ids_may_come_in_any_form():
     )
     assert network.predict(X.iloc[5], PLACE.iloc[5]) == expected[5]
     dates = pd.Series(pd.date_range("2020-01-01", periods=N))
-    dated, counted = (fk.NetworkLasso(gamma=1.0).fit(X, Y, own) for own in (dates, np.arange(N)))
+    dated, counted = (fk.NetworkLasso(gamma=1.0).fit(X, Y, times) for times in (dates, np.arange(N)))
     for form in dates, dates.dt.date, dates.to_numpy("datetime64[D]"), dates.to_frame():
         np.testing.assert_allclose(dated.predict(X, form), counted.predict(X, np.arange(N)), atol=1e-4)
     panel = fk.SubgroupRegression(2).fit(X, Y, UNIT)

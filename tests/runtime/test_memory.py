@@ -8,6 +8,7 @@ from scipy import sparse
 
 import fusionkit as fk
 from fusionkit._spec import graphs
+from fusionkit._utils import memory
 
 RNG = np.random.default_rng(0)
 MEANS = RNG.normal(size=(3, 48))[np.arange(300) % 3]
@@ -34,3 +35,20 @@ def test_the_estimate_is_within_a_factor_of_two(job, monkeypatch):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak / 2 < max(estimates) < 2 * peak
+
+
+@pytest.mark.parametrize(
+    ("membership", "file"),
+    [
+        ("0::/jobs/7/step", "jobs/7/memory.max"),
+        ("4:memory:/jobs/7/step", "memory/jobs/memory.limit_in_bytes"),
+    ],
+)
+def test_the_limit_may_be_that_of_any_enclosing_control_group(membership, file, tmp_path, monkeypatch):
+    (tmp_path / "cgroup").write_text(f"1:cpu:/other\n{membership}\n")
+    (tmp_path / file).parent.mkdir(parents=True)
+    (tmp_path / file).write_text("123456\n")
+    (tmp_path / "memory.max").write_text("max\n")
+    monkeypatch.setattr(memory, "_MEMBERSHIPS", tmp_path / "cgroup")
+    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
+    assert memory.memory_limit.__wrapped__() == 123456

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from fusionkit._models.shared.columns import listed
 from fusionkit._models.shared.factors import as_factor, warn_of_numbers_as_text
 from fusionkit._models.shared.identifiers import as_text, positions_among
 from fusionkit._utils.containers import table_of
@@ -53,6 +54,8 @@ class Formula:
         if not isinstance(text, str):
             raise TypeError(f"formula must be text such as 'y ~ x', not {type(text).__name__}.")
         frame = read_frame(data)
+        if frame.empty:
+            raise ValueError(f"The data is empty: its shape is {frame.shape}.")
         if (repeated := frame.columns[frame.columns.duplicated()]).size:
             raise ValueError(f"The data has two columns named {repeated[0]!r}.")
         if _DOT.search(text):
@@ -196,10 +199,10 @@ class Formula:
             with np.errstate(invalid="ignore", divide="ignore"):
                 yield rows
         except (patsy.PatsyError, ValueError, TypeError, SyntaxError) as error:
-            raise ValueError(self._cause(error, rows)) from error
+            raise ValueError(self._cause(error, frame, rows)) from error
 
-    def _cause(self, error: Exception, rows: pd.DataFrame) -> str:
-        """Why the formula failed on ``rows``. patsy names neither the row nor the column."""
+    def _cause(self, error: Exception, frame: pd.DataFrame, rows: pd.DataFrame) -> str:
+        """Why the formula failed on ``rows``, the columns of ``frame`` that it uses. patsy names no row."""
         holes, cause = rows.isna(), str(error)
         if len(lost := rows.index[holes.any(axis=1)]):
             return (
@@ -208,7 +211,8 @@ class Formula:
                 "rows yourself, so that groups, graphs and labels stay aligned with the data."
             )
         if isinstance(error.__cause__, NameError):
-            cause = f"`{error.__cause__.name}` is neither a column nor a variable."
+            columns = [repr(name) for name in frame]
+            cause = f"`{error.__cause__.name}` is no variable, nor any of the columns {listed(columns)}."
         elif (origin := getattr(error, "origin", None)) and origin.relevant_code() in rows:
             column = rows[name := origin.relevant_code()]
             if not _is_quantity(self.data[name]) and (new := column[~column.isin(self.data[name])].tolist()):

@@ -58,8 +58,8 @@ class Formulation:
 
     def n_coefficients(self, averages: Floats) -> int:
         """The free coefficients of the regression among the clusters' ``averages``."""
-        own = self.reported(averages)
-        return own.size if self.spec.problem.sparsity is None else int(np.count_nonzero(own))
+        fused = self.reported(averages)
+        return fused.size if self.spec.problem.sparsity is None else int(np.count_nonzero(fused))
 
 
 class FusedTerm(NamedTuple):
@@ -77,8 +77,8 @@ class FusedTerm(NamedTuple):
 class FusedDesign(NamedTuple):
     """The columns of the regression on the clusters, with the coefficients that the fit found for them."""
 
-    own: sparse.csr_array
-    own_terms: list[FusedTerm]
+    fused: sparse.csr_array
+    fused_terms: list[FusedTerm]
     shared: Floats
     shared_names: list[str]
     coefficients: Floats
@@ -90,9 +90,9 @@ class FusedDesign(NamedTuple):
 
 def memberships(nodes: Ints, labels: Ints, masses: Floats) -> sparse.csr_array:
     """An indicator of the cluster of each row's node. The node -1 is in all, by their share of ``masses``."""
-    own = sparse.csr_array((np.ones(len(labels)), (np.arange(len(labels)), labels)))
+    indicators = sparse.csr_array((np.ones(len(labels)), (np.arange(len(labels)), labels)))
     shares = sparse.csr_array(np.bincount(labels, masses)[None, :] / masses.sum())
-    return sparse.vstack([own, shares], format="csr")[nodes]
+    return sparse.vstack([indicators, shares], format="csr")[nodes]
 
 
 def by_cluster(

@@ -39,7 +39,7 @@ class Report:
 
     @property
     def _names(self) -> list[str]:
-        return [term.name for term in self.design.own_terms] + self.design.shared_names
+        return [term.name for term in self.design.fused_terms] + self.design.shared_names
 
     @cached_property
     def _order(self) -> Ints:
@@ -54,7 +54,7 @@ class Report:
             f"statsmodels' fit of {shape[0]:,} rows and {shape[1]:,} columns",
             "Fuse more, with a larger gamma or fewer clusters.",
         )
-        return np.hstack([self.design.own.toarray(), self.design.shared])[:, self._order]
+        return np.hstack([self.design.fused.toarray(), self.design.shared])[:, self._order]
 
     @cached_property
     def _is_kept(self) -> Mask:
@@ -105,7 +105,7 @@ class Report:
     @property
     def _lone_clusters(self) -> str:
         """A cluster's own coefficients fit its one unit, whose residuals then hide their errors."""
-        lone = sorted({term.cluster for term in self.design.own_terms if term.size == 1})
+        lone = sorted({term.cluster for term in self.design.fused_terms if term.size == 1})
         return (
             f"Clustered errors are far too small for a cluster of one unit, such as cluster {lone[0]}. "
             "For its coefficients use another cov_type, such as 'HC1' or 'HAC'."
@@ -115,7 +115,7 @@ class Report:
 
     def summary(self, model: FusionModel) -> Summary:
         """The coefficients and errors of the default results, beside the facts of the fit."""
-        own, n = self.design.own_terms, len(self.index)
+        terms, n = self.design.fused_terms, len(self.index)
         values, errors = self.design.coefficients, np.full(len(self._names), np.nan)
         has_errors = 0 < len(values) < n and n * len(values) ** 2 <= _MOST_SUMMARY_WORK and any(self._is_kept)
         if has_errors:
@@ -130,7 +130,7 @@ class Report:
             [f"{value:.5g}" if np.isfinite(value) else "-", f"{error:.3g}" if error > 0 else "-"]
             for value, error in zip(values, errors, strict=True)
         ]
-        keys = [[str(term.cluster), f"{term.size:,}", term.term] for term in own]
+        keys = [[str(term.cluster), f"{term.size:,}", term.term] for term in terms]
         rows = [
             [*key, *pair] for key, pair in zip([*keys, *zip(self.design.shared_names)], numbers, strict=True)
         ]
@@ -141,8 +141,8 @@ class Report:
                 part[:_MOST_ROWS],
             )
             for caption, header, part in [
-                ("By cluster", ["cluster", "size", "term"], rows[: len(own)]),
-                ("Shared", ["term"], rows[len(own) :]),
+                ("By cluster", ["cluster", "size", "term"], rows[: len(terms)]),
+                ("Shared", ["term"], rows[len(terms) :]),
             ]
             if part
         ]
