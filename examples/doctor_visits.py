@@ -27,8 +27,8 @@ data = pd.DataFrame(
 )
 
 # %%
-# The counts vary far more than Poisson counts would, and a Poisson loss would take that noise for
-# differences between levels. So the loss is negative binomial, with the dispersion of the unfused model.
+# The counts vary far more than Poisson counts would, and most where their mean is large. A negative binomial
+# loss weighs the rows accordingly, with the dispersion of the unfused model.
 # Each ordered factor fuses along a chain, and the numeric terms bear no penalty.
 
 formula = "visits ~ coinsurance + diseases + health + limited + deductible"

@@ -27,9 +27,11 @@ fk.plot.coefficient_paths(model, ax=left)
 fk.plot.selection_curve(model, ax=right)
 
 # %%
-# With ``groups``, errors are clustered by default. Eleven firms are too few for that, so these allow for
-# correlation over two years within each firm.
+# A firm's errors last for years, and once that is allowed for, one slope will do for all. Two clusters can
+# still be asked for. With ``groups``, errors are clustered by default. Eleven firms are too few for that, so
+# these allow for correlation over two years within each firm.
 
+print(model.set_params(n_clusters=2).fit().members().sort_values("cluster"))
 firms = data.firm.factorize()[0]
 print(model.refit("hac-panel", cov_kwds={"groups": firms, "maxlags": 2}).summary().tables[1])
 

@@ -401,7 +401,7 @@ def _graphs_by_position(graphs: Any, frame: pd.DataFrame | None) -> dict[int, An
     return dict(sorted((found | _named_in(graphs, names)).items()))
 
 
-def _named_in(graphs: Mapping[Hashable, Any] | None, names: list[Hashable]) -> dict[int, Any]:
+def _named_in(graphs: Any, names: list[Hashable]) -> dict[int, Any]:
     """The entries of ``graphs``, each under the position of its column."""
     found = {}
     for key, graph in (graphs or {}).items():

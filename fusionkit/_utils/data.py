@@ -96,6 +96,6 @@ class Data:
         """Name the first few of some slices along ``mode`` for a message."""
         if mode == 1 and self.codebook is not None:  # the caller knows its columns, and not their codes
             return describe_slices(
-                np.unique(self.codebook.sources.take(indices)), mode, 2, self.codebook.names
+                np.unique(self.codebook.sources[np.asarray(indices)]), mode, 2, self.codebook.names
             )
         return describe_slices(indices, mode, self.values.ndim, self.names[mode])

@@ -12,9 +12,8 @@ from fusionkit._models.shared.rows import Rows
 from fusionkit._models.shared.serial import Panel, SerialCorrelation
 from fusionkit._utils.types import Floats, Ints
 
-#: Numbers that are no ratios of whole ones below this are taken to vary continuously.
-_LARGEST_COUNT = 10**6
-_EVENTS_COMPARED = 100
+#: Outcomes whose ratios need a larger denominator than this are no counts.
+_LARGEST_COUNT = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +121,7 @@ def event_weight(outcome: Outcome, rows: Rows) -> float:
     # Proportions or rates, weighted by trials or exposures: the events' greatest common divisor.
     events = np.unique(np.abs(rows.weights * rows.y))
     events, parts = events[events > 0], 1
-    for ratio in events[:_EVENTS_COMPARED] / events[0]:
+    for ratio in events / events[0]:
         parts = math.lcm(parts, Fraction(ratio).limit_denominator(_LARGEST_COUNT).denominator)
         if parts > _LARGEST_COUNT:
             return 0.0

@@ -51,7 +51,7 @@ def warn_of_numbers_as_text(frame: pd.DataFrame, factors: Container[Hashable], n
     """
     table = table_of(frame, name)
     for position, (title, column) in enumerate(frame.items()):
-        is_text = title in factors and column.dtype == object
+        is_text = title in factors and column.dtype.name in ("object", "str")
         may_be_numbers = is_text and not all(str(level).isdigit() for level in column.unique())
         if may_be_numbers and (message := numbers_as_text(table, position, name)):
             warn(

@@ -288,6 +288,8 @@ def _like(column: pd.Series, trained: pd.Series) -> pd.Series:
 
 def _names_columns(value: object, frame: pd.DataFrame) -> bool:
     names = [value] if isinstance(value, str) else value
-    return bool(isinstance(names, list) and names) and all(
-        isinstance(name, str) and name in frame for name in names
+    return (
+        isinstance(names, list)
+        and len(names) > 0
+        and all(isinstance(name, str) and name in frame for name in names)
     )

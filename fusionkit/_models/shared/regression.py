@@ -53,7 +53,7 @@ from fusionkit._utils.frames import is_table, read_frame
 from fusionkit._utils.reporting import warn
 from fusionkit._utils.types import Floats, FrameLike, Ints, Mask, Seed, TableLike
 from fusionkit._utils.validation import check_choice, check_flag, check_number
-from fusionkit.losses import OffsetLoss, Squared
+from fusionkit.losses import BaseLoss, OffsetLoss, Squared
 from fusionkit.losses._names import LossLike, resolve_loss
 from fusionkit.losses._preparation import check_loss_against
 from fusionkit.selection._choice import choose
@@ -128,6 +128,11 @@ class FusionRegression(RegressorMixin, FusionModel):
     #: As ``from_formula`` made it, and with the levels and knots of the rows that were fitted.
     _formula: Formula | None = None
     _fitted_formula: Formula | None = None
+    _rows: Rows
+    _loss: BaseLoss
+    _outcome: Outcome
+    #: Which of "exposure", "offset" and an offset in the "loss" were part of the fit.
+    _known_terms: list[str]
 
     # These belong to the rows, so scikit-learn routes them without being asked to.
     __metadata_request__fit: ClassVar = {"sample_weight": True, "offset": True, "exposure": True}
@@ -210,7 +215,8 @@ class FusionRegression(RegressorMixin, FusionModel):
 
     def _read(self, task: Literal["fit", "predict", "score"], X: Any, y: Any, given: dict[str, Any]) -> Rows:
         """The rows for one of the three methods, from ``X``, ``y`` and its other arguments by name."""
-        is_new, offset = task != "fit", 0.0
+        is_new, names = task != "fit", getattr(self, "feature_names_in_", ())
+        in_formula: Floats | float = 0.0
         if is_new:
             check_is_fitted(self, "result_")
         if (formula := self._fitted_formula) is not None:
@@ -218,19 +224,13 @@ class FusionRegression(RegressorMixin, FusionModel):
             given = {
                 name: formula.argument(name, value, frame, is_new=is_new) for name, value in given.items()
             }
-            X, offset = formula.design(frame), formula.offset(frame)
+            X, in_formula = formula.design(frame), formula.offset(frame)
             y = None if task == "predict" else formula.outcome(frame, y)
-        elif (
-            is_new
-            and isinstance(X, pd.Series)
-            and set(X.index) == set(getattr(self, "feature_names_in_", ()))
-        ):
-            X = read_new_frame(X[self.feature_names_in_])
+        elif is_new and isinstance(X, pd.Series) and set(X.index) == set(names):
+            X = read_new_frame(X[names])
         data, beside = self._read_columns(X, given.get(self._extra), reset=not is_new)
-        weights, offset = (
-            read_row_weights(given.get("sample_weight"), data),
-            read_vector("offset", offset, data),
-        )
+        weights = read_row_weights(given.get("sample_weight"), data)
+        offset = read_vector("The formula's offset", in_formula, data)
         if given["offset"] is not None:
             offset = offset + read_vector("offset", given["offset"], data)
         if given["exposure"] is not None:
@@ -319,9 +319,9 @@ class FusionRegression(RegressorMixin, FusionModel):
             splits = list(self.select.split(rows.X.values, rows.y, self._units(rows) if is_grouped else None))
         # A splitter counts all the rows that were given, so those of weight zero leave only now.
         parts = [[rows.take(part[rows.weights[part] > 0]) for part in split] for split in splits]
-        if not (folds := [self._fold(train, test) for train, test in parts if len(train) and len(test)]):
+        if not (usable := [self._fold(train, test) for train, test in parts if len(train) and len(test)]):
             raise ValueError("No split of select has rows of positive weight on both of its sides.")
-        return CrossValidation(folds, self.min_cluster_size)
+        return CrossValidation(usable, self.min_cluster_size)
 
     def _shuffled(self, rows: Rows, random: np.random.Generator) -> Ints:
         """The rows in random order, but unit by unit, so that dealing them out spreads each unit evenly."""

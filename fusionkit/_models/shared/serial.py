@@ -43,14 +43,14 @@ class SerialCorrelation:
     def of(
         cls, panel: Panel, places: Ints, weights: Floats, slopes: Floats, bends: Floats
     ) -> "SerialCorrelation | None":
-        """Fit the errors of the observations at ``places``, whose losses have these derivatives at their
-        units' own fits. Return None if the errors seem independent.
+        """The correlation of the observations at ``places``, or None if their errors seem independent.
+
+        ``slopes`` and ``bends`` are the derivatives of their unweighted losses at the units' own fits.
         """
         order = np.argsort(panel.units[places], kind="stable")
         places, units = places[order], panel.units[places[order]]
-        typical = np.maximum(np.bincount(units, bends[order]) / np.bincount(units), np.finfo(float).tiny)[
-            units
-        ]
+        unit_bends = np.bincount(units, bends[order]) / np.bincount(units)
+        typical = np.maximum(unit_bends, np.finfo(float).tiny)[units]
         roots = np.sqrt(weights[order] * typical)[:, None]
         varying = _orthonormal(roots * panel.varying[places], units)
         design = _orthonormal(np.hstack([roots, varying]), units) if panel.has_intercepts else varying
