@@ -1,6 +1,5 @@
 """A regression whose coefficients fuse with each other and with zero."""
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -14,6 +13,7 @@ from sklearn.linear_model import Lasso
 
 from fusionkit._models.shared.code_length import label_cost
 from fusionkit._models.shared.columns import with_intercept
+from fusionkit._models.shared.dispersion import Dispersion
 from fusionkit._models.shared.formulation import Formulation, FusedDesign, FusedTerm, layout_of
 from fusionkit._models.shared.linear import Linear
 from fusionkit._models.shared.outcome import Outcome, pooled_fit
@@ -23,6 +23,7 @@ from fusionkit._models.shared.unfused import Coefficients, regress
 from fusionkit._prox.block import Block
 from fusionkit._prox.partition import Partition
 from fusionkit._spec.options import GraphLike
+from fusionkit._utils.reporting import ignoring
 from fusionkit._utils.types import Auto, Floats, Ints, TableLike
 from fusionkit._utils.validation import check_choice, check_number
 from fusionkit.losses._names import LossLike
@@ -75,9 +76,9 @@ class ColumnRegression(Linear):
         coarse, active, q = self.restrict(partition), averages[:, 0] != 0, self.shared.shape[1]
         first = np.r_[coarse.profile(averages)[0], averages[active, 0]]
         fit = regress(self.outcome, np.hstack([self.shared, coarse.columns[:, active]]), first)
-        own = np.zeros((len(active), 1))
-        own[active, 0] = fit.shared[q:]
-        return fit._replace(own=own, shared=fit.shared[:q])
+        fused = np.zeros((len(active), 1))
+        fused[active, 0] = fit.shared[q:]
+        return fit._replace(own=fused, shared=fit.shared[:q])
 
 
 @with_regression_parameters
@@ -141,6 +142,7 @@ class ClusteredLasso(FusionRegression):
         sparsity: float | Auto = "auto",
         fit_intercept: bool = True,
         loss: LossLike = "squared",
+        frequency_weights: bool = False,
         graph: GraphLike | None = None,
         penalty: PenaltyLike = None,
         min_cluster_size: int | None = 1,
@@ -155,6 +157,7 @@ class ClusteredLasso(FusionRegression):
         self.sparsity = sparsity
         self.fit_intercept = fit_intercept
         self.loss = loss
+        self.frequency_weights = frequency_weights
 
     @with_regression_parameters
     def fit(
@@ -173,23 +176,26 @@ class ClusteredLasso(FusionRegression):
         {training_data}
         {row_arguments}
         """
-        return self._fit_rows(self._read_training(X, y, None, sample_weight, offset, exposure))
+        return self._fit_to(X, y, sample_weight=sample_weight, offset=offset, exposure=exposure)
 
     def predict(
         self, X: TableLike, *, offset: ArrayLike | None = None, exposure: ArrayLike | None = None
     ) -> Floats:
         """The expected outcome."""
-        return self._predict(self._read_new(X, None, offset, exposure))
+        return self._predict(self._read_new(X, offset=offset, exposure=exposure))
 
     def _formulate(self, rows: Rows) -> Formulation:
-        n_observations, rows = rows.n_observations, rows.condensed()[0]
+        given, (rows, places) = rows, rows.condensed()
         if not (p := len(rows.names)):
             raise ValueError("ClusteredLasso needs at least one column.")
+        if len(rows) <= p:  # the columns can fit each distinct row exactly, and its copies leave no residual
+            given, places = rows, np.arange(len(rows))
+        n_observations = given.n_observations
         ones = with_intercept(np.zeros((len(rows), 0)), [], self.fit_intercept)[0]
         centre = np.average(rows.X.values, axis=0, weights=rows.weights) * self.fit_intercept
         columns = rows.X.values - centre
         outcome = self._outcome_of(rows, np.hstack([ones, columns]))
-        first, noise = first_fit(outcome, columns, ones, n_observations)
+        first, noise, eta = first_fit(outcome, columns, ones, n_observations)
         if isinstance(self.sparsity, str):
             check_choice("sparsity, if not a number,", self.sparsity, ["auto"])
             self.sparsity_ = lasso_strength(outcome, columns, first, noise, n_observations)
@@ -198,9 +204,9 @@ class ClusteredLasso(FusionRegression):
         null = pooled_fit(outcome, ones, self.fit_intercept).shared
         regression = ColumnRegression(outcome, ones, null, first, columns)
 
-        def adopt(labels: Ints, refit: Coefficients, own: Floats) -> None:
-            self.labels_, self.coef_, self.cluster_coef_ = labels, own[:, 0], refit.own[:, 0]
-            self.intercept_ = float(self._shared_beside(regression, refit, own).sum() - centre @ self.coef_)
+        def adopt(labels: Ints, refit: Coefficients, fused: Floats) -> None:
+            self.labels_, self.coef_, self.cluster_coef_ = labels, fused[:, 0], refit.own[:, 0]
+            self.intercept_ = float(self._shared_beside(regression, refit, fused).sum() - centre @ self.coef_)
             self._refit_shared = refit.shared - centre @ self.cluster_coef_[labels]
 
         lasso = Block.anchored(0, np.zeros(p), np.full(p, self.sparsity_)) if self.sparsity_ else None
@@ -209,7 +215,7 @@ class ClusteredLasso(FusionRegression):
             spec=self._spec_of(regression, layout, sparsity=lasso, rows_are="coefficients"),
             regression=regression,
             outcome=outcome,
-            n_observations=n_observations,
+            dispersion=Dispersion(outcome, eta, given, places),
             adopt=adopt,
             label_cost=label_cost,
         )
@@ -235,15 +241,17 @@ class ClusteredLasso(FusionRegression):
         )
 
 
-def first_fit(outcome: Outcome, columns: Floats, ones: Floats, n_observations: float) -> tuple[Floats, float]:
-    """Rough coefficients, by reweighted least squares, and the gradient's spread at a row of weight 1."""
+def first_fit(
+    outcome: Outcome, columns: Floats, ones: Floats, n_observations: float
+) -> tuple[Floats, float, Floats]:
+    """Return rough coefficients, the gradient's spread at a row of weight 1, and the fit's predictors."""
     (n, p), centred = columns.shape, bool(ones.shape[1])
     null = pooled_fit(outcome, ones, centred)
     eta, unit, slopes = null.eta, float(np.sqrt(np.mean(columns**2))) or 1.0, np.zeros(p)
     weights = outcome.weights
     noise = float(np.sqrt(np.sum(outcome.gradient(eta) ** 2 / weights) / n_observations))
     if n < 3:
-        return slopes[:, None], noise
+        return slopes[:, None], noise, eta
     is_quadratic = np.ptp(outcome.curvature(outcome.points + eta) / weights) == 0
     # Reweighting would discount the very rows that too strong a ridge misfits. So where a robust fit can do
     # without a ridge, one is chosen on its pseudo-observations (Huber 1981), which have even weights.
@@ -257,8 +265,7 @@ def first_fit(outcome: Outcome, columns: Floats, ones: Floats, n_observations: f
         if n > p + 1:
             slopes = sparse = validated_ridge(columns / unit, working, bend, centred) / unit
         else:
-            with warnings.catch_warnings():  # a rough lasso will do
-                warnings.simplefilter("ignore", ConvergenceWarning)
+            with ignoring(ConvergenceWarning):  # a rough lasso will do
                 sparse = _scaled_lasso(columns / unit, working, bend, centred) / unit
         before, eta = eta, regress(outcome, ones, null.shared, columns @ sparse).eta
         gradient = outcome.gradient(eta)
@@ -268,7 +275,7 @@ def first_fit(outcome: Outcome, columns: Floats, ones: Floats, n_observations: f
             slopes = sparse - gradient @ columns / np.maximum(bend @ columns**2, 1e-300)
         if np.mean(bend * (eta - before) ** 2) * bend.mean() / weights.mean() < (_SETTLED * noise) ** 2:
             break
-    return slopes[:, None], noise
+    return slopes[:, None], noise, eta
 
 
 def lasso_strength(

@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from fusionkit._graphs.graph import Graph
 from fusionkit._models.shared.code_length import label_cost
 from fusionkit._models.shared.columns import with_intercept, without_aliases
+from fusionkit._models.shared.dispersion import Dispersion, event_weight
 from fusionkit._models.shared.factors import Factor, as_factor, is_factor, warn_of_numbers_as_text
 from fusionkit._models.shared.formulation import (
     Formulation,
@@ -26,13 +27,15 @@ from fusionkit._models.shared.formulation import (
 from fusionkit._models.shared.linear import DesignRegression
 from fusionkit._models.shared.outcome import pooled_fit
 from fusionkit._models.shared.quadratic_model import quadratic_model
-from fusionkit._models.shared.reading import no_columns
 from fusionkit._models.shared.regression import FusionRegression, SelectLike, with_regression_parameters
-from fusionkit._models.shared.rows import Rows, as_frame, is_table
+from fusionkit._models.shared.rows import Rows, no_columns
 from fusionkit._models.shared.unfused import Coefficients
 from fusionkit._prox.partition import Partition
 from fusionkit._spec.options import Options
+from fusionkit._utils.containers import table_of
 from fusionkit._utils.data import Data
+from fusionkit._utils.frames import is_table, read_frame
+from fusionkit._utils.misreads import diagnose
 from fusionkit._utils.reading import read_data
 from fusionkit._utils.reporting import warn
 from fusionkit._utils.types import Floats, Ints, TableLike
@@ -148,6 +151,7 @@ class FusedGLM(FusionRegression):
         graphs: Mapping[Hashable, Any] | None = None,
         edge_weights: EdgeWeights = "adaptive",
         loss: LossLike = "squared",
+        frequency_weights: bool = False,
         penalty: PenaltyLike = None,
         tol: float = 1e-6,
         max_iter: int | None = None,
@@ -158,6 +162,7 @@ class FusedGLM(FusionRegression):
         self.graphs = graphs
         self.edge_weights = edge_weights
         self.loss = loss
+        self.frequency_weights = frequency_weights
         self.penalty = penalty
         self.tol = tol
         self.max_iter = max_iter
@@ -179,19 +184,19 @@ class FusedGLM(FusionRegression):
         {training_data}
         {row_arguments}
         """
-        rows = self._read_training(X, y, None, sample_weight, offset, exposure)
-        if rows.beside is None:
+        self._fit_to(X, y, sample_weight=sample_weight, offset=offset, exposure=exposure)
+        if self._rows.beside is None:
             warn(
                 "X has no factor, so nothing fuses and this is an ordinary GLM. Make factors of columns "
                 "with astype('category'), C(...) in a formula, or graphs={column: 'auto'}."
             )
-        return self._fit_rows(rows)
+        return self
 
     def predict(
         self, X: TableLike, *, offset: ArrayLike | None = None, exposure: ArrayLike | None = None
     ) -> Floats:
         """The expected outcome."""
-        rows = self._read_new(X, None, offset, exposure)
+        rows = self._read_new(X, offset=offset, exposure=exposure)
         for factor, column in zip(self._factors, _columns(rows), strict=True):
             if unseen := column[factor.nodes_of(column) < 0].unique().tolist():
                 warn(
@@ -221,6 +226,12 @@ class FusedGLM(FusionRegression):
             self._given_graphs = _graphs_by_position(self.graphs, frame)
         if frame is None or not self._given_graphs:
             return super()._read_columns(X, None, reset=reset)
+        if reset and is_table(X):
+            # A column that graphs names is meant as a factor, whatever it looks like.
+            named = [frame.columns[k] for k in _named_in(self.graphs, list(frame))]
+            declared = frame.astype(dict.fromkeys(named, "category"))
+            diagnose(table_of(declared, "X"), "X")
+            warn_of_numbers_as_text(declared, frame.columns[list(self._given_graphs)], "X")
         validate_data(self, frame, reset=reset, skip_check_array=True)
         numeric = frame.iloc[:, [k for k in range(frame.shape[1]) if k not in self._given_graphs]]
         data = read_data(numeric, allow_missing=False) if numeric.shape[1] else no_columns(frame)
@@ -228,19 +239,16 @@ class FusedGLM(FusionRegression):
             names = tuple(name if is_table(X) else f"x{name}" for name in numeric)
             data = replace(data, names=(None, names), is_pandas=False)
         factors = {frame.columns[k]: as_factor(frame.iloc[:, k]) for k in self._given_graphs}
-        for k in self._given_graphs if reset else ():
-            if self._trained is not None or frame.dtypes.iloc[k].name != "category":
-                warn_of_numbers_as_text(frame.columns[k], factors[frame.columns[k]].categories)
         return data, pd.DataFrame(factors)
 
     def _formulate(self, rows: Rows) -> Formulation:
         kind = check_choice("edge_weights", self.edge_weights, ["adaptive", "size", "uniform"])
-        n_observations, rows = rows.n_observations, rows.condensed()[0]
-        given = zip(_columns(rows), self._given_graphs.values(), strict=True)
-        self._factors = factors = [Factor.of(column.name, column.array, graph) for column, graph in given]
+        given, n_observations, (rows, places) = rows, rows.n_observations, rows.condensed()
+        each = zip(_columns(rows), self._given_graphs.values(), strict=True)
+        self._factors = factors = [Factor.of(column.name, column.array, graph) for column, graph in each]
         # With no factor, one node stands for them all, and the intercept takes up its effect.
         nodes = self._nodes(rows) or [np.zeros(len(rows), np.intp)]
-        starts = np.cumsum([0, *(own.max() + 1 for own in nodes)])
+        starts = np.cumsum([0, *(codes.max() + 1 for codes in nodes)])
         parts = [slice(*pair) for pair in pairwise(starts)]
         columns, size = (np.column_stack(nodes) + starts[:-1]).astype(np.int32).ravel(), int(starts[-1])
         design = sparse.csr_array(
@@ -254,7 +262,7 @@ class FusedGLM(FusionRegression):
         outcome = self._outcome_of(rows, sparse.hstack([sparse.csr_array(shared), design], format="csr"))
         pooled, zeros = pooled_fit(outcome, shared, 1), np.zeros((size, 1))
         bends = outcome.curvature(outcome.null)
-        ridge = _PRIOR_PRECISION if outcome.has_unit_scale else _PULL * bends.sum() / n_observations
+        ridge = _PRIOR_PRECISION * event_weight(outcome, given) or _PULL * bends.sum() / n_observations
         regression = DesignRegression(outcome, shared, pooled.shared, zeros, design, zeros + ridge)
         first = regression.coefficients(Partition((np.arange(size, dtype=np.int32), None)), zeros)
         regression = replace(regression, first=first.own, first_shared=first.shared, ridge=zeros)
@@ -267,25 +275,27 @@ class FusedGLM(FusionRegression):
         self.graphs_ = {factor.name: graph for factor, graph in zip(factors, graphs, strict=True)}
         self._first = [first.own[part, 0] for part in parts]
 
-        def in_given_columns(own: Floats, common: Floats) -> tuple[list[Floats], Floats]:
+        def in_given_columns(fused: Floats, common: Floats) -> tuple[list[Floats], Floats]:
             """Each factor's effects about its first level, and the intercept and slopes that go with them."""
-            intercept = common[0] - centre @ common[1:] + own[starts[:-1], 0].sum()
-            return [own[part, 0] - own[part.start, 0] for part in parts], np.r_[intercept, common[1:]]
+            intercept = common[0] - centre @ common[1:] + fused[starts[:-1], 0].sum()
+            return [fused[part, 0] - fused[part.start, 0] for part in parts], np.r_[intercept, common[1:]]
 
-        def adopt(labels: Ints, refit: Coefficients, own: Floats) -> None:
+        def adopt(labels: Ints, refit: Coefficients, fused: Floats) -> None:
             self._refit_effects, self._refit_shared = in_given_columns(refit.own[labels], refit.shared)
-            self._effects, common = in_given_columns(own, self._shared_beside(regression, refit, own))
+            self._effects, common = in_given_columns(fused, self._shared_beside(regression, refit, fused))
             self.intercept_, self.coef_ = float(common[0]), common[1:]
-            self._labels = [_by_rising_effect(labels[part], own[part, 0]) for part in parts]
+            self._labels = [_by_rising_effect(labels[part], fused[part, 0]) for part in parts]
             self.labels_ = labels[: size * bool(factors)]
             self.levels_ = self._by_level(self._labels, "cluster")
             self.effects_ = self._by_level(self._effects, "effect")
 
         def cost(labels: Ints) -> float:
-            maps = (own.graph if isinstance(own.graph, Graph) else None for own in factors)
+            maps = (factor.graph if isinstance(factor.graph, Graph) else None for factor in factors)
             return sum(label_cost(labels[part], graph) for part, graph in zip(parts, maps, strict=False))
 
-        levels = tuple(f"{own.name}[{level}]" for own in factors for level in own.levels[own.observed])
+        levels = tuple(
+            f"{factor.name}[{level}]" for factor in factors for level in factor.levels[factor.observed]
+        )
         layout = layout_of(first.own, levels or ("Intercept",), ["effect"])
         formulation = Formulation(
             spec=self._spec_of(
@@ -293,10 +303,9 @@ class FusedGLM(FusionRegression):
             ),
             regression=regression,
             outcome=outcome,
-            n_observations=n_observations,
+            dispersion=Dispersion(outcome, first.eta, given, places),
             adopt=adopt,
             label_cost=cost,
-            dispersion=outcome.robust_dispersion(first.eta, n_observations - size - len(rows.names)),
         )
         is_chosen = self.gamma is None and self.n_clusters is None
         if is_chosen and n_observations >= _MANY_ROWS and size + len(names) <= _MOST_DENSE_COLUMNS:
@@ -306,10 +315,10 @@ class FusedGLM(FusionRegression):
     def _by_level(self, values: list[Any], name: str) -> dict[Hashable, pd.Series]:
         """Values of the nodes, for each level that has a node."""
         return {
-            factor.name: pd.Series(own[factor.nodes], factor.levels.rename(factor.name), name=name)[
+            factor.name: pd.Series(value[factor.nodes], factor.levels.rename(factor.name), name=name)[
                 factor.nodes >= 0
             ]
-            for factor, own in zip(self._factors, values, strict=False)
+            for factor, value in zip(self._factors, values, strict=False)
         }
 
     def _nodes(self, rows: Rows) -> list[Ints]:
@@ -369,16 +378,16 @@ class FusedGLM(FusionRegression):
 def _as_table(X: Any) -> pd.DataFrame | None:
     """``X`` with a type for each column, or None for what only the reader of numbers can take or refuse."""
     if is_table(X):
-        return as_frame(X)
+        return read_frame(X, "X")
     if isinstance(X, pd.Series) and is_factor(X):
-        return X.to_frame()
+        return read_frame(X.to_frame())
     if (
         sparse.issparse(X)
         or np.ma.isMaskedArray(X)
         or (cells := np.asarray(X, getattr(X, "dtype", object))).ndim != 2
     ):
         return None
-    return pd.DataFrame(cells).infer_objects()
+    return read_frame(pd.DataFrame(cells))
 
 
 def _graphs_by_position(graphs: Any, frame: pd.DataFrame | None) -> dict[int, Any]:
@@ -389,13 +398,19 @@ def _graphs_by_position(graphs: Any, frame: pd.DataFrame | None) -> dict[int, An
     if len(set(names)) < len(names):
         raise ValueError("The columns of X must have distinct names, by which levels_ lists the factors.")
     found = {k: "auto" for k in range(len(names)) if frame is not None and is_factor(frame.iloc[:, k])}
+    return dict(sorted((found | _named_in(graphs, names)).items()))
+
+
+def _named_in(graphs: Any, names: list[Hashable]) -> dict[int, Any]:
+    """The entries of ``graphs``, each under the position of its column."""
+    found = {}
     for key, graph in (graphs or {}).items():
         wrapped = [k for k, name in enumerate(names) if str(name).startswith((f"C({key})", f"C({key},"))]
         is_position = isinstance(key, int) and 0 <= key < len(names)
         if not (key in names or wrapped or is_position):
             raise ValueError(f"graphs names {key!r}, but the columns are {names}.")
         found[names.index(key) if key in names else wrapped[0] if wrapped else key] = graph
-    return dict(sorted(found.items()))
+    return found
 
 
 def _columns(rows: Rows) -> list[pd.Series]:

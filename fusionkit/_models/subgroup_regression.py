@@ -17,6 +17,7 @@ from fusionkit._models.shared.columns import (
     with_intercept,
     without_aliases,
 )
+from fusionkit._models.shared.dispersion import Dispersion
 from fusionkit._models.shared.formulation import (
     Formulation,
     FusedDesign,
@@ -31,6 +32,7 @@ from fusionkit._models.shared.linear import Centring, UnitRegression
 from fusionkit._models.shared.outcome import pooled_fit
 from fusionkit._models.shared.regression import FusionRegression, SelectLike, with_regression_parameters
 from fusionkit._models.shared.rows import Rows, by_index
+from fusionkit._models.shared.serial import Panel
 from fusionkit._models.shared.unfused import Coefficients, unit_design
 from fusionkit._prox.partition import sum_by_label
 from fusionkit._spec.options import GraphLike, read_graph
@@ -124,6 +126,7 @@ class SubgroupRegression(FusionRegression):
         fixed_effects: bool = False,
         fit_intercept: bool = True,
         loss: LossLike = "squared",
+        frequency_weights: bool = False,
         graph: GraphLike | None = None,
         penalty: PenaltyLike = None,
         min_cluster_size: int | None = None,
@@ -140,6 +143,7 @@ class SubgroupRegression(FusionRegression):
         self.fuse_intercept = fuse_intercept
         self.fit_intercept = fit_intercept
         self.loss = loss
+        self.frequency_weights = frequency_weights
 
     @with_regression_parameters
     def fit(
@@ -158,10 +162,13 @@ class SubgroupRegression(FusionRegression):
         ----------
         {training_data}
         groups : array-like of shape (n,), optional
-            The unit of each row, as in panel data.
+            The unit of each row, as in panel data. Give each unit's rows in the order of time: the choice of
+            gamma then allows for errors that last from row to row.
         {row_arguments}
         """
-        return self._fit_rows(self._read_training(X, y, groups, sample_weight, offset, exposure))
+        return self._fit_to(
+            X, y, groups=groups, sample_weight=sample_weight, offset=offset, exposure=exposure
+        )
 
     def predict(
         self,
@@ -172,7 +179,7 @@ class SubgroupRegression(FusionRegression):
         exposure: ArrayLike | None = None,
     ) -> Floats:
         """The expected outcome. A row of a fitted unit has its coefficients, and any other the mean ones."""
-        return self._predict(self._read_new(X, groups, offset, exposure))
+        return self._predict(self._read_new(X, groups=groups, offset=offset, exposure=exposure))
 
     def _read_beside(self, values: Any, data: Data, *, reset: bool) -> pd.DataFrame | None:
         if values is None:
@@ -224,11 +231,15 @@ class SubgroupRegression(FusionRegression):
             )
         if fuses_rows:
             regression = with_copies_alike(regression, rows)
+            dispersion = Dispersion(outcome, pooled.eta, given, places)
+        else:
+            panel = Panel(units, varying, self.fixed_effects)
+            dispersion = Dispersion(outcome, regression.profile(regression.first)[1], given, places, panel)
 
-        def adopt(labels: Ints, refit: Coefficients, own: Floats) -> None:
+        def adopt(labels: Ints, refit: Coefficients, fused: Floats) -> None:
             by_unit, self._refit_shared = frame.undo(refit.own[labels], refit.shared)
             self.cluster_coef_ = by_unit[np.unique(labels, return_index=True)[1]]
-            self.group_coef_, shared = frame.undo(own, self._shared_beside(regression, refit, own))
+            self.group_coef_, shared = frame.undo(fused, self._shared_beside(regression, refit, fused))
             self.group_labels_, self._masses = labels, masses
             self.labels_ = np.r_[labels, -1][self._nodes(given)]
             if self.fixed_effects:
@@ -257,7 +268,7 @@ class SubgroupRegression(FusionRegression):
             ),
             regression=regression,
             outcome=outcome,
-            n_observations=max(given.n_observations - n_units * self.fixed_effects, 1),
+            dispersion=dispersion,
             adopt=adopt,
             label_cost=partial(label_cost, masses=repeats),
             fuses_rows=fuses_rows,
@@ -295,13 +306,13 @@ class SubgroupRegression(FusionRegression):
     def _fused_design(self, rows: Rows) -> FusedDesign:
         (design, names), is_shared, labels = self._design(rows), ~self._varies, self.group_labels_
         members = memberships(self._nodes(rows), labels, self._masses)
-        own = by_cluster(
+        fused = by_cluster(
             members, design[:, self._varies], split_names(names, self._varies)[0], np.bincount(labels)
         )
         is_shared[0] &= not self.fixed_effects
         shared = self._refit_shared[len(labels) * self.fixed_effects :]
         return FusedDesign(
-            *own,
+            *fused,
             design[:, is_shared],
             split_names(names, is_shared)[0],
             np.r_[self.cluster_coef_.ravel(), shared],
@@ -340,14 +351,14 @@ class _Within:
         )
         self.centred = design - self._means[units]
 
-    def undo(self, own: Floats, shared: Floats) -> tuple[Floats, Floats]:
+    def undo(self, fused: Floats, shared: Floats) -> tuple[Floats, Floats]:
         """The coefficients of the given columns, from each unit's. ``shared`` starts with the intercepts."""
         intercepts, slopes = np.split(shared, [len(self._means)])
         shifts = (
-            np.einsum("uk,uk->u", self._means[:, self._varies], own)
+            np.einsum("uk,uk->u", self._means[:, self._varies], fused)
             + self._means[:, ~self._varies][:, 1:] @ slopes
         )
-        return own, np.r_[intercepts - shifts, slopes]
+        return fused, np.r_[intercepts - shifts, slopes]
 
 
 def _sharpened(y: Floats, design: Floats, slopes: Floats) -> Floats:

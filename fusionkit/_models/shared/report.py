@@ -1,6 +1,5 @@
 """The refit on the clusters, as statsmodels' results and as the summary that quotes them."""
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,7 +15,7 @@ from fusionkit._prox.partition import sum_by_label
 from fusionkit._results.summary import convergence_notes, format_gap
 from fusionkit._results.text import Summary, Table
 from fusionkit._utils.memory import require_memory
-from fusionkit._utils.reporting import warn
+from fusionkit._utils.reporting import ignoring, warn
 from fusionkit._utils.types import Floats, Ints, Mask
 
 _MOST_ROWS = 40
@@ -36,10 +35,11 @@ class Report:
     units: Ints | None
     #: Whether other rows chose the clusters.
     is_honest: bool
+    has_frequencies: bool
 
     @property
     def _names(self) -> list[str]:
-        return [term.name for term in self.design.own_terms] + self.design.shared_names
+        return [term.name for term in self.design.fused_terms] + self.design.shared_names
 
     @cached_property
     def _order(self) -> Ints:
@@ -54,7 +54,7 @@ class Report:
             f"statsmodels' fit of {shape[0]:,} rows and {shape[1]:,} columns",
             "Fuse more, with a larger gamma or fewer clusters.",
         )
-        return np.hstack([self.design.own.toarray(), self.design.shared])[:, self._order]
+        return np.hstack([self.design.fused.toarray(), self.design.shared])[:, self._order]
 
     @cached_property
     def _is_kept(self) -> Mask:
@@ -92,13 +92,20 @@ class Report:
         if not self._is_kept.all():
             start = np.linalg.lstsq(design, self._matrix @ start, rcond=None)[0]
         return statsmodels_fit(
-            self.outcome, self.outcome_name, design, start, self.design.absorbed, cov_type=cov_type, **options
+            self.outcome,
+            self.outcome_name,
+            design,
+            start,
+            self.design.absorbed,
+            self.has_frequencies,
+            cov_type=cov_type,
+            **options,
         )
 
     @property
     def _lone_clusters(self) -> str:
         """A cluster's own coefficients fit its one unit, whose residuals then hide their errors."""
-        lone = sorted({term.cluster for term in self.design.own_terms if term.size == 1})
+        lone = sorted({term.cluster for term in self.design.fused_terms if term.size == 1})
         return (
             f"Clustered errors are far too small for a cluster of one unit, such as cluster {lone[0]}. "
             "For its coefficients use another cov_type, such as 'HC1' or 'HAC'."
@@ -108,12 +115,11 @@ class Report:
 
     def summary(self, model: FusionModel) -> Summary:
         """The coefficients and errors of the default results, beside the facts of the fit."""
-        own, n = self.design.own_terms, len(self.index)
+        terms, n = self.design.fused_terms, len(self.index)
         values, errors = self.design.coefficients, np.full(len(self._names), np.nan)
         has_errors = 0 < len(values) < n and n * len(values) ** 2 <= _MOST_SUMMARY_WORK and any(self._is_kept)
         if has_errors:
-            with warnings.catch_warnings():  # the notes and the dashes say the same
-                warnings.simplefilter("ignore")
+            with ignoring(Warning):  # the notes and the dashes say the same
                 results, kept = self.results(None), self._order[self._is_kept]
                 values = errors.copy()
                 values[kept], errors[kept] = results.params, results.bse
@@ -124,7 +130,7 @@ class Report:
             [f"{value:.5g}" if np.isfinite(value) else "-", f"{error:.3g}" if error > 0 else "-"]
             for value, error in zip(values, errors, strict=True)
         ]
-        keys = [[str(term.cluster), f"{term.size:,}", term.term] for term in own]
+        keys = [[str(term.cluster), f"{term.size:,}", term.term] for term in terms]
         rows = [
             [*key, *pair] for key, pair in zip([*keys, *zip(self.design.shared_names)], numbers, strict=True)
         ]
@@ -135,8 +141,8 @@ class Report:
                 part[:_MOST_ROWS],
             )
             for caption, header, part in [
-                ("By cluster", ["cluster", "size", "term"], rows[: len(own)]),
-                ("Shared", ["term"], rows[len(own) :]),
+                ("By cluster", ["cluster", "size", "term"], rows[: len(terms)]),
+                ("Shared", ["term"], rows[len(terms) :]),
             ]
             if part
         ]
