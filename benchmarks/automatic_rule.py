@@ -2,7 +2,7 @@
 
 A case is one mode of one data set, with the adjusted Rand index of each cut of its tree. Structureless data
 scores 1 for one cluster. The fit maximises the weighted mean over the families of cases, on two thirds of
-each family, with the rule's choices softened so that the mean is smooth. The other third is only scored.
+each family. The other third is only scored.
 """
 
 import functools
@@ -22,8 +22,6 @@ from accuracy_panels import (
     structureless,
 )
 from common import print_table, run_sections
-from scipy.optimize import minimize
-from scipy.special import expit, softmax
 from sklearn import datasets
 from sklearn.metrics import adjusted_rand_score
 
@@ -34,9 +32,8 @@ from fusionkit.selection._evidence import Evidence, evidence_of, sample_of
 from fusionkit.selection._null_model import LEAST_ROWS, clumps
 
 #: The weight of each family of cases.
-FAMILIES = {
-    "panel": 3, "rows": 2, "columns": 2, "classic": 1, "planted": 2, "awkward": 3, "blocks": 1.5, "noise": 1.5, "shuffled": 1,
-}  # fmt: skip
+FAMILIES = {"panel": 3, "rows": 2, "columns": 2, "classic": 1, "planted": 2, "awkward": 3, "blocks": 1.5}
+FAMILIES |= {"noise": 1.5, "shuffled": 1}
 TERMS = ["life", "size", "isolation", "valley", "thinness", "constant", "significant"]
 WIDTH = _auto.MOST_JUDGED + 1
 
@@ -45,7 +42,6 @@ class Case(NamedTuple):
     family: str
     name: str
     evidence: Evidence
-    clumps: bool
     #: The adjusted Rand index of each count.
     indices: np.ndarray
     view: object
@@ -78,15 +74,19 @@ def rounded(random, n):
 #: Shapes that tempt a rule into too many clusters, or too few.
 AWKWARD = {
     "moons": lambda random, n: datasets.make_moons(n, noise=0.06, random_state=random.integers(2**31)),
-    "rings": lambda random, n: datasets.make_circles(n, noise=0.04, factor=0.5, random_state=random.integers(2**31)),
+    "rings": lambda random, n: datasets.make_circles(
+        n, noise=0.04, factor=0.5, random_state=random.integers(2**31)
+    ),
     "small group": lambda random, n: blobs(random, [n // 2, n // 2, 10], [(0, 0), (10, 0), (5, 30)]),
     "cloud and group": lambda random, n: blobs(random, [n, 15], [(0, 0), (12, 0)]),
-    "sparse group": lambda random, n: blobs(random, [n // 5] * 5, [(0, 0), (2, 0), (0, 2), (2, 2), (15, 15)], [0.1] * 4 + [3]),
+    "sparse group": lambda random, n: blobs(
+        random, [n // 5] * 5, [(0, 0), (2, 0), (0, 2), (2, 2), (15, 15)], [0.1] * 4 + [3]
+    ),
     "line": lambda random, n: blobs(random, [n // 3, n // 2], [[0], [random.uniform(4.5, 8)]]),
     "copies": with_copies,
     "answers": answers,
     "rounded": rounded,
-}  # fmt: skip
+}
 
 
 def labelled(folder):
@@ -154,28 +154,37 @@ def cases(folder):
             counts, indices = tree.counts(min(_auto.MOST_JUDGED, len(view.sites[0]) // 2)), np.zeros(WIDTH)
             scored = counts if references[0].any() else counts[:1]
             indices[scored] = [index(references, tree.labels(count)) for count in scored]
-            is_clumped = clumps(sample_of(view, view.weights > 0), _auto.CLUMPING)
             evidence = evidence_of(view, tree, counts[-1])
             # Of the cuts that are far finer than the best, a few stand for all.
             kept = (evidence.counts <= 1.5 * indices.argmax() + 15) | np.isin(
                 evidence.counts, [40, 80, 150, 300]
             )
-            found.append(
-                Case(family, name, Evidence(*(x[kept] for x in evidence)), is_clumped, indices, view, tree)
-            )
+            found.append(Case(family, name, Evidence(*(x[kept] for x in evidence)), indices, view, tree))
     return found
 
 
-def outcome(case, constants, softness=0.0):
-    """The index of the cut that the rule takes with these constants."""
-    log_odds = case.evidence.terms @ constants[:-1]
-    if not softness:
-        return case.indices[_auto.best_count(case.evidence, log_odds, constants[-1], case.view, case.tree)]
-    scores, strongest = _auto.cut_scores(case.evidence, log_odds), np.full(WIDTH, -50.0)
-    np.maximum.at(strongest, case.evidence.counts, log_odds - constants[-1])
-    chances = softmax(scores / (scores.max() + 1e-300) / softness)
-    accepted = np.maximum(expit(2 * strongest), case.clumps)
-    return chances @ (accepted * case.indices + (1 - accepted) * case.indices[1])[: len(scores)]
+@functools.cache
+def known_to_clump(view, members):
+    is_member = np.unpackbits(np.frombuffer(members, np.uint8))[: len(view.weights)] > 0
+    return clumps(sample_of(view, is_member), _auto.CLUMPING, are_variables=view.has_effects)
+
+
+def outcomes(some, constants, test=known_to_clump):
+    """For each case, the index of the cut that the rule takes with these constants."""
+    # The test of clumping is dear, and the same few clusters come up again and again.
+    remembered = {
+        "sample_of": lambda view, members: (view, np.packbits(members).tobytes()),
+        "clumps": lambda key, *_, **__: test(*key),
+    }
+    with mock.patch.multiple(_auto, **remembered):
+        return [
+            case.indices[
+                _auto.best_count(
+                    case.evidence, case.evidence.terms @ constants[:-1], constants[-1], case.view, case.tree
+                )
+            ]
+            for case in some
+        ]
 
 
 def means(some, values):
@@ -186,16 +195,18 @@ def means(some, values):
     return [*by_family, np.average(by_family, weights=list(FAMILIES.values()))]
 
 
-def fitted(some, start, free):
-    """The constants that score best on ``some`` cases, of which only the ``free`` ones move."""
-    units = np.maximum(np.abs(start), 1) * free
+def fitted(some, start):
+    """Constants that score well on ``some`` cases, by the cross-entropy method. One that is zero stays so.
 
-    def loss(steps):
-        return -means(some, [outcome(case, start + units * steps, 0.02) for case in some])[-1]
-
-    simplex = np.vstack([np.zeros(len(start)), 0.3 * np.eye(len(start))])
-    options = {"initial_simplex": simplex, "maxfev": 300}
-    return start + units * minimize(loss, simplex[0], method="Nelder-Mead", options=options).x
+    The score moves in steps, so this seeks the middle of a good region, and not one lucky point.
+    """
+    random, middle, covariance = np.random.default_rng(0), start, np.diag((0.25 * start) ** 2)
+    for _ in range(10):
+        draws = random.multivariate_normal(middle, covariance, 50) * (start != 0)
+        best = draws[np.argsort([-means(some, outcomes(some, draw))[-1] for draw in draws])[:12]]
+        covariance = (covariance + (best - middle).T @ (best - middle) / len(best)) / 2
+        middle = best.mean(axis=0)
+    return middle
 
 
 def split(folder):
@@ -203,8 +214,8 @@ def split(folder):
     return [case for place, case in enumerate(every) if place % 3 < 2], every[2::3]
 
 
-def scored(name, some, constants):
-    return name, *means(some, [outcome(case, constants) for case in some])
+def scored(name, some, constants, **options):
+    return name, *means(some, outcomes(some, constants, **options))
 
 
 SHIPPED = np.array([*_auto.COEFFICIENTS, _auto.SIGNIFICANT])
@@ -213,7 +224,7 @@ SHIPPED = np.array([*_auto.COEFFICIENTS, _auto.SIGNIFICANT])
 def constants(folder):
     """The shipped constants, which are rounded, beside those that the fit reaches from them."""
     training, held_out = split(folder)
-    refitted = fitted(training, SHIPPED, np.ones(len(SHIPPED)))
+    refitted = fitted(training, SHIPPED)
     print_table(["constants", *TERMS], [["shipped", *SHIPPED], ["refitted", *refitted]])
     rows = itertools.product(
         [("shipped", SHIPPED), ("refitted", refitted)], [("fitted", training), ("held-out", held_out)]
@@ -233,8 +244,8 @@ def ablation(folder):
             start[-2] += start[place] * np.median(
                 [np.median(case.evidence.terms[:, place]) for case in every]
             )
-            yield scored(f"no {term}", every, fitted(training, start * free, free))
-        yield scored("no test of clumping", [case._replace(clumps=False) for case in every], SHIPPED)
+            yield scored(f"no {term}", every, fitted(training, start * free))
+        yield scored("no test of clumping", every, SHIPPED, test=lambda *_: False)
         yield scored("no significant clusters", every, np.r_[SHIPPED[:-1], np.inf])
 
     print_table(["rule", *FAMILIES, "mean"], rows())

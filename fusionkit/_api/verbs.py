@@ -58,7 +58,8 @@ def cluster(
     ----------
     {X}
     n_clusters : int, optional
-        The number of clusters, which is met whenever there are that many distinct rows. With neither this nor ``gamma``, ``select`` chooses.
+        The number of clusters, which is met whenever there are that many distinct rows.
+        With neither this nor ``gamma``, ``select`` chooses.
     {gamma}
     {graph}
     {model}

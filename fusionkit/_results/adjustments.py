@@ -82,8 +82,8 @@ def mirror_notes(spec: ModelSpec, cut: Cut) -> list[str]:
     mirrored = np.argwhere(np.triu(means < _MIRRORED * np.outer(within, within), 1))
     named = ", ".join(f"{first} and {second}" for first, second in mirrored[:_MOST_NAMED])
     note = (
-        f"Some clusters of {spec.slices_of(mode)} mirror each other: {named}. If one is the other in reverse, "
-        "as with the items of a questionnaire, flip=True lets them join."
+        f"Some clusters of {spec.slices_of(mode)} mirror each other: {named}. If one is the other in "
+        "reverse, as with the items of a questionnaire, flip=True lets them join."
     )
     return [note] * bool(named)
 

@@ -242,6 +242,8 @@ def _center_table(spec: ModelSpec, cut: Cut, centers: Floats) -> list[Table]:
     has_scales = effects is not None and bool(effects.modes) and not effects._in_loss
     standardised = has_scales or (1 in spec.modes and spec.layout.scale is not None)
     centers = centers if standardised else spec.layout.centers_to_caller(centers, cut.partition)
+    if standardised:  # means of centred columns are zero but for rounding
+        centers = centers.round(12) + 0.0
     names = None if 1 in spec.modes else spec.layout.data.names[1]
     header = [
         _shorten(str(name), 70 // centers.shape[1] - 2)

@@ -22,12 +22,13 @@ from fusionkit.losses._binding import bind_loss
 from fusionkit.losses._location import Squared
 from fusionkit.losses._offset import OffsetLoss, cell_offsets
 from fusionkit.losses._preparation import calibrate_loss, location_columns
+from fusionkit.losses._terms import Term
 
 #: The effects are fitted in turn until none moves by this share of the residuals, or for this many rounds.
 _TOL, _MOST_ROUNDS = 1e-9, 50
 
 
-def read_effect_modes(effects: object, ndim: int) -> tuple[int, ...]:
+def read_effect_modes(effects: Any, ndim: int) -> tuple[int, ...]:
     """The modes whose slices have a level and a scale of their own. The columns are the last mode."""
     if not isinstance(effects, str):
         return tuple(sorted(read_modes(effects, ndim))) if np.size(effects) else ()
@@ -94,7 +95,7 @@ def winsorised(values: Floats, mode: int) -> Floats:
     return np.clip(values, middles - reach, middles + reach)
 
 
-def _with_offsets(effects: Effects, term: Any) -> Effects:
+def _with_offsets(effects: Effects, term: Term) -> Effects:
     """Minimise the loss over the levels and the coefficients, by a Newton step for each in turn."""
     levels, shape, design = list(effects.levels), term.shape, effects._design
     # Each column keeps a level beside its coefficients, whether or not that is then taken out.
@@ -108,7 +109,9 @@ def _with_offsets(effects: Effects, term: Any) -> Effects:
 
     def slopes() -> tuple[Floats, Floats]:
         point = np.broadcast_to(effects._offset() + intercepts, shape)
-        return term.gradient(point), np.broadcast_to(term.curvature(point), shape)
+        curvature = term.curvature(point)
+        assert curvature is not None
+        return term.gradient(point), np.broadcast_to(curvature, shape)
 
     for _ in range(_MOST_ROUNDS):
         gradient, curvature = slopes()
@@ -158,7 +161,7 @@ def _with_scales(effects: Effects, values: Floats, weights: Floats | None) -> Ef
 
 
 def with_signs(effects: Effects, working: Floats, weights: Floats | None, mode: int) -> Effects:
-    """Reverse slices of ``mode`` until the maximum spanning tree of absolute correlations has no negative one.
+    """Reverse slices of ``mode`` so that no correlation on the tree of the strongest ones is negative.
 
     Of the two ways to do so, this takes the one that reverses fewer.
     """
@@ -169,7 +172,7 @@ def with_signs(effects: Effects, working: Floats, weights: Floats | None, mode: 
     near = near[near[:, 0] % n != near[:, 1] % n] % n
     products = np.einsum("ij,ij->i", *slices[near.T])
     tree = Forest(Block(0, near, np.abs(products)), n).edges
-    heads, tails, shift = *near[tree].T, n * (products[tree] < 0)
+    heads, tails, shift = near[tree, 0], near[tree, 1], n * (products[tree] < 0)
     links = np.column_stack([np.r_[heads, heads + n], np.r_[tails + shift, tails + n - shift]])
     sides = label_components(2 * n, links.astype(np.int32), np.ones(len(links), bool))
     signs = np.where(sides[:n] < sides[n:], 1.0, -1.0)

@@ -130,7 +130,7 @@ def _warn_if_transposed(array: Floats) -> None:
     if rows > max(_LEVEL_SHARE * np.nanvar(array), _LEVEL_RATIO * columns):
         warn(
             f"The table looks transposed: the means of its {len(array):,} rows make up "
-            f"{rows / np.nanvar(array):.0%} of its variance, as those of variables do, but rows are taken for "
-            "samples. If the rows are variables, such as genes, pass effects='rows'. If they are samples, "
-            "effects='columns' or 'none' silences this."
+            f"{rows / np.nanvar(array):.0%} of its variance, as those of variables do, but rows are "
+            "taken for samples. If the rows are variables, such as genes, pass effects='rows'. If they are "
+            "samples, effects='columns' or 'none' silences this."
         )

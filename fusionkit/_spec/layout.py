@@ -49,7 +49,7 @@ class Layout:
         return replace(part, center=self.center[indices], scale=self.scale[indices])
 
     def to_working(self, values: Floats, *, new_rows: bool = False) -> Floats:
-        """Drop, standardise and adjust like the fitted array. ``new_rows`` all stay, with their own effects."""
+        """Drop, standardise and adjust as for the fit. All ``new_rows`` stay, and keep their levels."""
         for mode in range(int(new_rows), values.ndim):
             if self.drops(mode):
                 values = values.take(self.kept[mode], axis=mode)

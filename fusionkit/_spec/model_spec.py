@@ -103,12 +103,17 @@ class ModelSpec:
 
     @cached_property
     def trees(self) -> dict[int, ClusterTree]:
-        """The tree of each clustered mode: along the model's own path if there is one, and else each alone."""
+        """The tree of each clustered mode: that of the model's path, or with several modes, of each alone."""
         if self.known_trees:
             return self.known_trees
         if len(self.modes) == 1:
             return {mode: view.tree_along(self.pilot, mode) for mode, view in self.views.items()}
         return {mode: view.tree(self.problem.settings) for mode, view in self.views.items()}
+
+    @property
+    def trees_at_hand(self) -> dict[int, ClusterTree]:
+        """The ``trees`` if a choice has grown them or a file held them, and else none."""
+        return vars(self).get("trees", self.known_trees)
 
     def refit(self, partition: Partition, averages: Floats) -> Floats:
         """The best value for each cell without fusion, from the ``averages`` of its centroids."""

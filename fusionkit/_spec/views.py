@@ -42,6 +42,8 @@ class ModeView:
     given_graph: Graph | None = None
     #: For a tensor, the slices of its Tucker decomposition.
     denoised: Floats | None = None
+    #: Whether each slice has had its own level and scale taken out, as variables do.
+    has_effects: bool = False
     #: The tree of the slices' own path, once it has been grown.
     _trees: list[ClusterTree] = field(default_factory=list, init=False)
 
@@ -112,7 +114,8 @@ def mode_views(
         rows = unfold(part, mode)
         if robust and values.ndim == 2:
             rows = without_wrong_cells(rows)
-        if effects is not None and mode in effects.modes:
+        has_effects = effects is not None and mode in effects.modes
+        if effects is not None and has_effects:
             rows = standardized_slices(rows) if effects._in_loss or robust or len(effects.modes) > 1 else rows
         denoised = None
         if values.ndim > 2:
@@ -120,7 +123,9 @@ def mode_views(
             slices = rows[first].reshape(-1, *np.delete(part.shape, mode))
             denoised = denoised_slices(slices, (0,), robust=robust)[0][site_of]
         given = graphs[mode] if graphs else None
-        views[mode] = ModeView(without_round_off(rows), None if mode else weights, given, denoised)
+        views[mode] = ModeView(
+            without_round_off(rows), None if mode else weights, given, denoised, has_effects
+        )
     return views
 
 

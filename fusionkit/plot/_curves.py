@@ -1,5 +1,8 @@
 """Curves against gamma: scores, features and coefficients."""
 
+from collections.abc import Iterator
+from itertools import cycle
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
@@ -8,7 +11,7 @@ from matplotlib.lines import Line2D
 from fusionkit._path.point import PathPoint
 from fusionkit._results.results import Path
 from fusionkit._utils.data import mode_noun
-from fusionkit._utils.types import Floats
+from fusionkit._utils.types import Floats, Ints, Mask
 from fusionkit._utils.validation import check_integer
 from fusionkit.plot._projection import slices_at
 from fusionkit.plot._reading import FitLike, ResultLike, as_fit, as_path, fit_or_none, names_of
@@ -32,7 +35,8 @@ _ROOM_PER_COUNT = 0.07
 def selection_curve(selection: Selection | FitLike, *, ax: Axes | None = None) -> Axes:
     """Draw a selector's score against gamma, with its standard errors, its choice and the runners-up.
 
-    The top axis gives the number of clusters.
+    The top axis gives the number of clusters. Where several candidates share a gamma, as cuts of a tree often
+    do, the scores are drawn against the number of clusters, with a line for each clustered mode.
 
     Parameters
     ----------
@@ -54,32 +58,40 @@ def selection_curve(selection: Selection | FitLike, *, ax: Axes | None = None) -
         if (record := as_fit(selection).selection) is None:
             raise ValueError("This fit has no selection curve, because gamma or n_clusters was given.")
         selection = record
-    ax, gammas, scores = axes_or_new(ax), selection.gammas, selection.scores
-    shown = np.isfinite(gammas) & np.isfinite(scores)
-    ax.plot(gammas[shown], scores[shown], color=ink(), marker="o", markersize=3, linewidth=1)
-    if selection.errors is not None:
-        low, high = scores - selection.errors, scores + selection.errors
-        ax.fill_between(
-            gammas[shown], low[shown], high[shown], color=faint(), alpha=0.5, lw=0, label="± 1 s.e."
-        )
-    others, accent = list(selection.runner_ups), "#D55E00"
-    _mark_gamma(ax, gammas[selection.best])
-    ax.scatter(gammas[selection.best], scores[selection.best], s=60, color=accent, zorder=3, label="chosen")
-    if others:
-        ax.scatter(
-            gammas[others],
-            scores[others],
-            s=60,
-            zorder=3,
-            label="runner-up",
-            facecolors="none",
-            edgecolors=accent,
-        )
-    gamma_axis(ax, gammas[np.isfinite(gammas)])
+    ax, gammas, scores, counts = axes_or_new(ax), selection.gammas, selection.scores, selection.n_clusters
+    shown, others, accent = np.isfinite(gammas) & np.isfinite(scores), list(selection.runner_ups), "#D55E00"
+    by_gamma = len(np.unique(gammas)) == len(gammas)
+    lines = [(gammas, np.flatnonzero(shown), "")] if by_gamma else list(_lines_by_count(counts, shown))
+    for (places, line, name), style in zip(lines, cycle(["-", "--", ":", "-."])):
+        ax.plot(places[line], scores[line], style, color=ink(), marker="o", ms=3, lw=1, label=name)
+        if selection.errors is not None:
+            low, high = (scores - selection.errors)[line], (scores + selection.errors)[line]
+            ax.fill_between(places[line], low, high, color=faint(), alpha=0.5, lw=0, label="± 1 s.e.")
+        for marked, label, face in (([selection.best], "chosen", accent), (others, "runner-up", "none")):
+            if len(chosen := np.intersect1d(marked, line).astype(int)):
+                ax.scatter(places[chosen], scores[chosen], 60, zorder=3, label=label, fc=face, ec=accent)
     ax.set_ylabel(selection.score_name)
-    side_legend(ax, ax.get_legend_handles_labels()[0])
-    _count_axis(ax, selection, [selection.best, *others, *np.flatnonzero(shown)[::-1]])
+    handles, labels = ax.get_legend_handles_labels()
+    side_legend(ax, list(dict(zip(labels, handles, strict=True)).values()))
+    if by_gamma:
+        _mark_gamma(ax, gammas[selection.best])
+        gamma_axis(ax, gammas[np.isfinite(gammas)])
+        _count_axis(ax, selection, [selection.best, *others, *np.flatnonzero(shown)[::-1]])
+    else:
+        ticks = [tick for tick in (1, 2, 3, 5, 10, 20, 50, 100, 300) if tick <= counts.max()]
+        ax.set(xscale="log", xlabel="clusters")
+        ax.set_xticks(ticks, map(str, ticks))
+        ax.set_xticks([], minor=True)
     return ax
+
+
+def _lines_by_count(counts: Ints, shown: Mask) -> Iterator[tuple[Ints, Ints, str]]:
+    """For each mode: its counts, the candidates among which it alone varies, and a name for the legend."""
+    n_modes = counts.shape[1]
+    for mode, places in enumerate(counts.T):
+        settings = np.unique(np.delete(np.c_[counts, shown], mode, axis=1), axis=0, return_inverse=True)[1]
+        line = np.flatnonzero(settings == np.bincount(settings, shown).argmax())
+        yield places, line[np.argsort(places[line])], f"{mode_noun(mode, n_modes)}s" * (n_modes > 1)
 
 
 def feature_paths(result: ResultLike, *, n_named: int = 8, ax: Axes | None = None) -> Axes:

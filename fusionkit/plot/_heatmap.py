@@ -48,9 +48,9 @@ def heatmap(
 ) -> Figure | Canvas:
     """Draw a matrix with each cluster as one numbered block, in the leaf order of its convex trees.
 
-    A tree shows its main forks, evenly spaced in the order of their gammas, and a dotted line at the fit's
-    gamma. Finer branches are wedges. Outliers stand in the clusters that they joined: :func:`dendrogram`
-    has the tree as it is. A missing cell is grey, or dotted if a fitted value fills it. A mixed table has a
+    A tree shows its main forks, evenly spaced in the order in which they are cut, and a dotted line at
+    the fit's cut. Finer branches are wedges. Outliers stand in the clusters that they joined. A missing cell
+    is grey, or dotted if a fitted value fills it. A mixed table has a
     column for each level of a category. Beyond 1,000 rows or columns, neighbours are averaged.
 
     Parameters
@@ -62,7 +62,8 @@ def heatmap(
     standardize : bool or "auto", default "auto"
         Whether to colour each column by its distance from its own mean, in standard deviations. "auto"
         does so if the fit was standardised, or if one scale would leave a quarter of the columns looking
-        blank and neither ``vmin`` nor ``vmax`` is given. The colour bar says which it is.
+        blank and neither ``vmin`` nor ``vmax`` is given. If the fit has ``effects``, "auto"
+        draws what was clustered, which is the data less those. The colour bar says which it is.
     row_annotations, column_annotations : Series, frame, dict of arrays, or array, optional
         Classes or quantities to show as bars, each with its own legend. If the data is a pandas frame,
         pandas objects are matched to it by their index. Anything else is matched by position.
@@ -101,7 +102,7 @@ def heatmap(
     cells = read_cells(fit, values, standardize)
     scale, holes = color_scale(cells, cmap, vmin, vmax), np.isnan(layout.data.values)
     bars = annotation_bars(row_annotations, column_annotations, layout.data)
-    if 1 in fit.modes and layout.scale is None and cells.is_standardized:
+    if 1 in fit.modes and layout.scale is None and layout.effects is None and cells.is_standardized:
         # The columns were clustered with their means, which the cells no longer show.
         means = np.where(holes.all(axis=0), np.nan, cells.center)
         bars[1].append(quantity_bar("column mean", means.tolist(), "viridis"))

@@ -14,6 +14,8 @@ from fusionkit.plot._tree import Tree
 
 #: More blocks than this along a side get no borders and no branches of their own.
 MOST_BLOCKS = 60
+#: The number of cuts of a tree that order its leaves.
+_LEVELS = 60
 
 
 class Side(NamedTuple):
@@ -23,7 +25,7 @@ class Side(NamedTuple):
     order: Ints
     #: The cluster at each place.
     labels: Ints | None = None
-    #: Its leaves are the working slices, and its heights count the points of the path from 1.
+    #: Its leaves are the working slices, and its heights count its partitions from 1.
     tree: Tree | None = None
     #: The height at which the tree's branches are the clusters.
     cut: int = 0
@@ -40,10 +42,18 @@ def side_of(fit: Fit, mode: int) -> Side:
     layout = fit._spec.layout
     if mode not in fit.modes:
         return Side(np.arange(layout.shape[mode]))
-    path = as_path(fit)._path
-    index = int(np.searchsorted(path.gammas, fit.gamma))
-    partitions = with_clusters(path.labels(mode), index, fit, mode)
-    return side_along(layout, mode, partitions, index)
+    if fit._cut.searched and (tree := fit._spec.trees_at_hand.get(mode)):
+        count = fit._partition.counts[mode] or 1
+        counts = np.unique(np.r_[np.geomspace(tree.fewest, len(layout.kept[mode]), _LEVELS).round(), count])
+        counts = counts[::-1].astype(int)
+        partitions, index = (
+            [tree.labels(max(each, tree.fewest)) for each in counts],
+            int(np.sum(counts > count)),
+        )
+    else:
+        path = as_path(fit)._path
+        partitions, index = path.labels(mode), int(np.searchsorted(path.gammas, fit.gamma))
+    return side_along(layout, mode, with_clusters(partitions, index, fit, mode), index)
 
 
 def with_clusters(partitions: Sequence[Ints], index: int, fit: Fit, mode: int) -> list[Ints]:

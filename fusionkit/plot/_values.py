@@ -7,6 +7,7 @@ from matplotlib import colormaps
 from matplotlib.colors import Colormap, LinearSegmentedColormap, Normalize
 
 from fusionkit._results.results import Fit, Path
+from fusionkit._spec.layout import Layout
 from fusionkit._spec.scaling import column_moments
 from fusionkit._spec.views import on_link_scale
 from fusionkit._utils.types import Floats, Mask
@@ -61,6 +62,13 @@ def read_cells(result: Fit | Path, values: CellValues, standardize: Standardize)
         {"data": "value", "fitted": "fitted value", "centroids": "centroid"}[values],
     )
     is_share = np.zeros(width, bool)
+    if standardize == "auto" and (effects := layout.effects) and (spec.loss or not effects._in_loss):
+        has_scales = (bool(effects.modes) and not effects._in_loss) or layout.scale is not None
+        title = f"standardised {title}" if has_scales else f"{title} less effects"
+        title += ", on the link scale" * effects._in_loss
+        return Cells(
+            _less_effects(result, values), np.zeros(width), np.ones(width), is_share, has_scales, title
+        )
     if (codebook := layout.data.codebook) is not None:
         is_share = np.array([column.kind != "number" for column in codebook.columns])[codebook.sources]
     table = reference.reshape(-1, width)
@@ -74,6 +82,18 @@ def read_cells(result: Fit | Path, values: CellValues, standardize: Standardize)
     if standardize:
         return Cells(array, center, scale, is_share, True, f"standardised {title}")
     return Cells(array, np.zeros(width), np.ones(width), is_share, False, title)
+
+
+def _less_effects(result: Fit | Path, values: CellValues) -> Floats:
+    """The data, fitted values or centroids as they were clustered, in the caller's shape."""
+    spec, array = result._spec, result._spec.values
+    if isinstance(result, Fit) and values == "centroids":
+        array = result._point.partition.expand(result._point.centroids)
+    else:
+        if isinstance(result, Fit) and values == "fitted":
+            array = result._partition.expand(result._centers) if result._fitted is None else result._fitted
+        array = array if spec.loss is None else on_link_scale(array, spec.loss)
+    return Layout(spec.layout.data, spec.layout.kept).to_caller(array)
 
 
 def _look_blank(table: Floats, spreads: Floats) -> bool:

@@ -24,7 +24,7 @@ from fusionkit.selection._selector import chosen_cut
 #: A cluster's log odds, per unit of life, size, isolation, valley and thinness, and their constant.
 COEFFICIENTS = (2.1, 0.9, 1.9, 7.8, -35.5, -4.9)
 #: The log odds that structureless data seldom reaches.
-SIGNIFICANT = 7.5
+SIGNIFICANT = 9.0
 #: The same for clumping, in standard deviations.
 CLUMPING = 3.0
 
@@ -73,7 +73,11 @@ def best_count(
     labels = tree.labels(coarser)
     split = np.unique(labels[tree.links[tree.cuts(best)[coarser - tree.fewest :], 0]])
     members = labels == split[np.bincount(labels, view.weights)[split].argmax()]
-    return best if clumps(sample_of(view, members), CLUMPING + caution) else coarser
+    return (
+        best
+        if clumps(sample_of(view, members), CLUMPING + caution, are_variables=view.has_effects)
+        else coarser
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,17 +12,27 @@ LEAST_ROWS = 12
 _REFERENCES = 12
 
 
-def clumps(points: Floats, threshold: float) -> bool:
+def clumps(points: Floats, threshold: float, *, are_variables: bool = False) -> bool:
     """Whether neighbours are nearer than in every null model, by ``threshold`` standard deviations.
 
     Distances are taken on the principal components that stand above noise. Two null models are normal and
     uniform clouds with exactly the covariance of the ``points``. The third is the normal one at the
     points' own distances from the centre, and so has their unequal noise. The last shuffles each column, and
     so has their skew, their tails and their grid: the points pass it by nearer neighbours or by correlation.
+
+    Points that ``are_variables`` face only the last, since correlation is itself what groups variables.
     """
     if len(points) < LEAST_ROWS:
         return False
     points, random = points - points.mean(axis=0), np.random.default_rng(0)
+    if not are_variables and _excess_over_clouds(points, random) <= threshold:
+        return False
+    shuffled = np.array([random.permuted(points, axis=0) for _ in range(_REFERENCES)])
+    return points.shape[1] == 1 or bool(_excess(points, shuffled).max() > threshold)
+
+
+def _excess_over_clouds(points: Floats, random: np.random.Generator) -> float:
+    """The least excess of nearness over the clouds that have the covariance of the centred ``points``."""
     vectors, spreads, _ = np.linalg.svd(points, full_matrices=False)
     rank = max(int(np.sum(spreads > noise_edge(spreads, points.shape))), LEAST_RANK)
     rank = min(rank, int(np.sum(spreads > 1e-9 * spreads[0])), len(points) // 2)
@@ -33,21 +43,22 @@ def clumps(points: Floats, threshold: float) -> bool:
         nulls.append(
             nulls[0] * (np.linalg.norm(scores, axis=1) / np.linalg.norm(nulls[0], axis=2))[..., None]
         )
+    return min(float(_excess(scores, clouds)[:2].max()) for clouds in nulls)
 
-    def excess(observed: Floats, clouds: Floats) -> Floats:
-        references = np.array([_closeness(cloud) for cloud in clouds])
-        return (_closeness(observed) - references.mean(axis=0)) / (references.std(axis=0, ddof=1) + 1e-9)
 
-    if not all(excess(scores, clouds)[0] > threshold for clouds in nulls):
-        return False
-    shuffled = np.array([random.permuted(points, axis=0) for _ in range(_REFERENCES)])
-    return points.shape[1] == 1 or bool(excess(points, shuffled).max() > threshold)
+def _excess(points: Floats, clouds: Floats) -> Floats:
+    """By how many standard deviations each measure of closeness exceeds that of the ``clouds``."""
+    references = np.array([_closeness(cloud) for cloud in clouds])
+    return (_closeness(points) - references.mean(axis=0)) / (references.std(axis=0, ddof=1) + 1e-9)
 
 
 def _closeness(points: Floats) -> Floats:
-    """Minus the mean log squared distance to the nearest points, and the log sum of squared covariances."""
-    count, products = max(3, int(math.sqrt(len(points)) / 1.5)), points @ points.T
-    norms = products.diagonal()
-    squares = np.partition(norms - 2 * products, count, axis=1)[:, : count + 1] + norms[:, None]
-    nearness = -np.log(np.maximum(squares.sum(axis=1), 1e-12 * norms.mean())).mean()
-    return np.array([nearness, np.log(np.vdot(products, products))])
+    """How near a few neighbours are, how near many are, and how large the covariances are, all as logs.
+
+    A few neighbours show thin shapes and small groups, and many show large groups that overlap.
+    """
+    n, products = len(points), points @ points.T
+    counts, norms = np.maximum([int(math.sqrt(n) / 1.5), n // 6], 3), products.diagonal()
+    squares = np.partition(norms - 2 * products, counts, axis=1) + norms[:, None]
+    sums = [np.maximum(squares[:, : count + 1].sum(axis=1), 1e-12 * norms.mean()) for count in counts]
+    return np.r_[-np.log(sums).mean(axis=1), np.log(np.vdot(products, products))]

@@ -47,7 +47,7 @@ class Selector:
             check_integer("max_clusters", self.max_clusters, low=2)
 
     def _judge(self, spec: ModelSpec, trees: Trees, counts: Ints, options: Options) -> Verdict:
-        """The scores of the cuts into ``counts`` clusters: a row for each, from the finest to the coarsest."""
+        """Score the cuts whose counts are the rows of ``counts``, which run from fine to coarse."""
         raise NotImplementedError
 
     def _check(self, spec: ModelSpec) -> None:
@@ -90,7 +90,7 @@ class LabelCriterion(Selector):
 
 
 def chosen_cut(spec: ModelSpec, trees: Trees, record: Selection) -> Cut:
-    """The solved cut that ``record`` finds best, and that record with each candidate's gamma, by rising gamma."""
+    """The solved cut that ``record`` finds best. Its record gains the gammas, and is sorted by them."""
     cut, tree = solved_cut(spec, trees, record.n_clusters[record.best]), trees[spec.modes[0]]
     gammas = np.array([tree.gamma(count) for count in record.n_clusters[:, 0]])
     gammas[record.best] = cut.point.gamma
@@ -100,7 +100,8 @@ def chosen_cut(spec: ModelSpec, trees: Trees, record: Selection) -> Cut:
         {name: getattr(record, name) for name in ("n_clusters", "scores", "errors", "trust")},
     )
     record = replace(
-        record, gammas=gammas[order], best=places[record.best], runner_ups=places[list(record.runner_ups)],
+        record, gammas=gammas[order], best=places[record.best], runner_ups=tuple(places[list(record.runner_ups)]),
+
         **{name: array[order] for name, array in arrays.items() if array is not None},
     )  # fmt: skip
     return replace(cut, selection=record)

@@ -41,7 +41,7 @@ def _shared(spec: ModelSpec, path: SolutionPath, point: PathPoint) -> JsonObject
         "model": spec.as_saved or _model(spec, point),
         "fusion": _fusion(path.problem),
         "graphs_before_adapting": None if path.problem is spec.problem else _graphs(spec.problem),
-        "trees": [vars(tree) for tree in (vars(spec).get("trees") or spec.known_trees).values()],
+        "trees": [vars(tree) for tree in spec.trees_at_hand.values()],
         "path": {"method": path.method, "steps": [_point(own) for own in path.points]},
     }
 
@@ -97,7 +97,10 @@ def _model(spec: ModelSpec, point: PathPoint) -> JsonObject:
 
 
 def _graphs(problem: Problem) -> list[JsonObject | None]:
-    return [graph and {"edges": graph.edges, "weights": graph.weights} for graph in problem.graphs]
+    return [
+        None if graph is None else {"edges": graph.edges, "weights": graph.weights}
+        for graph in problem.graphs
+    ]
 
 
 def _fusion(problem: Problem) -> JsonObject:
