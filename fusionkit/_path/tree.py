@@ -6,12 +6,12 @@ and a branch that is not cut off stays with the cluster at the other end of its 
 """
 
 import heapq
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fusionkit._graphs.graph import Graph
-from fusionkit._path.path import SolutionPath
 from fusionkit._prox.kernels.components import label_components
 from fusionkit._prox.kernels.edges import cut_edges
 from fusionkit._utils.compilation import inner_kernel, kernel
@@ -83,13 +83,13 @@ class ClusterTree:
 
 
 def grow_tree(
-    pilot: SolutionPath, mode: int, graph: Graph, points: Floats, weights: Floats, n_distinct: int
+    gammas: Floats, partitions: Sequence[Ints], graph: Graph, points: Floats, weights: Floats, n_distinct: int
 ) -> ClusterTree:
-    """The tree of ``mode`` along ``pilot``. Merges at one gamma are ordered by Ward's criterion.
+    """The tree of a path's ``partitions``. Merges at one of its ``gammas`` are ordered by Ward's criterion.
 
     ``points`` has a complete row for each slice, and ``weights`` says how many observations each stands for.
     """
-    edges, steps, starts = _edges_by_step(pilot, mode, graph)
+    edges, steps, starts = _edges_by_step(partitions, graph)
     n, ends = len(points), graph.edges[edges]
     branches, makers, sizes = np.empty((n, 2), np.int32), np.empty(n, np.intp), np.empty(n)
     is_copy, merge_of_edge = np.empty(n, bool), np.empty(len(edges), np.intp)
@@ -104,7 +104,7 @@ def grow_tree(
     links[merge_of_edge[is_heaviest]] = ends[is_heaviest]
 
     # A merge is taken to happen midway between the two gammas of the grid that bracket it.
-    logs = np.log(np.clip(pilot.gammas, 1e-300, 1e300))
+    logs = np.log(np.clip(gammas, 1e-300, 1e300))
     times = np.r_[logs[0], (logs[1:] + logs[:-1]) / 2, logs[-1] + 1][steps[makers[:count]]]
     firsts = np.full(n, np.inf)
     np.minimum.at(firsts, branches[~is_copy].ravel(), np.repeat(times[~is_copy], 2))
@@ -120,14 +120,14 @@ def grow_tree(
     return ClusterTree(links, branches, sizes, np.exp(times), order, far_gammas)
 
 
-def _edges_by_step(pilot: SolutionPath, mode: int, graph: Graph) -> tuple[Ints, Ints, Ints]:
-    """The edges by the point of ``pilot`` at which they fuse, that point, and where each tie starts.
+def _edges_by_step(partitions: Sequence[Ints], graph: Graph) -> tuple[Ints, Ints, Ints]:
+    """The edges by the first of ``partitions`` that fuses them, its number, and where each tie starts.
 
     A tie is the edges that fuse into one cluster at one point. The heaviest come first.
     """
     waiting, batches, ties = np.argsort(-graph.weights, kind="stable"), [], []
     ends = graph.edges[waiting]
-    for labels in [*pilot.labels(mode), np.zeros(graph.n_nodes, np.int32)]:
+    for labels in [*partitions, np.zeros(graph.n_nodes, np.int32)]:
         is_apart = np.asarray(cut_edges(labels, ends), bool)
         clusters = labels[ends[~is_apart, 0]]
         batches.append(waiting[~is_apart][np.argsort(clusters, kind="stable")])

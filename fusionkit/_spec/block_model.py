@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping
 
 import numpy as np
-from scipy.stats import entropy
 
 from fusionkit._path.tree import ClusterTree
 from fusionkit._prox.block import unfold
@@ -58,6 +57,6 @@ def block_bics(
         sizes, firsts, seconds = (sum_by_label(part, clusters, count) for part in sums)
         residuals = (seconds - firsts**2 / np.maximum(sizes, 1e-300)).sum(axis=1) / sizes.sum(axis=1)
         misfit = sizes.sum(axis=1) @ np.log(np.maximum(residuals, least))
-        code = len(clusters) * entropy(np.bincount(clusters))
+        code = -np.log(np.bincount(clusters) / len(clusters))[clusters].sum()
         bics[count] = float(shared + misfit + 2 * code + price * (sizes.size + count))
     return bics

@@ -78,7 +78,14 @@ class ModeView:
 
     def tree_along(self, pilot: SolutionPath, mode: int) -> ClusterTree:
         """The tree of these slices, which are those of ``mode`` on ``pilot``."""
-        return grow_tree(pilot, mode, self.graph, self.points, self.weights, len(self.sites[0]))
+        partitions, n_distinct = pilot.labels(mode), len(self.sites[0])
+        return grow_tree(pilot.gammas, partitions, self.graph, self.points, self.weights, n_distinct)
+
+    def ward_tree(self) -> ClusterTree:
+        """The tree of Ward's method along the graph, which is that of a path with all merges tied."""
+        points, together = ModeView(self._embedding).points, np.zeros(self.graph.n_nodes, np.int32)
+        tree = grow_tree(np.ones(1), [together], self.graph, points, self.weights, len(self.sites[0]))
+        return tree.with_least_size(1)
 
     def tree(self, settings: Settings) -> ClusterTree:
         """The tree of convex clustering on these slices alone, in the space where their graph is built."""

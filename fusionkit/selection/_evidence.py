@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from fusionkit._path.tree import ROUNDING, ClusterTree, branch_sums
@@ -48,62 +49,71 @@ def evidence_of(view: ModeView, tree: ClusterTree, most: int) -> Evidence:
     # The spread of the log distances to neighbours is about one over the local dimension.
     variances = (mean_square - mean_log**2)[degrees > 0]
     thinness = np.sqrt(np.clip(np.median(variances), 0, 1)) if len(variances) else 0.0
-    totals = [np.bincount(finest, x) for x in (view.weights, sizes, volumes, spacings, degrees > 0)]
-    crosses = np.flatnonzero(cut_edges(finest, graph.edges))
-    ends = finest[graph.edges[crosses]]
-    crossing = weights[crosses], weights[crosses] * spacings[graph.edges[crosses]].mean(axis=1)
 
-    # A cluster is named by its largest branch. From the finest cut on, each link restored joins two.
-    roots = np.setdiff1d(np.arange(len(finest)), tree.branches[:, 1])
-    names, links = np.r_[roots, tree.branches[cuts, 1]], finest[tree.links[cuts]]
-    clusters, births, tables = (
-        np.argsort(finest[names]),
-        _Births(tree, view.sites[1], sizes, names),
-        [np.empty((8, 0))],
+    # All else is summed for each cluster that any cut has, from the clusters of the finest cut.
+    members, leaders, is_in_cut = _clusters_of_cuts(tree, finest, most)
+    mass, size, volume, spacing, n_spaced = (
+        members @ np.bincount(finest, x) for x in (view.weights, sizes, volumes, spacings, degrees > 0)
     )
-    for count in range(most, max(tree.fewest, 2) - 1, -1):
-        n_cuts, sides, deaths = count - tree.fewest, clusters[ends], np.full(count, np.inf)
-        np.minimum.at(deaths, clusters[links[:n_cuts]], np.log(tree.gammas[cuts[:n_cuts], None]))
-        mass, size, volume, spacing, n_spaced = (np.bincount(clusters, total) for total in totals)
-        border, border_spacing = (
-            np.bincount(sides.ravel(), np.repeat(x * (sides[:, 0] != sides[:, 1]), 2), count) + 1e-300
-            for x in crossing
-        )
-        # A few slices often part from the graph by chance.
-        life = np.clip(deaths - births.at(_FORMED * size), 0, np.maximum(2 * (size - 1), 0))
-        isolation = np.minimum(np.log(volume + 1e-300) - np.log(border), _AMPLE_ISOLATION)
-        valley = (border_spacing / border - spacing / np.maximum(n_spaced, 1)) * (n_spaced > 1)
-        terms = life, -np.log(1 / size + 1 / _AMPLE_SIZE), isolation, valley, thinness, 1.0
-        tables.append(np.array(np.broadcast_arrays(count, mass / mass.sum(), *terms)))
-        if n_cuts:
-            pair = clusters[links[n_cuts - 1]]
-            clusters[clusters == pair.max()] = pair.min()
-    table = np.hstack(tables)
-    return Evidence(table[0].astype(int), table[1], table[2:].T)
+    crosses = np.flatnonzero(cut_edges(finest, graph.edges))
+    ends, crossing = tuple(finest[graph.edges[crosses]].T), weights[crosses]
+    borders = []
+    for x in (crossing, crossing * spacings[graph.edges[crosses]].mean(axis=1)):
+        between = sparse.csr_array((x, ends), shape=(most, most))
+        borders.append(np.sum(members @ (between + between.T) * (1 - members), axis=1) + 1e-300)
+    inside = members[:, finest[tree.links[cuts]]]
+    deaths = np.where(inside[..., 0] != inside[..., 1], np.log(tree.gammas[cuts]), np.inf).min(
+        1, initial=np.inf
+    )
+    # A few slices often part from the graph by chance.
+    life = np.clip(
+        deaths - _births(view, tree, sizes, leaders, _FORMED * size), 0, np.maximum(2 * size - 2, 0)
+    )
+    isolation = np.minimum(np.log(volume + 1e-300) - np.log(borders[0]), _AMPLE_ISOLATION)
+    valley = (
+        (borders[1] / borders[0] - spacing / np.maximum(n_spaced, 1)) * (n_spaced > 1) * np.isfinite(deaths)
+    )
+    terms = np.broadcast_arrays(life, -np.log(1 / size + 1 / _AMPLE_SIZE), isolation, valley, thinness, 1.0)
+    counts, clusters = np.nonzero(is_in_cut)
+    return Evidence(counts, mass[clusters] / view.weights.sum(), np.transpose(terms)[clusters])
 
 
-class _Births:
-    """The growth of some branches of a tree along the path. Each starts with all copies of its value."""
+def _clusters_of_cuts(tree: ClusterTree, finest: Ints, most: int) -> tuple[Floats, Ints, Mask]:
+    """Describe each cluster that occurs in a cut into 2 to ``most`` clusters.
 
-    def __init__(self, tree: ClusterTree, site_of: Ints, sizes: Floats, names: Ints) -> None:
-        numbers = np.full(len(sizes), -1)
-        numbers[names] = np.arange(len(names))
-        larger, smaller = site_of[tree.branches].T
-        merges = np.flatnonzero((numbers[tree.branches[:, 0]] >= 0) & (larger != smaller))
-        merges = merges[np.argsort(numbers[tree.branches[merges, 0]], kind="stable")]
-        self._starts = np.searchsorted(numbers[tree.branches[merges, 0]], np.arange(len(names) + 1))
-        self._grown, self._seeds = (
-            np.r_[0, np.cumsum(branch_sums(tree.branches, sizes)[merges])],
-            np.bincount(site_of, sizes)[site_of[names]],
-        )
-        self._times = np.r_[np.log(tree.gammas[merges]), np.inf]
+    Returns a row of 0 and 1 for each, which marks its parts in the ``finest`` cut; the slice that names its
+    largest branch; and a row for each count, which marks the clusters of that cut.
+    """
+    cuts = tree.cuts(most)
+    roots = np.setdiff1d(np.arange(len(finest)), tree.branches[:, 1])
+    leaders = list(np.r_[roots, tree.branches[cuts, 1]])
+    members, is_in_cut = np.zeros((most + len(cuts), most)), np.zeros((most + 1, most + len(cuts)), bool)
+    members[np.arange(most), finest[leaders]], is_in_cut[most, :most] = 1, True
+    holders = np.argsort(finest[leaders])
+    # Each link that is restored joins two clusters into a new one.
+    for step, link in enumerate(finest[tree.links[cuts[::-1]]]):
+        pair, new, count = holders[link], most + step, most - step - 1
+        members[new], is_in_cut[count] = members[pair].sum(axis=0), is_in_cut[count + 1]
+        is_in_cut[count, pair], is_in_cut[count, new], holders[members[new] > 0] = False, True, new
+        # The link's smaller branch had a name of its own, which now gives way to the other.
+        leaders.append(leaders[pair[int(leaders[pair[0]] == leaders[count])]])
+    is_in_cut[1] = False
+    return members, np.array(leaders), is_in_cut
 
-    def at(self, sizes: Floats) -> Floats:
-        """The log gamma at which each of the first branches reaches its size: huge if it never does."""
-        starts, stops = self._starts[: len(sizes)], self._starts[1 : len(sizes) + 1]
-        wanted = self._grown[starts] + sizes * ROUNDING - self._seeds[: len(sizes)]
-        merges = np.maximum(np.searchsorted(self._grown, wanted) - 1, starts)
-        return np.minimum(self._times[np.where(merges < stops, merges, -1)], 1e300)
+
+def _births(view: ModeView, tree: ClusterTree, sizes: Floats, leaders: Ints, wanted: Floats) -> Floats:
+    """The log gamma at which the branch of each of ``leaders`` reaches its ``wanted`` size, or a huge one.
+
+    A branch starts with all copies of its value, so that copies alone have no life.
+    """
+    site_of, larger = view.sites[1], tree.branches[:, 0]
+    merges = np.flatnonzero(np.isin(larger, leaders) & (site_of[larger] != site_of[tree.branches[:, 1]]))
+    merges = merges[np.argsort(larger[merges], kind="stable")]
+    starts, stops = np.searchsorted(larger[merges], [leaders, leaders + 1])
+    grown = np.r_[0, np.cumsum(branch_sums(tree.branches, sizes)[merges])]
+    missing = wanted * ROUNDING - np.bincount(site_of, sizes)[site_of[leaders]]
+    last = np.maximum(np.searchsorted(grown, grown[starts] + missing) - 1, starts)
+    return np.r_[np.log(tree.gammas[merges]), 1e300][np.where(last < stops, last, -1)]
 
 
 def _resolution(view: ModeView) -> Floats:

@@ -1,6 +1,7 @@
 """Whether points clump more than one structureless cloud does."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -25,14 +26,14 @@ def clumps(points: Floats, threshold: float, *, are_variables: bool = False) -> 
     if len(points) < LEAST_ROWS:
         return False
     points, random = points - points.mean(axis=0), np.random.default_rng(0)
-    if not are_variables and _excess_over_clouds(points, random) <= threshold:
+    if not are_variables and not all(z > threshold for z in _excess_over_clouds(points, random)):
         return False
     shuffled = np.array([random.permuted(points, axis=0) for _ in range(_REFERENCES)])
     return points.shape[1] == 1 or bool(_excess(points, shuffled).max() > threshold)
 
 
-def _excess_over_clouds(points: Floats, random: np.random.Generator) -> float:
-    """The least excess of nearness over the clouds that have the covariance of the centred ``points``."""
+def _excess_over_clouds(points: Floats, random: np.random.Generator) -> Iterator[float]:
+    """The excess of nearness over each kind of cloud that has the covariance of the centred ``points``."""
     vectors, spreads, _ = np.linalg.svd(points, full_matrices=False)
     rank = max(int(np.sum(spreads > noise_edge(spreads, points.shape))), LEAST_RANK)
     rank = min(rank, int(np.sum(spreads > 1e-9 * spreads[0])), len(points) // 2)
@@ -43,7 +44,7 @@ def _excess_over_clouds(points: Floats, random: np.random.Generator) -> float:
         nulls.append(
             nulls[0] * (np.linalg.norm(scores, axis=1) / np.linalg.norm(nulls[0], axis=2))[..., None]
         )
-    return min(float(_excess(scores, clouds)[:2].max()) for clouds in nulls)
+    return (float(_excess(scores, clouds)[:2].max()) for clouds in nulls)
 
 
 def _excess(points: Floats, clouds: Floats) -> Floats:
@@ -59,6 +60,8 @@ def _closeness(points: Floats) -> Floats:
     """
     n, products = len(points), points @ points.T
     counts, norms = np.maximum([int(math.sqrt(n) / 1.5), n // 6], 3), products.diagonal()
-    squares = np.partition(norms - 2 * products, counts, axis=1) + norms[:, None]
-    sums = [np.maximum(squares[:, : count + 1].sum(axis=1), 1e-12 * norms.mean()) for count in counts]
+    squares = np.sort(((norms - 2 * products + norms[:, None]) / norms.mean()).astype(np.float32), axis=1)
+    sums = [
+        np.maximum(squares[:, : count + 1].sum(axis=1, dtype=float), 1e-12) * norms.mean() for count in counts
+    ]
     return np.r_[-np.log(sums).mean(axis=1), np.log(np.vdot(products, products))]

@@ -102,14 +102,13 @@ def test_a_solve_that_is_cut_short_says_so_and_is_usable(verb, options):
     assert np.isfinite(fit.centroids).all() and np.isfinite(fit.fitted).all() and fit.labels.min() == 0
 
 
-def test_a_path_that_is_cut_short_says_so_and_so_does_a_sound_fit_chosen_on_it():
+def test_a_path_that_is_cut_short_says_so_and_a_count_is_solved_anew():
     with pytest.warns(ConvergenceWarning, match="at gamma=0.3"):
         path = fk.cluster_path(two_blobs(), [0, 0.3], max_iter=1)
     assert path.converged.tolist() == [True, False]
     assert path.at(gamma=0).converged
-    with pytest.warns(ConvergenceWarning, match="duality gap"):
-        chosen = path.at(n_clusters=30, min_cluster_size=1)
-    assert chosen.gap == 0 and not chosen.converged
+    chosen = path.at(n_clusters=2)
+    assert chosen.converged and chosen.gap <= 1e-6 * chosen.objective
 
 
 @pytest.mark.parametrize(

@@ -142,12 +142,6 @@ def test_no_edge_comes_from_row_order(name):
     )
 
 
-def test_a_count_that_the_path_jumps_over_gives_the_nearest():
-    angles = np.arange(24) * 2 * np.pi / 24
-    with pytest.warns(UserWarning, match="nearest"):
-        assert fk.cluster(np.c_[np.cos(angles), np.sin(angles)], 5).n_clusters == 1
-
-
 def test_memory_stays_bounded_when_every_distance_is_tied():
     X = np.eye(300)
     tracemalloc.start()

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from marks import each_seed, expect_known_misses, slow_but
+from marks import each_seed, slow_but
 from sklearn.metrics import adjusted_rand_score, silhouette_score
 from small_data import canonical
 
@@ -45,14 +45,13 @@ def test_answer_patterns_are_not_groups(n_questions, seed):
 
 @pytest.mark.slow
 @each_seed(2)
-def test_a_survey_of_factors_has_groups_of_items_and_none_of_people(seed, request):
-    expect_known_misses(request, {"1": "items of three factors share one group"})
+def test_a_survey_of_factors_has_groups_of_items_and_none_of_people(seed):
     random, factors = np.random.default_rng(seed), np.repeat(np.arange(5), 5)
     signs = random.choice([-0.9, 0.9], 25)
     answers = 3.5 + random.normal(size=(600, 5))[:, factors] * signs + random.normal(size=(600, 25))
-    fit = fk.bicluster(np.clip(np.round(answers), 1, 6))
+    fit = fk.bicluster(np.clip(np.round(answers), 1, 6), flip=True)
     assert fit.n_clusters[0] <= 4
-    assert adjusted_rand_score(2 * factors + (signs > 0), fit.column_labels) > 0.7
+    assert adjusted_rand_score(factors, fit.column_labels) == 1
 
 
 @pytest.mark.parametrize(
@@ -135,9 +134,7 @@ def test_a_function_of_the_fit_chooses():
 @pytest.mark.parametrize("model", slow_but(["poisson", "multinomial", "log ratio"], "poisson"))
 @pytest.mark.parametrize("evenness", slow_but([0.3, 1.0, 5.0], 1.0))
 @each_seed(2)
-def test_counts_are_grouped_by_profile_and_not_by_depth(model, evenness, seed, request):
-    halo = "the codes of shallow rows are a noisy halo, which is cut into pieces"
-    expect_known_misses(request, {f"{case}-log ratio": halo for case in ("1-0.3", "0-1.0", "1-1.0")})
+def test_counts_are_grouped_by_profile_and_not_by_depth(model, evenness, seed):
     random, truth = np.random.default_rng(seed), np.repeat([0, 1], 60)
     first = random.dirichlet(np.full(60, evenness))
     second = first * np.exp(random.normal(0, 0.6, 60))

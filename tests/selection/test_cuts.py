@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 from marks import slow_but
-from scipy import sparse
 from sklearn.metrics import adjusted_rand_score
 
 import fusionkit as fk
@@ -45,10 +44,53 @@ def test_a_coarse_grid_is_searched_between_and_beyond_its_gammas():
         assert adjusted_rand_score(truth, fit.labels) == 1
 
 
-def test_tied_merges_give_the_nearest_count_and_a_warning():
+def test_tied_merges_still_give_every_count_in_connected_clusters():
     angles = 2 * np.pi * np.arange(12) / 12
-    with pytest.warns(UserWarning, match="No gamma gives 5 clusters.*nearest count, 1,"):
-        assert fk.cluster(np.column_stack([np.cos(angles), np.sin(angles)]), 5).n_clusters == 1
+    for count in range(1, 13):
+        labels = fk.cluster(np.column_stack([np.cos(angles), np.sin(angles)]), count).labels
+        assert np.count_nonzero(labels != np.roll(labels, 1)) == count * (count > 1)
+
+
+def test_more_clusters_than_distinct_rows_or_than_the_least_size_allows_get_a_warning():
+    with pytest.warns(UserWarning, match="identical rows cannot be told apart, so 3"):
+        assert fk.cluster(np.repeat([0, 1, 5], 4), 5).n_clusters == 3
+    with pytest.warns(UserWarning, match="min_cluster_size allows no more, so 2"):
+        assert fk.cluster(groups([10, 10])[0], 4, min_cluster_size=8).n_clusters == 2
+
+
+@pytest.mark.parametrize(
+    "options", slow_but([{}, {"loss": "huber"}, {"penalty": "mcp"}, {"norm": 1}], {}), ids=str
+)
+def test_a_count_has_one_partition_wherever_it_is_asked_for_and_the_next_count_splits_it(options):
+    X = np.random.default_rng(3).standard_t(4, size=(60, 3))
+    path, coarser = fk.cluster_path(X, method="agglomerative", **options), np.zeros(60, int)
+    for count in (2, 3, 4, 7, 15):
+        fit = fk.cluster(X, count, **options)
+        model = fk.ConvexClustering(count, **options).fit(X)
+        for other in (path.at(n_clusters=count).labels, model.labels_):
+            np.testing.assert_array_equal(fit.labels, other)
+        assert (
+            len(set(zip(fit.labels, coarser, strict=True))) == count == len(np.unique(fit.centroids, axis=0))
+        )
+        assert fit.outliers.mean() < 0.1
+        coarser = fit.labels
+
+
+def test_the_default_graph_is_kept_where_its_path_has_the_partition_and_the_summary_says_when_it_is_not():
+    X = groups([20, 20, 20])[0]
+    on_path, off_path = fk.cluster(X, 3), fk.cluster(np.vstack([X, [40, 40, 40]]), 3)
+    assert on_path.graph == fk.build_graph(X, kind="default") and "adapted" not in on_path.summary()
+    np.testing.assert_array_equal(fk.cluster(X, gamma=on_path.gamma).labels, on_path.labels)
+    assert "weights were adapted" in off_path.summary() and off_path.outliers[-1]
+
+
+def test_a_sparse_group_is_a_cluster_and_scattered_points_are_not():
+    rng, truth = np.random.default_rng(0), np.repeat(np.arange(5), 60)
+    centres = np.array([(0, 0), (2, 0), (0, 2), (2, 2), (15, 15)])[truth]
+    X = np.vstack(
+        [rng.normal(centres, np.where(truth == 4, 3, 0.1)[:, None]), rng.uniform(-900, 900, (15, 2))]
+    )
+    assert adjusted_rand_score(truth, fk.cluster(X, 5).labels[:300]) == 1
 
 
 def test_a_disconnected_graph_reports_its_components():
@@ -66,12 +108,11 @@ def test_both_counts_hold_at_one_gamma(counts):
     X = 2 * rng.normal(size=(4, 3))[np.ix_(np.arange(32) % 4, np.arange(21) % 3)] + rng.normal(size=(32, 21))
     fit = fk.bicluster(X, counts)
     assert all(wanted in (None, found) for wanted, found in zip(counts, fit.n_clusters, strict=True))
-    again = fk.bicluster(X, gamma=fit.gamma, graph=fit.graph, tol=1e-10)
-    for labels, exact, outliers in zip(fit.mode_labels, again.mode_labels, fit.outliers, strict=True):
-        assert adjusted_rand_score(labels[~outliers], exact[~outliers]) == 1
+    again = fk.bicluster(X, gamma=fit.gamma, graph=fit.graph, effects=fit.effects, tol=1e-10)
+    for labels, exact in zip(fit.mode_labels, again.mode_labels, strict=True):
+        assert adjusted_rand_score(labels, exact) == 1
 
 
-@pytest.mark.filterwarnings("ignore:No gamma gives")
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("count", [None, 4, 9])
 def test_labels_are_those_of_a_tight_solve(seed, count):
@@ -81,8 +122,7 @@ def test_labels_are_those_of_a_tight_solve(seed, count):
     assert adjusted_rand_score(fit.labels, tight.labels) == 1
 
 
-def test_outliers_follow_edge_weight_and_else_the_nearest_centre():
-    graph = fk.Graph(6, [(0, 2), (1, 2), (2, 3), (0, 4), (1, 4)], [1.0, 3.0, 1.0, 2.0, 2.0])
-    points = np.array([[0.0], [10.0], [1.0], [1.0], [7.0], [2.0]])
-    joined = join_outliers(np.array([0, 1, -1, -1, -1, -1]), sparse.csr_array(graph.adjacency()), points)
-    assert joined.tolist() == [0, 1, 1, 1, 1, 0]
+def test_at_a_given_gamma_small_clusters_follow_the_heavier_edge_and_else_the_nearest_row():
+    graph = fk.Graph(6, [(0, 1), (2, 3), (1, 4), (3, 4)], [1e3, 1e3, 1e-3, 3e-3])
+    fit = fk.cluster([0, 0.1, 10, 10.1, 1, 2], gamma=1, graph=graph, min_cluster_size=2)
+    assert fit.labels.tolist() == [0, 0, 1, 1, 1, 0] and np.flatnonzero(fit.outliers).tolist() == [4, 5]

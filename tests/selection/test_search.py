@@ -1,6 +1,5 @@
-"""The search for gamma: what it proves, and how often it solves the full problem."""
+"""From a cut to a fit: what the solve proves, and what it does to the weights."""
 
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -26,13 +25,13 @@ def assert_gap_brackets_the_optimum(fit, tight):
 @pytest.mark.parametrize(
     "seed", [0, pytest.param(1, marks=pytest.mark.slow), pytest.param(2, marks=pytest.mark.slow)]
 )
-def test_a_continuum_of_columns_is_certified_after_two_full_solves_at_most(seed):
+def test_a_continuum_of_columns_is_certified(seed):
     X, classes = continuum(seed)
-    with mock.patch.object(_search, "solve_fully", wraps=_search.solve_fully) as full:
-        fit = fk.bicluster(X)
-    assert 1 <= full.call_count <= 2
+    fit = fk.bicluster(X)
     assert adjusted_rand_score(classes, fit.labels) == 1
-    assert_gap_brackets_the_optimum(fit, fk.bicluster(X, gamma=fit.gamma, graph=fit.graph, tol=1e-10))
+    assert_gap_brackets_the_optimum(
+        fit, fk.bicluster(X, gamma=fit.gamma, graph=fit.graph, effects=fit.effects, tol=1e-10)
+    )
 
 
 def test_a_table_too_large_for_an_exact_path_still_gets_a_gap_and_a_path_through_its_fit(monkeypatch):
@@ -49,11 +48,13 @@ def test_a_table_too_large_for_an_exact_path_still_gets_a_gap_and_a_path_through
 def test_spanning_trees_prove_large_clusters_at_once(norm, monkeypatch):
     X, truth = make_moons(3000, noise=0.05, random_state=0)
     weights = np.random.default_rng(0).uniform(1, 2, len(X))
-    iterated = fk.cluster(X, 2, norm=norm, sample_weight=weights)
-    monkeypatch.setattr(policy, "EXACT_NODES", 10)
     fit = fk.cluster(X, 2, norm=norm, sample_weight=weights)
     assert adjusted_rand_score(truth, fit.labels) == 1
-    assert fit.gamma > iterated.gamma and fit.n_iter < iterated.n_iter / 4
+    iterated = fk.cluster(X, gamma=fit.gamma, norm=norm, sample_weight=weights)
+    assert fit.n_iter < iterated.n_iter / 4
+    # The size at which paths stop being exact has no say in the gamma that is reported.
+    monkeypatch.setattr(policy, "EXACT_NODES", 10)
+    assert fk.cluster(X, 2, norm=norm, sample_weight=weights).gamma == fit.gamma
     tight = fk.prox(X, fit.graph, fit.gamma, node_weights=weights, norm=norm, tol=1e-9)
     assert_gap_brackets_the_optimum(fit, tight)
 
@@ -80,13 +81,6 @@ def test_a_common_factor_on_the_weights_does_not_move_the_chosen_gamma(unit):
     assert weighted.gamma == pytest.approx(plain.gamma, rel=1e-3)
 
 
-def test_a_tensor_is_denoised_once():
-    T = np.kron(3 * np.arange(8).reshape(2, 2, 2), np.ones((4, 3, 3)))
-    with mock.patch.object(graphs, "denoised_slices", wraps=graphs.denoised_slices) as denoise:
-        fit = fk.cocluster(T + np.random.default_rng(0).normal(scale=0.3, size=T.shape), 2)
-    assert fit.n_clusters == (2, 2, 2) and denoise.call_count == 1
-
-
 def checkerboard():
     return np.kron([[0, 5, 9], [7, 0, 2]], np.ones((9, 4))) + np.random.default_rng(0).normal(size=(18, 12))
 
@@ -107,7 +101,9 @@ def test_given_graphs_keep_their_weights_where_one_gamma_serves(counts):
     assert fit.n_clusters == (2, 3) and fit.graph == given
 
 
-def test_a_rescaled_fit_keeps_the_method_of_its_path():
-    path = fk.bicluster_path(checkerboard(), method="agglomerative")
-    fit = path.at(n_clusters=(2, 12))
-    assert fit.graph != path.graph and fit.path.method == "agglomerative"
+def test_an_adapted_fit_lies_on_its_own_path_and_leads_back_to_the_other_counts():
+    path = fk.bicluster_path(checkerboard())
+    fit = path.at(n_clusters=(3, 5))
+    assert fit.graph != path.graph and fit.path.graph == fit.graph
+    assert fit.path.at(gamma=fit.gamma).n_clusters == (3, 5)
+    assert fit.path.at(n_clusters=(2, 3)).graph == path.at(n_clusters=(2, 3)).graph

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from marks import each_seed, expect_known_misses, slow_but
+from marks import each_seed, slow_but
 from sklearn.metrics import adjusted_rand_score
 from small_data import GROUPS, canonical, checkerboard, two_blobs
 
@@ -37,9 +37,7 @@ def test_planted_groups_are_found(name, loss, seed):
 
 @pytest.mark.parametrize("name", slow_but(NAMES, "bic"))
 @each_seed(2)
-def test_a_checkerboard_is_found(name, seed, request):
-    chance = "on these five folds of 24 cells, a third row cluster wins by chance"
-    expect_known_misses(request, {"0-holdout": chance, "1-holdout": chance})
+def test_a_checkerboard_is_found(name, seed):
     assert fk.bicluster(checkerboard(seed), select=name).n_clusters == (2, 3)
 
 
