@@ -222,6 +222,8 @@ def structureless(kind, n, p, rng):
         X = rng.poisson(rng.choice([0.5, 3, 20]), (n, p))
     elif kind == "rounded":
         X = np.round(X * rng.choice([1, 2, 5]))
+    elif kind == "skewed":
+        X = rng.gamma(2, size=(n, p))
     elif kind == "resampled":
         X = X[rng.integers(n, size=n)]
     return X, rng.exponential(size=n) if kind == "weighted" else None

@@ -82,6 +82,10 @@ AWKWARD = {
     "sparse group": lambda random, n: blobs(
         random, [n // 5] * 5, [(0, 0), (2, 0), (0, 2), (2, 2), (15, 15)], [0.1] * 4 + [3]
     ),
+    "pairs": lambda random, n: blobs(random, [n // 4] * 4, [(0, 0), (0, 5), (40, 0), (40, 5)]),
+    "one column": lambda random, n: blobs(
+        random, [n // 2] * 2, 5 * np.eye(2, random.integers(2, 5))[[0]] * [[0], [1]]
+    ),
     "line": lambda random, n: blobs(random, [n // 3, n // 2], [[0], [random.uniform(4.5, 8)]]),
     "copies": with_copies,
     "answers": answers,
@@ -127,7 +131,7 @@ def labelled(folder):
 def unlabelled(folder):
     """The same for data with no groups."""
     random = np.random.default_rng(1)
-    kinds = "normal", "correlated", "uniform", "Poisson", "rounded", "weighted", "resampled"
+    kinds = "normal", "correlated", "uniform", "Poisson", "rounded", "weighted", "resampled", "skewed"
     for kind, p, n in itertools.product(kinds, [1, 2, 3, 5, 20, 200], [30, 100, 300, 1000]):
         X, weights = structureless(kind, n, p, random)
         yield "noise", f"{kind} {n} x {p}", fk.cluster(X, 1, sample_weight=weights), 0, [np.zeros(n, int)]

@@ -22,28 +22,33 @@ def block_bics(
     mode: int,
     views: Mapping[int, ModeView],
     trees: Mapping[int, ClusterTree],
+    cuts: Mapping[int, int],
     *,
     has_effects: bool = False,
 ) -> dict[int, float]:
     """The BIC of each cut of the tree of ``mode``, by its number of clusters.
 
-    Cells are normal, with a mean for each block and a variance for each cluster of ``mode``, and the labels
-    cost twice their code length. With ``has_effects`` each slice also has a level and a scale of its own.
-    The other modes are cut into the root of their sizes, which is finer than their clusters are likely to be.
+    Cells are normal, with a mean for each block and a variance for each cluster of ``mode``. The
+    labels cost twice their code length. With
+    ``has_effects`` each slice also has a level and a scale of its own. Another mode has the number of clusters
+    that ``cuts`` gives, or else the root of its size, which is more than it is likely to have.
     """
     counts, labels = 1.0 * ~np.isnan(array), [np.arange(n, dtype=np.int32) for n in array.shape]
+    # Copies and weights share out the number of distinct slices, and add no evidence.
+    masses = {m: view.weights * len(view.sites[0]) / view.weights.sum() for m, view in views.items()}
     for other, view in views.items():
-        n_distinct = len(view.sites[0])
-        counts = counts * along(view.weights * n_distinct / view.weights.sum(), other, array.ndim)
+        counts, n_distinct = counts * along(masses[other], other, array.ndim), len(view.sites[0])
         if other != mode:
-            labels[other] = trees[other].labels(trees[other].counts(math.ceil(math.sqrt(n_distinct)))[-1])
+            labels[other] = trees[other].labels(
+                trees[other].counts(cuts.get(other, math.ceil(math.sqrt(n_distinct))))[-1]
+            )
     cells = np.nan_to_num(array - np.nanmean(array))
     cells /= np.abs(cells).max() or 1.0
     totals = unfold(counts, mode).sum(axis=1)
     deviations = cells - along(unfold(counts * cells, mode).sum(axis=1) / totals, mode, array.ndim)
     variances = unfold(counts * deviations**2, mode).sum(axis=1) / totals
     least = _LEAST_VARIANCE * (np.average(cells**2, weights=counts) or 1.0)
-    price, shared = math.log(totals.sum()), 0.0
+    shared = 0.0
     if has_effects:
         variances = np.maximum(variances, least)
         cells, least = deviations / along(np.sqrt(variances), mode, array.ndim), least / variances.min()
@@ -57,6 +62,6 @@ def block_bics(
         sizes, firsts, seconds = (sum_by_label(part, clusters, count) for part in sums)
         residuals = (seconds - firsts**2 / np.maximum(sizes, 1e-300)).sum(axis=1) / sizes.sum(axis=1)
         misfit = sizes.sum(axis=1) @ np.log(np.maximum(residuals, least))
-        code = -np.log(np.bincount(clusters) / len(clusters))[clusters].sum()
-        bics[count] = float(shared + misfit + 2 * code + price * (sizes.size + count))
+        code = -masses[mode] @ np.log(np.bincount(clusters, masses[mode]) / masses[mode].sum())[clusters]
+        bics[count] = float(shared + misfit + 2 * code + (sizes.size + count) * math.log(totals.sum()))
     return bics

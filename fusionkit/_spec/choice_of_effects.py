@@ -30,6 +30,7 @@ from fusionkit.losses._preparation import calibrate_loss
 #: as its columns' levels do.
 _LEVEL_SHARE, _LEVEL_RATIO = 0.25, 10.0
 _LEAST_COLUMNS = 10
+_COLUMNS_PER_CLUSTER = 4
 
 
 def adjusted(
@@ -71,12 +72,17 @@ def adjusted(
     scaled_views = views | _views(scaled, loss, weights, (last,), graphs)[1]
     _warn_if_transposed(array)
     # Ward's method finds a good partition for this criterion at a tenth of the cost of a path.
-    others = {mode: views[mode].tree(options.settings) for mode in modes[:-1]}
-    bics = [
-        block_bics(array, last, each, others | {last: each[last].ward_tree()}, has_effects=is_free)
-        for each, is_free in ((views, False), (scaled_views, True))
-    ]
-    return (scaled, scaled_views) if min(bics[1].values()) < min(bics[0].values()) else (plain, views)
+    trees = {mode: views[mode].tree(options.settings) for mode in modes[:-1]}
+    raw = trees | {last: views[last].ward_tree()}
+    by_count = {mode: block_bics(array, mode, views, raw, {}) for mode in trees}
+    cuts = {mode: min(bics, key=bics.__getitem__) for mode, bics in by_count.items()}
+    plain_bics = block_bics(array, last, views, raw, cuts)
+    trees[last] = scaled_views[last].ward_tree()
+    scaled_bics = block_bics(array, last, scaled_views, trees, cuts, has_effects=True)
+    # With hardly a cluster of several columns, the plain model would have a level for each column too.
+    most = max(array.shape[last] // _COLUMNS_PER_CLUSTER, _COLUMNS_PER_CLUSTER, min(plain_bics))
+    plain_bic = min(bic for count, bic in plain_bics.items() if count <= most)
+    return (scaled, scaled_views) if min(scaled_bics.values()) < plain_bic else (plain, views)
 
 
 def _views(

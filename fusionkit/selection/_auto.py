@@ -166,7 +166,7 @@ class Auto:
         count = best_count(evidence, log_odds, SIGNIFICANT, view, tree, self.caution)
         n_significant = np.count_nonzero(log_odds[evidence.counts == count] > SIGNIFICANT)
         if not is_sample and len(spec.modes) > 1 and not repeats_few_values(view):
-            bics = block_bics(comparable(spec.values, spec.loss or Squared()), mode, spec.views, trees)
+            bics = block_bics(comparable(spec.values, spec.loss or Squared()), mode, spec.views, trees, {})
             count = min(allowed, key=bics.__getitem__)
             grounds = f"The {slices} are too few for the rule, so the block model's BIC chose their clusters."
         elif count > 1:

@@ -10,7 +10,7 @@ from fusionkit._utils.types import Floats
 
 #: Fewer distinct points are no sample of anything.
 LEAST_ROWS = 12
-_REFERENCES = 12
+_REFERENCES = 20
 
 
 def clumps(points: Floats, threshold: float, *, are_variables: bool = False) -> bool:

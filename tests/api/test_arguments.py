@@ -91,9 +91,10 @@ def test_a_bad_option_is_told_what_is_allowed(verb, options, message):
 
 @pytest.mark.parametrize("verb", [fk.cluster, fk.bicluster])
 @pytest.mark.parametrize(
-    "options", [{"gamma": 0.3}, {}, {"n_clusters": 2}, {"gamma": 30, "loss": "huber"}], ids=str
+    "options",
+    [{"gamma": 0.3}, {"n_clusters": 4, "loss": "absolute"}, {"gamma": 30, "loss": "huber"}],
+    ids=str,
 )
-@pytest.mark.filterwarnings("ignore:.*nearest")
 def test_a_solve_that_is_cut_short_says_so_and_is_usable(verb, options):
     with pytest.warns(ConvergenceWarning, match="duality gap") as caught:
         fit = verb(two_blobs(), max_iter=1, **options)

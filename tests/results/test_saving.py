@@ -189,7 +189,7 @@ def test_numpy_and_json_alone_read_the_file(tmp_path):
     fit.save(tmp_path / "fit")
     with np.load(tmp_path / "fit", allow_pickle=False) as file:
         arrays = dict(file)
-    assert json.loads(arrays["fusionkit"].tobytes(), parse_constant=pytest.fail)["format"] == 1
+    assert json.loads(arrays["fusionkit"].tobytes(), parse_constant=pytest.fail)["format"] == 2
     np.testing.assert_array_equal(arrays["fit/labels/0"], fit.labels)
 
 
@@ -238,7 +238,7 @@ def zipped(name, content):
         (lambda: zipped("fit.npz", FORMAT_1.read_bytes()), "Unpack it first"),
         (lambda: zipped("x.npy", b""), "archive of x.npy"),
         (lambda: FORMAT_1.read_bytes()[:-40], "truncated or damaged"),
-        (lambda: rewritten(lambda manifest, _: manifest.update(format=2)), "format 2.*Upgrade"),
+        (lambda: rewritten(lambda manifest, _: manifest.update(format=3)), "format 3.*Upgrade"),
         (lambda: rewritten(lambda manifest, _: manifest.pop("fusion")), "damaged"),
         (lambda: rewritten(lambda _, arrays: arrays["fit/labels/0"].fill(99)), "damaged.*labels"),
         (lambda: rewritten(lambda _, arrays: arrays["fusion/graphs/0/edges"].fill(99)), "damaged.*Edge 0"),

@@ -1,6 +1,5 @@
 """From a cut to a fit: what the solve proves, and what it does to the weights."""
 
-
 import numpy as np
 import pytest
 from sklearn.datasets import make_moons
