@@ -1,7 +1,7 @@
 """Tiny random convex models, each with CVXPY's problem written from the public arguments alone.
 
-``python tests/random_problems.py 5000`` fits that many at three accuracies.
-With ``--ill`` they are badly conditioned regressions.
+``python tests/random_problems.py 5000`` fits that many tables or regressions, and as many trends, at two
+accuracies and cut short at several steps. With ``--ill`` they are badly conditioned regressions.
 """
 
 import argparse
@@ -36,6 +36,7 @@ class Case(NamedTuple):
     name: str
     fit: object
     least: float
+    solvers: tuple = ()
 
 
 def reached(objective):
@@ -104,7 +105,7 @@ def table_case(rng):
         return Result(found.objective, found.gap, found.converged)
 
     name = f"{'+'.join(names)}, {n_modes} modes, norm {norm}, holes {missing}, sparsity {options['sparsity']}"
-    return Case(name, fit, reached(objective))
+    return Case(name, fit, reached(objective), ("auto", "ama", "admm", "sdca", "ssnal"))
 
 
 def columns(n, p, condition, rng):
@@ -160,6 +161,59 @@ def regression_case(rng, names=SMOOTH, most_digits=2):
     return Case(f"{model.__name__}, {name}, condition {condition:.0e}, gamma {gamma:.0e}", fit, least)
 
 
+def divided_differences(x, order):
+    """From the closed form of a divided difference, and not by recursion."""
+    matrix = np.zeros((len(x) - order - 1, len(x)))
+    for i, row in enumerate(matrix):
+        near = x[i : i + order + 2]
+        products = np.prod(near[:, None] - near + np.eye(order + 2), axis=1)
+        row[i : i + order + 2] = np.prod(np.arange(1, order + 1)) * (near[-1] - near[0]) / products
+    return matrix
+
+
+def graph_differences(graph, order):
+    plain = np.subtract(*np.eye(graph.n_nodes)[graph.edges.T])
+    laplacian = plain.T @ (weighted := graph.weights[:, None] * plain)
+    return (laplacian if order % 2 else weighted) @ np.linalg.matrix_power(laplacian, order // 2)
+
+
+def trend_case(seed):
+    """A loss x holes x weights x order, on tied and uneven positions or on a graph."""
+    rng = np.random.default_rng([2, seed])
+    name, order, n = rng.choice(list(CASES)), rng.integers(4), rng.integers(12, 30)
+    width, missing = 3 if name in COUPLED else rng.choice([1, 1, 2]), rng.choice([0, 0.2])
+    (loss, sample, total), gamma = CASES[name], 10 ** rng.uniform(-3, 2)
+    y = sample(rng, np.sin(np.arange(n)[:, None] / 3 + np.arange(width)))
+    holes = (rng.random(y.shape) < missing) & (np.arange(n) % 3 > 0)[:, None]
+    y = np.where(holes & ~(holes.all(axis=1, keepdims=True) & (name == "row_slack")), np.nan, y)
+    weights, nodes = rng.uniform(0.5, 3, n) if rng.random() < 0.3 else np.ones(n), np.arange(n)
+    if rng.random() < 0.25:
+        where = {"graph": ring_graph(n, rng)}
+        matrix = graph_differences(where["graph"], order)
+    else:
+        steps = rng.choice([0, 0.5, 1, 2], n) if rng.random() < 0.5 else np.ones(n)
+        where = {"x": np.cumsum(steps + (np.arange(n) % 3 == 0))}
+        places, nodes = np.unique(where["x"], return_inverse=True)
+        matrix = divided_differences(places, order) if len(places) > order + 1 else np.zeros((1, len(places)))
+    U = cp.Variable((matrix.shape[1], width))
+    objective = total(y, cp.vec(U[nodes], order="C"), np.broadcast_to(weights[:, None], y.shape))
+    objective += gamma * cp.sum(cp.norm(matrix @ U, 2, axis=1))
+
+    def fit(**settings):
+        found = fk.trend_filter(y, order, gamma=gamma, loss=loss, sample_weight=weights, **where, **settings)
+        return Result(found.objective, found.gap, found.converged)
+
+    label = f"trend on {next(iter(where))}, {name}, order {order}, {width} wide, gamma {gamma:.0e}"
+    return Case(label, fit, reached(objective))
+
+
+def cut_short(case, seed):
+    """Settings that stop a solve early, at steps and with solvers that vary with the seed."""
+    rng = np.random.default_rng([3, seed])
+    limits = [{"max_iter": int(rng.integers(low, 2 * low))} for low in (2, 4, 8)]
+    return [limit | {"solver": rng.choice(case.solvers)} if case.solvers else limit for limit in limits]
+
+
 def any_case(seed):
     rng = np.random.default_rng(seed)
     return regression_case(rng) if seed % 4 == 3 else table_case(rng)
@@ -190,10 +244,10 @@ if __name__ == "__main__":
     given, tally = parser.parse_args(), Counter()
     warnings.simplefilter("ignore")
     for done, seed in enumerate(range(given.first, given.first + given.count), 1):
-        case = ill_case(seed) if given.ill else any_case(seed)
-        for settings in SETTINGS[1:2] if given.ill else SETTINGS:
-            for fault in faults(case, settings):
-                tally[fault] += 1
-                print(f"seed {seed}: {fault}: {case.name}, {settings}", flush=True)
+        for case in [ill_case(seed)] if given.ill else [any_case(seed), trend_case(seed)]:
+            for settings in [*(SETTINGS[1:2] if given.ill else SETTINGS), *cut_short(case, seed)]:
+                for fault in faults(case, settings):
+                    tally[fault] += 1
+                    print(f"seed {seed}: {fault}: {case.name}, {settings}", flush=True)
         if done % 100 == 0 or done == given.count:
-            print(f"{done} cases: {dict(tally) or 'no fault'}", flush=True)
+            print(f"{done} seeds: {dict(tally) or 'no fault'}", flush=True)

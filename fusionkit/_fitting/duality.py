@@ -7,17 +7,20 @@ brought to where ``F*`` is finite.
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from fusionkit._fitting.faces import face_curvature, flow_along
-from fusionkit._fitting.linear_form import LinearForm
+from fusionkit._fitting.linear_loss import HasLinearLoss, LinearLoss
 from fusionkit._fitting.network import Network
-from fusionkit._fitting.normal_equations import Design, NormalEquations
+from fusionkit._fitting.newton_systems import GraphSystem, Linearisation, NewtonSystem
+from fusionkit._fitting.normal_equations import NormalEquations
 from fusionkit._fitting.objective import Objective
 from fusionkit._fitting.scales import ROUNDING, edge_penalties, typical
 from fusionkit._prox.block import Block
+from fusionkit._prox.linalg.saddle import Compliance
 from fusionkit._prox.linalg.solvers import conjugate_gradients, dot, length
 from fusionkit._prox.linalg.system import System
 from fusionkit._prox.problem import Duals, ProxProblem
@@ -25,7 +28,6 @@ from fusionkit._utils.types import Floats
 from fusionkit.losses._conjugates import Conjugate, Projection, conjugate_of
 
 _MOST_REPAIRS, _MOST_REPAIR_STEPS = 4, 300
-_MOST_PROJECTIONS = 8
 
 
 class DualPoint(NamedTuple):
@@ -43,8 +45,9 @@ class Duality(ABC):
         """None if no conjugate of the objective is known. The blocks' radii play no part."""
         if isinstance(objective, Duality):  # it knows its own
             return objective
-        if (form := objective.linear_form(objective.start())) is not None:
-            return RegressionDuality(objective) if form.conjugate is not None else None
+        if isinstance(objective, HasLinearLoss):
+            has_conjugate = objective.linear_loss(objective.start()).conjugate is not None
+            return LinearDuality(objective) if has_conjugate else None
         term = objective.as_term()
         conjugate = None if term is None else conjugate_of(term)
         return None if conjugate is None else LossDuality(objective, conjugate, blocks)
@@ -74,10 +77,10 @@ class LossDuality(Duality):
         penalties = [edge_penalties(block, inside) for block in blocks]
         if not np.array_equal(inside, point):
             surplus = self._objective.value(point) - self._objective.value(inside)
-            surplus += sum(b.penalty(point) - own.sum() for b, own in zip(blocks, penalties, strict=True))
+            surplus += sum(b.penalty(point) - each.sum() for b, each in zip(blocks, penalties, strict=True))
 
         def measured(duals: Duals) -> DualPoint:
-            slack = sum(b.slack(inside, *own) for b, *own in zip(blocks, duals, penalties, strict=True))
+            slack = sum(b.slack(inside, *pair) for b, *pair in zip(blocks, duals, penalties, strict=True))
             return DualPoint(duals, surplus + slack + self._loss_gap(inside, -problem.flow(duals)))
 
         best = measured(problem.projected(duals))
@@ -94,7 +97,7 @@ class LossDuality(Duality):
                     best,
                     measured(_repaired(problem, best.duals, residual, flat_part, reduction)),
                 )
-                best = min(before, repaired, key=lambda own: own.gap)
+                best = min(before, repaired, key=lambda bound: bound.gap)
                 if not wanted < best.gap < before.gap / 4:
                     break
         # Far from the optimum, the loss's own minimum can be the better bound.
@@ -144,7 +147,7 @@ def _repaired(
     system = System(ProxProblem(residual, np.full(problem.weights.shape, 1e-14), problem.blocks), faces)
     jacobi = system.jacobi()
     potentials, _ = conjugate_gradients(
-        lambda own: flat_part(system.apply(own)), -residual / unit, lambda own: flat_part(jacobi(own)),
+        lambda x: flat_part(system.apply(x)), -residual / unit, lambda x: flat_part(jacobi(x)),
         reduction, _MOST_REPAIR_STEPS,
     )  # fmt: skip
     moved = (
@@ -154,83 +157,59 @@ def _repaired(
     return problem.projected(tuple(moved))
 
 
-class RegressionDuality(Duality):
-    """A loss of linear predictors. Its slopes and the duals must balance at every coefficient."""
+class LinearDuality(Duality):
+    """A loss of linear predictors, in a regression or a trend.
 
-    def __init__(self, objective: Objective) -> None:
+    Nothing tells how far away a minimiser lies, so no imbalance can be charged for. A bound comes from slopes
+    and duals that balance to rounding at every coefficient, or else is the least value of the loss alone.
+    """
+
+    def __init__(self, objective: HasLinearLoss) -> None:
         self._objective = objective
 
-    def _form(self, point: Floats) -> LinearForm:
-        form = self._objective.linear_form(point)
-        assert form is not None
-        return form
-
     def bound(self, blocks: Sequence[Block], point: Floats, duals: Duals, wanted: float) -> DualPoint:
-        form, network = self._form(point), Network.of(blocks, point.shape)
-        flows, eta = network.projected(network.joined(duals)), form.predictors(form.coefficients)
-        bends = form.bends(eta)
+        loss, network = self._objective.linear_loss(point), Network.of(blocks, point.shape)
+        x, flows = loss.coefficients, network.projected(network.joined(duals))
+        slopes, hessian = loss.slopes(eta := loss.predictors(x)), loss.hessian(eta)
         # The Newton system, but with fused edges only stiff enough to take most of the residual.
-        masses = network.nodes(form.design.diagonal(bends) + form.ridge).mean(axis=1)
+        masses = network.nodes(loss.design.diagonal(hessian.weights) + loss.ridge).mean(axis=1)
         stiff = 30 * typical(masses, 1.0) / (1 + typical(network.block.degrees((len(masses) + 1, 1))))
-        radii, lengths = network.block.radii, network.lengths(form.coefficients)
+        radii = network.radii
         with np.errstate(divide="ignore"):
             conductances = np.minimum(
-                stiff * np.minimum(radii / typical(radii[radii < np.inf], 1.0), 10), radii / lengths
+                stiff * np.minimum(radii / typical(radii, 1.0), 10), radii / network.lengths(x)
             )
         edges = face_curvature(network.block, flows, conductances)
-        system = NormalEquations(form.design, bends, form.ridge, network, edges, is_rough=True)
-        slopes, flows = form.balanced(eta, form.coefficients, flows, system)
-        return self.bound_from(network, point, slopes, network.projected(flows))
+        system = NormalEquations(loss.design, hessian, loss.ridge, network, edges, is_rough=True)
+        step = system.solve(-loss.gradient(x, slopes) - system.flow(flows), loss.gradient_errors(slopes))
+        slopes, flows = slopes + hessian.times(loss.design.matrix @ step), flows + system.flows_of(step)
+        at = Linearisation(slopes, network.projected(flows), hessian, Compliance(0 * flows))
+        return self.bound_from(GraphSystem(loss, network), point, at)
 
-    def bound_from(self, network: Network, point: Floats, slopes: Floats, flows: Floats) -> DualPoint:
-        """The gap at ``point``, from slopes of the loss and flows on the edges that nearly balance."""
-        form = self._form(point)
-        x, eta = form.coefficients, form.predictors(form.coefficients)
-        pulls, lengths = form.ridge * (x - form.centre), network.lengths(x)
-        penalty = dot(np.where(lengths > 0, network.block.radii, 0.0), lengths)
+    def bound_from(self, system: NewtonSystem, point: Floats, at: Linearisation) -> DualPoint:
+        """Return the gap at ``point``, from slopes of the loss and duals that nearly balance."""
+        loss = self._objective.linear_loss(point)
+        x, eta = loss.coefficients, loss.predictors(loss.coefficients)
+        pulls = loss.ridge * (x - loss.centre)
 
-        def gap(slopes: Floats, flows: Floats, ridge_slopes: Floats) -> float:
-            ridge_gap = np.sum((pulls - ridge_slopes) ** 2 / np.where(form.ridge > 0, form.ridge, 1.0)) / 2
-            return form.gap(eta, slopes) + float(ridge_gap) + penalty - dot(flows, network.differences(x))
+        def measured(slopes: Floats, flows: Floats, ridge_slopes: Floats) -> DualPoint:
+            ridge_gap = np.sum((pulls - ridge_slopes) ** 2 / np.where(loss.ridge > 0, loss.ridge, 1.0)) / 2
+            gap = loss.gap(eta, slopes) + float(ridge_gap) + system.slack(x, flows)
+            return DualPoint(system.duals(flows), gap)
 
-        best = np.zeros_like(flows), gap(0 * slopes, 0 * flows, 0 * pulls)
-        if (exact := _exactly_balanced(form, network, eta, slopes, flows, pulls)) is not None:
-            share = 1 / max(1.0, float(np.max(network.loads(exact[1]), initial=0.0)))
-            if (own := gap(*(share * part for part in exact))) < best[1]:
-                best = share * exact[1], own
-        return DualPoint(network.parted(best[0]), best[1])
+        floor, exact = measured(0 * eta, np.zeros_like(at.flows), 0 * pulls), system.balanced(loss, at)
+        return floor if exact is None else min(floor, measured(*exact), key=lambda bound: bound.gap)
 
     def rounding(self, point: Floats) -> float:
-        form = self._form(point)
-        eta = form.predictors(form.coefficients)
-        return form.rounding(form.coefficients, form.slopes(eta), form.bends(eta))
+        # A wild iterate is all rounding, and must not excuse its own gap.
+        return min(_rounding(self._objective.linear_loss(point)), self._most_rounding)
+
+    @cached_property
+    def _most_rounding(self) -> float:
+        first = self._objective.linear_loss(self._objective.start())
+        return _rounding(first) + ROUNDING**0.5 * abs(first.value(first.coefficients))
 
 
-def _exactly_balanced(
-    form: LinearForm, network: Network, eta: Floats, slopes: Floats, flows: Floats, pulls: Floats
-) -> tuple[Floats, Floats, Floats] | None:
-    """The slopes, flows and ridge's slopes, moved until they balance to rounding. None if they will not.
-
-    A ridge takes up its coefficient's residual. The loss takes up that along any shift which no penalty
-    sees. The rest goes through a spanning forest.
-    """
-    has_ridge, shifts = network.free_shifts(form.ridge > 0)
-    shifted, bends = Design(form.design.matrix @ shifts), form.bends(eta)
-    others, other_sizes = (
-        network.flow(flows, len(pulls)) + pulls,
-        network.traffic(flows, len(pulls)) + np.abs(pulls),
-    )
-    errors = ROUNDING * (form.design.norms * length(slopes) + other_sizes)
-    for _ in range(_MOST_PROJECTIONS):
-        admitted = form.admitted(slopes)
-        slopes, bends = admitted, np.where(admitted == slopes, bends, 0.0)
-        residual = slopes @ form.design.matrix + others
-        unbalanced, allowed = (pulls + slopes @ form.design.matrix) @ shifts, errors @ shifts
-        if np.all(np.abs(unbalanced) <= allowed):
-            routed = np.where(has_ridge | (np.abs(residual) <= errors), 0.0, residual)
-            if routed.any():
-                flows = network.routed(np.where(has_ridge, 0.0, residual), flows)
-            return slopes, flows, pulls - has_ridge * residual
-        system = NormalEquations(shifted, bends, np.zeros(shifts.shape[1]))
-        slopes = slopes - bends * (shifted.matrix @ system.solve(unbalanced, allowed / 16))
-    return None
+def _rounding(loss: LinearLoss) -> float:
+    eta = loss.predictors(loss.coefficients)
+    return loss.rounding(loss.coefficients, loss.slopes(eta), loss.hessian(eta))

@@ -8,11 +8,12 @@ import numpy as np
 
 from fusionkit._fitting.douglas_rachford import douglas_rachford
 from fusionkit._fitting.duality import Duality
+from fusionkit._fitting.interior_point import interior_point
+from fusionkit._fitting.linear_loss import HasLinearLoss, LinearLoss
 from fusionkit._fitting.network import Network
 from fusionkit._fitting.normal_equations import MOST_WORK, factor_work
 from fusionkit._fitting.objective import Objective, Quadratic
 from fusionkit._fitting.proximal_newton import MOST_STEPS, proximal_newton
-from fusionkit._fitting.regression import solve_regression
 from fusionkit._fitting.stationarity import newton_step
 from fusionkit._fitting.stopping import GapStopping, Stopping
 from fusionkit._prox.block import Block
@@ -58,11 +59,16 @@ def minimize(
     blocks, start = tuple(blocks), objective.start() if start is None else start
     stopping = Stopping() if duality is None or is_rough else GapStopping(duality, blocks, settings.tol)
     with np.errstate(over="ignore", under="ignore"):
-        if (form := objective.linear_form(start)) is not None and form.conjugate is not None:
+        if isinstance(objective, LinearLoss):
+            return interior_point(objective, blocks, settings, start)
+        if (
+            isinstance(objective, HasLinearLoss)
+            and (form := objective.linear_loss(start)).conjugate is not None
+        ):
             network = Network.of(blocks, start.shape)
             work, passes = factor_work(form.design, network)[0], 50 * form.design.matrix.size
             if work + passes <= _SMALL_WORK and not is_rough:
-                return solve_regression(objective, form, network, settings)
+                return interior_point(objective, blocks, settings, start)
             if work <= (max(passes, _SMALL_WORK) if is_rough else MOST_WORK):
                 return _descend_then_newton(objective, network, settings, start, duals, stopping)
         if duality is None and not is_rough and objective.smooth:
@@ -113,9 +119,9 @@ def _descend_then_newton(
     left = settings.max_iter and settings.max_iter - (0 if is_rough else first.n_iter)
     if first.converged or left == 0:
         return first
-    form = objective.linear_form(first.centroids)
-    assert form is not None
-    second = solve_regression(objective, form, network, replace(settings, max_iter=left), is_rough=is_rough)
+    second = interior_point(
+        objective, network.blocks, replace(settings, max_iter=left), first.centroids, is_rough=is_rough
+    )
     better = second if second.converged or second.objective <= first.objective else first
     return replace(better, n_iter=first.n_iter + second.n_iter)
 

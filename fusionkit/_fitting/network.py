@@ -1,8 +1,9 @@
 """The penalties of a regression as one graph, on the vector of all its coefficients."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -30,6 +31,7 @@ class Network:
     #: Which of the blocks' edges these are, and the difference at which each is fused.
     kept: Mask
     rests: Floats
+    norm: ClassVar[float] = 2.0
 
     @classmethod
     def of(cls, blocks: Sequence[Block], shape: tuple[int, ...]) -> "Network":
@@ -57,6 +59,15 @@ class Network:
         """The number of nodes, with the ground."""
         return self.size // self.width + 1
 
+    @property
+    def radii(self) -> Floats:
+        """The radius of each edge."""
+        return self.block.radii
+
+    def with_radii(self, radii: Floats) -> "Network":
+        """Return the same edges with other radii."""
+        return replace(self, block=self.block.with_radii(radii))
+
     def nodes(self, vector: Floats) -> Floats:
         """A row for each node, with the ground's."""
         return np.concatenate([vector[: self.size], np.zeros(self.width)]).reshape(-1, self.width)
@@ -64,25 +75,22 @@ class Network:
     def _vector(self, nodes: Floats, size: int) -> Floats:
         return np.concatenate([nodes[:-1].ravel(), np.zeros(size - self.size)])
 
-    def changes(self, step: Floats) -> Floats:
-        """``D step``, a row per edge."""
-        return self.block.differences(self.nodes(step))
-
-    def differences(self, coefficients: Floats) -> Floats:
-        """What each edge's norm is taken of."""
-        return self.changes(coefficients) - self.rests
+    def differences(self, coefficients: Floats, *, linear: bool = False) -> Floats:
+        """Return what each edge's norm is taken of. With ``linear`` the anchors are zero, as suits a step."""
+        changes = self.block.differences(self.nodes(coefficients))
+        return changes if linear else changes - self.rests
 
     def lengths(self, coefficients: Floats) -> Floats:
         """Those norms."""
         return self.block.dual_lengths(self.differences(coefficients))
 
-    def flow(self, flows: Floats, size: int) -> Floats:
-        """``D' flows``, as a vector of ``size`` coefficients."""
-        return self._vector(self.block.flow(flows, (self.n_nodes, self.width)), size)
+    def flow(self, flows: Floats, shape: tuple[int, ...]) -> Floats:
+        """``D' flows``, as a vector of coefficients of this shape."""
+        return self._vector(self.block.flow(flows, (self.n_nodes, self.width)), *shape)
 
     def traffic(self, flows: Floats, size: int) -> Floats:
         """``|D'| |flows|``."""
-        totals = [self.block.degrees((self.n_nodes, 1), own) for own in np.abs(flows).T]
+        totals = [self.block.degrees((self.n_nodes, 1), column) for column in np.abs(flows).T]
         return self._vector(np.column_stack(totals), size)
 
     def loads(self, flows: Floats) -> Floats:
@@ -133,7 +141,7 @@ class Network:
 
     def fused(self, coefficients: Floats, chosen: Mask, masses: Floats) -> tuple[Floats, Partition]:
         """``U`` with the ends of the chosen edges made one, and the partition of its rows."""
-        is_anchor = self.block.edges[:, 1] == self.n_nodes - 1
+        chosen, is_anchor = chosen | (self.radii == np.inf), self.block.edges[:, 1] == self.n_nodes - 1
         labels = self._labels(chosen & ~is_anchor)
         groups, weights = Partition((labels, None)), self.nodes(masses)
         means = groups.mean(self.nodes(coefficients), np.maximum(weights, 1e-30 * weights.max() or 1.0))

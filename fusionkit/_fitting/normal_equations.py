@@ -5,7 +5,7 @@ gradients, which multiply by the design itself.
 """
 
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +13,7 @@ from scipy.linalg import lapack
 
 from fusionkit._fitting.faces import flow_along
 from fusionkit._fitting.network import Network
+from fusionkit._prox.linalg.saddle import block_diagonal
 from fusionkit._prox.linalg.solvers import Operator, conjugate_gradients, dot, factor, separator_size
 from fusionkit._prox.linalg.system import EdgeCurvature
 from fusionkit._utils.types import Floats
@@ -68,6 +69,25 @@ class Design:
         return {"matrix": self.matrix, "_gram": None}
 
 
+class Hessian(NamedTuple):
+    """A loss's Hessian in its predictors: a diagonal, plus a matrix for each row of coupled cells."""
+
+    diagonal: Floats
+    rows: Floats | None = None
+
+    def times(self, rise: Floats) -> Floats:
+        """Return the change of the loss's slopes, for this change of the predictors."""
+        if self.rows is None:
+            return self.diagonal * rise
+        coupled = np.einsum("njk,nk->nj", self.rows, rise.reshape(len(self.rows), -1))
+        return self.diagonal * rise + coupled.ravel()
+
+    @property
+    def weights(self) -> Floats:
+        """The diagonal of the whole."""
+        return self.diagonal if self.rows is None else self.diagonal + np.einsum("njj->nj", self.rows).ravel()
+
+
 def factor_work(design: Design, network: Network | None = None) -> tuple[float, bool]:
     """The multiplications of one factorisation, and whether a dense one is the cheaper."""
     n, size = design.matrix.shape
@@ -86,7 +106,7 @@ def factor_work(design: Design, network: Network | None = None) -> tuple[float, 
 
 
 class NormalEquations:
-    """The system for these second derivatives of the loss (``bends``) and of the edges' penalties.
+    """The system for these second derivatives of the loss and of the edges' penalties.
 
     One that ``is_rough`` is never factored, and is solved loosely.
     """
@@ -94,7 +114,7 @@ class NormalEquations:
     def __init__(
         self,
         design: Design,
-        bends: Floats,
+        hessian: Hessian,
         ridge: Floats,
         network: Network | None = None,
         edges: EdgeCurvature | None = None,
@@ -102,31 +122,28 @@ class NormalEquations:
         is_rough: bool = False,
         work: tuple[float, bool] | None = None,
     ) -> None:
-        self.design, self.bends, self._ridge, self._network, self._edges = (
-            design,
-            bends,
-            ridge,
-            network,
-            edges,
-        )
+        self.design, self._hessian, self._ridge = design, hessian, ridge
+        self._network, self._edges = network, edges
         self._reduction = _ROUGH_REDUCTION if is_rough else _REDUCTION
         cost, is_dense = (np.inf, False) if is_rough else work or factor_work(design, network)
-        gram = design.gram(bends) if cost <= MOST_WORK else None
+        gram = design.gram(hessian.diagonal) if cost <= MOST_WORK else None
+        if gram is not None and hessian.rows is not None:
+            gram = gram + design.matrix.T @ (block_diagonal(hessian.rows) @ design.matrix)
         #: The diagonal without the edges.
-        self.masses = (design.diagonal(bends) if gram is None else gram.diagonal()) + ridge
+        self.masses = (design.diagonal(hessian.weights) if gram is None else gram.diagonal()) + ridge
         self._precondition = self._jacobi() if gram is None else self._factored(gram, is_dense)
 
     def flow(self, flows: Floats) -> Floats | float:
         """``D' flows``."""
-        return 0.0 if self._network is None else self._network.flow(flows, len(self._ridge))
+        return 0.0 if self._network is None else self._network.flow(flows, self._ridge.shape)
 
     def flows_of(self, step: Floats) -> Floats:
         """``C D step``."""
         assert self._network is not None and self._edges is not None
-        return flow_along(self._edges, self._network.changes(step))
+        return flow_along(self._edges, self._network.differences(step, linear=True))
 
     def _apply(self, step: Floats) -> Floats:
-        image = (self.bends * (self.design.matrix @ step)) @ self.design.matrix
+        image = self._hessian.times(self.design.matrix @ step) @ self.design.matrix
         image += (self._ridge + _FLOOR * self.masses) * step
         return image if self._network is None else image + self.flow(self.flows_of(step))
 
@@ -146,8 +163,8 @@ class NormalEquations:
     def _jacobi(self) -> Operator:
         diagonal = self.masses
         if self._network is not None and self._edges is not None:
-            own = self._edges.diagonal - self._edges.normal**2
-            diagonal = diagonal + self._network.traffic(own, len(diagonal))
+            squares = self._edges.diagonal - self._edges.normal**2
+            diagonal = diagonal + self._network.traffic(squares, len(diagonal))
         self._is_factored, self._amplification = False, 1 / np.where(diagonal > 0, diagonal, np.inf)
         return lambda residual: self._amplification * residual
 

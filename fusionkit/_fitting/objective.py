@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fusionkit._fitting.linear_form import LinearForm
 from fusionkit._prox.contraction import contract_quadratic
 from fusionkit._prox.partition import Partition
 from fusionkit._utils.types import Floats
@@ -17,7 +16,7 @@ class Objective(ABC):
 
     A smooth objective needs ``start``, ``value`` and ``gradient``. Where rows differ in stiffness, it takes
     many times the steps without ``curvature``. ``restrict`` and ``refit`` only add speed. It has a duality
-    gap if it gives ``as_term`` or ``linear_form``.
+    gap if it gives ``as_term`` or ``linear_loss``.
     """
 
     #: A smooth objective is minimised by proximal Newton, any other by Douglas-Rachford,
@@ -69,10 +68,6 @@ class Objective(ABC):
 
     def as_term(self) -> Term | None:
         """The same function up to a constant, if it is a loss of the cells."""
-        return None
-
-    def linear_form(self, point: Floats) -> LinearForm | None:
-        """The same function about ``point``, if it is a loss of linear predictors."""
         return None
 
     def restrict(self, partition: Partition) -> "Objective":

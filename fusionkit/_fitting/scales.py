@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from fusionkit._fitting.linear_form import ROUNDING as ROUNDING
 from fusionkit._fitting.objective import Objective
 from fusionkit._prox.block import Block
 from fusionkit._prox.duals import Dual
@@ -18,6 +17,8 @@ from fusionkit._prox.settings import Settings
 from fusionkit._prox.solution import Solution
 from fusionkit._utils.types import Floats
 
+#: Two objective values that agree to this share cannot be told apart.
+ROUNDING = 16 * np.finfo(float).eps
 _SAMPLE = 2000
 #: In typical lengths: where an edge stops being near, and where it stops counting towards the goal.
 _NEAR = 10.0

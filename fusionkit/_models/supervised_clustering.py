@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from fusionkit._fitting.linear_form import LinearForm
+from fusionkit._fitting.linear_loss import LinearLoss
 from fusionkit._fitting.objective import Objective, Quadratic
 from fusionkit._models.shared.choice import Criterion
 from fusionkit._models.shared.code_length import label_cost
@@ -63,9 +63,9 @@ class Supervised(Objective):
         leading = np.broadcast_to(np.asarray(self.features.curvature(point[:, :-1])), point[:, :-1].shape)
         return np.hstack([leading, self.weight * self.regression.curvature(point[:, -1:])])
 
-    def linear_form(self, point: Floats) -> LinearForm | None:
-        form = self.regression.linear_form(point[:, -1:])
-        return form and form.beside(self.features, self.weight, point)
+    def linear_loss(self, point: Floats) -> LinearLoss:
+        assert isinstance(self.features, Quadratic)
+        return self.regression.linear_loss(point[:, -1:]).beside(self.features, self.weight, point)
 
     def restrict(self, partition: Partition) -> "Supervised":
         return Supervised(self.features.restrict(partition), self.regression.restrict(partition), self.weight)

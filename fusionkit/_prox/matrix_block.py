@@ -31,6 +31,7 @@ class MatrixBlock(Block):
         # Powers of two, so that no entry is rounded.
         sizes = np.ldexp(1.0, np.frexp(abs(matrix).max(axis=1).toarray().ravel())[1] - 1)
         matrix = sparse.csr_array(sparse.diags_array(1 / sizes) @ matrix)
+        matrix.sort_indices()  # or SciPy does so later, in place, under those who hold views of the entries
         offsets = None if offsets is None else offsets / sizes[:, None]
         return cls(0, np.zeros((len(sizes), 2), np.int32), sizes, norm, matrix=matrix, offsets=offsets)
 

@@ -38,6 +38,8 @@ class ColumnsTerm(Term):
             for (view, columns), weight in zip(views, weights, strict=True)
         ]
         self.has_prox = all(term.has_prox for term, _, _ in self.parts)
+        self.is_entrywise = all(term.is_entrywise for term, _, _ in self.parts)
+        self.is_rowwise = all(term.is_rowwise for term, _, _ in self.parts)
 
     def _joined(self, piece: Callable[[Term, Ints, float], Floats]) -> Floats:
         whole = np.empty(self.shape)

@@ -1,16 +1,18 @@
 """A loss bound to data. This is where masks, weights and offsets are applied, and plugins are guarded."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
 from fusionkit._utils.plugins import blame, call, call_entrywise, checked
 from fusionkit._utils.types import Floats, Ints
 from fusionkit.losses._base import ArrayLoss, Loss, has_own
+from fusionkit.losses._kinks import Kinks, find_kinks
 from fusionkit.losses._likelihoods import NEGLIGIBLE_LOG, Multinomial
 from fusionkit.losses._minimisers import made_finite, own_minimisers, pooled_minimisers
 from fusionkit.losses._offset import cell_offsets
+from fusionkit.losses._slack import RowSlack
 from fusionkit.losses._traits import Traits, measure_traits
 
 
@@ -19,6 +21,8 @@ class Term(ABC):
 
     shape: tuple[int, ...]
     has_prox = True
+    #: Whether it is a sum over the cells, and whether it is one over the rows.
+    is_entrywise = is_rowwise = True
 
     @property
     @abstractmethod
@@ -39,6 +43,26 @@ class Term(ABC):
 
     @abstractmethod
     def gradient(self, U: Floats) -> Floats: ...
+
+    @cached_property
+    def spread(self) -> Floats:
+        """For each column of a matrix, a distance between its points that outliers and ties do not spoil."""
+        deviations = np.abs(self.points - np.nanmedian(self.points, axis=0))
+        overall = np.median(deviations[deviations > 0]) if (deviations > 0).any() else 1.0
+        return np.array([np.median(each[each > 0]) if (each > 0).any() else overall for each in deviations.T])
+
+    @cached_property
+    def kinks(self) -> list[Kinks]:
+        """Those of an entrywise loss of a matrix, which must lie at the ends of each cell's minimisers."""
+        is_kinked = self.is_entrywise and not self.traits.smooth
+        return find_kinks(self.gradient, self.points, self.spread) if is_kinked else []
+
+    def smooth_gradient(self, U: Floats) -> Floats:
+        """Return the gradient of what is left of the term without its ``kinks``."""
+        for places, _, margins in self.kinks:
+            U = np.where(np.abs(U - places) < margins, places + margins, U)
+        kinked = (heights * np.sign(U - places) for places, heights, _ in self.kinks)
+        return reduce(np.subtract, kinked, self.gradient(U))
 
     @abstractmethod
     def curvature(self, U: Floats) -> Floats | None: ...
@@ -183,6 +207,7 @@ class ArrayTerm(Term):
         weights = ~np.isnan(values) * (1.0 if weights is None else weights)
         self.loss = call(loss, "bind", np.nan_to_num(values), weights)
         self.has_prox = has_own(self.loss, "prox")
+        self.is_entrywise, self.is_rowwise = False, isinstance(self.loss, Multinomial | RowSlack)
 
     @property
     def traits(self) -> Traits:

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from fusionkit._fitting.linear_form import LinearForm
+from fusionkit._fitting.linear_loss import LinearLoss
 from fusionkit._fitting.newton import newton
-from fusionkit._fitting.normal_equations import Design, Matrix, NormalEquations
+from fusionkit._fitting.normal_equations import Design, Hessian, Matrix, NormalEquations
 from fusionkit._fitting.objective import Objective
 from fusionkit._models.shared.outcome import Outcome
 from fusionkit._models.shared.unfused import Coefficients, pseudo_inverse, regress, unit_design
@@ -58,29 +58,29 @@ class Linear(Objective):
             eta = own
         else:
             zeros = np.zeros(len(common))
-            form = LinearForm(self.outcome.term, self._shared_design, common, zeros, zeros, offset=own)
+            form = LinearLoss(self.outcome.term, self._shared_design, common, zeros, zeros, offset=own)
             common, eta, _ = newton(self._restarted(form, self.outcome.points if eta is None else eta))
         if np.isfinite(eta).all() and (not len(common) or np.isfinite(self.outcome.value(eta))):
             self._latest[:] = [(point.copy(), common, eta)]
         return common, eta
 
-    def _restarted(self, form: LinearForm, target: Floats) -> LinearForm:
+    def _restarted(self, form: LinearLoss, target: Floats) -> LinearLoss:
         """Shared columns may cancel most of a move of ``U``, and a link overflows unless they follow it."""
         misses = target - form.predictors(form.coefficients)
         if self.outcome.is_location or not _FAR < np.abs(misses).max() < np.inf:
             return form
-        system = NormalEquations(form.design, np.ones(len(misses)), form.ridge)
+        system = NormalEquations(form.design, Hessian(np.ones(len(misses))), form.ridge)
         moved = form.coefficients + system.solve(misses @ form.design.matrix, form.gradient_errors(misses))
         best = min(form.coefficients, moved, key=lambda x: form.value(x, form.predictors(x)))
         return replace(form, coefficients=best)
 
-    def linear_form(self, point: Floats) -> LinearForm:
+    def linear_loss(self, point: Floats) -> LinearLoss:
         common = self.profile(point)[0]
         x = np.concatenate([point.ravel(), common])
         ridge = np.concatenate(
             [np.broadcast_to(getattr(self, "ridge", 0.0), point.shape).ravel(), 0 * common]
         )
-        return LinearForm(self.outcome.term, self._whole_design, x, ridge, np.zeros_like(x), self._conjugate)
+        return LinearLoss(self.outcome.term, self._whole_design, x, ridge, np.zeros_like(x), self._conjugate)
 
     @cached_property
     def _shared_design(self) -> Design:
@@ -136,7 +136,7 @@ class DesignRegression(Linear):
 
     def coefficients(self, partition: Partition, averages: Floats) -> Coefficients:
         """The fit with one coefficient per cluster."""
-        x, eta, _ = newton(self.restrict(partition).linear_form(averages))
+        x, eta, _ = newton(self.restrict(partition).linear_loss(averages))
         return Coefficients(x[: len(averages), None], x[len(averages) :], eta)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
-from fusionkit._fitting.linear_form import LinearForm
+from fusionkit._fitting.linear_loss import LinearLoss
 from fusionkit._fitting.newton import MOST_STEPS, newton
 from fusionkit._fitting.normal_equations import Design, Matrix
 from fusionkit._utils.types import Floats, Ints
@@ -55,7 +55,7 @@ def regress(
     ridges, centre = (
         np.r_[np.broadcast_to(own, first_own.shape).ravel(), 0 * first_shared] for own in (ridge, prior)
     )
-    form = LinearForm(
+    form = LinearLoss(
         outcome.term, design, np.r_[first_own.ravel(), first_shared], ridges, centre, offset=offset
     )
     x, eta, _ = newton(form, most_steps)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from fusionkit._fitting.scales import typical
 from fusionkit._graphs.graph import Graph, component_labels
 from fusionkit._utils.data import Data
 from fusionkit._utils.memory import require_memory
@@ -49,6 +50,14 @@ class Domain(ABC):
     def noise(self, values: Floats) -> Floats:
         """Contrasts of neighbouring rows, which have the spread of the noise and little of the trend."""
 
+    @abstractmethod
+    def serial_correlations(self, scores: Floats) -> Floats:
+        """Return each column's correlation between successive rows. The columns have unit length."""
+
+    def noise_size(self, values: Floats) -> float:
+        """Return the typical size of those contrasts that are not zero."""
+        return typical(np.abs(self.noise(values)), 1.0)
+
 
 class Line(Domain):
     """Rows at the positions ``x``, in any order and with any ties."""
@@ -58,7 +67,7 @@ class Line(Domain):
         self._x, self._values, places = x, data.values, np.empty(len(x), np.intp)
         places[self._ranked] = np.cumsum(is_new := _is_new(x[self._ranked])) - 1
         self._firsts, self._places = self._ranked[is_new], places
-        self._grid = x[self._firsts]
+        self._positions = x[self._firsts]
         if not is_new.all():  # tied rows are shuffled, in the same way whatever order they came in
             chances = np.empty(len(x))
             chances[np.lexsort((*data.values.T, places))] = np.random.default_rng(0).random(len(x))
@@ -72,20 +81,22 @@ class Line(Domain):
         # Up to order 1, no path across a gap is cheaper than the plainest, but many are as cheap.
         self._kept = np.flatnonzero(seen.any(axis=1) | (order > 1))
         self.nodes = np.maximum(np.searchsorted(self._kept, places, "right") - 1, 0)
-        grid = self._grid[self._kept]
+        grid = self._positions[self._kept]
         spacing = math.ldexp(1.0, math.frexp(np.ptp(grid) / max(len(grid) - 1, 1))[1] - 1)
         if not abs(order * math.log10(spacing)) < 150:
             raise ValueError(
                 f"x has steps of about {spacing:.0e}, whose power {order} is out of range. Rescale x."
             )
-        self.matrix, self.unit = _divided_differences(grid / spacing, order), spacing**-order
+        #: The position of each node, in a unit near their spacing.
+        self.grid = grid / spacing
+        self.matrix, self.unit = _divided_differences(self.grid, order), spacing**-order
 
     def at_rows(self, trend: Floats) -> Floats:
-        if self.order != 1 or len(self._kept) in (1, len(self._grid)):
+        if self.order != 1 or len(self._kept) in (1, len(self._positions)):
             return trend[self.nodes]
         grid, x, left = (
-            self._grid[self._kept],
-            self._grid[self._places],
+            self._positions[self._kept],
+            self._positions[self._places],
             np.minimum(self.nodes, len(trend) - 2),
         )
         slopes = np.diff(trend, axis=0) / np.diff(grid)[:, None]
@@ -104,8 +115,8 @@ class Line(Domain):
             ranked = self._ranked
             observed, units = ~np.isnan(self._values[ranked]), np.argsort(ranked)
             is_free = np.asarray(observed.any(axis=1))
-            for column, own in enumerate(observed.T):
-                rows = np.flatnonzero(own)
+            for column, cells in enumerate(observed.T):
+                rows = np.flatnonzero(cells)
                 needed[column] = rows[np.searchsorted(self._places[ranked[rows]], needed[column])]
         is_free[np.concatenate(needed)] = False
         return np.where(is_free, (np.cumsum(is_free) - 1) % n_folds, -1)[units]
@@ -115,23 +126,27 @@ class Line(Domain):
 
     def noise(self, values: Floats) -> Floats:
         noise = np.full(values.shape, np.nan)
-        for column, own in enumerate(values[self._ranked].T):
-            seen = np.flatnonzero(~np.isnan(own))
-            bends = np.diff(own[seen], 2)
-            is_rounding = np.abs(bends) <= 32 * np.spacing(np.median(np.abs(own[seen])))
+        for column, cells in enumerate(values[self._ranked].T):
+            seen = np.flatnonzero(~np.isnan(cells))
+            bends = np.diff(cells[seen], 2)
+            is_rounding = np.abs(bends) <= 32 * np.spacing(np.median(np.abs(cells[seen])))
             noise[seen[1:-1], column] = np.where(is_rounding, 0.0, bends / 6**0.5)
         return noise
 
+    def serial_correlations(self, scores: Floats) -> Floats:
+        columns = (cells[~np.isnan(cells)] for cells in scores[self._ranked].T)
+        return np.array([cells[1:] @ cells[:-1] for cells in columns])
 
-class Network(Domain):
+
+class GraphDomain(Domain):
     """One row at each node of a graph. With ``W D`` its weighted differences, its Laplacian is ``D' W D``."""
 
     def __init__(self, data: Data, graph: Graph, order: int) -> None:
         n, m = graph.n_nodes, len(graph.edges)
         self.graph, self.order, self.nodes = graph, order, np.arange(n)
         self._parts, self._observed = component_labels(n, *graph.edges.T), ~np.isnan(data.values)
-        for column, own in enumerate(self._observed.T):
-            if len(unseen := np.flatnonzero(np.bincount(self._parts, own)[self._parts] == 0)):
+        for column, cells in enumerate(self._observed.T):
+            if len(unseen := np.flatnonzero(np.bincount(self._parts, cells)[self._parts] == 0)):
                 raise ValueError(
                     f"The graph links {data.slices(0, unseen)} to no value of {_columns(data, [column])}, "
                     "so there is no trend to find there. Link them, or leave them out."
@@ -150,8 +165,8 @@ class Network(Domain):
     def at_rows(self, trend: Floats) -> Floats:
         return trend
 
-    def of(self, data: Data) -> "Network":
-        return Network(data, self.graph, self.order)
+    def of(self, data: Data) -> "GraphDomain":
+        return GraphDomain(data, self.graph, self.order)
 
     def folds(self, n_folds: int) -> Ints:
         is_free, folds = np.asarray(self._observed.any(axis=1)), np.full(len(self.nodes), -1)
@@ -166,6 +181,16 @@ class Network(Domain):
     def noise(self, values: Floats) -> Floats:
         contrasts = np.subtract(*values[self.graph.edges.T]) / 2**0.5
         return np.vstack([contrasts, -contrasts])
+
+    def serial_correlations(self, scores: Floats) -> Floats:
+        return np.zeros(scores.shape[1])  # no node succeeds another
+
+    def n_pieces(self, is_knot: Mask) -> int:
+        """Return the dimension of the trends with these knots (Wang et al. 2016)."""
+        if self.order % 2:
+            counts = np.bincount(self._parts[self._linked[is_knot]], minlength=self._parts.max() + 1)
+            return int(np.maximum(counts, 1).sum())
+        return int(component_labels(len(self.nodes), *self.graph.edges[~is_knot].T).max()) + 1
 
 
 def _columns(data: Data, columns: Any) -> str:
@@ -238,9 +263,9 @@ def _days(labels: Any) -> Floats | None:
     if getattr(labels, "tz", None) is not None:
         labels = labels.tz_convert(None)
     times = np.asarray(labels)
-    if times.dtype == object and all(isinstance(own, datetime.date) for own in times):
-        times = np.array([_in_utc(own) for own in times], "datetime64[us]")
-    elif times.dtype == object and all(isinstance(own, datetime.timedelta) for own in times):
+    if times.dtype == object and all(isinstance(time, datetime.date) for time in times):
+        times = np.array([_in_utc(time) for time in times], "datetime64[us]")
+    elif times.dtype == object and all(isinstance(time, datetime.timedelta) for time in times):
         times = times.astype("timedelta64[us]")
     if times.dtype.kind not in "mM" or not len(times):
         return None

@@ -1,105 +1,104 @@
-"""A trend filter at every gamma."""
+"""State a trend filter as a ``Problem``, solve it, and read its knots."""
 
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
-from fusionkit._fitting.any_differences import minimize_pooled
-from fusionkit._fitting.duality import Duality
+from fusionkit._fitting.linear_loss import LinearLoss
 from fusionkit._fitting.loss_objective import loss_objective
 from fusionkit._fitting.minimize import minimize
+from fusionkit._fitting.normal_equations import Design
 from fusionkit._fitting.objective import Objective, Quadratic
-from fusionkit._models.trend.domains import Domain, Network
+from fusionkit._fitting.problem import Problem
+from fusionkit._models.trend.domains import Domain, GraphDomain
 from fusionkit._prox.block import Block
 from fusionkit._prox.linalg.saddle import Saddle
 from fusionkit._prox.matrix_block import MatrixBlock
 from fusionkit._prox.settings import Settings
 from fusionkit._prox.solution import Solution
-from fusionkit._utils.data import Data
 from fusionkit._utils.memory import require_memory
 from fusionkit._utils.types import Floats, Mask
-from fusionkit.losses import Absolute, BaseLoss, Huber, Quantile, Squared
+from fusionkit.losses import Absolute, BaseLoss, Squared
 from fusionkit.losses._binding import bind_loss
-from fusionkit.losses._pooled import PooledTerm
+from fusionkit.losses._conjugates import conjugate_of
+from fusionkit.losses._terms import Term
 
 
-class TrendProblem:
-    """A calibrated loss of the data, plus gamma times the norms of the domain's differences."""
+def loss_in_basis(term: Term, basis: sparse.csr_array, middle: Floats) -> LinearLoss:
+    """Return ``term(middle + basis @ U)`` as a function of ``U``, which starts at zero."""
+    design = sparse.kron(basis, sparse.eye_array(len(middle)), format="csr")
+    if (conjugate := conjugate_of(term)) is not None:
+        far = np.full(term.shape, 1e100 * max(term.spread.max(), 1.0))
+        conjugate.confine((-far, far))
+    zeros = np.zeros(design.shape[1])
+    return LinearLoss(term, Design(design), zeros, zeros, zeros, conjugate, np.tile(middle, term.shape[0]))
 
-    def __init__(
-        self, data: Data, weights: Floats | None, loss: BaseLoss, domain: Domain, settings: Settings
-    ) -> None:
-        self.data, self.weights, self.loss, self.domain = data, weights, loss, domain
-        self._settings, values, n_nodes = settings, data.values, domain.matrix.shape[1]
-        # A loss of the residual alone is the same on centred data, where an offset costs no digits.
-        is_centred = type(loss) in (Squared, Huber, Absolute, Quantile)
-        self.origin = np.nanmedian(values, axis=0) if is_centred else np.zeros(values.shape[1])
-        values = values - self.origin
-        self.pooled = PooledTerm(bind_loss(loss, values, weights), domain.nodes, n_nodes)
-        self._objective: Objective | None = None
-        if type(loss) is Squared:
-            self._objective = _sum_of_squares(self.pooled, weights)
-        if isinstance(domain, Network) and domain.order == 0 and len(domain.graph.edges):
-            self._objective = self._objective or loss_objective(loss, values, weights)
-        self.block = self._unit_block()
-        self._duality = None
-        if self._objective is not None and not isinstance(self._objective, Quadratic):
-            self._duality = Duality.of(self._objective, [self.block])
 
-    def _unit_block(self) -> Block:
-        matrix, width = self.domain.matrix, len(self.origin)
-        if not matrix.shape[0]:  # nothing is penalised
-            return MatrixBlock.of(sparse.eye_array(1, matrix.shape[1], format="csr")).times(0.0)
-        # Plain differences make a graph. On a long chain its back ends are quick for one column only.
-        if self.domain.order == 0 and self._objective and (width == 1 or isinstance(self.domain, Network)):
-            return Block(0, matrix.indices.reshape(-1, 2), np.abs(matrix.data[::2]))
+def trend_problem(
+    values: Floats, weights: Floats | None, loss: BaseLoss, domain: Domain, settings: Settings
+) -> tuple[Problem, Floats]:
+    """Return the problem of a calibrated loss on the domain's nodes, and the row to add to its solutions."""
+    (n_differences, n_nodes), width = domain.matrix.shape, values.shape[1]
+    picks, middle = sparse.eye_array(n_nodes, format="csr")[domain.nodes], np.zeros(width)
+    # Plain differences make a graph. On a long chain its back ends are quick for one column only.
+    is_graph = domain.order == 0 and n_differences > 0 and (width == 1 or isinstance(domain, GraphDomain))
+    objective: Objective | None = _sum_of_squares(values, weights, picks) if type(loss) is Squared else None
+    if objective is None and is_graph and isinstance(domain, GraphDomain):
+        objective = loss_objective(loss, values, weights)
+    elif objective is None:
+        term, is_graph = bind_loss(loss, values, weights), False
+        objective = loss_in_basis(term, picks, middle := np.nanmedian(term.points, axis=0))
+    if is_graph:
+        block = Block(0, domain.matrix.indices.reshape(-1, 2), np.abs(domain.matrix.data[::2]))
+    elif n_differences:
         require_memory(
-            Saddle.of(matrix, width).n_bytes,
-            f"A trend of order {self.domain.order} on {matrix.shape[1]:,} points with {width:,} column(s)",
+            Saddle.of(domain.matrix, width).n_bytes,
+            f"A trend of order {domain.order} on {n_nodes:,} points with {width:,} column(s)",
             "Lower the order, or fit fewer columns together.",
         )
-        return MatrixBlock.of(matrix).times(self.domain.unit)
-
-    def without(self, rows: Mask) -> "TrendProblem":
-        """The problem in which these rows are holes."""
-        data = replace(self.data, values=np.where(rows[:, None], np.nan, self.data.values))
-        return TrendProblem(data, self.weights, self.loss, self.domain.of(data), self._settings)
-
-    def solve(self, gamma: float) -> tuple[Solution, Mask]:
-        """The minimiser on the nodes, less ``origin``, and which of its differences are knots."""
-        with np.errstate(over="ignore"):
-            block = self.block.times(gamma) if self.block.radii.any() else self.block
-        if self._objective is None:
-            assert isinstance(block, MatrixBlock)
-            found = minimize_pooled(self.pooled, block, self._settings)
-            lengths = block.lengths(found.centroids)
-            found = replace(found, centroids=found.centroids + self.pooled.middle)
-        else:
-            found = minimize(self._objective, [block], self._settings, duality=self._duality)
-            lengths = block.lengths(found.centroids)
-            # The operator also aims below the loss alone, which rounding can forbid at a near-perfect fit.
-            found = replace(
-                found, converged=found.converged or found.gap <= self._settings.tol * found.objective
-            )
-        is_knot = lengths > 0
-        if isinstance(block, MatrixBlock) and gamma:
-            is_knot &= (
-                block.dual_lengths(np.asarray(found.duals[0]) / np.maximum(block.radii, 1e-300)[:, None])
-                > 0.9
-            )
-        if is_knot.any() and gamma:  # a difference that is tied, on the verge of a knot, keeps a trace
-            jumps = self.block.radii * lengths
-            is_knot &= jumps > 1e-9 * np.median(jumps[is_knot])
-        return found, is_knot[: self.domain.matrix.shape[0]]
+        block = MatrixBlock.of(domain.matrix).times(domain.unit)
+    else:
+        block = MatrixBlock.of(sparse.eye_array(1, n_nodes, format="csr")).times(0.0)
+    return Problem(objective, (block,), None, settings), middle
 
 
-def _sum_of_squares(loss: PooledTerm, weights: Floats | None) -> Quadratic | None:
-    """The same loss on the nodes, unless one has a hole."""
-    weights = loss.observed * (1.0 if weights is None else weights[:, None])
-    masses = loss.pooled(weights)
+def _sum_of_squares(values: Floats, weights: Floats | None, picks: sparse.csr_array) -> Quadratic | None:
+    """Return the squared loss as a function of the nodes, or None if a node has a hole."""
+    weights, values = (
+        ~np.isnan(values) * (1.0 if weights is None else weights[:, None]),
+        np.nan_to_num(values),
+    )
+    masses = picks.T @ weights
     if not masses.all():
         return None
-    means = loss.pooled(weights / masses[loss.nodes] * loss.points)
-    constant = float(np.sum(weights * (loss.points - means[loss.nodes]) ** 2)) / 2
+    means = picks.T @ (weights / (picks @ masses) * values)
+    constant = float(np.sum(weights * (values - picks @ means) ** 2)) / 2
     return Quadratic(means, masses[:, :1] if np.all(masses == masses[:, :1]) else masses, constant)
+
+
+def solve_trend(problem: Problem, gamma: float) -> Solution:
+    """Return the minimiser at ``gamma``, or a local one if the loss is not convex."""
+    objective, start = problem.objective, None
+    gamma = gamma if problem.unit_blocks[0].radii.any() else 0.0
+    with np.errstate(over="ignore"):
+        if isinstance(objective, LinearLoss) and not objective.term.traits.convex:
+            # Of many local minima take the one reached from the running median, which outliers cannot move.
+            medians = replace(objective, term=bind_loss(Absolute(), objective.term.points))
+            start = minimize(medians, problem.blocks(gamma / objective.typical_slope), Settings(tol=1e-2))
+        found = problem.solve_convex(gamma, start)
+    # The operator also aims below the loss alone, which rounding can forbid at a near-perfect fit.
+    return replace(found, converged=found.converged or found.gap <= problem.settings.tol * found.objective)
+
+
+def find_knots(problem: Problem, gamma: float, found: Solution) -> Mask:
+    """Return which differences of the solution at ``gamma`` are knots."""
+    (block,) = problem.unit_blocks
+    jumps = block.radii * block.lengths(found.centroids)
+    is_knot = jumps > 0
+    if isinstance(block, MatrixBlock) and gamma:
+        with np.errstate(all="ignore"):
+            is_knot &= block.dual_lengths(np.asarray(found.duals[0]) / block.radii[:, None] / gamma) > 0.9
+    if is_knot.any() and gamma:  # a difference that is tied, on the verge of a knot, keeps a trace
+        is_knot &= jumps > 1e-9 * np.median(jumps[is_knot])
+    return is_knot

@@ -29,17 +29,18 @@ class TrendFit:
     ----------
     order : int
     gamma : float
-        As given or chosen.
+        As given, or else that of the penalised fit from which the knots were chosen.
     loss : fusionkit.losses.BaseLoss
         With any constants that were set from the data.
     objective : float
-        The objective at ``centroids``.
+        The objective at ``centroids``. If gamma was not given it is the loss alone, whose least value is
+        taken over the trends with these knots.
     gap : float
         An absolute bound on its excess over the optimum. NaN for a loss with no known conjugate.
     converged : bool
         If true, ``gap <= tol * abs(objective)``, where there is a gap.
     n_iter : int
-        The iterations at this gamma.
+        The iterations of the last solve.
     """
 
     order: int
@@ -101,17 +102,18 @@ class TrendFit:
             ("Knots", f"{len(self._knots):,}"),
             ("Gamma", f"{self.gamma:.6g}"),
             ("Gamma from", "cross-validation" if self._is_chosen else "the caller"),
+            ("Knots from", "the BIC of the refit" if self._is_chosen else "the penalty"),
             ("Objective", f"{self.objective:.8g}"),
             ("Duality gap", "none" if np.isnan(self.gap) else f"{self.gap:.3g}"),
             ("Converged", "yes" if self.converged else "NO"),
             ("Iterations", f"{self.n_iter:,}"),
         ]
         notes = ["The penalty shrinks the jump at each knot, and often spreads one over a few close knots."]
-        if self._is_chosen and self._positions is not None:
-            notes.append(
-                "Cross-validation follows whatever neighbours share. Raise gamma to leave cycles out."
-            )
-        if width > 1:
+        if self._is_chosen:
+            notes = [
+                "The pieces are refitted without the penalty. The objective and the gap are the refit's."
+            ]
+        if width > 1 and not self._is_chosen:
             notes.append("The columns share their knots, and one in larger units has more say in them.")
         tables = [self._table_of_knots()] if len(self._knots) else []
         return Summary.of("Trend filtering", facts, tables, notes)

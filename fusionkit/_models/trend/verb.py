@@ -5,18 +5,22 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fusionkit._models.trend.choice import choose_gamma
-from fusionkit._models.trend.domains import Domain, Line, Network, read_positions
-from fusionkit._models.trend.problem import TrendProblem
+from fusionkit._fitting.problem import Problem
+from fusionkit._fitting.scales import ROUNDING
+from fusionkit._models.trend.cross_validation import cross_validate
+from fusionkit._models.trend.domains import Domain, GraphDomain, Line, read_positions
+from fusionkit._models.trend.problem import find_knots, solve_trend, trend_problem
+from fusionkit._models.trend.refit import QuadraticLoss, refit_on_graph, refit_on_line
 from fusionkit._models.trend.result import TrendFit
 from fusionkit._prox.settings import Settings
+from fusionkit._prox.solution import Solution
 from fusionkit._spec.options import GraphLike, read_gamma, read_graph
 from fusionkit._utils.data import Data
 from fusionkit._utils.reading import read_data
 from fusionkit._utils.reporting import warn, warn_not_converged
 from fusionkit._utils.types import Floats, TableLike
 from fusionkit._utils.validation import check_integer, read_weights
-from fusionkit.losses import BaseLoss, ByColumn
+from fusionkit.losses import Absolute, BaseLoss, ByColumn, Huber, Quantile, Squared
 from fusionkit.losses._binding import bind_loss
 from fusionkit.losses._names import LossLike
 from fusionkit.losses._preparation import calibrate_loss, check_loss_against, location_columns
@@ -39,13 +43,16 @@ def trend_filter(
 ) -> TrendFit:
     """Fit a piecewise polynomial trend, whose knots the data choose.
 
-    The trend ``U`` minimises::
+    With ``gamma`` given, the trend ``U`` minimises::
 
         sum_i a_i loss(y_i, u_i) + gamma * sum_e ||(D U)_e||_2
 
     where ``D`` takes differences of order ``order + 1``. Along ``x`` they are divided, so that each is the
     jump in the trend's derivative of that order. On a graph with weighted differences ``W B`` and Laplacian
     ``L = B' W B``, ``D`` is ``W B``, ``L``, ``W B L``, ``L L`` and so on.
+
+    The penalty shrinks the jump at each knot. So by default that fit only proposes knots. They are chosen by
+    the BIC of the fit without a penalty, and it is this unshrunk fit that is returned.
 
     Parameters
     ----------
@@ -60,7 +67,7 @@ def trend_filter(
         In place of ``x``, with a node for each row.
     gamma : float, optional
         From 0 to ``inf``, at which there is no knot. By default five-fold cross-validation chooses it,
-        which takes some eighty fits.
+        and the knots are then chosen and refitted.
     loss : str, loss or statsmodels family or norm
         As in :func:`cluster`. A robust loss takes its default scale from the contrasts of neighbouring rows.
     sample_weight : array-like of shape (n,), optional
@@ -98,31 +105,62 @@ def trend_filter(
         raise ValueError("Give x or graph, not both: each says which rows are neighbours.")
     seen, weights = _weighted(data, sample_weight)
     _check_spread(seen)
-    domain: Domain
+    domain: Line | GraphDomain
     if graph is None:
         positions, labels = read_positions(x, data)
         domain = Line(seen, positions, order)
     else:
         positions, labels = None, data.names[0] if data.is_pandas else np.arange(len(data.values))
-        domain = Network(seen, read_graph(graph, len(data.values)), order)
+        domain = GraphDomain(seen, read_graph(graph, len(data.values)), order)
     loss = _calibrated(check_loss_against(loss, seen), seen.values, weights, domain)
-    problem = TrendProblem(seen, weights, loss, domain, settings)
-    strength = choose_gamma(problem) if gamma is None else gamma
-    found, is_knot = problem.solve(strength)
+    # A loss of the residual alone is the same on centred data, where an offset costs no digits.
+    origin = np.nanmedian(seen.values, axis=0) * (type(loss) in (Squared, Huber, Absolute, Quantile))
+    centred = replace(seen, values=seen.values - origin)
+    problem, middle = trend_problem(centred.values, weights, loss, domain, settings)
+    strength = cross_validate(centred, weights, loss, domain, settings) if gamma is None else gamma
+    found = solve_trend(problem, strength)
+    is_knot = find_knots(problem, strength, found)[: domain.matrix.shape[0]]
+    if gamma is None and len(is_knot):
+        term, trend = bind_loss(loss, centred.values, weights), found.centroids + middle
+        model = QuadraticLoss.about(term, weights, trend, domain)
+        if isinstance(domain, Line):
+            (found, is_knot), middle = (
+                refit_on_line(term, model, domain, trend, is_knot, settings),
+                0 * middle,
+            )
+        else:
+            found, is_knot, strength = refit_on_graph(model, domain, is_knot, problem, strength)
     if not found.converged:
-        remedy = "Raise max_iter or tol."
-        if found.n_iter != max_iter:
-            remedy = "Long pieces of a high order outrun double precision: lower the order or gamma."
         warn_not_converged(
             f"The solver stopped short of tol={tol:g}: the duality gap is {found.gap:.3g} for an "
-            f"objective of {found.objective:.6g}, and the knots may be wrong. {remedy}"
+            f"objective of {found.objective:.6g}, and the knots may be wrong. "
+            + _cause(found, problem, strength, domain)
         )
-    centroids = domain.at_rows(found.centroids) + problem.origin
+    centroids = domain.at_rows(found.centroids) + middle + origin
     return TrendFit(
         order, float(strength), loss, float(found.objective), float(found.gap), bool(found.converged),
         int(found.n_iter), data, centroids, bind_loss(loss, seen.values).fitted(centroids), positions, labels,
         domain.knots(is_knot), gamma is None,
     )  # fmt: skip
+
+
+def _cause(found: Solution, problem: Problem, gamma: float, domain: Domain) -> str:
+    """Return why a solve has not converged, and what to do about it."""
+    settings, (block,) = problem.settings, problem.unit_blocks
+    if found.n_iter == settings.max_iter:
+        return "Raise max_iter or tol."
+    rounding = (
+        float(ROUNDING) * float(gamma) * float(block.radii.sum()) * float(np.abs(found.centroids).max())
+    )
+    if domain.order == 0 or not rounding > settings.tol * abs(found.objective):
+        return "Its steps no longer gain. Raise tol, and check a loss of your own with fk.testing.check_loss."
+    steps = np.diff(domain.grid) if isinstance(domain, Line) else np.ones(1)
+    if (closeness := steps.min() / steps.mean()) < 0.5:
+        return (
+            f"Some values of x are only {closeness:.1g} of the mean step apart, and differences of order "
+            f"{domain.order + 1} between them outrun double precision. Round x, or lower the order or gamma."
+        )
+    return "Long pieces of a high order outrun double precision: lower the order or gamma."
 
 
 def _weighted(data: Data, sample_weight: ArrayLike | None) -> tuple[Data, Floats | None]:

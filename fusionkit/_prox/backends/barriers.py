@@ -46,6 +46,10 @@ class Barrier(ABC):
         """Those of a primal point, or the change in them of a move."""
 
     @abstractmethod
+    def heights(self) -> Floats:
+        """Return the bound that the primal point puts on the length of each difference."""
+
+    @abstractmethod
     def linearise(self) -> Compliance:
         """Prepare the steps from this point."""
 
@@ -85,6 +89,9 @@ class Polytopes(Barrier):
     def differences(self, primal: Floats) -> Floats:
         return (primal[1] - primal[0]) / 2
 
+    def heights(self) -> Floats:
+        return self.primal.mean(axis=0)
+
     def linearise(self) -> Compliance:
         self._ratios = upper, lower = self.primal / self.dual
         if not self._is_linked:
@@ -107,7 +114,7 @@ class Polytopes(Barrier):
         return aim - self._ratios * dual, dual
 
     def reach(self, move: Move) -> float:
-        rate = -min(float((move[0] / self.primal).min()), float((move[1] / self.dual).min()))
+        rate = -float(min((move[0] / self.primal).min(initial=0.0), (move[1] / self.dual).min(initial=0.0)))
         return 1 / rate if rate > 0 else np.inf
 
 
@@ -121,6 +128,9 @@ class Balls(Barrier):
 
     def differences(self, primal: Floats) -> Floats:
         return primal[:, 1:]
+
+    def heights(self) -> Floats:
+        return self.primal[:, :1]
 
     def linearise(self) -> Compliance:
         self._scaling = scaling = cones.Scaling(self.primal, self.dual)

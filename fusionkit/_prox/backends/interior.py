@@ -2,12 +2,14 @@
 
 import math
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
 from fusionkit._prox.backends.base import Backend
 from fusionkit._prox.backends.central_path import CentralPath
 from fusionkit._prox.certificate import Certificate, GapGoal, certify
+from fusionkit._prox.linalg.saddle import Saddle
 from fusionkit._prox.matrix_block import MatrixBlock
 from fusionkit._prox.problem import Duals, ProxProblem
 from fusionkit._utils.types import Floats
@@ -34,7 +36,10 @@ class InteriorPoint(Backend):
         self._inner: tuple[Duals, Floats] | None = None
         if not self._is_spent:
             self._kept = np.flatnonzero((block.radii > 0) & (block.sizes[:, 0] > 0))
-            self._path = CentralPath([block.only(self._kept)], problem.target, self._best.gap)
+            block = block.only(self._kept)
+            self._path = CentralPath([block], problem.target, self._best.gap)
+            masses = block.rows(np.broadcast_to(problem.weights, problem.shape))
+            self._factor = partial(Saddle.of(block.matrix, masses.shape[1]).factored, masses, None)
             self._errors = [self._path.complementarity]
             self._linearise()
 
@@ -49,8 +54,8 @@ class InteriorPoint(Backend):
         return math.inf
 
     def _linearise(self) -> None:
-        weights = self.problem.weights
-        self._path.linearise(weights * (self.problem.target - self._path.point), weights)
+        self._path.compliances()
+        self._path.linearise(self.problem.weights * (self.problem.target - self._path.point), self._factor)
 
     def advance(self, limit: int) -> int:
         """Step until a certificate is worth its cost."""

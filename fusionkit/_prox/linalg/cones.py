@@ -33,9 +33,10 @@ def product(left: Floats, right: Floats) -> Floats:
 
 def longest_step(points: Floats, moves: Floats) -> float:
     """How far all the points can go along their moves, and stay in their cones."""
+    points, moves = points / points[:, :1], moves / points[:, :1]
     sizes, mirrored = determinants(points), reflected(moves)
     linear, quadratic = row_dots(points, mirrored) / sizes, row_dots(moves, mirrored) / sizes
-    rate = float(np.max(np.sqrt(np.maximum(linear**2 - quadratic, 0.0)) - linear))
+    rate = float(np.max(np.sqrt(np.maximum(linear**2 - quadratic, 0.0)) - linear, initial=0.0))
     return 1 / rate if rate > 0 else np.inf
 
 
@@ -46,7 +47,8 @@ class Scaling:
     """
 
     def __init__(self, primal: Floats, dual: Floats) -> None:
-        primal_size, dual_size = np.sqrt(determinants(primal)), np.sqrt(determinants(dual))
+        # The heights are divided out, since their squares may underflow.
+        primal_size, dual_size = (p[:, :1] * np.sqrt(determinants(p / p[:, :1])) for p in (primal, dual))
         unit_primal, unit_dual = primal / primal_size, dual / dual_size
         self.factor = np.sqrt(primal_size / dual_size)
         self.axis = (unit_primal + reflected(unit_dual)) / np.sqrt(2 + 2 * row_dots(unit_primal, unit_dual))

@@ -110,10 +110,10 @@ class BandedSaddle(Saddle):
 
         def solve(forces: Floats, misses: Floats) -> tuple[Floats, Floats]:
             both = np.zeros(self._size + 2 * band)
-            both[self._nodes], both[self._rows] = balance * forces, misses
+            both[self._nodes], both[self._rows] = balance * forces.reshape(-1, width), misses
             both[: self._size] *= scales
             substitute(table, pivots, both, fixed)
-            return both[self._nodes], both[self._rows] / balance
+            return both[self._nodes].reshape(forces.shape), both[self._rows] / balance
 
         return solve
 
@@ -136,12 +136,12 @@ class SparseSaddle(Saddle):
             pulled, entries = inverse * normal, np.arange(width)
             total = 1 + np.sum(pulled * normal, axis=1, keepdims=True)
             blocks = -pulled[:, :, None] * (pulled / total)[:, None, :]
-            # From the other entries, since subtracting its own share would cancel.
+            # From the other entries, since subtracting the entry's share would cancel.
             blocks[:, entries, entries] = inverse * (1 + (pulled * normal) @ (1 - np.eye(width))) / total
-        stiffness = _block_diagonal(blocks)
+        stiffness = block_diagonal(blocks)
         wide = sparse.kron(matrix, sparse.eye_array(width), format="csr")
-        own = sparse.diags_array(masses.ravel()) + (0 if coupling is None else _block_diagonal(coupling))
-        system = own + wide.T @ stiffness @ wide
+        hessian = sparse.diags_array(masses.ravel()) + (0 if coupling is None else block_diagonal(coupling))
+        system = hessian + wide.T @ stiffness @ wide
         try:
             invert = factor(sparse.csc_array(system + sparse.diags_array(1e-15 * system.diagonal())))
         except RuntimeError as error:
@@ -150,14 +150,15 @@ class SparseSaddle(Saddle):
         def solve(forces: Floats, misses: Floats) -> tuple[Floats, Floats]:
             x, z = np.zeros(masses.size), -stiffness @ misses.ravel()
             for _ in range(3):  # the first pass leaves the rounding of the stiff rows in the forces
-                step = invert(forces.ravel() - own @ x - wide.T @ z)
+                step = invert(forces.ravel() - hessian @ x - wide.T @ z)
                 x, z = x + step, z + stiffness @ (wide @ step)
-            return x.reshape(-1, width), z.reshape(-1, width)
+            return x.reshape(forces.shape), z.reshape(-1, width)
 
         return solve
 
 
-def _block_diagonal(blocks: Floats) -> sparse.csr_array:
+def block_diagonal(blocks: Floats) -> sparse.csr_array:
+    """Return the sparse matrix with these square blocks along its diagonal."""
     matrix = sparse.bsr_array((blocks, np.arange(len(blocks)), np.arange(len(blocks) + 1))).tocsr()
     matrix.eliminate_zeros()
     return matrix
