@@ -32,6 +32,8 @@ _GAP_PER_STEP = 0.3
 _FIRST_LEASH = 40
 _FIRST_REVIEW = 10
 _WIDEST_RANGE = 1e4
+# A tighter tolerance asks for labels near a merge, which descent reads more surely.
+_LABEL_TOL = 1e-7
 
 
 class Coupling:
@@ -65,6 +67,14 @@ class Coupling:
             return False
         self._mark, self.rho = (point, slope), self._level * self._nearness
         return True
+
+
+def suits_splitting(
+    objective: Objective, blocks: tuple[Block, ...], settings: Settings, stopping: Stopping
+) -> bool:
+    """Return whether splitting can serve. It needs a prox, which a smooth objective may not have."""
+    has_prox = objective.has_valleys or (objective.has_prox and stopping.duality is not None)
+    return not objective.smooth or (has_prox and bool(blocks) and settings.tol >= _LABEL_TOL)
 
 
 def douglas_rachford(

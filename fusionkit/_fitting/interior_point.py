@@ -15,13 +15,16 @@ from scipy import sparse
 
 from fusionkit._fitting.duality import LinearDuality
 from fusionkit._fitting.linear_loss import HasLinearLoss, LinearLoss
+from fusionkit._fitting.network import Network
 from fusionkit._fitting.newton import adapted, newton
 from fusionkit._fitting.newton_systems import Linearisation, NewtonSystem
+from fusionkit._fitting.normal_equations import factor_work
 from fusionkit._fitting.objective import Objective
 from fusionkit._fitting.scales import LONGEST_EDGE, typical
-from fusionkit._fitting.stopping import judged
+from fusionkit._fitting.stopping import Stopping, judged
 from fusionkit._prox.backends.central_path import CentralPath
 from fusionkit._prox.block import Block
+from fusionkit._prox.duals import Dual
 from fusionkit._prox.fusion import partition_by_edges
 from fusionkit._prox.linalg.saddle import Compliance, Solve
 from fusionkit._prox.linalg.solvers import dot
@@ -40,29 +43,38 @@ _PATIENCE, _PATIENCE_NEAR_THE_END = 30, 3
 _LAG = 3.0
 
 
+def step_work(objective: Objective, blocks: Sequence[Block], start: Floats) -> tuple[float, float]:
+    """Return the multiplications that a step spends on factoring, and on products with the design.
+
+    The first is infinite unless the objective has a linear loss with a conjugate. Both count as nothing for
+    a bare ``LinearLoss``, whose kinks and differences no other driver takes.
+    """
+    if isinstance(objective, LinearLoss):
+        return 0.0, 0.0
+    if not isinstance(objective, HasLinearLoss) or (loss := objective.linear_loss(start)).conjugate is None:
+        return math.inf, 0.0
+    return factor_work(loss.design, Network.of(blocks, start.shape))[0], 50.0 * loss.design.matrix.size
+
+
 def interior_point(
     objective: Objective,
-    blocks: Sequence[Block],
+    blocks: tuple[Block, ...],
     settings: Settings,
     start: Floats,
-    *,
-    is_rough: bool = False,
+    duals: Sequence[Dual] | None,
+    stopping: Stopping,
 ) -> Solution:
-    """Return the minimiser of an objective that has a linear loss. ``n_iter`` counts Newton steps.
-
-    It is certified if the loss has a conjugate, unless the solve ``is_rough``.
-    """
+    """Return the minimiser of an objective that has a linear loss. Its steps cannot use warm ``duals``."""
     assert isinstance(objective, HasLinearLoss)
     loss, limit = objective.linear_loss(start), settings.max_iter or _MOST_STEPS
-    system, duality = NewtonSystem.of(loss, blocks, start.shape), LinearDuality(objective)
-    has_gap = loss.conjugate is not None and not is_rough
+    system, duality = NewtonSystem.of(loss, blocks, start.shape), stopping.duality
 
     def measured(point: Floats, partition: Partition, at: Linearisation, has_settled: bool) -> Solution:
         level = objective.value(point) + sum(block.penalty(point) for block in blocks)
-        if has_gap and math.isfinite(level):
-            duals, gap = duality.bound_from(system, point, at)
-            return judged(Solution(point, duals, partition, level, gap, False, 0), duality, settings.tol)
-        gap, converged = math.inf if has_gap else math.nan, has_settled and math.isfinite(level)
+        if isinstance(duality, LinearDuality) and math.isfinite(level):
+            flows, gap = duality.bound_from(system, point, at)
+            return judged(Solution(point, flows, partition, level, gap, False, 0), duality, settings.tol)
+        gap, converged = math.inf if duality else math.nan, has_settled and math.isfinite(level)
         return Solution(point, system.duals(at.flows), partition, level, gap, converged, 0)
 
     def unfused(x: Floats, *, is_minimiser: bool) -> Solution:
@@ -70,7 +82,7 @@ def interior_point(
         joins = [(block.lengths(point) == 0) & (block.radii > 0) for block in blocks]
         slopes, flows = loss.slopes(eta) if is_minimiser else 0 * eta, 0 * system.penalty.differences(x)
         at = Linearisation(slopes, flows, loss.hessian(eta), Compliance(flows))
-        return measured(point, partition_by_edges(start.shape, tuple(blocks), joins), at, is_minimiser)
+        return measured(point, partition_by_edges(start.shape, blocks, joins), at, is_minimiser)
 
     if not len(system.penalty.radii) and not loss.term.kinks:
         x, _, n_iter = newton(loss, limit)
@@ -85,7 +97,7 @@ def interior_point(
         return min(tried, key=_rank)
 
     # Without a conjugate the steps may only bound the loss, and then their last digits come slowly.
-    fineness = min(_FINE, settings.tol) if has_gap else settings.tol / 100
+    fineness = min(_FINE, settings.tol) if duality else settings.tol / 100
     found: list[Solution] = []
     n_iter, halved_at, halved_error = 0, 0, math.inf
     with np.errstate(all="ignore"):

@@ -72,7 +72,7 @@ class LinearLoss(Objective):
         """Return the gradient at ``point``, where the loss has these ``slopes`` if they are given."""
         x = point.ravel()
         slopes = self.slopes(self.predictors(x)) if slopes is None else slopes
-        return (slopes @ self.design.matrix + self.ridge * (x - self.centre)).reshape(point.shape)
+        return (self.design.transposed @ slopes + self.ridge * (x - self.centre)).reshape(point.shape)
 
     def slopes(self, eta: Floats) -> Floats:
         """Return the loss's derivative in each predictor."""

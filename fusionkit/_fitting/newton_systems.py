@@ -193,9 +193,9 @@ class MatrixSystem(NewtonSystem):
         return 1e15 * loss.typical_slope  # a larger dual would leave the slopes no digit
 
     def factor(self, loss: LinearLoss, at: Linearisation) -> Solve:
-        (n, width), picks, (diagonal, rows) = self._shape, loss.design.matrix, at.hessian
-        couplings = None if rows is None else (picks.T @ rows.reshape(-1, width)).reshape(n, width, width)
-        return self._saddle.factored((diagonal @ picks).reshape(n, width), couplings, at.compliance)
+        (n, width), sums, (diagonal, rows) = self._shape, loss.design.transposed, at.hessian
+        couplings = None if rows is None else (sums @ rows.reshape(-1, width)).reshape(n, width, width)
+        return self._saddle.factored((sums @ diagonal).reshape(n, width), couplings, at.compliance)
 
     def fused(
         self, loss: LinearLoss, at: Linearisation, path: CentralPath

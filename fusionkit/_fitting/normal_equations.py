@@ -46,6 +46,11 @@ class Design:
             return cls(sparse.hstack([sparse.csr_array(part) for part in parts], format="csr"))
         return cls(np.hstack(parts))
 
+    @cached_property
+    def transposed(self) -> Matrix:
+        """The transpose, which SciPy would otherwise build again for every product."""
+        return self.matrix.T
+
     def diagonal(self, weights: Floats) -> Floats:
         """That of the Gram matrix."""
         if sparse.issparse(self.matrix):
@@ -128,7 +133,7 @@ class NormalEquations:
         cost, is_dense = (np.inf, False) if is_rough else work or factor_work(design, network)
         gram = design.gram(hessian.diagonal) if cost <= MOST_WORK else None
         if gram is not None and hessian.rows is not None:
-            gram = gram + design.matrix.T @ (block_diagonal(hessian.rows) @ design.matrix)
+            gram = gram + design.transposed @ (block_diagonal(hessian.rows) @ design.matrix)
         #: The diagonal without the edges.
         self.masses = (design.diagonal(hessian.weights) if gram is None else gram.diagonal()) + ridge
         self._precondition = self._jacobi() if gram is None else self._factored(gram, is_dense)
@@ -143,7 +148,7 @@ class NormalEquations:
         return flow_along(self._edges, self._network.differences(step, linear=True))
 
     def _apply(self, step: Floats) -> Floats:
-        image = self._hessian.times(self.design.matrix @ step) @ self.design.matrix
+        image = self.design.transposed @ self._hessian.times(self.design.matrix @ step)
         image += (self._ridge + _FLOOR * self.masses) * step
         return image if self._network is None else image + self.flow(self.flows_of(step))
 

@@ -5,18 +5,22 @@ whereas a small gradient or a short step may only mean a narrow valley.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from fusionkit._fitting.faces import face_curvature
 from fusionkit._fitting.objective import Objective
+from fusionkit._fitting.proximal_newton import MOST_STEPS, proximal_newton
 from fusionkit._fitting.scales import ROUNDING, PenaltyScales, typical
+from fusionkit._fitting.stopping import Stopping
 from fusionkit._prox.block import Block
-from fusionkit._prox.duals import contract
+from fusionkit._prox.duals import Dual, contract
 from fusionkit._prox.linalg.solvers import conjugate_gradients, dot
 from fusionkit._prox.linalg.system import EdgeCurvature, System
 from fusionkit._prox.problem import ProxProblem
+from fusionkit._prox.settings import Settings
 from fusionkit._prox.solution import Solution
 from fusionkit._utils.types import Floats
 
@@ -25,7 +29,26 @@ _MOST_STEPS, _REDUCTION = 100, 1e-7
 _PROBE = 1e-4
 
 
-def newton_step(
+def descend_until_stationary(
+    objective: Objective,
+    blocks: tuple[Block, ...],
+    settings: Settings,
+    start: Floats,
+    duals: Sequence[Dual] | None,
+    stopping: Stopping,
+) -> Solution:
+    """Descend to the clusters. That has converged if a Newton step on them then gains at most ``tol``."""
+    spent, limit = 0, settings.max_iter or MOST_STEPS
+    while True:
+        leg = min(max(_MOST_STEPS, spent), limit - spent)
+        found = proximal_newton(objective, blocks, replace(settings, max_iter=leg), start, duals, stopping)
+        lower, spent = _newton_step(objective, blocks, found, settings.tol), spent + found.n_iter
+        if (lower is None and (found.converged or found.n_iter < leg)) or spent >= limit:
+            return replace(found, converged=found.converged and lower is None, n_iter=spent)
+        start, duals = (lower or found).centroids, found.duals
+
+
+def _newton_step(
     objective: Objective, blocks: tuple[Block, ...], near: Solution, tol: float
 ) -> Solution | None:
     """A point with the clusters of ``near`` that is lower by more than ``tol``, if the step finds one."""
@@ -47,11 +70,11 @@ def newton_step(
     residual = gradient + problem.flow(forces)
     if curvature is None:
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (4, *point.shape))
-        curvature = np.sqrt(np.mean([hessian_times(own) ** 2 for own in signs], axis=0))
+        curvature = np.sqrt(np.mean([hessian_times(probe) ** 2 for probe in signs], axis=0))
     masses = np.broadcast_to(np.where(curvature > 0, curvature, typical(curvature, 1.0)), point.shape)
     jacobi = System(replace(problem, weights=masses), faces).jacobi()
     step, _ = conjugate_gradients(
-        lambda own: hessian_times(own) + system.apply(own), -residual,
+        lambda x: hessian_times(x) + system.apply(x), -residual,
         jacobi, _REDUCTION, min(_MOST_STEPS, 4 * point.size),
     )  # fmt: skip
     # Conjugate gradients miss a slope without curvature. It lies along the way that descent has come.

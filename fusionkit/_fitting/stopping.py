@@ -28,35 +28,34 @@ def judged(solution: Solution, duality: Duality, tol: float) -> Solution:
 class Stopping:
     """Stop when the driver's residual meets its goal. That proves nothing, and suits a pilot."""
 
-    has_gap = False
+    #: What bounds the objective from below, if the solve stops on that.
+    duality: Duality | None = None
     #: The share of its goal that the driver must aim for.
     strictness = 1.0
-    _has_settled = False
 
     def is_done(self, trial: Solution, best: Solution, residual: float, goal: float, n_iter: int) -> bool:
         """Judge the latest iterate, and the best so far. Both have the model's objective."""
-        self._has_settled = bool(residual <= goal)
-        return self._has_settled
+        return bool(residual <= goal)
 
     def verdict(self, best: Solution) -> Solution:
         """``best``, with its gap and whether it has converged."""
-        return replace(best, gap=math.nan, converged=self._has_settled)
+        return best
 
 
 class GapStopping(Stopping):
     """Stop on the duality gap. It costs a step or more, so the residual says when to measure it."""
 
-    has_gap = True
+    duality: Duality
 
     def __init__(self, duality: Duality, blocks: tuple[Block, ...], tol: float) -> None:
-        self._duality, self._blocks, self._tol = duality, blocks, tol
+        self.duality, self._blocks, self._tol = duality, blocks, tol
         self._lower, self._review, self._futile = -math.inf, _FIRST_REVIEW, 0
         self._duals: Duals | None = None
-        self._last_gap = math.inf
+        self._last_gap, self._has_settled = math.inf, False
 
     def _measure(self, trial: Solution, best: Solution) -> Solution:
         duals, wanted = tuple(np.asarray(dual) for dual in trial.duals), self._tol * abs(best.objective)
-        duals, gap = self._duality.bound(self._blocks, trial.centroids, duals, wanted)
+        duals, gap = self.duality.bound(self._blocks, trial.centroids, duals, wanted)
         # At a wild iterate the two are huge and nearly cancel, and what rounding leaves is no bound.
         lower = trial.objective - gap * (1 + ROUNDING)
         if self._duals is None or lower > self._lower:
@@ -66,7 +65,7 @@ class GapStopping(Stopping):
     def _judged(self, best: Solution) -> Solution:
         assert self._duals is not None
         return judged(
-            replace(best, duals=self._duals, gap=best.objective - self._lower), self._duality, self._tol
+            replace(best, duals=self._duals, gap=best.objective - self._lower), self.duality, self._tol
         )
 
     def is_done(self, trial: Solution, best: Solution, residual: float, goal: float, n_iter: int) -> bool:
@@ -88,6 +87,8 @@ class GapStopping(Stopping):
         return self._futile >= _MOST_FUTILE
 
     def verdict(self, best: Solution) -> Solution:
+        if not math.isnan(best.gap):  # the driver has measured it
+            return best
         if self._duals is not None and (known := self._judged(best)).converged:
             return known
         return self._measure(best, best)

@@ -16,7 +16,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from fusionkit._fitting.minimize import minimize
 from fusionkit._fitting.problem import Problem
 from fusionkit._models.trend.domains import Domain, GraphDomain, Line
 from fusionkit._models.trend.problem import find_knots, loss_in_basis, solve_trend
@@ -117,7 +116,8 @@ def refit_on_line(
         knots = search.moved(search.dropped(search.added(search.dropped(knots, most)), most))
     middle = np.nanmedian(term.points, axis=0)
     loss = loss_in_basis(term, picks @ basis, middle)
-    found = minimize(loss, (), settings, start=min(coefficients - middle, loss.start(), key=loss.value))
+    start = min(coefficients - middle, loss.start(), key=loss.value)
+    found = Problem(loss.linear_loss(start), (), None, settings).solve_convex(0.0)
     is_knot = np.isin(np.arange(len(is_knot)) + shift, knots)
     return replace(found, centroids=basis @ found.centroids + middle), is_knot
 

@@ -17,7 +17,7 @@ _RANK_TOL = 1e-10
 #: The least share of the knots that one round keeps. The noise is estimated again between rounds.
 _KEPT = 0.75
 #: How far from its present place a knot is tried, in nodes.
-_MOVES = np.unique(np.ceil(1.5 ** np.arange(50)).astype(int))
+_MOVES = 2 ** np.arange(32)
 
 
 def spline_basis(x: Floats, knots: Ints | list[int], order: int) -> sparse.csr_array:
@@ -36,7 +36,7 @@ class KnotSearch:
 
     def __init__(self, x: Floats, order: int, targets: Floats, weights: Floats, price: float) -> None:
         self._x, self._order, self._price = x, order, price
-        self._roots, self._targets = np.sqrt(weights.T)[:, :, None], targets.T[:, :, None]
+        self._roots, self._targets = np.sqrt(weights.T)[:, None], targets.T[:, None]
         #: The pieces on each side of a knot that are refitted with it.
         self._reach = 2 * order + 1
         self._first, self._last = 1 + order // 2, len(x) - 1 - (order + 1) // 2
@@ -46,18 +46,23 @@ class KnotSearch:
         left, right = knots[max(i - self._reach, 0) : i], knots[j : j + self._reach]
         low = left.pop(0) if len(left) == self._reach else 0
         high = right.pop() if len(right) == self._reach else len(self._x)
-        x, roots = self._x[low:high], self._roots[:, low:high]
+        x, roots = self._x[low:high], self._roots[..., low:high]
         others = spline_basis(x, [knot - low for knot in left + right], self._order).toarray()
-        axes, sizes, _ = np.linalg.svd(roots * others, full_matrices=False)
-        axes *= (sizes > _RANK_TOL * sizes[:, :1])[:, None, :]
-        past = (x[:, None] - self._x[places]) / (x[-1] - x[0])
-        powers = roots * (past >= 0) * past**self._order
-        floors = _RANK_TOL**2 * np.einsum("knc,knc->kc", powers, powers)
-        powers, residuals = (a - axes @ (axes.mT @ a) for a in (powers, roots * self._targets[:, low:high]))
-        squares = np.einsum("knc,knc->kc", powers, powers)
-        return np.sum(
-            (residuals.mT @ powers)[:, 0] ** 2 / np.where(squares > floors, squares, np.inf), axis=0
-        )
+        axes, sizes, _ = np.linalg.svd(roots.mT * others, full_matrices=False)
+        axes *= (sizes > _RANK_TOL * sizes[:, :1])[:, None]
+        # For each column of the data, the truncated power at each place, and last the targets.
+        vectors = np.zeros((len(roots), len(places) + 1, len(x)))
+        for row, place in enumerate(places):
+            vectors[:, row, place - low :] = (
+                (x[place - low :] - self._x[place]) / (x[-1] - x[0])
+            ) ** self._order
+        vectors[:, -1:] = self._targets[..., low:high]
+        vectors *= roots
+        overlaps = vectors @ axes
+        vectors -= overlaps @ axes.mT
+        squares = np.vecdot(vectors, vectors)
+        squares[squares <= _RANK_TOL**2 * np.vecdot(overlaps, overlaps)] = np.inf
+        return np.sum(np.vecdot(vectors, vectors[:, -1:]) ** 2 / squares, axis=0)[:-1]
 
     def _room(self, knots: list[int], i: int, j: int) -> tuple[int, int]:
         """Return the first and the last place for a knot in place of ``knots[i:j]``."""
