@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fusionkit as fk
-from fusionkit._prox.backends import layout, polishing
+from fusionkit._prox.backends import layout, sieving
 from fusionkit._prox.backends.base import run
 from fusionkit._prox.backends.pdhg import Pdhg
 from fusionkit._prox.block import Block
@@ -68,15 +68,16 @@ def test_the_safe_steps_converge(norm):
 
 
 @pytest.mark.parametrize("norm", [1, 2])
-@pytest.mark.parametrize("firm", [0.8, 1.01])  # the second merges across any edge
+@pytest.mark.parametrize("firm", [0.9, 1.01])  # the second merges across any edge
 def test_a_polished_point_has_the_gap_that_it_claims(norm, firm, monkeypatch):
-    for name, value in {"_FIRM": firm, "_COST": 0, "_OVERHEAD": 0, "_WORTHWHILE": 1}.items():
-        monkeypatch.setattr(polishing, name, value)
+    monkeypatch.setattr(sieving._is_firm, "__defaults__", (firm,))
+    for name, value in {"_COST": 0, "_OVERHEAD": 0, "_WORTHWHILE": 1}.items():
+        monkeypatch.setattr(sieving, name, value)
     X = np.random.default_rng(1).normal(size=(30, 24)) + 3 * np.kron(np.eye(3), np.ones((10, 8)))
     graphs = fk.build_graph(X), fk.build_graph(X.T)
     blocks = [Block(mode, g.edges, 0.3 * norm**2 * g.weights, norm) for mode, g in enumerate(graphs)]
     problem, goal = ProxProblem(X, np.ones((1, 1)), tuple(blocks), 5.0), GapGoal(1e-7)
-    backend = polishing.Polished(problem, problem.zero_duals(), Pdhg, goal)
+    backend = sieving.Polished(problem, problem.zero_duals(), Pdhg, goal)
     found, _ = run(backend, goal, 10_000)
 
     U, duals = found.partition.expand(found.compact), backend.feasible_duals()

@@ -19,9 +19,8 @@ from fusionkit._prox.backends.frank_wolfe import FrankWolfe, suits_frank_wolfe
 from fusionkit._prox.backends.interior import InteriorPoint
 from fusionkit._prox.backends.layout import is_small
 from fusionkit._prox.backends.pdhg import Pdhg, RowPdhg
-from fusionkit._prox.backends.polishing import Polished
 from fusionkit._prox.backends.sdca import Sdca
-from fusionkit._prox.backends.sieving import Sieved, SievedForest
+from fusionkit._prox.backends.sieving import Polished, Sieved, SievedForest
 from fusionkit._prox.backends.ssnal import Ssnal
 from fusionkit._prox.backends.trees import TreeProgram, is_like_forest
 from fusionkit._prox.certificate import Certificate, GapGoal, certify
