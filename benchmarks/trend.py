@@ -6,6 +6,7 @@ import numpy as np
 from common import in_new_process, print_table, run_sections
 from scipy import sparse
 from scipy.linalg import eigh
+from scipy.signal import lfilter
 
 import fusionkit as fk
 
@@ -81,6 +82,40 @@ def planted(_):
     print_table(["trend", "our error", "the spline's", "share won", "knots", "planted knots found"], rows)
 
 
+def knots(_):
+    """The number of knots that the default finds, over fifty seeds."""
+    t, steps = np.linspace(0, 1, 500), SIGNALS["steps"][1]
+
+    def normal(trend, size, correlation=0.0):
+        def draw(rng):
+            errors = lfilter(
+                [(1 - correlation**2) ** 0.5], [1, -correlation], rng.normal(size=len(trend) + 50)
+            )
+            return trend + size * errors[50:]
+
+        return draw
+
+    cases = [
+        ("one step in 28 points", 1, normal(np.repeat([40, 95], [17, 11]), 0.5), {}),
+        ("a step of 110 and one of 4 deviations, in 60", 2, normal(np.repeat([0, 55, 53], 20), 0.5), {}),
+        ("a step of 2.5 deviations every 10 points", 13, normal(np.arange(140) // 10 % 2, 0.4), {}),
+        ("noise, 30 points", 0, normal(np.zeros(30), 1), {}),
+        ("AR(1) noise of 0.8, 100 points", 0, normal(np.zeros(100), 1, 0.8), {}),
+        ("AR(1) noise of 0.8, 500 points", 0, normal(0 * t, 1, 0.8), {}),
+        ("steps in AR(1) noise of 0.6", 4, normal(steps(t), 0.5, 0.6), {}),
+        ("steps in counts", 4, lambda rng: rng.poisson(np.exp(steps(t))), {"loss": "poisson"}),
+        ("steps in Cauchy noise", 4, lambda rng: steps(t) + rng.standard_cauchy(500) / 2, {"loss": "huber"}),
+    ]
+
+    def rows():
+        for name, true, draw, options in cases:
+            fits = (fk.trend_filter(draw(np.random.default_rng(seed)), 0, **options) for seed in range(50))
+            counts = np.array([len(fit.knots) for fit in fits])
+            yield name, true, counts.mean(), np.mean(counts == true)
+
+    print_table(["series", "true knots", "mean found", "share exact"], rows())
+
+
 def _fit(kind, n, options):
     y, options = series(n)[1], dict(options)
     if kind == "grid":
@@ -115,4 +150,4 @@ def growth(_):
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, [speed, planted, growth])
+    run_sections(__doc__, [speed, planted, knots, growth])

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fusionkit._fitting.faces import flow_along
-from fusionkit._fitting.linear_loss import LEAST_DAMPING, LinearLoss
+from fusionkit._fitting.linear_loss import LinearLoss
 from fusionkit._fitting.network import Network
 from fusionkit._fitting.normal_equations import Design, Hessian, NormalEquations, factor_work
 from fusionkit._fitting.scales import ROUNDING, edge_penalties
@@ -31,6 +31,8 @@ from fusionkit._utils.types import Floats
 #: No edge is made stiffer than this many times the loss, whose curvature would be lost in rounding beside it.
 _STIFFEST = 1e7
 _MOST_PROJECTIONS = 8
+#: The share of its curvature that a slope keeps each time that it is pushed out of its range.
+_HELD = 1e-2
 #: Of the typical slope: the most imbalance that may be put down to rounding.
 _MOST_ROUNDING = 1e-3
 
@@ -51,9 +53,9 @@ class Linearisation(NamedTuple):
         return Linearisation(unit * self.slopes, unit * self.flows, hessian, compliance)
 
     def admitted(self, loss: LinearLoss) -> "Linearisation":
-        """Return the same with slopes that the loss can have. Steps will hardly move those that changed."""
+        """Return the same with slopes that the loss can have. Steps will move those that changed less."""
         slopes = loss.admitted(self.slopes)
-        diagonal = self.hessian.diagonal * np.where(slopes == self.slopes, 1.0, LEAST_DAMPING)
+        diagonal = self.hessian.diagonal * np.where(slopes == self.slopes, 1.0, _HELD)
         return self._replace(slopes=slopes, hessian=self.hessian._replace(diagonal=diagonal))
 
     def moved(self, rise: Floats, flow_changes: Floats | float = 0.0) -> "Linearisation":

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from loss_oracles import CASES, draw, least_objective, ring_graph
 from marks import slow_but
-from random_problems import SETTINGS, any_case, faults, ill_case
+from random_problems import SETTINGS, any_case, cut_short, faults, ill_case, trend_case
 from scipy.optimize import minimize_scalar
 from scipy.special import xlogy
 
@@ -34,6 +34,14 @@ ENTRYWISE = [name for name, (loss, *_) in CASES.items() if isinstance(loss, fk.L
 def test_the_bound_never_exceeds_cvxpy(seed):
     case = any_case(seed)
     assert [faults(case, settings) for settings in SETTINGS] == [[], [], []], case.name
+
+
+@pytest.mark.parametrize("seed", slow_but(range(70), *range(8), 36, 53))
+def test_the_bound_of_a_trend_never_exceeds_cvxpy_even_if_it_is_cut_short(seed):
+    case = trend_case(seed)
+    assert not [fault for each in (*SETTINGS, *cut_short(case, seed)) for fault in faults(case, each)], (
+        case.name
+    )
 
 
 def test_a_fit_near_the_edge_of_the_domain_has_finite_scales():

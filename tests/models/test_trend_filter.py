@@ -9,6 +9,8 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from marks import each_seed, slow_but
+from random_problems import divided_differences, graph_differences
+from scipy.signal import lfilter
 from sklearn.exceptions import ConvergenceWarning
 
 import fusionkit as fk
@@ -42,16 +44,6 @@ LOSSES = {
         lambda y, u: cp.logistic(u) - cp.multiply(y, u),
     ),
 }
-
-
-def divided_differences(x, order):
-    """From the closed form of a divided difference, and not by recursion."""
-    matrix = np.zeros((len(x) - order - 1, len(x)))
-    for i, row in enumerate(matrix):
-        own = x[i : i + order + 2]
-        products = np.prod(own[:, None] - own + np.eye(order + 2), axis=1)
-        row[i : i + order + 2] = np.prod(np.arange(1, order + 1)) * (own[-1] - own[0]) / products
-    return matrix
 
 
 def assert_optimal(fit, total_loss, matrix, nodes):
@@ -105,9 +97,7 @@ def test_it_matches_cvxpy_on_a_weighted_graph(name, width, order):
     graph = fk.Graph(36, grid(6), rng.uniform(0.5, 2, 60))
     loss, y, weights, total = draw(name, np.sin(np.arange(36)[:, None] / 8 + np.arange(width)), rng)
     fit = fk.trend_filter(y, order, graph=graph, gamma=0.2, loss=loss, sample_weight=weights)
-    plain = np.subtract(*np.eye(36)[graph.edges.T])
-    laplacian = plain.T @ (weighted := graph.weights[:, None] * plain)
-    matrix = (laplacian if order % 2 else weighted) @ np.linalg.matrix_power(laplacian, order // 2)
+    matrix = graph_differences(graph, order)
     assert_optimal(fit, total, matrix, np.arange(36))
     is_knot = np.abs(matrix @ fit.centroids).max(axis=1) > 1e-9
     assert np.array_equal(fit.knots, np.flatnonzero(is_knot) if order % 2 else graph.edges[is_knot])
@@ -162,11 +152,122 @@ def test_an_early_stop_warns_and_its_gap_is_still_a_bound(loss):
         assert not fit.converged and fit.objective - fit.gap <= least <= fit.objective
 
 
+def test_a_bernoulli_trend_has_a_true_bound_after_any_number_of_steps():
+    y, u = np.array([1, 0, 1, 1, 0, 0, 0, 0, 1, 1, 0, 1, 1, 1, 1, 1]), cp.Variable(16)
+    least = cp.Problem(cp.Minimize(cp.sum(cp.logistic(u)) - y @ u + 0.01 * cp.norm1(cp.diff(u, 4)))).solve()
+    for max_iter in range(1, 13):
+        with pytest.warns(ConvergenceWarning):
+            fit = fk.trend_filter(y, 3, gamma=0.01, loss="bernoulli", max_iter=max_iter)
+        assert fit.objective - fit.gap <= least + 1e-7
+
+
+@pytest.mark.parametrize("gamma", [0.1, 1.0])
+@pytest.mark.parametrize("order", slow_but(range(3), 0))
+def test_a_loss_whose_curvature_is_infinite_at_the_data_converges(order, gamma):
+    class Power(fk.Loss):
+        def value(self, x, u):
+            return np.abs(x - u) ** 1.5
+
+        def gradient(self, x, u):
+            return 1.5 * np.sign(u - x) * np.abs(x - u) ** 0.5
+
+    y = np.repeat([0, 3, 1.0], 100) + np.random.default_rng(0).normal(size=300)
+    fit, matrix = (
+        fk.trend_filter(y, order, gamma=gamma, loss=Power()),
+        np.diff(np.eye(300), order + 1, axis=0),
+    )
+    assert_optimal(fit, lambda U: cp.sum(cp.abs(y - U[:, 0]) ** 1.5), matrix, np.arange(300))
+
+
+@pytest.mark.slow
+def test_near_ties_at_a_high_order_are_named_and_do_not_stop_the_default():
+    rng = np.random.default_rng(0)
+    x = rng.lognormal(size=2000)
+    y = np.sin(x) + 0.3 * rng.normal(size=2000)
+    with pytest.warns(ConvergenceWarning, match="of the mean step apart"):
+        fk.trend_filter(y, 3, x=x, gamma=100.0)
+    fit = fk.trend_filter(y, 3, x=x)
+    assert fit.converged and np.std(fit.fitted - np.sin(x)) < 0.05
+
+
+@each_seed(5)
+def test_the_default_steps_are_the_means_of_their_pieces_and_a_large_one_hides_no_small_one(seed):
+    y = np.repeat([40, 95, 92], [17, 21, 22]) + np.random.default_rng(seed).normal(0, 0.5, 60)
+    fit = fk.trend_filter(y, 0)
+    assert fit.knots.tolist() == [17, 38]
+    assert np.allclose(fit.fitted, np.concatenate([0 * part + part.mean() for part in np.split(y, [17, 38])]))
+
+
+@pytest.mark.parametrize("order", slow_but(range(4), 1))
+@pytest.mark.parametrize("name", LOSSES)
+def test_the_default_fit_is_the_best_spline_with_its_knots(name, order):
+    rng = np.random.default_rng(order)
+    x = rng.choice(np.linspace(0, 1, 150), 200)
+    loss, y, weights, total = draw(name, 2 * np.sin(9 * x[:, None] + np.arange(2)), rng)
+    fit = fk.trend_filter(y, order, x=x, loss=loss, sample_weight=weights)
+    past = x[:, None] - fit.knots
+    basis = np.linalg.qr(np.hstack([np.vander(x, order + 1), (past >= 0) * past**order]))[0]
+    U = basis @ cp.Variable((basis.shape[1], 2))
+    least = cp.Problem(cp.Minimize(total(U))).solve("CLARABEL")
+    assert fit.converged and len(fit.knots) and fit.objective == pytest.approx(least, rel=1e-6)
+    assert total(cp.Constant(fit.centroids)).value == pytest.approx(fit.objective, rel=1e-9)
+    assert np.allclose(basis @ (basis.T @ fit.centroids), fit.centroids, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_default_fit_of_shares_has_the_shares_of_each_piece():
+    chances = np.repeat([[0.6, 0.3, 0.1], [0.2, 0.3, 0.5]], 30, axis=0)
+    n_exact = 0
+    for seed in range(8):
+        counts = np.random.default_rng(seed).multinomial(50, chances)
+        fit = fk.trend_filter(counts, 0, loss="multinomial")
+        means = [0 * part + part.mean(axis=0) for part in np.split(counts, fit.knots)]
+        assert fit.converged and 30 in fit.knots and np.allclose(fit.fitted, np.vstack(means))
+        n_exact += len(fit.knots) == 1
+    assert n_exact >= 7
+
+
+def test_the_default_fit_on_a_graph_has_the_mean_of_each_region():
+    is_top = np.arange(225) < 90
+    y = 2 * is_top + np.random.default_rng(0).normal(0, 0.4, 225)
+    fit = fk.trend_filter(y, 0, graph=fk.Graph(225, grid(15)))
+    assert len(fit.knots) == 15
+    assert np.allclose(fit.fitted, np.where(is_top, y[is_top].mean(), y[~is_top].mean()), atol=1e-3)
+
+
+@pytest.mark.parametrize("loss", ["squared", "absolute"])
+@pytest.mark.parametrize("order", slow_but(range(3), 1))
+def test_a_series_without_noise_has_its_one_knot(order, loss):
+    past = np.arange(50.0) - 20
+    fit = fk.trend_filter(y := (past >= 0) * past**order, order, loss=loss)
+    assert fit.knots.tolist() == [20] and np.allclose(fit.fitted, y)
+
+
+@pytest.mark.slow
+def test_lasting_errors_overdispersion_and_the_unit_of_weights_make_no_knots():
+    def count(y, **options):
+        return len(fk.trend_filter(y, 0, **options).knots)
+
+    rngs, mean = [np.random.default_rng(seed) for seed in range(10)], np.repeat([40, 120], 150)
+    assert sum(count(lfilter([1], [1, -0.7], rng.normal(size=500))) > 0 for rng in rngs) <= 1
+    counts = [rng.poisson(rng.gamma(mean / 20, 20)) for rng in rngs]
+    assert sum(count(y, loss="poisson") != 1 for y in counts) <= 1
+    assert {
+        count(counts[0], loss="poisson", sample_weight=np.full(300, unit)) for unit in (1e-4, 1, 1e4)
+    } == {1}
+
+
+@pytest.mark.parametrize("n", [2, 50])
+def test_a_series_with_no_minimiser_converges(n):
+    fit = fk.trend_filter(np.zeros(n), loss="bernoulli")
+    assert fit.converged and fit.fitted.max() < 1e-9
+
+
 @each_seed(5)
 def test_it_finds_planted_knots(seed):
     trend, y = broken_line(seed)
     fit = fk.trend_filter(y)
-    assert np.abs(fit.knots[:, None] - [100, 200]).min(axis=0).max() <= 4 and len(fit.knots) < 20
+    assert np.abs(fit.knots[:, None] - [100, 200]).min(axis=0).max() <= 4 and len(fit.knots) == 2
     assert np.std(fit.fitted - trend) < 0.09
 
 

@@ -63,7 +63,11 @@ def cross_validate(
 
     # The first guess is where a difference pulls as hard as the noise does.
     term = bind_loss(loss, values, weights)
-    noise, points = domain.noise_size(term.points), np.nan_to_num(term.points)
+    # Its signs alternate, since a softmax feels no common shift.
+    noise, points = (
+        domain.noise_size(term.points) * (-1) ** np.arange(values.shape[1]),
+        np.nan_to_num(term.points),
+    )
     slopes = sum(np.abs(term.gradient(points + side * noise)) for side in (-2, 2)) / 2
     first = typical(np.asarray(slopes), 1.0) / typical(problems[0][0].unit_blocks[0].radii, 1.0)
     with progress_bar("auto", "Choosing gamma", unit="gamma") as advance:

@@ -24,8 +24,9 @@ from fusionkit._prox.linalg.solvers import factor
 from fusionkit._prox.settings import Settings
 from fusionkit._prox.solution import Solution
 from fusionkit._utils.types import Floats, Mask
+from fusionkit.losses import Multinomial
 from fusionkit.losses._binding import ColumnsTerm
-from fusionkit.losses._terms import Term
+from fusionkit.losses._terms import ArrayTerm, Term
 
 #: The weight that ties a hole to the penalised fit, and the least variance, as shares of the usual ones.
 _NEGLIGIBLE = 1e-12
@@ -42,13 +43,9 @@ class QuadraticLoss(NamedTuple):
     @classmethod
     def about(cls, term: Term, row_weights: Floats | None, trend: Floats, domain: Domain) -> "QuadraticLoss":
         """Return the expansion of ``term`` about a trend on the nodes."""
-        cells, noise = trend[domain.nodes], domain.noise_size(term.points)
-        # At a kink, the side on which rounding has left the fit must not decide the slope.
-        slopes = sum(term.gradient(cells + side * noise * _NEGLIGIBLE**0.5) for side in (-1, 1)) / 2
-        weights = _expected_curvature(
-            term, cells, np.ones(len(cells)) if row_weights is None else row_weights, noise
-        )
-        return cls(np.asarray(slopes), weights, _NEGLIGIBLE * term.spread**2 * weights.mean(axis=0))
+        row_weights = np.ones(term.shape[0]) if row_weights is None else row_weights
+        slopes, weights = _expansion(term, trend[domain.nodes], row_weights, domain.noise_size(term.points))
+        return cls(slopes, weights, _NEGLIGIBLE * term.spread**2 * weights.mean(axis=0))
 
     def noise(self, changes: Floats | float, n_parameters: float, domain: Domain) -> tuple[Floats, float]:
         """Return each column's variance and the BIC's price of a knot, from the residuals after ``changes``.
@@ -65,24 +62,28 @@ class QuadraticLoss(NamedTuple):
         return variances, (len(counts) + max(np.linalg.norm(scores, 2) ** 2, 1.0)) * math.log(counts.max())
 
 
-def _expected_curvature(term: Term, cells: Floats, row_weights: Floats, noise: float) -> Floats:
-    """Return the curvature at ``cells``. That of a robust or kinked loss is averaged over each column."""
+def _expansion(term: Term, cells: Floats, row_weights: Floats, noise: float) -> tuple[Floats, Floats]:
+    """Return the slopes and the curvature at ``cells``. A robust loss has one for each column."""
     if isinstance(term, ColumnsTerm):
-        weights = np.empty(term.shape)
+        both = np.empty((2, *term.shape))
         for part, columns, share in term.parts:
-            weights[:, columns] = share * _expected_curvature(part, cells[:, columns], row_weights, noise)
-        return weights
-    if term.traits.smooth and not term.traits.robust and (curvature := term.curvature(cells)) is not None:
-        # The chord to a cell's own minimiser keeps the expansion from promising more than the cell can gain.
-        distances = cells - term.saturated
-        chords = term.gradient(cells) / np.where(
-            np.abs(distances) > noise * _NEGLIGIBLE**0.5, distances, np.inf
-        )
-        return np.maximum(curvature, chords)
-    shares = ~np.isnan(term.points) * row_weights[:, None]
-    rises = np.maximum(term.gradient(cells + noise) - term.gradient(cells - noise), 0.0).sum(axis=0)
-    # A loss that is flat about every cell leaves the knots nothing to gain, whatever the weights are.
-    return shares * np.where(rises > 0, rises / (2 * noise) / shares.sum(axis=0), 1.0)
+            both[..., columns] = share * np.array(_expansion(part, cells[:, columns], row_weights, noise))
+        return both[0], both[1]
+    # At a kink, the side on which rounding has left the fit must not decide the slope.
+    near = noise * _NEGLIGIBLE**0.5
+    slopes, weights = (term.gradient(cells - near) + term.gradient(cells + near)) / 2, term.curvature(cells)
+    if weights is None or term.traits.robust or not term.traits.smooth:
+        shares = ~np.isnan(term.points) * row_weights[:, None]
+        rises = np.maximum(term.gradient(cells + noise) - term.gradient(cells - noise), 0.0).sum(axis=0)
+        # A loss that is flat about every cell leaves the knots nothing to gain, whatever the weights are.
+        return slopes, shares * np.where(rises > 0, rises / (2 * noise) / shares.sum(axis=0), 1.0)
+    if isinstance(term, ArrayTerm) and isinstance(term.loss, Multinomial):
+        # A softmax leaves each row's level free, so the knots must not be asked to follow that of the fit.
+        targets = cells - slopes / np.where(weights > 0, weights, np.inf)
+        return slopes + weights * np.average(targets, 1, weights.sum(axis=0), keepdims=True), weights
+    # The chord to a cell's own minimiser keeps the expansion from promising more than the cell can gain.
+    distances = cells - term.saturated
+    return slopes, np.maximum(weights, slopes / np.where(np.abs(distances) > near, distances, np.inf))
 
 
 def refit_on_line(
@@ -93,7 +94,7 @@ def refit_on_line(
     picks = sparse.eye_array(len(trend), format="csr")[line.nodes]
     masses = picks.T @ model.weights + _NEGLIGIBLE * model.weights.mean(axis=0)
     targets = trend - picks.T @ model.slopes / masses
-    # A change that is missed passes for noise and so stays hidden, so each piece starts with a spare knot.
+    # A change that is missed passes for noise and stays hidden, so each piece starts with a spare knot.
     knots = KnotSearch(line.grid, order, targets, masses, 0.0).added(
         (np.flatnonzero(is_knot) + shift).tolist()
     )

@@ -70,19 +70,21 @@ class KnotSearch:
 
     def _move(self, knots: list[int], i: int) -> float:
         """Move ``knots[i]`` as long as that lowers the squares, and return by how much they fell."""
-        fall = 0.0
+        fall, best = 0.0, 0.0
         while True:
             places = np.unique(np.clip(knots[i] + np.r_[-_MOVES, 0, _MOVES], *self._room(knots, i, i + 1)))
             gains = self._gains(knots, i, i + 1, places)
-            if not (more := gains.max() - gains[places == knots[i]][0]) > _RANK_TOL * gains.max():
+            # A gain that is only rounding differs from call to call, and must not send the knot in a circle.
+            here = max(gains[places == knots[i]][0], best)
+            if not (best := gains.max()) > (1 + _RANK_TOL) * here:
                 return fall
-            knots[i], fall = int(places[gains.argmax()]), fall + more
+            knots[i], fall = int(places[gains.argmax()]), fall + best - here
 
     def moved(self, knots: list[int]) -> list[int]:
-        """Return the knots after moving each in turn, until a round gains less than one unit of variance."""
-        knots = list(knots)
-        while sum(self._move(knots, i) for i in range(len(knots))) > max(1.0, len(knots) / self._price):
-            pass
+        """Return the knots after rounds that move each in turn, until they gain less than a variance."""
+        knots, last = list(knots), np.inf
+        while last > (fall := sum(self._move(knots, i) for i in range(len(knots)))) > 1:
+            last = fall
         return knots
 
     def added(self, knots: list[int]) -> list[int]:
