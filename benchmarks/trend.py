@@ -41,7 +41,7 @@ def speed(_):
     fk.trend_filter(y[:100], gamma=1.0)
 
     def row(gamma):
-        fit, ours = min((clocked(fk.trend_filter, y, gamma=gamma) for _ in range(3)), key=lambda own: own[1])
+        fit, ours = min((clocked(fk.trend_filter, y, gamma=gamma) for _ in range(3)), key=lambda run: run[1])
         u = cp.Variable(n)
         problem = cp.Problem(cp.Minimize(cp.sum_squares(u - y) / 2 + gamma * cp.norm1(D @ u)))
         theirs = clocked(problem.solve, "CLARABEL", tol_gap_rel=1e-6, max_threads=1)[1]
@@ -74,7 +74,7 @@ def planted(_):
         trend, y = series(n, name, seed)
         fit = fk.trend_filter(y, SIGNALS[name][0])
         misses = np.abs(fit.knots[:, None] / (n - 1) - KNOTS).min(axis=0, initial=1)
-        ours, theirs = (np.sqrt(np.mean((own - trend) ** 2)) for own in (fit.fitted, smooth(y)))
+        ours, theirs = (np.sqrt(np.mean((each - trend) ** 2)) for each in (fit.fitted, smooth(y)))
         found = np.mean(misses <= 0.01) if name in ("steps", "broken line") else np.nan
         return ours, theirs, ours < theirs, len(fit.knots), found
 
@@ -120,7 +120,7 @@ def _fit(kind, n, options):
     y, options = series(n)[1], dict(options)
     if kind == "grid":
         nodes = np.arange(n).reshape(side := round(n**0.5), side)
-        edges = [np.column_stack([own[:-1].ravel(), own[1:].ravel()]) for own in (nodes, nodes.T)]
+        edges = [np.column_stack([way[:-1].ravel(), way[1:].ravel()]) for way in (nodes, nodes.T)]
         options["graph"] = fk.Graph(n, np.vstack(edges))
         y += np.outer(*[series(side)[0]] * 2).ravel() - series(n)[0]
     elif kind == "columns":

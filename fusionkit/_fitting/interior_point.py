@@ -140,9 +140,8 @@ class _Steps:
             )
             for kinks, cells in zip(loss.term.kinks, self._kinked, strict=True)
         ]  # fmt: skip
-        self._at_stake = (
-            self._misfit(loss.slopes(self._eta)) + dot(penalty.radii, penalty.lengths(x)) or 1e-100
-        )
+        at_stake = self._misfit(loss.slopes(self._eta)) + dot(penalty.radii, penalty.lengths(x))
+        self._at_stake = at_stake or 1e-100
         self.path = CentralPath([penalty, *kink_blocks], x, self._at_stake)
 
     def _misfit(self, slopes: Floats) -> float:
@@ -159,17 +158,13 @@ class _Steps:
     def _linearise(self, slopes: Floats, damping: float) -> None:
         loss, path = self.loss, self.path
         self._hessian, (first, *others) = loss.hessian(self._eta, damping), path.compliances()
-        forces, slopes, diagonal = (
-            -loss.gradient(path.point, slopes),
-            slopes.copy(),
-            self._hessian.diagonal.copy(),
-        )
+        forces = -loss.gradient(path.point, slopes)
+        slopes, diagonal = slopes.copy(), self._hessian.diagonal.copy()
         for cells, flows, compliance in zip(self._kinked, path.flows[1:], others, strict=True):
             slopes[cells] += flows[:, 0]
             diagonal[cells] += 1 / compliance.diagonal[:, 0]
         #: The latest iterate, where the duals of the kinks count among the loss's slopes.
         self.at = at = Linearisation(slopes, path.flows[0], self._hessian._replace(diagonal=diagonal), first)
-
         self._jitter = loss.rounding(path.point, slopes, self._hessian)
 
         def factor(compliance: Compliance) -> Solve:
@@ -205,11 +200,8 @@ class _Steps:
                         break
                 else:
                     return
-                surprise, damping = (
-                    max(abs(bend - share * quadratic) - jitter, 0.0) / 2,
-                    adapted(damping, cut),
-                )
-                self._eta, slopes = eta, new_slopes
+                surprise = max(abs(bend - share * quadratic) - jitter, 0.0) / 2
+                self._eta, slopes, damping = eta, new_slopes, adapted(damping, cut)
                 path.take(direction, share)
 
     def balanced(self) -> Linearisation:

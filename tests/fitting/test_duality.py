@@ -119,9 +119,10 @@ def test_an_array_loss_of_ones_own_says_that_it_has_no_gap():
 
     rng = np.random.default_rng(0)
     X, graph = draw("squared", (10, 3), 0.2, rng), ring_graph(10, rng)
-    own, twin = (fk.cluster(X, gamma=0.5, graph=graph, loss=loss) for loss in (Own(), "squared"))
-    assert own.converged and np.isnan(own.gap) and "for an ArrayLoss" in " ".join(str(own.summary()).split())
-    assert own.objective == pytest.approx(twin.objective, rel=1e-6)
+    mine, twin = (fk.cluster(X, gamma=0.5, graph=graph, loss=loss) for loss in (Own(), "squared"))
+    assert mine.converged and np.isnan(mine.gap)
+    assert "for an ArrayLoss" in " ".join(str(mine.summary()).split())
+    assert mine.objective == pytest.approx(twin.objective, rel=1e-6)
 
 
 @pytest.mark.parametrize("seed", slow_but(range(30), *range(5)))

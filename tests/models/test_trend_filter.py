@@ -73,7 +73,7 @@ def broken_line(seed, n=300):
 
 def grid(side):
     nodes = np.arange(side**2).reshape(side, side)
-    return np.vstack([np.column_stack([own[:-1].ravel(), own[1:].ravel()]) for own in (nodes, nodes.T)])
+    return np.vstack([np.column_stack([way[:-1].ravel(), way[1:].ravel()]) for way in (nodes, nodes.T)])
 
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")

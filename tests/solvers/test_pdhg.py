@@ -70,8 +70,7 @@ def test_the_safe_steps_converge(norm):
 @pytest.mark.parametrize("norm", [1, 2])
 @pytest.mark.parametrize("firm", [0.9, 1.01])  # the second merges across any edge
 def test_a_polished_point_has_the_gap_that_it_claims(norm, firm, monkeypatch):
-    monkeypatch.setattr(sieving._is_firm, "__defaults__", (firm,))
-    for name, value in {"_COST": 0, "_OVERHEAD": 0, "_WORTHWHILE": 1}.items():
+    for name, value in {"_FIRM": firm, "_COST": 0, "_OVERHEAD": 0, "_WORTHWHILE": 1}.items():
         monkeypatch.setattr(sieving, name, value)
     X = np.random.default_rng(1).normal(size=(30, 24)) + 3 * np.kron(np.eye(3), np.ones((10, 8)))
     graphs = fk.build_graph(X), fk.build_graph(X.T)

@@ -53,12 +53,12 @@ class Linear(Objective):
         seen, common, eta = self._latest[0] if self._latest else (None, self.first_shared, None)
         if seen is not None and eta is not None and np.array_equal(seen, point):
             return common, eta
-        own = self.predictor(point)
+        fused = self.predictor(point)
         if not len(common):
-            eta = own
+            eta = fused
         else:
             zeros = np.zeros(len(common))
-            form = LinearLoss(self.outcome.term, self._shared_design, common, zeros, zeros, offset=own)
+            form = LinearLoss(self.outcome.term, self._shared_design, common, zeros, zeros, offset=fused)
             common, eta, _ = newton(self._restarted(form, self.outcome.points if eta is None else eta))
         if np.isfinite(eta).all() and (not len(common) or np.isfinite(self.outcome.value(eta))):
             self._latest[:] = [(point.copy(), common, eta)]
@@ -172,7 +172,7 @@ class UnitRegression(Linear):
         bends = bends / (1 + bends * np.einsum("ik,ik->i", self.varying, give))
         rows, pulls = give * weights[self.units], parts.sum(weights * (near - target))
         hessians = np.stack(
-            [sum_by_label((bends * own)[:, None] * rows, labels, len(pulls)) for own in rows.T], 1
+            [sum_by_label((bends * row)[:, None] * rows, labels, len(pulls)) for row in rows.T], 1
         )
         hessians += parts.sum(weights * self.ridge / stiffness)[:, :, None] * np.eye(target.shape[1])
         return parts.expand(np.einsum("pjk,pk->pj", pseudo_inverse(hessians), pulls))
@@ -267,12 +267,12 @@ class Centring(NamedTuple):
     def centred(self) -> Floats:
         return self.design - self.shifts
 
-    def undo(self, own: Floats, shared: Floats) -> tuple[Floats, Floats]:
+    def undo(self, fused: Floats, shared: Floats) -> tuple[Floats, Floats]:
         """From the coefficients of the centred columns to those of the given ones."""
-        own, shared = np.array(own), np.array(shared)
+        fused, shared = np.array(fused), np.array(shared)
         common = shared @ self.shifts[~self.varies]
         if self.varies[0]:
-            own[:, 0] -= own @ self.shifts[self.varies] + common
+            fused[:, 0] -= fused @ self.shifts[self.varies] + common
         else:
             shared[0] -= common
-        return own, shared
+        return fused, shared

@@ -124,10 +124,8 @@ def trend_filter(
         term, trend = bind_loss(loss, centred.values, weights), found.centroids + middle
         model = QuadraticLoss.about(term, weights, trend, domain)
         if isinstance(domain, Line):
-            (found, is_knot), middle = (
-                refit_on_line(term, model, domain, trend, is_knot, settings),
-                0 * middle,
-            )
+            found, is_knot = refit_on_line(term, model, domain, trend, is_knot, settings)
+            middle = np.zeros_like(middle)  # the spline includes it
         else:
             found, is_knot, strength = refit_on_graph(model, domain, is_knot, problem, strength)
     if not found.converged:
@@ -149,9 +147,8 @@ def _cause(found: Solution, problem: Problem, gamma: float, domain: Domain) -> s
     settings, (block,) = problem.settings, problem.unit_blocks
     if found.n_iter == settings.max_iter:
         return "Raise max_iter or tol."
-    rounding = (
-        float(ROUNDING) * float(gamma) * float(block.radii.sum()) * float(np.abs(found.centroids).max())
-    )
+    with np.errstate(over="ignore", invalid="ignore"):
+        rounding = ROUNDING * gamma * block.radii.sum() * np.abs(found.centroids).max()
     if domain.order == 0 or not rounding > settings.tol * abs(found.objective):
         return "Its steps no longer gain. Raise tol, and check a loss of your own with fk.testing.check_loss."
     steps = np.diff(domain.grid) if isinstance(domain, Line) else np.ones(1)

@@ -41,7 +41,7 @@ _COST, _OVERHEAD = 40, 2_000_000
 _ROUNDING = 64 * np.finfo(np.float64).eps
 
 
-def _is_firm(block: Block, dual: Floats, share: float = _FIRM) -> Mask:
+def _is_firm(block: Block, dual: Floats, share: float) -> Mask:
     """Return which edges carry so little of their radius that they may be contracted."""
     return block.dual_lengths(dual) < share * block.radii
 
@@ -115,7 +115,7 @@ class Sieved(Wrapper):
         return (dual,)
 
     def _groups(self, block: Block, dual: Floats) -> Ints:
-        is_firm = _is_firm(block, dual)
+        is_firm = _is_firm(block, dual, _FIRM)
         labels = self.aggregate(self.problem.shape[0], block.edges, is_firm)
         if len(block.edges) < _THIN * len(labels):
             ends = labels[block.edges]
@@ -178,7 +178,7 @@ class Polished(Wrapper):
 
     def _polish(self, gap: float) -> Certificate | None:
         problem, duals = self.problem, self.feasible_duals()
-        firm = list(map(_is_firm, problem.blocks, duals))
+        firm = [_is_firm(block, dual, _FIRM) for block, dual in zip(problem.blocks, duals, strict=True)]
         groups = partition_by_edges(problem.shape, problem.blocks, firm)
         contractions = [BlockContraction.of(block, groups, problem.shape) for block in problem.blocks]
         coarse = _contracted(problem, groups, contractions)
