@@ -33,6 +33,8 @@ _STIFFEST = 1e7
 _MOST_PROJECTIONS = 8
 #: The share of its curvature that a slope keeps each time that it is pushed out of its range.
 _HELD = 1e-2
+#: The share of the bound that may be given up each time, to bring slopes inside their range.
+_MOST_SHRINKAGE = 1e-8
 #: Of the typical slope: the most imbalance that may be put down to rounding.
 _MOST_ROUNDING = 1e-3
 
@@ -211,6 +213,10 @@ class MatrixSystem(NewtonSystem):
         block, picks, force = self.penalty, loss.design.matrix, loss.typical_slope
         with suppress(np.linalg.LinAlgError):
             for _ in range(_MOST_PROJECTIONS):
+                # Zero is feasible, so shrinking all alike keeps the balance and makes room for the next step.
+                excess = float(np.abs(loss.admitted(at.slopes) - at.slopes).max()) / force
+                share = 1 - min(excess / _HELD, _MOST_SHRINKAGE)
+                at = at._replace(slopes=share * at.slopes, flows=share * at.flows)
                 loads = np.nan_to_num(block.dual_lengths(at.flows / block.radii[:, None]))
                 at = at.admitted(loss)._replace(flows=at.flows / np.maximum(loads, 1.0)[:, None])
                 residual = at.slopes @ picks + block.flow(at.flows, loss.ridge.shape)
