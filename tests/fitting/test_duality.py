@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from loss_oracles import CASES, draw, least_objective, ring_graph
 from marks import slow_but
-from random_problems import SETTINGS, any_case, faults, ill_case
+from random_problems import SETTINGS, any_case, cut_short, faults, ill_case, trend_case
 from scipy.optimize import minimize_scalar
 from scipy.special import xlogy
 
@@ -34,6 +34,14 @@ ENTRYWISE = [name for name, (loss, *_) in CASES.items() if isinstance(loss, fk.L
 def test_the_bound_never_exceeds_cvxpy(seed):
     case = any_case(seed)
     assert [faults(case, settings) for settings in SETTINGS] == [[], [], []], case.name
+
+
+@pytest.mark.parametrize("seed", slow_but(range(70), *range(8), 36, 53))
+def test_the_bound_of_a_trend_never_exceeds_cvxpy_even_if_it_is_cut_short(seed):
+    case = trend_case(seed)
+    assert not [fault for each in (*SETTINGS, *cut_short(case, seed)) for fault in faults(case, each)], (
+        case.name
+    )
 
 
 def test_a_fit_near_the_edge_of_the_domain_has_finite_scales():
@@ -111,9 +119,10 @@ def test_an_array_loss_of_ones_own_says_that_it_has_no_gap():
 
     rng = np.random.default_rng(0)
     X, graph = draw("squared", (10, 3), 0.2, rng), ring_graph(10, rng)
-    own, twin = (fk.cluster(X, gamma=0.5, graph=graph, loss=loss) for loss in (Own(), "squared"))
-    assert own.converged and np.isnan(own.gap) and "for an ArrayLoss" in " ".join(str(own.summary()).split())
-    assert own.objective == pytest.approx(twin.objective, rel=1e-6)
+    mine, twin = (fk.cluster(X, gamma=0.5, graph=graph, loss=loss) for loss in (Own(), "squared"))
+    assert mine.converged and np.isnan(mine.gap)
+    assert "for an ArrayLoss" in " ".join(str(mine.summary()).split())
+    assert mine.objective == pytest.approx(twin.objective, rel=1e-6)
 
 
 @pytest.mark.parametrize("seed", slow_but(range(30), *range(5)))

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from fusionkit._fitting.linear_form import LinearForm
+from fusionkit._fitting.linear_loss import LinearLoss
 from fusionkit._fitting.newton import newton
-from fusionkit._fitting.normal_equations import Design, Matrix, NormalEquations
+from fusionkit._fitting.normal_equations import Design, Hessian, Matrix, NormalEquations
 from fusionkit._fitting.objective import Objective
 from fusionkit._models.shared.outcome import Outcome
 from fusionkit._models.shared.unfused import Coefficients, pseudo_inverse, regress, unit_design
@@ -53,34 +53,34 @@ class Linear(Objective):
         seen, common, eta = self._latest[0] if self._latest else (None, self.first_shared, None)
         if seen is not None and eta is not None and np.array_equal(seen, point):
             return common, eta
-        own = self.predictor(point)
+        fused = self.predictor(point)
         if not len(common):
-            eta = own
+            eta = fused
         else:
             zeros = np.zeros(len(common))
-            form = LinearForm(self.outcome.term, self._shared_design, common, zeros, zeros, offset=own)
+            form = LinearLoss(self.outcome.term, self._shared_design, common, zeros, zeros, offset=fused)
             common, eta, _ = newton(self._restarted(form, self.outcome.points if eta is None else eta))
         if np.isfinite(eta).all() and (not len(common) or np.isfinite(self.outcome.value(eta))):
             self._latest[:] = [(point.copy(), common, eta)]
         return common, eta
 
-    def _restarted(self, form: LinearForm, target: Floats) -> LinearForm:
+    def _restarted(self, form: LinearLoss, target: Floats) -> LinearLoss:
         """Shared columns may cancel most of a move of ``U``, and a link overflows unless they follow it."""
         misses = target - form.predictors(form.coefficients)
         if self.outcome.is_location or not _FAR < np.abs(misses).max() < np.inf:
             return form
-        system = NormalEquations(form.design, np.ones(len(misses)), form.ridge)
+        system = NormalEquations(form.design, Hessian(np.ones(len(misses))), form.ridge)
         moved = form.coefficients + system.solve(misses @ form.design.matrix, form.gradient_errors(misses))
         best = min(form.coefficients, moved, key=lambda x: form.value(x, form.predictors(x)))
         return replace(form, coefficients=best)
 
-    def linear_form(self, point: Floats) -> LinearForm:
+    def linear_loss(self, point: Floats) -> LinearLoss:
         common = self.profile(point)[0]
         x = np.concatenate([point.ravel(), common])
         ridge = np.concatenate(
             [np.broadcast_to(getattr(self, "ridge", 0.0), point.shape).ravel(), 0 * common]
         )
-        return LinearForm(self.outcome.term, self._whole_design, x, ridge, np.zeros_like(x), self._conjugate)
+        return LinearLoss(self.outcome.term, self._whole_design, x, ridge, np.zeros_like(x), self._conjugate)
 
     @cached_property
     def _shared_design(self) -> Design:
@@ -136,7 +136,7 @@ class DesignRegression(Linear):
 
     def coefficients(self, partition: Partition, averages: Floats) -> Coefficients:
         """The fit with one coefficient per cluster."""
-        x, eta, _ = newton(self.restrict(partition).linear_form(averages))
+        x, eta, _ = newton(self.restrict(partition).linear_loss(averages))
         return Coefficients(x[: len(averages), None], x[len(averages) :], eta)
 
 
@@ -172,7 +172,7 @@ class UnitRegression(Linear):
         bends = bends / (1 + bends * np.einsum("ik,ik->i", self.varying, give))
         rows, pulls = give * weights[self.units], parts.sum(weights * (near - target))
         hessians = np.stack(
-            [sum_by_label((bends * own)[:, None] * rows, labels, len(pulls)) for own in rows.T], 1
+            [sum_by_label((bends * row)[:, None] * rows, labels, len(pulls)) for row in rows.T], 1
         )
         hessians += parts.sum(weights * self.ridge / stiffness)[:, :, None] * np.eye(target.shape[1])
         return parts.expand(np.einsum("pjk,pk->pj", pseudo_inverse(hessians), pulls))
@@ -267,12 +267,12 @@ class Centring(NamedTuple):
     def centred(self) -> Floats:
         return self.design - self.shifts
 
-    def undo(self, own: Floats, shared: Floats) -> tuple[Floats, Floats]:
+    def undo(self, fused: Floats, shared: Floats) -> tuple[Floats, Floats]:
         """From the coefficients of the centred columns to those of the given ones."""
-        own, shared = np.array(own), np.array(shared)
+        fused, shared = np.array(fused), np.array(shared)
         common = shared @ self.shifts[~self.varies]
         if self.varies[0]:
-            own[:, 0] -= own @ self.shifts[self.varies] + common
+            fused[:, 0] -= fused @ self.shifts[self.varies] + common
         else:
             shared[0] -= common
-        return own, shared
+        return fused, shared
