@@ -28,8 +28,8 @@ from sklearn.metrics import adjusted_rand_score
 import fusionkit as fk
 from fusionkit._path import tree as trees
 from fusionkit.selection import _auto
-from fusionkit.selection._evidence import Evidence, evidence_of, sample_of
-from fusionkit.selection._null_model import LEAST_ROWS, clumps
+from fusionkit.selection._evidence import Evidence, evidence_of
+from fusionkit.selection._null_model import LEAST_ROWS
 
 #: The weight of each family of cases.
 FAMILIES = {"panel": 3, "rows": 2, "columns": 2, "classic": 1, "planted": 2, "awkward": 3, "blocks": 1.5}
@@ -168,19 +168,18 @@ def cases(folder):
 
 
 @functools.cache
-def known_to_clump(view, members):
-    is_member = np.unpackbits(np.frombuffer(members, np.uint8))[: len(view.weights)] > 0
-    return clumps(sample_of(view, is_member), _auto.CLUMPING, are_variables=view.has_effects)
+def _clumps(view, members, test=_auto.is_clumped):
+    return test(view, np.frombuffer(members, bool), 0.0)
 
 
-def outcomes(some, constants, test=known_to_clump):
+def remembered(view, members, _):
+    """The test of clumping, which is dear, and is asked of the same few clusters again and again."""
+    return _clumps(view, members.tobytes())
+
+
+def outcomes(some, constants, test=remembered):
     """For each case, the index of the cut that the rule takes with these constants."""
-    # The test of clumping is dear, and the same few clusters come up again and again.
-    remembered = {
-        "sample_of": lambda view, members: (view, np.packbits(members).tobytes()),
-        "clumps": lambda key, *_, **__: test(*key),
-    }
-    with mock.patch.multiple(_auto, **remembered):
+    with mock.patch.object(_auto, "is_clumped", test):
         return [
             case.indices[
                 _auto.best_count(

@@ -21,11 +21,25 @@ def median_deviations(x: Floats) -> Floats:
     return x - np.nanmedian(np.where(unobserved, 0.0, table), axis=0)
 
 
-def resistant_scale(x: Floats) -> float:
-    """A standard deviation about the features' medians that outliers and ties do not spoil."""
-    deviations = np.abs(median_deviations(x))
-    deviations = deviations[deviations > 0]
-    return float(np.median(deviations)) / _NORMAL_MAD if deviations.size else 1.0
+def resistant_scale(x: Floats, sample_weight: Floats | None = None) -> float:
+    """A standard deviation about the features' medians that outliers and ties do not spoil.
+
+    A slice of mode 0 with the weight 2 counts as two copies of it do.
+    """
+    if sample_weight is None:
+        deviations = np.abs(median_deviations(x))
+        deviations = deviations[deviations > 0]
+        return float(np.median(deviations)) / _NORMAL_MAD if deviations.size else 1.0
+    table = x.reshape(-1, x.shape[-1])
+    weights = np.repeat(sample_weight, len(table) // len(x))[:, None] * ~np.isnan(table)
+    deviations = np.abs(table - _weighted_median(np.nan_to_num(table), weights + ~weights.any(axis=0)))
+    varies = (deviations > 0) & (weights > 0)
+    return float(_weighted_median(deviations[varies], weights[varies])) / _NORMAL_MAD if varies.any() else 1.0
+
+
+def _weighted_median(x: Floats, weights: Floats) -> Floats:
+    """The median along the first axis: midway between two values where each side has half of the weight."""
+    return np.quantile(x, [0.5 - 1e-12, 0.5 + 1e-12], axis=0, weights=weights, method="inverted_cdf").mean(0)
 
 
 def calibrated(value: float | None, loss: object, name: str) -> float:
@@ -104,7 +118,10 @@ class Huber(Loss):
             check_number("delta", self.delta, low=0, open_low=True)
 
     def calibrate(self, x: Floats) -> Self:
-        return replace(self, delta=_EFFICIENT * resistant_scale(x)) if self.delta is None else self
+        return self._calibrated(x, None)
+
+    def _calibrated(self, x: Floats, weights: Floats | None) -> Self:
+        return replace(self, delta=_EFFICIENT * resistant_scale(x, weights)) if self.delta is None else self
 
     @property
     def _delta(self) -> float:

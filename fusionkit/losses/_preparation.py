@@ -11,6 +11,7 @@ from fusionkit._utils.types import Floats, Ints, Mask
 from fusionkit.losses._base import BaseLoss, Loss
 from fusionkit.losses._binding import bind_loss
 from fusionkit.losses._by_column import ByColumn, located
+from fusionkit.losses._location import Huber
 from fusionkit.losses._minimisers import declares_link, own_minimisers
 from fusionkit.losses._names import LossLike, resolve_loss
 from fusionkit.losses._offset import cell_offsets
@@ -44,6 +45,8 @@ def check_loss_against(loss: LossLike, data: Data, modes: Sequence[int] = (0,)) 
 
 def calibrate_loss(loss: BaseLoss, values: Floats, sample_weight: Floats | None = None) -> BaseLoss:
     """The loss with its data-driven constants frozen on the array that is to be fitted."""
+    if type(loss) is Huber and values.ndim > 1:
+        return loss._calibrated(values, sample_weight)
     if not isinstance(loss, ByColumn):
         calibrated = call(loss, "calibrate", values)
         if not isinstance(calibrated, BaseLoss):

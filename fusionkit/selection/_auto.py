@@ -11,7 +11,7 @@ from fusionkit._spec.block_model import block_bics
 from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._spec.options import Options
 from fusionkit._spec.views import ModeView, comparable
-from fusionkit._utils.types import Floats
+from fusionkit._utils.types import Floats, Mask
 from fusionkit._utils.validation import check_integer, check_number
 from fusionkit.losses import Squared
 from fusionkit.selection._cut import Cut, Trees
@@ -24,7 +24,7 @@ from fusionkit.selection._selector import chosen_cut
 #: A cluster's log odds, per unit of life, size, isolation, valley and thinness, and their constant.
 COEFFICIENTS = (2.1, 0.9, 1.9, 7.8, -35.5, -4.9)
 #: The log odds that structureless data seldom reaches.
-SIGNIFICANT = 9.0
+SIGNIFICANT = 8.5
 #: The same for clumping, in standard deviations.
 CLUMPING = 3.0
 
@@ -73,10 +73,18 @@ def best_count(
     labels = tree.labels(coarser)
     split = np.unique(labels[tree.links[tree.cuts(best)[coarser - tree.fewest :], 0]])
     members = labels == split[np.bincount(labels, view.weights)[split].argmax()]
-    return (
-        best
-        if clumps(sample_of(view, members), CLUMPING + caution, are_variables=view.has_effects)
-        else coarser
+    return best if is_clumped(view, members, caution) else coarser
+
+
+def is_clumped(view: ModeView, members: Mask, caution: float) -> bool:
+    """Whether the ``members`` clump more than the null models that suit them.
+
+    Correlation is itself what groups variables, so they face only the shuffled data. A part of the samples
+    faces only the clouds, since shuffling would keep groups that differ in a single column.
+    """
+    shuffles = view.has_effects or bool(members.all())
+    return clumps(
+        sample_of(view, members), CLUMPING + caution, clouds=not view.has_effects, shuffles=shuffles
     )
 
 

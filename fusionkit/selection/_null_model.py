@@ -13,7 +13,7 @@ LEAST_ROWS = 12
 _REFERENCES = 20
 
 
-def clumps(points: Floats, threshold: float, *, are_variables: bool = False) -> bool:
+def clumps(points: Floats, threshold: float, *, clouds: bool = True, shuffles: bool = True) -> bool:
     """Whether neighbours are nearer than in every null model, by ``threshold`` standard deviations.
 
     Distances are taken on the principal components that stand above noise. Two null models are normal and
@@ -21,15 +21,17 @@ def clumps(points: Floats, threshold: float, *, are_variables: bool = False) -> 
     points' own distances from the centre, and so has their unequal noise. The last shuffles each column, and
     so has their skew, their tails and their grid: the points pass it by nearer neighbours or by correlation.
 
-    Points that ``are_variables`` face only the last, since correlation is itself what groups variables.
+    ``clouds`` and ``shuffles`` say whether to use the first three and the last.
     """
     if len(points) < LEAST_ROWS:
         return False
     points, random = points - points.mean(axis=0), np.random.default_rng(0)
-    if not are_variables and not all(z > threshold for z in _excess_over_clouds(points, random)):
+    if clouds and not all(z > threshold for z in _excess_over_clouds(points, random)):
         return False
+    if not shuffles or points.shape[1] == 1:
+        return True
     shuffled = np.array([random.permuted(points, axis=0) for _ in range(_REFERENCES)])
-    return points.shape[1] == 1 or bool(_excess(points, shuffled).max() > threshold)
+    return bool(_excess(points, shuffled).max() > threshold)
 
 
 def _excess_over_clouds(points: Floats, random: np.random.Generator) -> Iterator[float]:
