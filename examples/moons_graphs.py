@@ -5,16 +5,11 @@ Graphs and weights
 Four kinds of graph by three kinds of weight, on two moons. Each panel is the fit with two clusters.
 """
 
-import warnings
-
 import matplotlib.pyplot as plt
 from sklearn.datasets import make_moons
 from sklearn.metrics import adjusted_rand_score
 
 import fusionkit as fk
-
-# On a complete graph with slowly falling weights, nearly all points fuse at one gamma.
-warnings.filterwarnings("ignore", "No gamma gives 2 clusters")
 
 X, moon = make_moons(150, noise=0.07, random_state=0)
 kinds, weights = ["mst", "dmst", "knn+mst", "complete"], ["inverse", "gaussian", "jaccard"]

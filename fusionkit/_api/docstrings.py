@@ -129,7 +129,7 @@ progress : bool or "auto", default "auto"
     # The cluster-aware estimators
     "strength": """
 n_clusters : int, optional
-    The number of sizeable clusters.
+    The number of clusters.
 gamma : float, optional
     The strength of fusion. With neither it nor ``n_clusters``, the partition is chosen automatically.""",
     "model_solving": """

@@ -55,7 +55,7 @@ def fuse(
     graph : Graph or matrix of weights, or a tuple with one per mode, optional
         The pairs that are drawn together. None stands for the default graph of ``start``.
     n_clusters : int or tuple, optional
-        The number of sizeable clusters, in each mode as in :func:`bicluster`.
+        The number of clusters, in each mode as in :func:`bicluster`.
     gamma : float, optional
         The strength of fusion. With neither it nor ``n_clusters``, the partition is chosen automatically.
     modes : tuple of int, optional

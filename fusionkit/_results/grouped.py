@@ -77,7 +77,7 @@ class GroupedFit(Fit):
 
     @property
     def outliers(self) -> Mask:
-        """Which rows were outliers and joined a cluster they had not fused with."""
+        """Which rows lie far from the cluster that they joined."""
         return frozen(np.asarray(self.grouped.outliers)[self.groups])
 
     @property

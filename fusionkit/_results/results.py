@@ -115,7 +115,7 @@ class Fit(Result):
 
     @property
     def outliers(self) -> ByMode[Vector]:
-        """Which rows were outliers and joined a cluster they had not fused with; or one mask per mode."""
+        """Which rows lie far from the cluster that they joined; or one mask per mode."""
         return self._by_mode(
             lambda mode: self._per_slice(mode, np.asarray(self._cut.outliers[mode]), False, "outlier")
         )
@@ -190,7 +190,7 @@ class Fit(Result):
 
     @cached_property
     def path(self) -> "Path":
-        """The path that this fit lies on. It is computed on first use, unless the search has solved it."""
+        """The path that this fit lies on. It is that of :attr:`graph`, and is computed on first use."""
         spec, path = self._spec, self._path
         if path.is_pilot:
             path = path if path.points else joint_pilot(path.problem, spec.coordinates)
@@ -426,7 +426,7 @@ class Path(Result):
         gamma : float, optional
             The strength of fusion. The labels are then the fused partition as it is.
         n_clusters : int or tuple, optional
-            The number of sizeable clusters, as in :func:`cluster`.
+            The number of clusters, as in :func:`cluster`.
         min_cluster_size : int, optional
             As in :func:`cluster`.
 

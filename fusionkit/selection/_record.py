@@ -24,7 +24,7 @@ class Selection:
     gammas : ndarray of shape (candidates,)
         In rising order.
     n_clusters : ndarray of shape (candidates, clustered modes)
-        The number of sizeable clusters of each candidate.
+        The number of clusters of each candidate.
     scores : ndarray of shape (candidates,)
         NaN for a candidate that was not scored.
     best : int

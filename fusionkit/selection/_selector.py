@@ -95,15 +95,11 @@ def chosen_cut(spec: ModelSpec, trees: Trees, record: Selection) -> Cut:
     gammas = np.array([tree.gamma(count) for count in record.n_clusters[:, 0]])
     gammas[record.best] = cut.point.gamma
     order = np.argsort(gammas, kind="stable")
-    places, arrays = (
-        np.argsort(order),
-        {name: getattr(record, name) for name in ("n_clusters", "scores", "errors", "trust")},
-    )
-    record = replace(
-        record, gammas=gammas[order], best=places[record.best], runner_ups=tuple(places[list(record.runner_ups)]),
-
-        **{name: array[order] for name, array in arrays.items() if array is not None},
-    )  # fmt: skip
+    places = np.argsort(order)
+    arrays = {name: getattr(record, name) for name in ("n_clusters", "scores", "errors", "trust")}
+    rows = {name: array[order] for name, array in arrays.items() if array is not None}
+    runner_ups = tuple(places[list(record.runner_ups)])
+    record = replace(record, gammas=gammas[order], best=places[record.best], runner_ups=runner_ups, **rows)
     return replace(cut, selection=record)
 
 
