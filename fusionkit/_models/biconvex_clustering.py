@@ -1,6 +1,6 @@
 """Convex clustering with learned feature weights."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -11,11 +11,9 @@ from fusionkit._models.shared.axes import Scaling
 from fusionkit._models.shared.conventions import read_rows
 from fusionkit._models.shared.estimator import FusionModel
 from fusionkit._models.shared.learned_metric import LearnedMetric, spec_of_metric
-from fusionkit._spec.options import GraphLike
 from fusionkit._spec.relevance import measure_relevance
 from fusionkit._utils.types import Floats, Ints, TableLike
 from fusionkit._utils.validation import check_number
-from fusionkit.penalties._built_in import PenaltyLike
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +48,7 @@ class FeatureWeighted(LearnedMetric):
 
 
 @with_shared_parameters
+@dataclass(kw_only=True, eq=False, repr=False)
 class BiconvexClustering(OneToOneFeatureMixin, TransformerMixin, ClusterMixin, FusionModel):
     """Cluster the rows while weighting the columns (Chakraborty and Xu 2023).
 
@@ -92,29 +91,12 @@ class BiconvexClustering(OneToOneFeatureMixin, TransformerMixin, ClusterMixin, F
     ([30, 30], [0, 1, 2])
     """
 
-    cluster_centers_: Floats
-    centroids_: Floats
-    feature_weights_: Floats
+    sparsity: float | None = None
+    floor: float = 0.2
 
-    def __init__(
-        self,
-        n_clusters: int | None = None,
-        *,
-        gamma: float | None = None,
-        sparsity: float | None = None,
-        floor: float = 0.2,
-        graph: GraphLike | None = None,
-        penalty: PenaltyLike = None,
-        min_cluster_size: int | None = None,
-        tol: float = 1e-6,
-        max_iter: int | None = None,
-    ) -> None:
-        super().__init__(
-            n_clusters, gamma=gamma, graph=graph, penalty=penalty, min_cluster_size=min_cluster_size, tol=tol,
-            max_iter=max_iter,
-        )  # fmt: skip
-        self.sparsity = sparsity
-        self.floor = floor
+    cluster_centers_: Floats = field(init=False)
+    centroids_: Floats = field(init=False)
+    feature_weights_: Floats = field(init=False)
 
     def fit(self, X: TableLike, y: object = None) -> Self:
         """Weight the columns and cluster the rows of ``X``. ``y`` is ignored."""

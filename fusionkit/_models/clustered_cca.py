@@ -4,7 +4,7 @@ From Buch, Liston and Grosenick (2024), with no bound on a loading's norm. This 
 minimisers at both ends of the path, and so can use the monotone descent.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self, overload
 
 import numpy as np
@@ -28,10 +28,8 @@ from fusionkit._models.shared.estimator import FusionModel
 from fusionkit._prox.partition import Partition
 from fusionkit._spec.nearest import nearest_rows
 from fusionkit._spec.of_objective import spec_of_objective
-from fusionkit._spec.options import GraphLike
 from fusionkit._utils.types import Floats, Ints, TableLike
 from fusionkit._utils.validation import check_integer, check_number
-from fusionkit.penalties._built_in import PenaltyLike
 
 _ROWS_PER_COLUMN = 3
 
@@ -94,6 +92,7 @@ class LocalPair(Objective):
 
 
 @with_shared_parameters
+@dataclass(kw_only=True, eq=False, repr=False)
 class ClusteredCCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FusionModel):
     """Give each row its own canonical directions between two views, and fuse them into clusters.
 
@@ -140,34 +139,17 @@ class ClusteredCCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FusionMode
     [15, 15, 15]
     """
 
-    x_mean_: Floats
-    y_mean_: Floats
-    x_weights_: Floats
-    y_weights_: Floats
-    x_scores_: Floats
-    y_scores_: Floats
-    correlations_: Floats
-    explained_variance_ratio_: Floats
+    n_components: int = 1
+    shrinkage: float | None = None
 
-    def __init__(
-        self,
-        n_clusters: int | None = None,
-        *,
-        gamma: float | None = None,
-        n_components: int = 1,
-        shrinkage: float | None = None,
-        graph: GraphLike | None = None,
-        penalty: PenaltyLike = None,
-        min_cluster_size: int | None = None,
-        tol: float = 1e-6,
-        max_iter: int | None = None,
-    ) -> None:
-        super().__init__(
-            n_clusters, gamma=gamma, graph=graph, penalty=penalty, min_cluster_size=min_cluster_size, tol=tol,
-            max_iter=max_iter,
-        )  # fmt: skip
-        self.n_components = n_components
-        self.shrinkage = shrinkage
+    x_mean_: Floats = field(init=False)
+    y_mean_: Floats = field(init=False)
+    x_weights_: Floats = field(init=False)
+    y_weights_: Floats = field(init=False)
+    x_scores_: Floats = field(init=False)
+    y_scores_: Floats = field(init=False)
+    correlations_: Floats = field(init=False)
+    explained_variance_ratio_: Floats = field(init=False)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -1,7 +1,7 @@
 """A Gaussian graphical model whose variables fuse."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
@@ -25,13 +25,12 @@ from fusionkit._results.summary import Wording, format_counts, summarise_fit
 from fusionkit._results.text import Summary, Table
 from fusionkit._spec.layout import Layout
 from fusionkit._spec.of_objective import spec_of_objective
-from fusionkit._spec.options import GraphLike, Options, read_graph
+from fusionkit._spec.options import Options, read_graph
 from fusionkit._spec.relevance import FALSE_ALARMS
 from fusionkit._utils.data import Data
 from fusionkit._utils.memory import require_memory
 from fusionkit._utils.types import Floats, Ints, TableLike
 from fusionkit._utils.validation import check_choice, check_integer, check_number
-from fusionkit.penalties._built_in import PenaltyLike
 from fusionkit.selection._selector import LabelCriterion
 
 if TYPE_CHECKING:
@@ -50,6 +49,7 @@ _MOST_TABULATED = 8
 
 
 @with_shared_parameters
+@dataclass(kw_only=True, eq=False, repr=False)
 class ClusteredGraphicalModel(FusionModel):
     """Estimate a precision matrix, and cluster the columns of ``X`` by their partial correlations.
 
@@ -119,29 +119,13 @@ class ClusteredGraphicalModel(FusionModel):
     [0, 0, 0, 0, 1, 1, 1, 1]
     """
 
-    precision_: Floats
-    covariance_: Floats
-    partial_correlations_: Floats
-    location_: Floats
-    shrinkage_: float
+    shrinkage: float | Literal["auto"] = 0.0
 
-    def __init__(
-        self,
-        n_clusters: int | None = None,
-        *,
-        gamma: float | None = None,
-        shrinkage: float | Literal["auto"] = 0.0,
-        graph: GraphLike | None = None,
-        penalty: PenaltyLike = None,
-        min_cluster_size: int | None = None,
-        tol: float = 1e-6,
-        max_iter: int | None = None,
-    ) -> None:
-        super().__init__(
-            n_clusters, gamma=gamma, graph=graph, penalty=penalty, min_cluster_size=min_cluster_size, tol=tol,
-            max_iter=max_iter,
-        )  # fmt: skip
-        self.shrinkage = shrinkage
+    precision_: Floats = field(init=False)
+    covariance_: Floats = field(init=False)
+    partial_correlations_: Floats = field(init=False)
+    location_: Floats = field(init=False)
+    shrinkage_: float = field(init=False)
 
     def fit(self, X: TableLike, y: object = None) -> Self:
         """Fit the precision matrix and cluster the columns of ``X``. ``y`` is ignored."""

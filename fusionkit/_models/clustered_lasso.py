@@ -1,6 +1,6 @@
 """A regression whose coefficients fuse with each other and with zero."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -17,17 +17,14 @@ from fusionkit._models.shared.dispersion import Dispersion
 from fusionkit._models.shared.formulation import Formulation, FusedDesign, FusedTerm, layout_of
 from fusionkit._models.shared.linear import Linear
 from fusionkit._models.shared.outcome import Outcome, pooled_fit
-from fusionkit._models.shared.regression import FusionRegression, SelectLike, with_regression_parameters
+from fusionkit._models.shared.regression import FusionRegression, with_regression_parameters
 from fusionkit._models.shared.rows import Rows
 from fusionkit._models.shared.unfused import Coefficients, regress
 from fusionkit._prox.block import Block
 from fusionkit._prox.partition import Partition
-from fusionkit._spec.options import GraphLike
 from fusionkit._utils.reporting import ignoring
 from fusionkit._utils.types import Auto, Floats, Ints, TableLike
 from fusionkit._utils.validation import check_choice, check_number
-from fusionkit.losses._names import LossLike
-from fusionkit.penalties._built_in import PenaltyLike
 
 _RIDGES = np.geomspace(1e-8, 10, 19)
 _MOST_EXACT_COLUMNS = 500
@@ -82,6 +79,7 @@ class ColumnRegression(Linear):
 
 
 @with_regression_parameters
+@dataclass(kw_only=True, eq=False, repr=False)
 class ClusteredLasso(FusionRegression):
     """Group the columns into sets that share one coefficient, which may be zero (She 2010).
 
@@ -128,36 +126,14 @@ class ClusteredLasso(FusionRegression):
     [2.0, 2.0, 2.0, 0.0, 0.0, 0.0, -1.0, -1.0, -1.0]
     """
 
-    coef_: Floats
-    cluster_coef_: Floats
-    intercept_: float
-    sparsity_: float
+    sparsity: float | Auto = "auto"
+    fit_intercept: bool = True
+    min_cluster_size: int | None = 1
 
-    def __init__(
-        self,
-        n_clusters: int | None = None,
-        *,
-        gamma: float | None = None,
-        select: SelectLike = "auto",
-        sparsity: float | Auto = "auto",
-        fit_intercept: bool = True,
-        loss: LossLike = "squared",
-        frequency_weights: bool = False,
-        graph: GraphLike | None = None,
-        penalty: PenaltyLike = None,
-        min_cluster_size: int | None = 1,
-        tol: float = 1e-6,
-        max_iter: int | None = None,
-    ) -> None:
-        super().__init__(
-            n_clusters, gamma=gamma, graph=graph, penalty=penalty, min_cluster_size=min_cluster_size, tol=tol,
-            max_iter=max_iter,
-        )  # fmt: skip
-        self.select = select
-        self.sparsity = sparsity
-        self.fit_intercept = fit_intercept
-        self.loss = loss
-        self.frequency_weights = frequency_weights
+    coef_: Floats = field(init=False)
+    cluster_coef_: Floats = field(init=False)
+    intercept_: float = field(init=False)
+    sparsity_: float = field(init=False)
 
     @with_regression_parameters
     def fit(

@@ -4,7 +4,7 @@ From Buch, Liston and Grosenick (2024), with no bound on a loading's norm. This 
 minimisers at both ends of the path, and so can use the monotone descent.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -17,10 +17,8 @@ from fusionkit._models.shared.conventions import read_rows
 from fusionkit._models.shared.estimator import FusionModel
 from fusionkit._prox.partition import Partition
 from fusionkit._spec.of_objective import spec_of_objective
-from fusionkit._spec.options import GraphLike
 from fusionkit._utils.types import Floats, Ints, TableLike
 from fusionkit._utils.validation import check_integer
-from fusionkit.penalties._built_in import PenaltyLike
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +51,7 @@ class LocalAxis(Objective):
 
 
 @with_shared_parameters
+@dataclass(kw_only=True, eq=False, repr=False)
 class ClusteredLLE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, FusionModel):
     """Give each row its own principal axis, and fuse the axes into clusters.
 
@@ -97,30 +96,14 @@ class ClusteredLLE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
     ([10, 10, 10], [1.0])
     """
 
-    mean_: Floats
-    components_: Floats
-    loadings_: Floats
-    scores_: Floats
-    explained_variance_: Floats
-    explained_variance_ratio_: Floats
+    n_components: int = 1
 
-    def __init__(
-        self,
-        n_clusters: int | None = None,
-        *,
-        gamma: float | None = None,
-        n_components: int = 1,
-        graph: GraphLike | None = None,
-        penalty: PenaltyLike = None,
-        min_cluster_size: int | None = None,
-        tol: float = 1e-6,
-        max_iter: int | None = None,
-    ) -> None:
-        super().__init__(
-            n_clusters, gamma=gamma, graph=graph, penalty=penalty, min_cluster_size=min_cluster_size, tol=tol,
-            max_iter=max_iter,
-        )  # fmt: skip
-        self.n_components = n_components
+    mean_: Floats = field(init=False)
+    components_: Floats = field(init=False)
+    loadings_: Floats = field(init=False)
+    scores_: Floats = field(init=False)
+    explained_variance_: Floats = field(init=False)
+    explained_variance_ratio_: Floats = field(init=False)
 
     def fit(self, X: TableLike, y: object = None) -> Self:
         """Fit the axes and cluster the rows of ``X``. ``y`` is ignored."""

@@ -1,6 +1,6 @@
 """Principal components whose scores are fused."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -14,11 +14,9 @@ from fusionkit._models.shared.conventions import read_rows
 from fusionkit._models.shared.estimator import FusionModel
 from fusionkit._prox.partition import Partition
 from fusionkit._spec.of_objective import spec_of_objective
-from fusionkit._spec.options import GraphLike
 from fusionkit._utils.reading import read_data
 from fusionkit._utils.types import Floats, Ints, TableLike
 from fusionkit._utils.validation import check_integer
-from fusionkit.penalties._built_in import PenaltyLike
 
 _DEFAULT_RANK = 5
 
@@ -91,6 +89,7 @@ class LowRank(Objective):
 
 
 @with_shared_parameters
+@dataclass(kw_only=True, eq=False, repr=False)
 class ClusteredPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, FusionModel):
     """Find a subspace and a clustering within it together.
 
@@ -134,29 +133,13 @@ class ClusteredPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
     ([0, 0, 0, 1, 1, 1], [[0.58, 0.58, 0.58]])
     """
 
-    mean_: Floats
-    components_: Floats
-    scores_: Floats
-    explained_variance_: Floats
-    explained_variance_ratio_: Floats
+    n_components: int | None = None
 
-    def __init__(
-        self,
-        n_clusters: int | None = None,
-        *,
-        gamma: float | None = None,
-        n_components: int | None = None,
-        graph: GraphLike | None = None,
-        penalty: PenaltyLike = None,
-        min_cluster_size: int | None = None,
-        tol: float = 1e-6,
-        max_iter: int | None = None,
-    ) -> None:
-        super().__init__(
-            n_clusters, gamma=gamma, graph=graph, penalty=penalty, min_cluster_size=min_cluster_size, tol=tol,
-            max_iter=max_iter,
-        )  # fmt: skip
-        self.n_components = n_components
+    mean_: Floats = field(init=False)
+    components_: Floats = field(init=False)
+    scores_: Floats = field(init=False)
+    explained_variance_: Floats = field(init=False)
+    explained_variance_ratio_: Floats = field(init=False)
 
     def fit(self, X: TableLike, y: object = None) -> Self:
         """Fit the subspace and cluster the rows of ``X``. ``y`` is ignored."""

@@ -1,12 +1,12 @@
 """The three verbs as scikit-learn estimators."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import ClassVar, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from sklearn.base import (
-    BaseEstimator,
     BiclusterMixin,
     ClassNamePrefixFeaturesOutMixin,
     ClusterMixin,
@@ -18,6 +18,7 @@ from sklearn.utils import Tags
 from fusionkit._api.docstrings import with_shared_parameters
 from fusionkit._api.verbs import bicluster, cluster, cocluster
 from fusionkit._models.shared.conventions import keep_fit, read_rows, with_input_tags
+from fusionkit._models.shared.estimator import FusionModel
 from fusionkit._results.results import Fit
 from fusionkit._spec.effects import EffectsLike
 from fusionkit._spec.nearest import distances_to
@@ -27,66 +28,30 @@ from fusionkit._utils.reading import read_data
 from fusionkit._utils.types import Auto, Counts, Device, Floats, Ints, Mask, Progress, Seed, Solver, TableLike
 from fusionkit._utils.validation import check_integer
 from fusionkit.losses._names import LossLike
-from fusionkit.penalties._built_in import PenaltyLike
 from fusionkit.selection._choice import SelectorLike
 
 _MOST_SCORED_ROWS = 10_000
 
 
-class VerbEstimator(BaseEstimator):
+@dataclass(kw_only=True, eq=False, repr=False)
+class VerbEstimator(FusionModel):
     """Calls ``_verb`` with its parameters, and shows the fit as plain arrays."""
 
-    _verb: ClassVar[Callable[..., Fit]]
-    result_: Fit
-    labels_: Ints
-    gamma_: float
-    objective_: float
-    gap_: float
-    converged_: bool
-    n_iter_: int
-    n_features_in_: int
-    feature_names_in_: NDArray[np.object_]
+    n_clusters: Counts = field(default=None, kw_only=False)  # type: ignore[assignment]
+    graph: GraphLike | GraphsLike | None = None  # type: ignore[assignment]
+    loss: LossLike = "squared"
+    sparsity: float | Auto = 0.0
+    select: SelectorLike = "auto"
+    standardize: bool = False
+    norm: float = 2
+    solver: Solver = "auto"
+    device: Device = "cpu"
+    n_shards: int | None = None
+    random_state: Seed = 0
+    n_jobs: int | None = None
+    progress: Progress = "auto"
 
-    def __init__(
-        self,
-        n_clusters: Counts = None,
-        *,
-        gamma: float | None = None,
-        graph: GraphLike | GraphsLike | None = None,
-        loss: LossLike = "squared",
-        penalty: PenaltyLike = None,
-        sparsity: float | Auto = 0.0,
-        select: SelectorLike = "auto",
-        standardize: bool = False,
-        min_cluster_size: int | None = None,
-        norm: float = 2,
-        solver: Solver = "auto",
-        tol: float = 1e-6,
-        max_iter: int | None = None,
-        device: Device = "cpu",
-        n_shards: int | None = None,
-        random_state: Seed = 0,
-        n_jobs: int | None = None,
-        progress: Progress = "auto",
-    ) -> None:
-        self.n_clusters = n_clusters
-        self.gamma = gamma
-        self.graph = graph
-        self.loss = loss
-        self.penalty = penalty
-        self.sparsity = sparsity
-        self.select = select
-        self.standardize = standardize
-        self.min_cluster_size = min_cluster_size
-        self.norm = norm
-        self.solver = solver
-        self.tol = tol
-        self.max_iter = max_iter
-        self.device = device
-        self.n_shards = n_shards
-        self.random_state = random_state
-        self.n_jobs = n_jobs
-        self.progress = progress
+    _verb: ClassVar[Callable[..., Fit]]
 
     def __sklearn_tags__(self) -> Tags:
         return with_input_tags(super().__sklearn_tags__(), holes=True)
@@ -177,7 +142,6 @@ class ConvexClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluste
     """
 
     _verb = cluster
-    n_clusters_: int
 
     def transform(self, X: TableLike) -> Floats:
         """The Euclidean distance from each row of ``X`` to each of ``cluster_centers_``.
@@ -227,6 +191,7 @@ class ConvexClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluste
 
 
 @with_shared_parameters
+@dataclass(kw_only=True, eq=False, repr=False)
 class ConvexBiclustering(BiclusterMixin, VerbEstimator):
     """Convex biclustering as a scikit-learn estimator: :func:`bicluster`, which gives the objective.
 
@@ -265,41 +230,11 @@ class ConvexBiclustering(BiclusterMixin, VerbEstimator):
     ((6, 8), (4, 3))
     """
 
-    _verb = bicluster
-    n_clusters_: tuple[int, int]
+    effects: EffectsLike = "auto"
+    flip: bool = False
 
-    def __init__(
-        self,
-        n_clusters: Counts = None,
-        *,
-        gamma: float | None = None,
-        graph: GraphLike | GraphsLike | None = None,
-        loss: LossLike = "squared",
-        penalty: PenaltyLike = None,
-        sparsity: float | Auto = 0.0,
-        select: SelectorLike = "auto",
-        standardize: bool = False,
-        effects: EffectsLike = "auto",
-        flip: bool = False,
-        min_cluster_size: int | None = None,
-        norm: float = 2,
-        solver: Solver = "auto",
-        tol: float = 1e-6,
-        max_iter: int | None = None,
-        device: Device = "cpu",
-        n_shards: int | None = None,
-        random_state: Seed = 0,
-        n_jobs: int | None = None,
-        progress: Progress = "auto",
-    ) -> None:
-        super().__init__(
-            n_clusters, gamma=gamma, graph=graph, loss=loss, penalty=penalty, sparsity=sparsity,
-            select=select, standardize=standardize, min_cluster_size=min_cluster_size, norm=norm,
-            solver=solver, tol=tol, max_iter=max_iter, device=device, n_shards=n_shards,
-            random_state=random_state, n_jobs=n_jobs, progress=progress,
-        )  # fmt: skip
-        self.effects = effects
-        self.flip = flip
+    _verb = bicluster
+    n_clusters_: tuple[int, int] = field(init=False)  # type: ignore[assignment]
 
     @property
     def row_labels_(self) -> Ints:
@@ -338,6 +273,7 @@ class ConvexBiclustering(BiclusterMixin, VerbEstimator):
 
 
 @with_shared_parameters
+@dataclass(kw_only=True, eq=False, repr=False)
 class TensorCoclustering(VerbEstimator):
     """Convex co-clustering as a scikit-learn estimator: :func:`cocluster`, which gives the objective.
 
@@ -375,43 +311,12 @@ class TensorCoclustering(VerbEstimator):
     ((2, None, 2), [0, 0, 1, 1])
     """
 
-    _verb = cocluster
-    n_clusters_: tuple[int | None, ...]
+    modes: Sequence[int] | None = None
+    effects: EffectsLike = "auto"
+    flip: bool = False
 
-    def __init__(
-        self,
-        n_clusters: Counts = None,
-        *,
-        gamma: float | None = None,
-        modes: Sequence[int] | None = None,
-        graph: GraphLike | GraphsLike | None = None,
-        loss: LossLike = "squared",
-        penalty: PenaltyLike = None,
-        sparsity: float | Auto = 0.0,
-        select: SelectorLike = "auto",
-        standardize: bool = False,
-        effects: EffectsLike = "auto",
-        flip: bool = False,
-        min_cluster_size: int | None = None,
-        norm: float = 2,
-        solver: Solver = "auto",
-        tol: float = 1e-6,
-        max_iter: int | None = None,
-        device: Device = "cpu",
-        n_shards: int | None = None,
-        random_state: Seed = 0,
-        n_jobs: int | None = None,
-        progress: Progress = "auto",
-    ) -> None:
-        super().__init__(
-            n_clusters, gamma=gamma, graph=graph, loss=loss, penalty=penalty, sparsity=sparsity,
-            select=select, standardize=standardize, min_cluster_size=min_cluster_size, norm=norm,
-            solver=solver, tol=tol, max_iter=max_iter, device=device, n_shards=n_shards,
-            random_state=random_state, n_jobs=n_jobs, progress=progress,
-        )  # fmt: skip
-        self.modes = modes
-        self.effects = effects
-        self.flip = flip
+    _verb = cocluster
+    n_clusters_: tuple[int | None, ...] = field(init=False)  # type: ignore[assignment]
 
     def __sklearn_tags__(self) -> Tags:
         return with_input_tags(super().__sklearn_tags__(), holes=True, tensors=True)

@@ -1,6 +1,6 @@
 """Diffusion coordinates, as a step before clustering."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -174,6 +174,7 @@ def automatic_dimension(values: Floats, time: int) -> int:
     return int(np.sum(np.maximum(values / values[0], 0) ** time >= _LEAST_WEIGHT))
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class DiffusionMap(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Embed rows so that distance reflects how slowly a random walk passes between them.
 
@@ -220,25 +221,16 @@ class DiffusionMap(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     True
     """
 
-    embedding_: Floats
-    eigenvalues_: Floats
-    n_components_: int
-    diffusion_time_: int
+    n_components: int | None = field(default=None, kw_only=False)
+    n_neighbors: int = 10
+    bandwidth: float = 1.0
+    alpha: float = 0.5
+    diffusion_time: int | None = None
 
-    def __init__(
-        self,
-        n_components: int | None = None,
-        *,
-        n_neighbors: int = 10,
-        bandwidth: float = 1.0,
-        alpha: float = 0.5,
-        diffusion_time: int | None = None,
-    ) -> None:
-        self.n_components = n_components
-        self.n_neighbors = n_neighbors
-        self.bandwidth = bandwidth
-        self.alpha = alpha
-        self.diffusion_time = diffusion_time
+    embedding_: Floats = field(init=False)
+    eigenvalues_: Floats = field(init=False)
+    n_components_: int = field(init=False)
+    diffusion_time_: int = field(init=False)
 
     def __sklearn_tags__(self) -> Tags:
         return with_input_tags(super().__sklearn_tags__())

@@ -1,7 +1,7 @@
 """A generalised linear model in which the levels of each factor fuse."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, Literal, Self
 
@@ -27,7 +27,7 @@ from fusionkit._models.shared.formulation import (
 from fusionkit._models.shared.linear import DesignRegression
 from fusionkit._models.shared.outcome import pooled_fit
 from fusionkit._models.shared.quadratic_model import quadratic_model
-from fusionkit._models.shared.regression import FusionRegression, SelectLike, with_regression_parameters
+from fusionkit._models.shared.regression import FusionRegression, with_regression_parameters
 from fusionkit._models.shared.rows import Rows, no_columns
 from fusionkit._models.shared.unfused import Coefficients
 from fusionkit._prox.partition import Partition
@@ -40,8 +40,6 @@ from fusionkit._utils.reading import read_data
 from fusionkit._utils.reporting import warn
 from fusionkit._utils.types import Floats, Ints, TableLike
 from fusionkit._utils.validation import check_choice, check_integer
-from fusionkit.losses._names import LossLike
-from fusionkit.penalties._built_in import PenaltyLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -58,6 +56,7 @@ _MANY_ROWS, _MOST_DENSE_COLUMNS = 5_000, 1_500
 
 
 @with_regression_parameters
+@dataclass(kw_only=True, eq=False, repr=False)
 class FusedGLM(FusionRegression):
     """A GLM in which the levels of each factor fuse, beside numeric terms (Gertheiss and Tutz 2010).
 
@@ -106,6 +105,7 @@ class FusedGLM(FusionRegression):
         For each factor, a Series from each level to its effect on the link scale. The first has 0.
     graphs_ : dict
         For each factor, the :class:`Graph` with the weights ``w``, on those of its levels that have rows.
+        If the weights were then adapted to the chosen clusters, ``result_.graph`` has the adapted ones.
     coef_ : ndarray of shape (numeric columns,)
     intercept_ : float
     labels_ : ndarray of shape (levels with rows,)
@@ -132,40 +132,19 @@ class FusedGLM(FusionRegression):
     {'Intercept': 0.5, 'town[cluster 1]': 2.9}
     """
 
-    levels_: dict[Hashable, pd.Series]
-    effects_: dict[Hashable, pd.Series]
-    graphs_: dict[Hashable, Graph]
-    coef_: Floats
-    intercept_: float
+    graphs: Mapping[Hashable, Any] | None = None
+    edge_weights: EdgeWeights = "adaptive"
+
+    levels_: dict[Hashable, pd.Series] = field(init=False)
+    effects_: dict[Hashable, pd.Series] = field(init=False)
+    graphs_: dict[Hashable, Graph] = field(init=False)
+    coef_: Floats = field(init=False)
+    intercept_: float = field(init=False)
 
     _keeps_factors = True
     # The graph is made of ``graphs``, and a level that stands alone is no outlier.
-    graph, min_cluster_size = None, 1
-
-    def __init__(
-        self,
-        n_clusters: int | None = None,
-        *,
-        gamma: float | None = None,
-        select: SelectLike = "auto",
-        graphs: Mapping[Hashable, Any] | None = None,
-        edge_weights: EdgeWeights = "adaptive",
-        loss: LossLike = "squared",
-        frequency_weights: bool = False,
-        penalty: PenaltyLike = None,
-        tol: float = 1e-6,
-        max_iter: int | None = None,
-    ) -> None:
-        self.n_clusters = n_clusters
-        self.gamma = gamma
-        self.select = select
-        self.graphs = graphs
-        self.edge_weights = edge_weights
-        self.loss = loss
-        self.frequency_weights = frequency_weights
-        self.penalty = penalty
-        self.tol = tol
-        self.max_iter = max_iter
+    graph: None = field(default=None, init=False)
+    min_cluster_size: int = field(default=1, init=False)
 
     @with_regression_parameters
     def fit(
@@ -307,9 +286,10 @@ class FusedGLM(FusionRegression):
             adopt=adopt,
             label_cost=cost,
         )
-        is_chosen = self.gamma is None and self.n_clusters is None
-        if is_chosen and n_observations >= _MANY_ROWS and size + len(names) <= _MOST_DENSE_COLUMNS:
-            return replace(formulation, stand_in=quadratic_model(formulation, regression))
+        if self.gamma is None and n_observations >= _MANY_ROWS and size + len(names) <= _MOST_DENSE_COLUMNS:
+            stand_in = quadratic_model(formulation, regression)
+            spec = replace(formulation.spec, known_pilot=stand_in.spec.pilot)
+            return replace(formulation, spec=spec, stand_in=stand_in)
         return formulation
 
     def _by_level(self, values: list[Any], name: str) -> dict[Hashable, pd.Series]:

@@ -1,6 +1,6 @@
 """Convex clustering with a learned Mahalanobis metric."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -11,11 +11,9 @@ from fusionkit._models.shared.axes import Scaling, whitening
 from fusionkit._models.shared.conventions import read_rows
 from fusionkit._models.shared.estimator import FusionModel
 from fusionkit._models.shared.learned_metric import LearnedMetric, spec_of_metric
-from fusionkit._spec.options import GraphLike
 from fusionkit._utils.memory import require_memory
 from fusionkit._utils.types import Floats, Ints, TableLike
 from fusionkit._utils.validation import check_number
-from fusionkit.penalties._built_in import PenaltyLike
 
 _SAMPLE = 600
 _ROUNDS = 12
@@ -64,6 +62,7 @@ def neighborhood_whitening(rows: Floats, floor: float) -> Floats:
 
 
 @with_shared_parameters
+@dataclass(kw_only=True, eq=False, repr=False)
 class MetricLearningClustering(OneToOneFeatureMixin, TransformerMixin, ClusterMixin, FusionModel):
     """Cluster the rows while learning the shape of the clusters (after Sui, Xu, Qian and Liu 2018).
 
@@ -101,27 +100,11 @@ class MetricLearningClustering(OneToOneFeatureMixin, TransformerMixin, ClusterMi
     [50, 50]
     """
 
-    cluster_centers_: Floats
-    centroids_: Floats
-    metric_: Floats
+    floor: float | None = None
 
-    def __init__(
-        self,
-        n_clusters: int | None = None,
-        *,
-        gamma: float | None = None,
-        floor: float | None = None,
-        graph: GraphLike | None = None,
-        penalty: PenaltyLike = None,
-        min_cluster_size: int | None = None,
-        tol: float = 1e-6,
-        max_iter: int | None = None,
-    ) -> None:
-        super().__init__(
-            n_clusters, gamma=gamma, graph=graph, penalty=penalty, min_cluster_size=min_cluster_size, tol=tol,
-            max_iter=max_iter,
-        )  # fmt: skip
-        self.floor = floor
+    cluster_centers_: Floats = field(init=False)
+    centroids_: Floats = field(init=False)
+    metric_: Floats = field(init=False)
 
     def fit(self, X: TableLike, y: object = None) -> Self:
         """Learn the metric and cluster the rows of ``X``. ``y`` is ignored."""

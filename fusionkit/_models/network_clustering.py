@@ -1,6 +1,6 @@
 """The communities of one network, and their tree."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -29,7 +29,6 @@ from fusionkit._utils.reading import read_data
 from fusionkit._utils.reporting import warn
 from fusionkit._utils.types import Floats, Ints, Names
 from fusionkit._utils.validation import check_integer
-from fusionkit.penalties._built_in import PenaltyLike
 from fusionkit.selection._cut import Cut, Trees
 from fusionkit.selection._selector import LabelCriterion
 
@@ -48,6 +47,7 @@ _BYTES_PER_ENTRY, _BYTES_PER_COORDINATE = 100, 64
 
 
 @with_shared_parameters
+@dataclass(kw_only=True, eq=False, repr=False)
 class NetworkClustering(ClusterMixin, FusionModel):
     """Find the communities of an undirected network, by fusing its nodes along its edges.
 
@@ -103,26 +103,10 @@ class NetworkClustering(ClusterMixin, FusionModel):
     (True, (17, 4))
     """
 
-    embedding_: Floats
-    n_components_: int
+    n_components: int | None = None
 
-    def __init__(
-        self,
-        n_clusters: int | None = None,
-        *,
-        gamma: float | None = None,
-        n_components: int | None = None,
-        graph: GraphLike | None = None,
-        penalty: PenaltyLike = None,
-        min_cluster_size: int | None = None,
-        tol: float = 1e-6,
-        max_iter: int | None = None,
-    ) -> None:
-        super().__init__(
-            n_clusters, gamma=gamma, graph=graph, penalty=penalty, min_cluster_size=min_cluster_size, tol=tol,
-            max_iter=max_iter,
-        )  # fmt: skip
-        self.n_components = n_components
+    embedding_: Floats = field(init=False)
+    n_components_: int = field(init=False)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

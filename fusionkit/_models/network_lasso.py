@@ -1,5 +1,6 @@
 """A regression with a coefficient vector at each node of a graph."""
 
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -31,14 +32,11 @@ from fusionkit._models.shared.formulation import (
 )
 from fusionkit._models.shared.linear import Centring, DesignRegression, Linear, UnitRegression
 from fusionkit._models.shared.outcome import Outcome, pooled_fit
-from fusionkit._models.shared.regression import FusionRegression, SelectLike, with_regression_parameters
+from fusionkit._models.shared.regression import FusionRegression, with_regression_parameters
 from fusionkit._models.shared.rows import Rows
 from fusionkit._models.shared.unfused import Coefficients
-from fusionkit._spec.options import GraphLike
 from fusionkit._utils.types import Floats, Ints, Mask, TableLike
 from fusionkit._utils.validation import check_flag, check_number
-from fusionkit.losses._names import LossLike
-from fusionkit.penalties._built_in import PenaltyLike
 
 _RIDGE_SHARE = 1e-3
 _RIDGE = 0.05  # in rows' worth of information
@@ -79,6 +77,7 @@ def lighter_across(graph: Graph, squares: Floats, typical: float) -> Graph:
 
 
 @with_regression_parameters
+@dataclass(kw_only=True, eq=False, repr=False)
 class NetworkLasso(FusionRegression):
     """Give each row its own coefficients, and fuse them along a graph (Hallac, Leskovec and Boyd 2015).
 
@@ -134,44 +133,19 @@ class NetworkLasso(FusionRegression):
     [2.0, -2.0]
     """
 
-    coef_: Floats
-    cluster_coef_: Floats | dict[str, Floats]
-    intercept_: Floats
+    separate: bool = False
+    shared: Columns = None
+    ridge: float | None = None
+    fit_intercept: bool = True
+
+    coef_: Floats = field(init=False)
+    cluster_coef_: Floats | dict[str, Floats] = field(init=False)
+    intercept_: Floats = field(init=False)
 
     _extra = "locations"
     __metadata_request__fit: ClassVar = {"locations": True}
     __metadata_request__predict: ClassVar = {"locations": True}
     __metadata_request__score: ClassVar = {"locations": True}
-
-    def __init__(
-        self,
-        n_clusters: int | None = None,
-        *,
-        gamma: float | None = None,
-        select: SelectLike = "auto",
-        separate: bool = False,
-        shared: Columns = None,
-        ridge: float | None = None,
-        fit_intercept: bool = True,
-        loss: LossLike = "squared",
-        frequency_weights: bool = False,
-        graph: GraphLike | None = None,
-        penalty: PenaltyLike = None,
-        min_cluster_size: int | None = None,
-        tol: float = 1e-6,
-        max_iter: int | None = None,
-    ) -> None:
-        super().__init__(
-            n_clusters, gamma=gamma, graph=graph, penalty=penalty, min_cluster_size=min_cluster_size, tol=tol,
-            max_iter=max_iter,
-        )  # fmt: skip
-        self.select = select
-        self.separate = separate
-        self.shared = shared
-        self.ridge = ridge
-        self.fit_intercept = fit_intercept
-        self.loss = loss
-        self.frequency_weights = frequency_weights
 
     @with_regression_parameters
     def fit(
@@ -212,7 +186,7 @@ class NetworkLasso(FusionRegression):
         given, (rows, kept) = rows, rows.condensed(merge=False)
         design, names = with_intercept(rows.X.values, rows.names, self.fit_intercept)
         self._varies = varies = self._varying_columns(rows)
-        (terms, _), n, self._coordinates = split_names(names, varies), len(rows), _places(rows)
+        (terms, _), n, self._locations = split_names(names, varies), len(rows), _places(rows)
         keeps_penalty = check_flag("separate", self.separate) or self.graph is not None
         centring = Centring.of(
             design,
@@ -243,7 +217,7 @@ class NetworkLasso(FusionRegression):
             if graph
             else self._default_graphs(design[:, varies], pooled.eta, squares[varies])
         )
-        repeats, coordinates = rows.repeats(given.n_observations), self._coordinates
+        repeats, coordinates = rows.repeats(given.n_observations), self._locations
         cost = partial(label_cost, graph=graphs[0], masses=repeats)
         if self.separate:
             regression = _one_by_one(regression)
@@ -306,7 +280,7 @@ class NetworkLasso(FusionRegression):
     def _default_graphs(self, varying: Floats, pooled: Floats, squares: Floats) -> list[Graph]:
         """One for all the coefficients, or one for each."""
         # Weights by distance would pull the borders towards chance gaps.
-        graph = build_graph(self._coordinates, weights="uniform")
+        graph = build_graph(self._locations, weights="uniform")
         whitened, by_term = local_differences(graph, self._outcome, varying, pooled)
         steps = by_term**2 * squares if self.separate else np.sum(whitened**2, axis=1, keepdims=True)
         graphs = [lighter_across(graph, column, steps.sum() / max(steps.size, 1)) for column in steps.T]
@@ -317,7 +291,7 @@ class NetworkLasso(FusionRegression):
         )
 
     def _nodes(self, rows: Rows) -> Ints:
-        return nodes_or_nearest(rows, self._node_of, self._coordinates, _places(rows))
+        return nodes_or_nearest(rows, self._node_of, self._locations, _places(rows))
 
     def _linear_predictor(self, rows: Rows) -> Floats:
         design = with_intercept(rows.X.values, [], self.fit_intercept)[0]

@@ -1,6 +1,6 @@
 """A regression whose intercepts or slopes differ between latent subgroups."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -30,24 +30,23 @@ from fusionkit._models.shared.formulation import (
 from fusionkit._models.shared.identifiers import positions_among
 from fusionkit._models.shared.linear import Centring, UnitRegression
 from fusionkit._models.shared.outcome import pooled_fit
-from fusionkit._models.shared.regression import FusionRegression, SelectLike, with_regression_parameters
+from fusionkit._models.shared.regression import FusionRegression, with_regression_parameters
 from fusionkit._models.shared.rows import Rows, by_index
 from fusionkit._models.shared.serial import Panel
 from fusionkit._models.shared.unfused import Coefficients, unit_design
 from fusionkit._prox.partition import sum_by_label
-from fusionkit._spec.options import GraphLike, read_graph
+from fusionkit._spec.options import read_graph
 from fusionkit._utils.data import Data
 from fusionkit._utils.memory import require_memory
 from fusionkit._utils.types import Floats, Ints, Mask, TableLike
 from fusionkit._utils.validation import check_flag
-from fusionkit.losses._names import LossLike
-from fusionkit.penalties._built_in import PenaltyLike
 
 _SHARPENING_ROUNDS = 30
 _ANCHORS = 100
 
 
 @with_regression_parameters
+@dataclass(kw_only=True, eq=False, repr=False)
 class SubgroupRegression(FusionRegression):
     """Shared coefficients beside intercepts or slopes that fuse into subgroups (Ma and Huang 2017).
 
@@ -102,48 +101,23 @@ class SubgroupRegression(FusionRegression):
     ([3.0], 10.0)
     """
 
-    coef_: Floats
-    cluster_coef_: Floats
-    group_coef_: Floats
-    intercept_: float
-    groups_: NDArray[np.generic]
-    group_labels_: Ints
-    group_intercepts_: Floats
+    slopes: Columns = None
+    fuse_intercept: bool = True
+    fixed_effects: bool = False
+    fit_intercept: bool = True
+
+    coef_: Floats = field(init=False)
+    cluster_coef_: Floats = field(init=False)
+    group_coef_: Floats = field(init=False)
+    intercept_: float = field(init=False)
+    groups_: NDArray[np.generic] = field(init=False)
+    group_labels_: Ints = field(init=False)
+    group_intercepts_: Floats = field(init=False)
 
     _extra = "groups"
     __metadata_request__fit: ClassVar = {"groups": True}
     __metadata_request__predict: ClassVar = {"groups": True}
     __metadata_request__score: ClassVar = {"groups": True}
-
-    def __init__(
-        self,
-        n_clusters: int | None = None,
-        *,
-        gamma: float | None = None,
-        select: SelectLike = "auto",
-        slopes: Columns = None,
-        fuse_intercept: bool = True,
-        fixed_effects: bool = False,
-        fit_intercept: bool = True,
-        loss: LossLike = "squared",
-        frequency_weights: bool = False,
-        graph: GraphLike | None = None,
-        penalty: PenaltyLike = None,
-        min_cluster_size: int | None = None,
-        tol: float = 1e-6,
-        max_iter: int | None = None,
-    ) -> None:
-        super().__init__(
-            n_clusters, gamma=gamma, graph=graph, penalty=penalty, min_cluster_size=min_cluster_size, tol=tol,
-            max_iter=max_iter,
-        )  # fmt: skip
-        self.select = select
-        self.slopes = slopes
-        self.fixed_effects = fixed_effects
-        self.fuse_intercept = fuse_intercept
-        self.fit_intercept = fit_intercept
-        self.loss = loss
-        self.frequency_weights = frequency_weights
 
     @with_regression_parameters
     def fit(

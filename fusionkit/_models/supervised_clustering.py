@@ -1,7 +1,7 @@
 """Clusters of rows that an outcome helps to find."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import ClassVar, Self
 
@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from fusionkit._fitting.linear_form import LinearForm
 from fusionkit._fitting.objective import Objective, Quadratic
-from fusionkit._models.shared.choice import Criterion
+from fusionkit._models.shared.choice import RefitSelector
 from fusionkit._models.shared.code_length import label_cost
 from fusionkit._models.shared.columns import with_intercept, without_aliases
 from fusionkit._models.shared.conventions import read_rows
@@ -29,17 +29,14 @@ from fusionkit._models.shared.formulation import (
 )
 from fusionkit._models.shared.linear import Centring, UnitRegression
 from fusionkit._models.shared.outcome import pooled_fit
-from fusionkit._models.shared.regression import FusionRegression, SelectLike, with_regression_parameters
+from fusionkit._models.shared.regression import FusionRegression, with_regression_parameters
 from fusionkit._models.shared.rows import Rows, read_new_frame
 from fusionkit._models.shared.unfused import Coefficients
 from fusionkit._prox.partition import Partition
 from fusionkit._spec.nearest import nearest_rows
-from fusionkit._spec.options import GraphLike
 from fusionkit._utils.types import Floats, Ints, TableLike
 from fusionkit._utils.validation import check_number
-from fusionkit.losses._names import LossLike
 from fusionkit.losses._preparation import null_deviance
-from fusionkit.penalties._built_in import PenaltyLike
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +98,7 @@ class _SupervisedFormulation(Formulation):
 
 
 @with_regression_parameters
+@dataclass(kw_only=True, eq=False, repr=False)
 class SupervisedClustering(FusionRegression):
     """Cluster the rows of ``X`` together with their effects on an outcome (Wang, Yao and Allen 2020).
 
@@ -145,40 +143,18 @@ class SupervisedClustering(FusionRegression):
     ([20, 20], [1.0, 9.0])
     """
 
-    cluster_centers_: Floats
-    coef_: Floats
-    cluster_coef_: Floats
-    intercept_: Floats
-    weight_: float
+    supervision: float = 1.0
+
+    cluster_centers_: Floats = field(init=False)
+    coef_: Floats = field(init=False)
+    cluster_coef_: Floats = field(init=False)
+    intercept_: Floats = field(init=False)
+    weight_: float = field(init=False)
 
     _extra = "covariates"
     __metadata_request__fit: ClassVar = {"covariates": True}
     __metadata_request__predict: ClassVar = {"covariates": True}
     __metadata_request__score: ClassVar = {"covariates": True}
-
-    def __init__(
-        self,
-        n_clusters: int | None = None,
-        *,
-        gamma: float | None = None,
-        select: SelectLike = "auto",
-        supervision: float = 1.0,
-        loss: LossLike = "squared",
-        frequency_weights: bool = False,
-        graph: GraphLike | None = None,
-        penalty: PenaltyLike = None,
-        min_cluster_size: int | None = None,
-        tol: float = 1e-6,
-        max_iter: int | None = None,
-    ) -> None:
-        super().__init__(
-            n_clusters, gamma=gamma, graph=graph, penalty=penalty, min_cluster_size=min_cluster_size, tol=tol,
-            max_iter=max_iter,
-        )  # fmt: skip
-        self.select = select
-        self.supervision = supervision
-        self.loss = loss
-        self.frequency_weights = frequency_weights
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -228,8 +204,8 @@ class SupervisedClustering(FusionRegression):
             nearest_rows(self._features, read_rows(self, X, reset=False).values, "euclidean")
         ]
 
-    def _criterion(self, rows: Rows) -> Criterion | None:
-        return None if self.select == "auto" else super()._criterion(rows)
+    def _selector(self, formulation: Formulation, rows: Rows) -> RefitSelector | None:
+        return None if self.select == "auto" else super()._selector(formulation, rows)
 
     def _formulate(self, rows: Rows) -> Formulation:
         given, (rows, places) = rows, rows.condensed(merge=False)

@@ -60,6 +60,8 @@ class ModelSpec:
     #: The ``views`` and ``trees`` of the clustered modes, if they are at hand.
     known_views: dict[int, ModeView] = field(default_factory=dict)
     known_trees: dict[int, ClusterTree] = field(default_factory=dict)
+    #: The pilot of a cheaper problem with nearly the same path, which then serves as ``pilot``.
+    known_pilot: SolutionPath | None = None
     progress: Progress = "auto"
     #: What the rows of the unknown stand for, if not for rows of the caller's table.
     rows_are: str | None = None
@@ -96,6 +98,8 @@ class ModelSpec:
     @cached_property
     def pilot(self) -> SolutionPath:
         """A rough path of the whole problem. Copies that the default graph ties are one node of it."""
+        if self.known_pilot is not None:
+            return self.known_pilot
         with progress_bar(self.progress, "Path", None, " gammas") as advance:
             if self.loss is not None and self.modes == (0,) and self.given_graphs[0] is None:
                 return pilot_of_distinct_rows(self.problem, self.coordinates[0], advance)

@@ -60,9 +60,13 @@ class Selector:
         usual = size if repeats_few_values(view) else max(min(size / 2, max(10, 2 * math.sqrt(size))), 2)
         return min(self.max_clusters or int(usual), size)
 
+    def _counts(self, spec: ModelSpec, trees: Trees, mode: int, options: Options) -> Sequence[int]:
+        """The numbers of clusters that are scored in ``mode``, from the most to the fewest."""
+        return trees[mode].counts(self._most(spec, mode))[::-1]
+
     def _choose(self, spec: ModelSpec, trees: Trees, options: Options) -> Cut:
         """Settle each mode's count in turn, while the later modes are at their finest."""
-        ranges = [trees[mode].counts(self._most(spec, mode))[::-1] for mode in spec.modes]
+        ranges = [self._counts(spec, trees, mode, options) for mode in spec.modes]
         chosen, verdicts, tables = [counts[0] for counts in ranges], [], []
         for place, candidates in enumerate(ranges):
             tables.append(np.array([[*chosen[:place], count, *chosen[place + 1 :]] for count in candidates]))

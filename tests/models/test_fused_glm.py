@@ -184,6 +184,14 @@ def test_levels_that_all_differ_clearly_stay_apart():
     assert fk.FusedGLM().fit(pd.DataFrame({"f": level.astype(str)}), y).n_clusters_ == 15
 
 
+@pytest.mark.parametrize("n_effects", [23, 41, 58])
+def test_any_number_of_clusters_is_found_among_many_levels(n_effects):
+    level = np.arange(1200) % 60
+    y = level % n_effects + 0.1 * np.random.default_rng(0).normal(size=1200)
+    model = fk.FusedGLM().fit(pd.DataFrame({"f": pd.Categorical(level)}), y)
+    assert model.levels_["f"].tolist() == (np.arange(60) % n_effects).tolist()
+
+
 @pytest.mark.slow
 def test_the_quadratic_model_leads_to_the_same_choice(monkeypatch):
     exact = fitted("poisson")

@@ -359,3 +359,27 @@ def test_a_text_outcome_is_told_how_to_be_coded(kind):
 def test_another_package_s_name_for_a_loss_leads_to_ours(name, ours):
     with pytest.raises(ValueError, match=f"No loss is named '{name}'.*'{ours}'"):
         fk.ClusteredLasso(loss=name).fit(X, X[:, 0] > 0)
+
+
+@each_seed(3)
+def test_a_unit_that_differs_from_all_others_stands_alone(seed):
+    random, truth = np.random.default_rng(seed), np.repeat([0, 1, 4], [15, 15, 1])
+    units, x = np.repeat(np.arange(31), 30), random.normal(size=(930, 1))
+    y = 2 * truth[units] * x[:, 0] + random.normal(size=930)
+    assert fk.SubgroupRegression(slopes="all").fit(x, y, units).group_labels_.tolist() == [0] * 15 + [
+        1
+    ] * 15 + [2]
+
+
+@each_seed(3)
+def test_the_score_of_a_lasso_counts_no_coefficient_for_the_columns_at_zero(seed):
+    random, truth = np.random.default_rng(seed), np.repeat([2.0, 0.0, -1.0], 10)
+    x = random.normal(size=(200, 30))
+    y = x @ truth + random.normal(size=200)
+    model = fk.ClusteredLasso(select="bic").fit(x, y)
+    selection, chosen = model.result_.selection, model.refit()
+    pooled = sm.OLS(y, sm.add_constant(x.sum(axis=1))).fit()
+    assert not model.coef_[10:20].any()
+    assert selection.scores[selection.best] - selection.scores[-1] == pytest.approx(
+        sm.OLS(y, chosen.model.exog).fit().bic - pooled.bic
+    )

@@ -1,4 +1,6 @@
-"""What every cluster-aware estimator offers: its parameters, its summary, its path and its tree."""
+"""What every clustering estimator offers: its parameters, its summary, its path and its tree."""
+
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +25,7 @@ from fusionkit.penalties._built_in import PenaltyLike
 from fusionkit.selection._choice import Rule
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class FusionModel(BaseEstimator):
     """An estimator that fuses the rows of one unknown.
 
@@ -30,35 +33,24 @@ class FusionModel(BaseEstimator):
     calls ``_fit``. docs/contributing.md has a whole example.
     """
 
-    result_: Fit
-    labels_: Ints
-    n_clusters_: int
-    gamma_: float
-    objective_: float
-    gap_: float
-    converged_: bool
-    n_iter_: int
-    n_features_in_: int
-    feature_names_in_: NDArray[np.object_]
+    n_clusters: int | None = field(default=None, kw_only=False)
+    gamma: float | None = None
+    graph: GraphLike | None = None
+    penalty: PenaltyLike = None
+    min_cluster_size: int | None = None
+    tol: float = 1e-6
+    max_iter: int | None = None
 
-    def __init__(
-        self,
-        n_clusters: int | None = None,
-        *,
-        gamma: float | None = None,
-        graph: GraphLike | None = None,
-        penalty: PenaltyLike = None,
-        min_cluster_size: int | None = None,
-        tol: float = 1e-6,
-        max_iter: int | None = None,
-    ) -> None:
-        self.n_clusters = n_clusters
-        self.gamma = gamma
-        self.graph = graph
-        self.penalty = penalty
-        self.min_cluster_size = min_cluster_size
-        self.tol = tol
-        self.max_iter = max_iter
+    result_: Fit = field(init=False)
+    labels_: Ints = field(init=False)
+    n_clusters_: int = field(init=False)
+    gamma_: float = field(init=False)
+    objective_: float = field(init=False)
+    gap_: float = field(init=False)
+    converged_: bool = field(init=False)
+    n_iter_: int = field(init=False)
+    n_features_in_: int = field(init=False)
+    feature_names_in_: NDArray[np.object_] = field(init=False)
 
     def summary(self) -> Summary:
         """A report of the model, its clusters, and what its convergence rests on."""

@@ -37,7 +37,7 @@ class Formulation:
     label_cost: Callable[[Ints], float]
     #: Whether each node is one row, which then says too little about its own coefficients to stand alone.
     fuses_rows: bool = False
-    #: A cheaper problem with nearly the same path, on which to search.
+    #: A cheaper problem with nearly the same path, on which the cuts are scored. ``spec`` has its pilot.
     stand_in: "Formulation | None" = None
     #: The loss of ``outcome``, less that of ``regression``.
     constant: float = 0.0

@@ -6,7 +6,7 @@ import sys
 import textwrap
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Protocol, Self, TypeAlias
 
 import numpy as np
@@ -21,8 +21,8 @@ from fusionkit._api.docstrings import with_shared_parameters
 from fusionkit._fitting.objective import Objective
 from fusionkit._graphs.graph import Graph
 from fusionkit._graphs.pipeline import default_graph
-from fusionkit._models.shared.choice import BIC, ICL, Criterion, CrossValidation, Fold, choose_by
-from fusionkit._models.shared.conventions import keep_fit, read_rows, read_target
+from fusionkit._models.shared.choice import CrossValidation, Fold, RefitBIC, RefitICL, RefitSelector
+from fusionkit._models.shared.conventions import read_rows, read_target
 from fusionkit._models.shared.estimator import FusionModel
 from fusionkit._models.shared.formula import Formula
 from fusionkit._models.shared.formulation import Formulation, FusedDesign, graph_among
@@ -42,7 +42,6 @@ from fusionkit._models.shared.rows import (
 )
 from fusionkit._models.shared.unfused import Coefficients
 from fusionkit._prox.block import Block
-from fusionkit._results.results import Fit
 from fusionkit._results.text import Summary
 from fusionkit._spec.layout import Layout
 from fusionkit._spec.model_spec import ModelSpec
@@ -56,7 +55,6 @@ from fusionkit._utils.validation import check_choice, check_flag, check_number
 from fusionkit.losses import BaseLoss, OffsetLoss, Squared
 from fusionkit.losses._names import LossLike, resolve_loss
 from fusionkit.losses._preparation import check_loss_against
-from fusionkit.selection._choice import choose
 
 if TYPE_CHECKING:
     from statsmodels.base.model import LikelihoodModelResults
@@ -74,7 +72,7 @@ _N_FOLDS = 5
 _PARAMETERS = {
     "select": """
 select : "auto", "bic", "cv" or a scikit-learn splitter, default "auto"
-    How gamma is chosen, by a criterion of the refit on the clusters. "auto" is BIC, with an estimated
+    How the clusters are chosen, by a criterion of their refit. "auto" is BIC, with an estimated
     dispersion, plus the cost of saying who is in which cluster. "cv" is the held-out deviance over five
     folds. ``result_.selection`` has the curve, and its ``plot()`` draws it.""",
     "regression_loss": """
@@ -111,28 +109,29 @@ def with_regression_parameters(documented: Any) -> Any:
     return with_shared_parameters(documented)
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class FusionRegression(RegressorMixin, FusionModel):
     """A regression some of whose coefficients fuse.
 
     A model says how to set itself up on some rows, how to predict others, and what its fused design is.
     """
 
-    select: SelectLike
-    loss: LossLike
-    frequency_weights: bool
+    select: SelectLike = "auto"
+    loss: LossLike = "squared"
+    frequency_weights: bool = False
 
     #: The argument of ``fit`` and ``predict`` that gives ``Rows.beside``.
     _extra: ClassVar[str] = ""
     #: Whether the model codes a formula's factors itself.
     _keeps_factors: ClassVar[bool] = False
     #: As ``from_formula`` made it, and with the levels and knots of the rows that were fitted.
-    _formula: Formula | None = None
-    _fitted_formula: Formula | None = None
-    _rows: Rows
-    _loss: BaseLoss
-    _outcome: Outcome
+    _formula: Formula | None = field(default=None, init=False)
+    _fitted_formula: Formula | None = field(default=None, init=False)
+    _rows: Rows = field(init=False)
+    _loss: BaseLoss = field(init=False)
+    _outcome: Outcome = field(init=False)
     #: Which of "exposure", "offset" and an offset in the "loss" were part of the fit.
-    _known_terms: list[str]
+    _known_terms: list[str] = field(init=False)
 
     # These belong to the rows, so scikit-learn routes them without being asked to.
     __metadata_request__fit: ClassVar = {"sample_weight": True, "offset": True, "exposure": True}
@@ -281,11 +280,9 @@ class FusionRegression(RegressorMixin, FusionModel):
         is_chosen = options.gamma is None and options.n_clusters is None
         if not hasattr(self.select, "get_n_splits"):
             check_choice("select, if not a scikit-learn splitter,", self.select, ["auto", "bic", "cv"])
-        if is_chosen and (criterion := self._criterion(rows)) is not None:
-            cut = choose_by(criterion, formulation, options)
-        else:
-            cut = choose(formulation.spec, options)
-        keep_fit(self, fit := Fit._of(formulation.spec, cut))
+        selector = self._selector(formulation.stand_in or formulation, rows) if is_chosen else None
+        fit = self._fit(formulation.spec, selector)
+        cut = fit._cut
         refit = formulation.refit(cut.partition, fit._centers)
         # A chosen gamma shrinks too much, so the refit is reported.
         fused = cut.partition.expand(refit.own)
@@ -303,10 +300,10 @@ class FusionRegression(RegressorMixin, FusionModel):
                 "estimate, and their sizes mean nothing."
             )
 
-    def _criterion(self, rows: Rows) -> Criterion | None:
-        """What chooses gamma. None stands for the automatic rule of :func:`cluster`."""
+    def _selector(self, formulation: Formulation, rows: Rows) -> RefitSelector | None:
+        """What chooses the clusters. None stands for the automatic rule of :func:`cluster`."""
         if self.select in ("auto", "bic"):
-            return ICL() if self.select == "auto" else BIC()
+            return (RefitICL if self.select == "auto" else RefitBIC)(formulation=formulation)
         self._check_held_out_rows("Cross-validation")
         if isinstance(self.select, str):
             rows = rows.take(np.flatnonzero(rows.weights))
@@ -321,7 +318,9 @@ class FusionRegression(RegressorMixin, FusionModel):
         parts = [[rows.take(part[rows.weights[part] > 0]) for part in split] for split in splits]
         if not (usable := [self._fold(train, test) for train, test in parts if len(train) and len(test)]):
             raise ValueError("No split of select has rows of positive weight on both of its sides.")
-        return CrossValidation(usable, self.min_cluster_size)
+        return CrossValidation(
+            formulation=formulation, curves=[fold.curve(self._options()) for fold in usable]
+        )
 
     def _shuffled(self, rows: Rows, random: np.random.Generator) -> Ints:
         """The rows in random order, but unit by unit, so that dealing them out spreads each unit evenly."""
@@ -330,9 +329,11 @@ class FusionRegression(RegressorMixin, FusionModel):
 
     def _fold(self, train: Rows, test: Rows) -> Fold:
         twin = copy.copy(self)
-        twin.gamma = None
         formulation, outcome = twin._formulate(train), self._outcome.on(test.y, test.weights, test.offset)
-        return Fold(formulation, lambda: outcome.mean_deviance(twin._linear_predictor(test)))
+        return Fold(
+            formulation=formulation.stand_in or formulation,
+            held_out_deviance=lambda: outcome.mean_deviance(twin._linear_predictor(test)),
+        )
 
     def _outcome_of(self, rows: Rows, design: Any) -> Outcome:
         self._outcome = Outcome.of(self._loss, rows.y, design, weights=rows.weights, offset=rows.offset)
