@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from fusionkit._graphs.space import distinct_rows
-from fusionkit._graphs.tucker import FILLING_ROUNDS, WILD_REACH, centred, noise_edge
+from fusionkit._graphs.tucker import WILD_REACH, centred, noise_edge
 from fusionkit._utils.types import Floats
 
 #: Rows with more columns are embedded in at most this many.
@@ -34,17 +34,13 @@ def embedded(points: Floats) -> Floats:
 
 
 def _components(rows: Floats) -> tuple[Floats, Floats, Floats]:
-    """Left singular vectors and values, and how surely each stands above noise. Holes are filled in."""
-    holes, (filled, _) = np.isnan(rows), centred(rows, (0,), WILD_REACH)
-    for _ in range(FILLING_ROUNDS if holes.any() else 1):
-        filled -= filled.mean(axis=0)
-        is_tall = len(filled) > filled.shape[1]
-        squares, vectors = linalg.eigh(filled.T @ filled if is_tall else filled @ filled.T, driver="evd")
-        values = np.sqrt(np.maximum(squares[::-1], 0))
-        count = np.count_nonzero(values[:WIDE] > 1e-7 * values[0])  # the rest is round-off
-        strengths, vectors = values[:count], vectors[:, : -count - 1 : -1]
-        scores = filled @ vectors / strengths if is_tall else vectors
-        signal = 1 / (1 + (noise_edge(values, filled.shape) / strengths) ** 8)
-        if holes.any():
-            filled[holes] = ((scores * signal) @ (scores.T @ filled))[holes]
-    return scores, strengths, signal
+    """Left singular vectors and values, and how surely each stands above noise."""
+    rows = centred(rows, (0,), WILD_REACH)[0]
+    rows -= rows.mean(axis=0)
+    is_tall = len(rows) > rows.shape[1]
+    squares, vectors = linalg.eigh(rows.T @ rows if is_tall else rows @ rows.T, driver="evd")
+    values = np.sqrt(np.maximum(squares[::-1], 0))
+    count = np.count_nonzero(values[:WIDE] > 1e-7 * values[0])  # the rest is round-off
+    strengths, vectors = values[:count], vectors[:, : -count - 1 : -1]
+    scores = rows @ vectors / strengths if is_tall else vectors
+    return scores, strengths, 1 / (1 + (noise_edge(values, rows.shape) / strengths) ** 8)

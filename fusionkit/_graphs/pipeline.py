@@ -23,6 +23,7 @@ from fusionkit._graphs.edges import (
 )
 from fusionkit._graphs.embedding import WIDE, embedded
 from fusionkit._graphs.graph import Graph, component_labels, trusted_graph
+from fusionkit._graphs.holes import completed
 from fusionkit._graphs.space import Space
 from fusionkit._utils.types import Floats, Ints
 
@@ -69,7 +70,7 @@ def graph_from(points: Floats, recipe: Recipe, masses: Floats | None = None) -> 
         points = points if recipe.metric == "precomputed" else without_round_off(points)
         # A formula of the caller's may be in the units of the data.
         if recipe.metric == "euclidean" and recipe.weights == "gaussian":
-            points = embedded(points)
+            points = embedded(completed(points))
     space = Space(points, recipe.metric, recipe.n_neighbors or 1)
     count = neighbor_count(space.n_sites)
     if is_default and space.points.shape[1] == 1:  # on a line, any chance gap cuts the graph

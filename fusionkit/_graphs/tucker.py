@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fusionkit._graphs.holes import completed
 from fusionkit._graphs.space import first_copies
 from fusionkit._prox.block import unfold
 from fusionkit._utils.types import Floats
@@ -17,7 +18,6 @@ from fusionkit._utils.types import Floats
 ROBUST_REACH, WILD_REACH = 4.0, 1e5
 _SWEEPS = 5
 LEAST_RANK = 4  # in fewer dimensions, noise leaves gaps that pass for clusters
-FILLING_ROUNDS = 4
 
 
 def denoised_slices(tensor: Floats, modes: Sequence[int], *, robust: bool = False) -> dict[int, Floats]:
@@ -25,19 +25,16 @@ def denoised_slices(tensor: Floats, modes: Sequence[int], *, robust: bool = Fals
     import tensorly
     from tensorly.decomposition import tucker
 
-    holes = np.isnan(tensor)
     filled, unit = centred(tensor, modes, ROBUST_REACH if robust else WILD_REACH)
+    filled = completed(unfold(np.where(np.isnan(tensor), np.nan, filled), 0)).reshape(tensor.shape)
     if not filled.any():
         return {mode: np.zeros((tensor.shape[mode], 1)) for mode in modes}
     spectra = [_left_singular(unfold(filled, mode)) for mode in range(tensor.ndim)]
     ranks = _ranks([values for values, _ in spectra], tensor.shape)
     factors = [vectors[:, :rank] for (_, vectors), rank in zip(spectra, ranks, strict=True)]
     with tensorly.backend_context("numpy", local_threadsafe=True):
-        for _ in range(FILLING_ROUNDS if holes.any() else 1):
-            core = tensorly.tenalg.multi_mode_dot(filled, factors, transpose=True)
-            core, factors = tucker(filled, ranks, init=(core, factors), n_iter_max=_SWEEPS, tol=0)
-            if holes.any():
-                filled[holes] = tensorly.tucker_to_tensor((core, factors))[holes]
+        core = tensorly.tenalg.multi_mode_dot(filled, factors, transpose=True)
+        core, factors = tucker(filled, ranks, init=(core, factors), n_iter_max=_SWEEPS, tol=0)
     points = {}
     for mode in modes:
         values, vectors = _left_singular(unfold(core, mode))

@@ -19,7 +19,14 @@ from fusionkit._spec.effects import Effects
 from fusionkit._spec.graphs import Graphs
 from fusionkit._spec.layout import Layout
 from fusionkit._spec.nearest import nearest_rows
-from fusionkit._spec.views import ModeView, is_robust, mode_views, on_link_scale, standardized_slices
+from fusionkit._spec.views import (
+    ModeView,
+    is_robust,
+    mode_views,
+    on_features,
+    on_link_scale,
+    standardized_slices,
+)
 from fusionkit._utils.data import Data, mode_noun
 from fusionkit._utils.plugins import call
 from fusionkit._utils.reporting import progress_bar
@@ -167,7 +174,7 @@ def refit_objective(objective: Objective, partition: Partition, averages: Floats
 
 def feature_rows(array: Floats, features: Mask | None) -> Floats:
     """The slices of mode 0 as rows, over some slices of the last mode or over all."""
-    return unfold(array if features is None else array[..., features], 0)
+    return unfold(array if features is None else on_features(array, features), 0)
 
 
 def _has_row_offsets(loss: BaseLoss) -> bool:

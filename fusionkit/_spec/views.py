@@ -9,12 +9,12 @@ from functools import cached_property
 
 import numpy as np
 
-from fusionkit._fitting.loss_objective import filled
 from fusionkit._fitting.objective import Quadratic
 from fusionkit._fitting.problem import Problem
 from fusionkit._graphs.cleaning import without_wrong_cells
 from fusionkit._graphs.embedding import embedded
 from fusionkit._graphs.graph import Graph
+from fusionkit._graphs.holes import completed
 from fusionkit._graphs.pipeline import default_graph, without_round_off
 from fusionkit._graphs.space import distinct_rows
 from fusionkit._graphs.tucker import denoised_slices
@@ -57,17 +57,19 @@ class ModeView:
         return np.ones(len(self.coordinates)) if weights is None else weights / min(1.0, weights.mean())
 
     @cached_property
+    def _completed(self) -> Floats:
+        return completed(self.coordinates)
+
+    @cached_property
     def points(self) -> Floats:
-        """The coordinates about their median, with 0 in the holes, in units that no square overflows."""
-        rows = self.coordinates[:, ~np.isnan(self.coordinates).all(axis=0)]
-        median = np.nanmedian if np.isnan(rows).any() else np.median
-        rows = np.nan_to_num(rows - median(rows[self.sites[0]], axis=0))
+        """The coordinates about their median, with the holes filled, in units that no square overflows."""
+        rows = self._completed - np.median(self._completed[self.sites[0]], axis=0)
         sizes = np.abs(rows[self.sites[0]]).max(axis=1, initial=0.0)
         return np.ascontiguousarray(np.clip(rows / (np.median(sizes) or sizes.max() or 1.0), -1e50, 1e50))
 
     @cached_property
     def _embedding(self) -> Floats:
-        return embedded(without_round_off(self.coordinates if self.denoised is None else self.denoised))
+        return embedded(without_round_off(self._completed if self.denoised is None else self.denoised))
 
     @cached_property
     def graph(self) -> Graph:
@@ -82,7 +84,7 @@ class ModeView:
         """The tree of convex clustering on these slices alone, in the space where their graph is built."""
         if not self._trees:
             weights = np.ones(1) if self.sample_weight is None else self.sample_weight[:, None]
-            problem = Problem.of(Quadratic(filled(self._embedding), weights), (self.graph, None), settings)
+            problem = Problem.of(Quadratic(self._embedding, weights), (self.graph, None), settings)
             rows = self._embedding if self.given_graph is None else np.arange(self.graph.n_nodes)[:, None]
             self._trees.append(self.tree_along(pilot_of_distinct_rows(problem, rows), 0))
         return self._trees[0]
@@ -106,7 +108,7 @@ def mode_views(
     views = {}
     for mode in modes:
         part = array if effects is None else array * effects._factor(skip=mode)
-        part = part if features is None or mode == last else part[..., features]
+        part = part if features is None or mode == last else on_features(part, features)
         if len(modes) > 1 or mode or values.ndim > 2:
             part = _without_repeats(part, mode, weights)
         rows = unfold(part, mode)
@@ -122,6 +124,15 @@ def mode_views(
         given = graphs[mode] if graphs else None
         views[mode] = ModeView(without_round_off(rows), None if mode else weights, given, denoised)
     return views
+
+
+def on_features(array: Floats, features: Mask) -> Floats:
+    """Return the ``features`` of the last mode. A row that has only other cells is filled in from those."""
+    part = array[..., features]
+    is_lacking = np.isnan(unfold(part, 0)).all(axis=1) & ~np.isnan(unfold(array, 0)).all(axis=1)
+    if is_lacking.any():
+        part[is_lacking] = completed(unfold(array, 0)).reshape(array.shape)[is_lacking][..., features]
+    return part
 
 
 def _without_repeats(array: Floats, mode: int, weights: Floats | None) -> Floats:

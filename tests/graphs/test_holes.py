@@ -1,0 +1,80 @@
+"""Rows with holes are placed by what was observed, and the filled values make no clusters of their own."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.metrics import adjusted_rand_score
+
+import fusionkit as fk
+from fusionkit._graphs.holes import completed
+
+
+def hidden(X, share, seed=0):
+    return np.where(np.random.default_rng([seed, 1]).random(X.shape) < share, np.nan, X)
+
+
+def factor_data(n, p, rank):
+    rng = np.random.default_rng(0)
+    loadings = rng.normal(size=(rank, p))
+    X = rng.normal(size=(n, rank)) @ loadings + 0.3 * rng.normal(size=(n, p))
+    return X, loadings.T @ loadings + 0.09 * np.eye(p)
+
+
+@pytest.mark.parametrize("shape", [(300, 12), (4500, 8)])
+def test_holes_get_the_normal_conditional_mean_plus_the_noise(shape):
+    X, covariance = factor_data(*shape, rank=2)
+    holed, errors = hidden(X, 0.3), []
+    for row, filled in zip(holed, completed(holed), strict=True):
+        seen = ~np.isnan(row)
+        expected = covariance[:, seen] @ np.linalg.solve(covariance[np.ix_(seen, seen)], row[seen])
+        errors.extend((filled - expected)[~seen])
+        np.testing.assert_array_equal(filled[seen], row[seen])
+    assert np.sqrt(np.mean(np.square(errors))) == pytest.approx(0.3, rel=0.15)
+
+
+@pytest.mark.parametrize("decimals", [0, 9])
+@pytest.mark.parametrize("shape", [(80, 4), (30, 70)])
+def test_order_repeats_shift_and_scale_have_no_say(shape, decimals):
+    holed, rng = hidden(factor_data(*shape, rank=2)[0].round(decimals), 0.3), np.random.default_rng(1)
+    moved = np.ix_(rng.permutation(np.arange(shape[0] + 9) % shape[0]), rng.permutation(shape[1]))
+    shift = rng.normal(0, 50, shape[1])
+    found = completed(1e-30 * (holed[moved] + shift)) / 1e-30 - shift
+    np.testing.assert_allclose(found, completed(holed)[moved], atol=1e-6)
+
+
+def test_a_wild_cell_does_not_move_the_other_rows():
+    X = factor_data(150, 5, rank=1)[0]
+    holed = hidden(X, 0.2)
+    holed[0, 0] = 1e9
+    assert np.abs(completed(holed)[1:]).max() < 2 * np.abs(X).max()
+
+
+def test_constant_and_empty_columns_stay_constant():
+    holed = hidden(np.c_[factor_data(40, 3, rank=1)[0], np.full((40, 2), [7, np.nan])], 0.2)
+    np.testing.assert_array_equal(completed(holed)[:, 3:], np.full((40, 2), [7, 0]))
+
+
+@pytest.mark.parametrize("share", [0.5, 0.8])
+@pytest.mark.parametrize("width", [3, 20, 100])
+def test_one_correlated_cloud_stays_one_cluster(width, share):
+    rng = np.random.default_rng(0)
+    holed = hidden(rng.normal(size=(200, width)) + rng.normal(size=(200, 1)), share)
+    assert fk.cluster(holed[~np.isnan(holed).all(axis=1)]).n_clusters == 1
+
+
+def test_a_checkerboard_is_found_from_a_tenth_of_its_cells():
+    rng, rows, columns = np.random.default_rng(0), np.arange(240) % 3, np.arange(300) % 3
+    X = 2 * np.eye(3)[np.ix_(rows, columns)] + rng.normal(size=(240, 300))
+    fit = fk.bicluster(hidden(X, 0.9))
+    assert adjusted_rand_score(rows, fit.row_labels) > 0.9
+    assert adjusted_rand_score(columns, fit.column_labels) > 0.9
+
+
+def test_a_mixed_row_without_its_number_is_placed_by_its_category():
+    rng, groups = np.random.default_rng(0), np.arange(300) % 3
+    kinds = np.where(rng.random(300) < 0.8, groups, rng.integers(3, size=300))
+    table = pd.DataFrame({"size": rng.normal(12 * groups), "kind": np.array(list("abc"))[kinds]})
+    table.loc[:29, "size"] = np.nan
+    fit = fk.cluster(table, 3, loss="mixed")
+    assert adjusted_rand_score(np.r_[kinds[:30], groups[30:]], fit.labels) == 1
+    np.testing.assert_array_equal(fit.predict(table), fit.labels)
