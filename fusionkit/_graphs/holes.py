@@ -1,7 +1,7 @@
 """Give rows with holes a place: the expected value of each hole given the rest of its row, plus noise.
 
 The model is probabilistic PCA, fitted by variational EM, which finds its rank (Ilin and Raiko 2010).
-Expected values alone would lie on lines and planes that pass for clusters, so each gets the model's noise
+Expected values alone would lie on lines and planes that pass for clusters, so each gets normal noise
 (stochastic regression imputation; Little and Rubin 2002).
 """
 
@@ -14,10 +14,12 @@ from fusionkit._utils.types import Floats, Ints, Mask
 _MOST_FACTORS, _MOST_ROWS, _MOST_ROUNDS = 20, 2000, 200
 _TOL = 1e-4  # of the noise's variance
 _LEAST_SHARE = 0.05  # a factor is dropped once the data explains less of its loadings' variance
+#: A row with more observed cells is scattered by their noise, so its holes need ever less.
+_FEW_CELLS = 10
 
 
 def completed(points: Floats) -> Floats:
-    """Return ``points`` with every hole filled. Order, repeats, shifts and a common scale have no say."""
+    """Return ``points`` with every hole filled. Order, repeats, signs, shifts and a common scale have no say."""
     if not np.isnan(points).any():
         return points
     first_row, site_of = distinct_rows(points)
@@ -30,9 +32,11 @@ def completed(points: Floats) -> Floats:
     reach, guesses = high / 2 - low / 2, np.tile(low / 2 + high / 2, (len(rows), 1))
     if len(varies := np.flatnonzero(reach)):
         cells = np.nan_to_num(np.clip(rows - guesses, -3 * reach, 3 * reach) / reach.max())
+        signs = np.where(np.linalg.norm(cells, axis=1) @ cells < -1e-9, -1, 1)
+        cells *= signs
         row_order, column_order = _orders(cells[:, varies], seen[:, varies])
         block = np.ix_(row_order, varies[column_order])
-        guesses[block] += reach.max() * _drawn(cells[block], 1.0 * seen[block])
+        guesses[block] += reach.max() * signs[block[1]] * _drawn(cells[block], 1.0 * seen[block])
     return np.where(seen, rows, guesses)[site_of]
 
 
@@ -49,7 +53,8 @@ def _drawn(cells: Floats, seen: Floats) -> Floats:
     means, loadings, moments, noise = _factor_model(cells[::step], seen[::step])
     blocks = zip(np.array_split((cells - means) * seen, step), np.array_split(seen, step), strict=True)
     scores = np.vstack([_posterior(*block, loadings, moments, noise)[0] for block in blocks])
-    return np.random.default_rng(0).normal(means + scores @ loadings.T, np.sqrt(noise))
+    variances = noise * _FEW_CELLS / np.maximum(seen.sum(axis=1, keepdims=True), _FEW_CELLS)
+    return np.random.default_rng(0).normal(means + scores @ loadings.T, np.sqrt(variances))
 
 
 def _factor_model(cells: Floats, seen: Floats) -> tuple[Floats, Floats, Floats, float]:

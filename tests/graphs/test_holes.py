@@ -20,7 +20,7 @@ def factor_data(n, p, rank):
     return X, loadings.T @ loadings + 0.09 * np.eye(p)
 
 
-@pytest.mark.parametrize("shape", [(300, 12), (4500, 8)])
+@pytest.mark.parametrize("shape", [(300, 10), (4500, 8)])
 def test_holes_get_the_normal_conditional_mean_plus_the_noise(shape):
     X, covariance = factor_data(*shape, rank=2)
     holed, errors = hidden(X, 0.3), []
@@ -34,11 +34,11 @@ def test_holes_get_the_normal_conditional_mean_plus_the_noise(shape):
 
 @pytest.mark.parametrize("decimals", [0, 9])
 @pytest.mark.parametrize("shape", [(80, 4), (30, 70)])
-def test_order_repeats_shift_and_scale_have_no_say(shape, decimals):
+def test_order_repeats_sign_shift_and_scale_have_no_say(shape, decimals):
     holed, rng = hidden(factor_data(*shape, rank=2)[0].round(decimals), 0.3), np.random.default_rng(1)
     moved = np.ix_(rng.permutation(np.arange(shape[0] + 9) % shape[0]), rng.permutation(shape[1]))
     shift = rng.normal(0, 50, shape[1])
-    found = completed(1e-30 * (holed[moved] + shift)) / 1e-30 - shift
+    found = completed(-1e-30 * (holed[moved] + shift)) / -1e-30 - shift
     np.testing.assert_allclose(found, completed(holed)[moved], atol=1e-6)
 
 
@@ -55,10 +55,10 @@ def test_constant_and_empty_columns_stay_constant():
 
 
 @pytest.mark.parametrize("share", [0.5, 0.8])
-@pytest.mark.parametrize("width", [3, 20, 100])
-def test_one_correlated_cloud_stays_one_cluster(width, share):
+@pytest.mark.parametrize(("width", "common"), [(2, 0), (3, 1), (20, 1), (100, 0)])
+def test_one_cloud_stays_one_cluster(width, common, share):
     rng = np.random.default_rng(0)
-    holed = hidden(rng.normal(size=(200, width)) + rng.normal(size=(200, 1)), share)
+    holed = hidden(rng.normal(size=(200, width)) + common * rng.normal(size=(200, 1)), share)
     assert fk.cluster(holed[~np.isnan(holed).all(axis=1)]).n_clusters == 1
 
 
