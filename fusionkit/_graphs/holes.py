@@ -19,7 +19,7 @@ _FEW_CELLS = 10
 
 
 def completed(points: Floats) -> Floats:
-    """Return ``points`` with every hole filled. Order, repeats, signs, shifts and a common scale have no say."""
+    """Return ``points`` with every hole filled. Order, repeats, signs, shifts and the unit have no say."""
     if not np.isnan(points).any():
         return points
     first_row, site_of = distinct_rows(points)
