@@ -222,6 +222,8 @@ def structureless(kind, n, p, rng):
         X = rng.poisson(rng.choice([0.5, 3, 20]), (n, p))
     elif kind == "rounded":
         X = np.round(X * rng.choice([1, 2, 5]))
+    elif kind == "factor":
+        X += rng.normal(size=(n, 1)) * rng.normal(size=p)
     elif kind == "skewed":
         X = rng.gamma(2, size=(n, p))
     elif kind == "resampled":

@@ -131,7 +131,17 @@ def labelled(folder):
 def unlabelled(folder):
     """The same for data with no groups."""
     random = np.random.default_rng(1)
-    kinds = "normal", "correlated", "uniform", "Poisson", "rounded", "weighted", "resampled", "skewed"
+    kinds = (
+        "normal",
+        "correlated",
+        "uniform",
+        "Poisson",
+        "rounded",
+        "weighted",
+        "resampled",
+        "skewed",
+        "factor",
+    )
     for kind, p, n in itertools.product(kinds, [1, 2, 3, 5, 20, 200], [30, 100, 300, 1000]):
         X, weights = structureless(kind, n, p, random)
         yield "noise", f"{kind} {n} x {p}", fk.cluster(X, 1, sample_weight=weights), 0, [np.zeros(n, int)]

@@ -25,12 +25,14 @@ def block_bics(
     cuts: Mapping[int, int],
     *,
     has_effects: bool = False,
+    has_one_profile: bool = False,
 ) -> dict[int, float]:
     """The BIC of each cut of the tree of ``mode``, by its number of clusters.
 
     Cells are normal, with a mean for each block and a variance for each cluster of ``mode``. The
     labels cost twice their code length. With ``has_effects`` each slice also has a level and a scale of its
-    own. Another mode has the number of clusters that ``cuts`` gives, or else the root of its size, which is
+    own. With ``has_one_profile``, the clusters' means are priced as one profile with a level and a scale for
+    each cluster. Another mode has the number of clusters that ``cuts`` gives, or else the root of its size, which is
     more than it is likely to have.
     """
     counts, labels = 1.0 * ~np.isnan(array), [np.arange(n, dtype=np.int32) for n in array.shape]
@@ -63,5 +65,6 @@ def block_bics(
         residuals = (seconds - firsts**2 / np.maximum(sizes, 1e-300)).sum(axis=1) / sizes.sum(axis=1)
         misfit = sizes.sum(axis=1) @ np.log(np.maximum(residuals, least))
         code = -masses[mode] @ np.log(np.bincount(clusters, masses[mode]) / masses[mode].sum())[clusters]
-        bics[count] = float(shared + misfit + 2 * code + (sizes.size + count) * math.log(totals.sum()))
+        n_parameters = sizes.shape[1] + 3 * count - 2 if has_one_profile else sizes.size + count
+        bics[count] = float(shared + misfit + 2 * code + n_parameters * math.log(totals.sum()))
     return bics

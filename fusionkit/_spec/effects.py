@@ -3,11 +3,11 @@
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 
-from fusionkit._utils.types import Floats, Ints
+from fusionkit._utils.types import Array, Floats, Ints, Vector
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +43,10 @@ class Effects:
     """
 
     modes: tuple[int, ...]
-    levels: tuple[Any, ...]
-    scales: tuple[Any, ...]
-    signs: tuple[Any, ...]
-    coefficients: Any = None
+    levels: tuple[Vector, ...]
+    scales: tuple[Vector, ...]
+    signs: tuple[Vector, ...]
+    coefficients: "Array | None" = None
     #: The centred covariates of each row, and their names.
     _design: Floats | None = field(default=None, repr=False)
     _names: Sequence[Hashable] = field(default=(), repr=False)

@@ -122,7 +122,8 @@ def mode_views(
             part = _without_repeats(part, mode, weights)
         rows = unfold(part, mode)
         if robust and values.ndim == 2:
-            rows = without_wrong_cells(rows)
+            first, site_of = distinct_rows(rows)  # the ranks must not see how often a slice repeats
+            rows = without_wrong_cells(rows[first])[site_of]
         has_effects = effects is not None and mode in effects.modes
         if effects is not None and has_effects:
             rows = standardized_slices(rows) if effects._in_loss or robust or len(effects.modes) > 1 else rows

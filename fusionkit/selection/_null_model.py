@@ -19,7 +19,8 @@ def clumps(points: Floats, threshold: float, *, clouds: bool = True, shuffles: b
     Distances are taken on the principal components that stand above noise. Two null models are normal and
     uniform clouds with exactly the covariance of the ``points``. The third is the normal one at the
     points' own distances from the centre, and so has their unequal noise. The last shuffles each column, and
-    so has their skew, their tails and their grid: the points pass it by nearer neighbours or by correlation.
+    so has their skew, their tails and their grid: the points pass it by correlation or, in a few columns,
+    where shapes such as rings have none, by nearer neighbours.
 
     ``clouds`` and ``shuffles`` say whether to use the first three and the last.
     """
@@ -31,7 +32,8 @@ def clumps(points: Floats, threshold: float, *, clouds: bool = True, shuffles: b
     if not shuffles or points.shape[1] == 1:
         return True
     shuffled = np.array([random.permuted(points, axis=0) for _ in range(_REFERENCES)])
-    return bool(_excess(points, shuffled).max() > threshold)
+    excess = _excess(points, shuffled)
+    return bool((excess.max() if points.shape[1] <= LEAST_RANK else excess[-1]) > threshold)
 
 
 def _excess_over_clouds(points: Floats, random: np.random.Generator) -> Iterator[float]:

@@ -92,7 +92,7 @@ def test_a_bad_option_is_told_what_is_allowed(verb, options, message):
 @pytest.mark.parametrize("verb", [fk.cluster, fk.bicluster])
 @pytest.mark.parametrize(
     "options",
-    [{"gamma": 0.3}, {"n_clusters": 4, "loss": "absolute"}, {"gamma": 30, "loss": "huber"}],
+    [{"gamma": 0.3}, {"n_clusters": 3, "loss": "absolute"}, {"gamma": 30, "loss": "huber"}],
     ids=str,
 )
 def test_a_solve_that_is_cut_short_says_so_and_is_usable(verb, options):

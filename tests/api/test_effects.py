@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from marks import each_seed
+from matplotlib.figure import Figure
 from small_data import canonical
 
 import fusionkit as fk
@@ -226,7 +227,7 @@ def test_what_has_no_meaning_is_refused(options, message):
 
 def test_the_heatmap_draws_what_was_clustered():
     X = in_units()
-    shown = fk.plot.heatmap(fk.bicluster(X)).axes[0].images[0].get_array()
+    shown = fk.plot.heatmap(fk.bicluster(X), fig=Figure()).axes[0].images[0].get_array()
     np.testing.assert_allclose(
         np.sort(shown, axis=None), np.sort((X - X.mean(0)) / X.std(0), axis=None), atol=1e-6
     )

@@ -9,6 +9,7 @@ import fusionkit as fk
 
 @pytest.fixture(autouse=True)
 def close_figures():
+    plt.close("all")
     yield
     plt.close("all")
 

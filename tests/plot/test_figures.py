@@ -13,6 +13,7 @@ from sklearn.decomposition import PCA
 from small_data import GROUPS, chain, checkerboard, named_blobs, two_blobs
 
 import fusionkit as fk
+from fusionkit.plot._sides import side_of
 from fusionkit.plot._style import CLASS_COLORS, N_COLORS, cluster_colors
 from fusionkit.plot._tree import Tree
 
@@ -35,7 +36,12 @@ def blobs():
 
 
 def leaf_orders(fit):
-    return [hierarchy.leaves_list(fit.path.linkage(mode)) for mode in fit.modes]
+    """The order of each mode's leaves, in which every cut of its tree must be a row of whole blocks."""
+    orders = [side_of(fit, mode).order for mode in fit.modes]
+    for mode, order in zip(fit.modes, orders, strict=True):
+        for count in range(1, len(order) + 1):
+            assert np.count_nonzero(np.diff(fit._spec.trees[mode].labels(count)[order])) == count - 1
+    return orders
 
 
 @pytest.mark.parametrize("values", ["data", "fitted", "centroids"])

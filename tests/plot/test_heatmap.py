@@ -51,7 +51,8 @@ def genes():
 def test_an_outlier_stands_in_the_block_of_its_cluster(board_with_outlier):
     _, fit = board_with_outlier
     assert fit.outliers[0]["r3"]
-    assert len(runs(fit.labels.iloc[hierarchy.leaves_list(fit.path.linkage(0))])) == 3
+    unadapted = fk.bicluster_path(fit.data, graph=fit._spec.given_graphs)
+    assert len(runs(fit.labels.iloc[hierarchy.leaves_list(unadapted.linkage(0))])) == 3
     fig = fit.plot()
     names = [label.get_text() for label in fig.axes[0].get_yticklabels()]
     assert sorted(runs(fit.labels[names])) == [0, 1]
