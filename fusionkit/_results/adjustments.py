@@ -13,7 +13,7 @@ from fusionkit._spec.layout import Layout
 from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._spec.views import on_link_scale, standardized_slices
 from fusionkit._utils.reporting import warn
-from fusionkit.losses import Squared
+from fusionkit.losses import OffsetLoss, Squared
 from fusionkit.selection._cut import Cut
 
 #: A covariate is confounded if clusters explain this share of its variance, with a p-value below this.
@@ -35,7 +35,7 @@ def effects_for_caller(layout: Layout) -> Effects:
     effects = replace(effects, levels=levels, scales=scales, signs=signs)
     if effects._design is None:
         return effects
-    coefficients = effects.coefficients
+    coefficients = np.asarray(effects.coefficients)
     for mode in range(1, coefficients.ndim):
         coefficients = layout.spread(coefficients, mode, np.nan, axis=mode)
     if data.is_pandas and coefficients.ndim == 2:
@@ -68,9 +68,14 @@ def mirror_notes(spec: ModelSpec, cut: Cut) -> list[str]:
     effects = spec.layout.effects
     mode = 0 if effects is not None and effects.modes == (0,) else spec.values.ndim - 1
     labels, count = cut.labels[mode], cut.partition.counts[mode] or 0
-    if labels is None or spec.loss is None or not 1 < count <= _MOST_COMPARED:
+    if (
+        labels is None
+        or spec.loss is None
+        or isinstance(spec.loss, OffsetLoss)
+        or not 1 < count <= _MOST_COMPARED
+    ):
         return []
-    if effects is not None and (effects._in_loss or effects.signs[mode].min() < 0):
+    if effects is not None and effects.signs[mode].min() < 0:
         return []
     slices = np.nan_to_num(standardized_slices(unfold(on_link_scale(spec.values, spec.loss), mode)))
     sums, sizes = sum_by_label(slices, labels, count), np.bincount(labels)
@@ -96,7 +101,7 @@ def warn_of_confounding(spec: ModelSpec, cut: Cut) -> None:
     design, n, count = effects._design, len(labels), cut.partition.counts[0] or 1
     if count == 1:
         # Clusters that coincide with a covariate have left with it, and only its large effect shows that.
-        removed = np.tensordot(design, effects.coefficients, 1) / effects._factor()
+        removed = np.tensordot(design, np.asarray(effects.coefficients), 1) / effects._factor()
         left = np.nanvar(on_link_scale(spec.values, spec.loss or Squared()), axis=0).sum()
         explained, total = np.array([np.var(removed, axis=0).sum()]), np.var(removed, axis=0).sum() + left
         degrees, names = max(np.linalg.matrix_rank(design), 1), ["the covariates"]

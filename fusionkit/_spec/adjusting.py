@@ -119,7 +119,9 @@ def _with_offsets(effects: Effects, term: Term) -> Effects:
         if design is not None:
             steps = _regression_steps(design, unfold(gradient, 0), unfold(curvature, 0), reach)
             intercepts = intercepts + steps[0].reshape(shape[1:])
-            effects = replace(effects, coefficients=effects.coefficients + steps[1:].reshape(-1, *shape[1:]))
+            effects = replace(
+                effects, coefficients=np.asarray(effects.coefficients) + steps[1:].reshape(-1, *shape[1:])
+            )
         for mode in effects.modes:
             gradient, curvature = (unfold(array, mode).sum(axis=1) for array in slopes())
             levels[mode] = levels[mode] - np.clip(gradient / np.maximum(curvature, 1e-300), -reach, reach)
@@ -153,6 +155,8 @@ def _with_scales(effects: Effects, values: Floats, weights: Floats | None) -> Ef
     squares, scales = counts * np.nan_to_num(residuals / unit) ** 2, list(effects.scales)
     for mode in effects.modes:
         means = unfold(squares, mode).sum(axis=1) / unfold(counts, mode).sum(axis=1)
+        # One cell is fitted by its level alone, and says nothing of a scale.
+        means *= np.count_nonzero(unfold(counts, mode), axis=1) > 1
         typical = np.sqrt(np.median(means[means > 0])) if means.any() else 1.0
         # With several modes, each scale is that of its slice over the typical one, which they share evenly.
         share = (unit * typical) ** (1 / len(effects.modes)) / typical

@@ -29,11 +29,12 @@ def block_bics(
 ) -> dict[int, float]:
     """The BIC of each cut of the tree of ``mode``, by its number of clusters.
 
-    Cells are normal, with a mean for each block and a variance for each cluster of ``mode``. The
-    labels cost twice their code length. With ``has_effects`` each slice also has a level and a scale of its
-    own. With ``has_one_profile``, the clusters' means are priced as one profile with a level and a scale for
-    each cluster. Another mode has the number of clusters that ``cuts`` gives, or else the root of its size, which is
-    more than it is likely to have.
+    Cells are normal, with a mean for each block and a variance for each cluster of ``mode``. The labels cost
+    twice their code length. With ``has_effects`` each slice also has a level and a scale of its own. With
+    ``has_one_profile`` the means are priced as one profile, with a level and a scale for each cluster.
+
+    Another mode has the number of clusters that ``cuts`` gives, or else the root of its size, which is more
+    than it is likely to have.
     """
     counts, labels = 1.0 * ~np.isnan(array), [np.arange(n, dtype=np.int32) for n in array.shape]
     # Copies and weights share out the number of distinct slices, and add no evidence.

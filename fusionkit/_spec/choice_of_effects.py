@@ -44,7 +44,7 @@ def adjusted(
 ) -> tuple[Layout, dict[int, ModeView]]:
     """``layout`` with the effects that ``options`` ask for, and the modes' views if choosing built them."""
     if isinstance(options.effects, Effects):
-        return replace(layout, effects=_given_effects(options.effects, layout, loss)), {}
+        return replace(layout, effects=_given_effects(options.effects, layout, loss, options)), {}
     last, free = values.ndim - 1, read_effect_modes(options.effects, values.ndim)
     is_auto = isinstance(options.effects, str) and options.effects == "auto"
     free = (last,) if is_auto and options.flip else free
@@ -64,6 +64,10 @@ def adjusted(
         if options.flip:
             assert layout.effects is not None
             working, mode = layout.to_working(layout.data.values), 0 if free == (0,) else last
+            if mode not in modes:
+                raise ValueError(f"flip=True reverses slices of mode {mode}, which is not clustered.")
+            if is_robust(working, calibrate_loss(loss, working, weights)):
+                working = winsorised(working, mode)
             layout = replace(layout, effects=with_signs(layout.effects, working, weights, mode))
         return layout, {}
 
@@ -116,7 +120,7 @@ def _can_adjust(layout: Layout, loss: BaseLoss, values: Floats, options: Options
     return False
 
 
-def _given_effects(effects: Effects, layout: Layout, loss: BaseLoss) -> Effects:
+def _given_effects(effects: Effects, layout: Layout, loss: BaseLoss, options: Options) -> Effects:
     """A fit's effects, for the slices that are kept."""
     if (shape := tuple(map(len, effects.levels))) != layout.shape:
         raise ValueError(f"effects are those of an array of shape {shape}, and the data has {layout.shape}.")
@@ -124,8 +128,19 @@ def _given_effects(effects: Effects, layout: Layout, loss: BaseLoss) -> Effects:
         effects.modes or effects.coefficients is not None
     ):
         raise ValueError("effects are on the scale of their fit's loss, so give that loss again.")
+    for levels, names in zip(effects.levels, layout.data.names, strict=True):
+        if layout.data.is_pandas and hasattr(levels, "index") and not levels.index.equals(names):
+            raise ValueError("effects have other names than the data, or the same names in another order.")
     for mode, kept in enumerate(layout.kept):
         effects = effects._take(mode, kept)
+    if options.covariates is not None:
+        given, design = read_covariates(options.covariates, layout)[0], effects._design
+        if (
+            design is None
+            or design.shape != given.shape
+            or not np.allclose(given - given[0], design - design[0])
+        ):
+            raise ValueError("A fit's effects hold its covariates, so they cannot be given with other ones.")
     if np.isnan(effects._offset()).any():
         raise ValueError("effects have no value for a slice that their fit left out, and that has data here.")
     return effects
@@ -135,6 +150,7 @@ def _warn_if_transposed(array: Floats) -> None:
     """Warn of a tall table whose rows have levels of their own, as variables do, and whose columns do not."""
     if array.ndim > 2 or not _LEAST_COLUMNS <= array.shape[1] < len(array) / 2:
         return
+    array = np.clip(array, *np.nanquantile(array, [0.02, 0.98]))  # one wild row is no sign of this
     array = (array - np.nanmean(array)) / (np.nanmax(np.abs(array - np.nanmean(array))) or 1.0)
     rows, columns = (np.var(np.nanmean(unfold(array, mode), axis=1)) for mode in (0, 1))
     if rows > max(_LEVEL_SHARE * np.nanvar(array), _LEVEL_RATIO * columns):

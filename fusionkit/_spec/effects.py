@@ -21,6 +21,7 @@ class Effects:
 
     where ``z_i`` holds the covariates of row i, and the penalty fuses ``U``. A tensor has a level, a scale
     and a sign along each mode. Give this object as ``effects=`` to take out exactly the same again.
+    Under ``standardize=True``, the effects are those of the standardised data.
 
     Attributes
     ----------
@@ -63,7 +64,7 @@ class Effects:
         ndim = len(self.levels)
         parts = [along(self.levels[mode], mode, ndim) for mode in self.modes if mode != skip]
         if self._design is not None and skip != 0:
-            parts.append(np.tensordot(self._design, self.coefficients, 1))
+            parts.append(np.tensordot(self._design, np.asarray(self.coefficients), 1))
         return sum(parts, np.zeros((1,) * ndim))
 
     def _factor(self, *, skip: int | None = None) -> Floats:

@@ -73,6 +73,11 @@ class ModeView:
     def _embedding(self) -> Floats:
         return embedded(without_round_off(self._completed if self.denoised is None else self.denoised))
 
+    @property
+    def n_dimensions(self) -> int:
+        """The number of coordinates or, for a tensor, the rank of its denoised slices."""
+        return (self.coordinates if self.denoised is None else self.denoised).shape[1]
+
     @cached_property
     def graph(self) -> Graph:
         """The given graph, or else the default one."""
@@ -114,6 +119,8 @@ def mode_views(
     standardising the columns would change the distances between the rows.
     """
     array, robust, last = comparable(values, loss), is_robust(values, loss), values.ndim - 1
+    if effects is not None and effects._in_loss:
+        array = _without_offsets(array, effects, weights)
     views = {}
     for mode in modes:
         part = array if effects is None else array * effects._factor(skip=mode)
@@ -146,6 +153,26 @@ def on_features(array: Floats, features: Mask) -> Floats:
     if is_lacking.any():
         part[is_lacking] = completed(unfold(array, 0)).reshape(array.shape)[is_lacking][..., features]
     return part
+
+
+def _without_offsets(array: Floats, effects: Effects, weights: Floats | None) -> Floats:
+    """``array`` less what least squares still finds of the covariates, and of the levels of several modes.
+
+    A zero count or a binary cell has only a stand-in on the link scale, which an offset does not move as it
+    moves the mean. Without this, a batch that is absent from one column would make the clusters.
+    """
+    if effects._design is not None:
+        roots, table = np.sqrt(np.ones(len(array)) if weights is None else weights), unfold(array, 0)
+        centred = np.nan_to_num(table - column_moments(table, weights, np.ones(table.shape[1], bool))[0])
+        slopes = np.linalg.lstsq(effects._design * roots[:, None], centred * roots[:, None], rcond=1e-10)[0]
+        array = (table - effects._design @ slopes).reshape(array.shape)
+    for mode in effects.modes if len(effects.modes) > 1 else ():
+        table = unfold(array, mode).T
+        row_weights = None if weights is None or not mode else np.repeat(weights, len(table) // len(weights))
+        array = array - along(
+            column_moments(table, row_weights, np.ones(table.shape[1], bool))[0], mode, array.ndim
+        )
+    return array
 
 
 def _without_repeats(array: Floats, mode: int, weights: Floats | None) -> Floats:

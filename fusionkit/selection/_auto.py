@@ -82,10 +82,10 @@ def is_clumped(view: ModeView, members: Mask, caution: float) -> bool:
     Correlation is itself what groups variables, so they face only the shuffled data. A part of the samples
     faces only the clouds, since shuffling would keep groups that differ in a single column.
     """
-    shuffles = view.has_effects or bool(members.all())
-    return clumps(
-        sample_of(view, members), CLUMPING + caution, clouds=not view.has_effects, shuffles=shuffles
-    )
+    points, threshold = sample_of(view, members), CLUMPING + caution
+    if view.has_effects:
+        return clumps(points, threshold, clouds=False, are_centred=True)
+    return clumps(points, threshold, shuffles=bool(members.all()))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -161,6 +161,14 @@ class Auto:
         )  # fmt: skip
         return chosen_cut(spec, trees, record)
 
+    def _is_noise(self, spec: ModelSpec, trees: Trees, mode: int) -> bool:
+        """Whether the slices of ``mode`` are a sample with neither clusters nor correlation."""
+        view = spec.views[mode]
+        if len(view.sites[0]) < LEAST_ROWS or self._find(spec, trees, mode).n_clusters > 1:
+            return False
+        points = sample_of(view, view.weights > 0)
+        return not clumps(points, CLUMPING + self.caution, clouds=False, are_centred=view.has_effects)
+
     def _find(self, spec: ModelSpec, trees: Trees, mode: int) -> Finding:
         view, tree, slices = spec.views[mode], trees[mode], spec.slices_of(mode)
         n_distinct = len(view.sites[0])
@@ -174,7 +182,9 @@ class Auto:
         count = best_count(evidence, log_odds, SIGNIFICANT, view, tree, self.caution)
         n_significant = np.count_nonzero(log_odds[evidence.counts == count] > SIGNIFICANT)
         if not is_sample and len(spec.modes) > 1 and not repeats_few_values(view):
-            bics = block_bics(comparable(spec.values, spec.loss or Squared()), mode, spec.views, trees, {})
+            # A fine cut of a mode that is only noise would make these slices seem to differ.
+            cuts = {other: 1 for other in spec.modes if self._is_noise(spec, trees, other)}
+            bics = block_bics(comparable(spec.values, spec.loss or Squared()), mode, spec.views, trees, cuts)
             count = min(allowed, key=bics.__getitem__)
             grounds = f"The {slices} are too few for the rule, so the block model's BIC chose their clusters."
         elif count > 1:

@@ -59,7 +59,7 @@ def choose(spec: ModelSpec, options: Options, selector: Rule | None = None) -> C
 def cut_at_gamma(spec: ModelSpec, path: SolutionPath, point: PathPoint, least_size: int | None) -> Cut:
     """At the caller's gamma, the fused partition as it is, unless a least size is asked for."""
     cut = replace(fused_cut(spec, path, point, least_size), searched=False)
-    if spec.layout.effects is None:
+    if len(spec.modes) == 1 or (spec.layout.effects is None and path.problem is spec.problem):
         return cut
     # A fit leaves a mode of one cluster unfused by giving it no edges, and gets that cluster back from them.
     labels = list(cut.labels)

@@ -16,6 +16,7 @@ from fusionkit.selection._null_model import LEAST_ROWS
 _FORMED = 0.8  # a cluster has formed once this share of it has fused
 # More observations, or a larger log of the weight inside over that on the border, add little.
 _AMPLE_SIZE, _AMPLE_ISOLATION = 100.0, 6.0
+_THINNESS_PER_DIMENSION = 0.9
 _MOST_SAMPLED = 400
 _FAR = 10.0  # in median distances from the centre
 #: In steps of the grid: the next answer to a question, or another level of a one-hot code.
@@ -49,6 +50,8 @@ def evidence_of(view: ModeView, tree: ClusterTree, most: int) -> Evidence:
     # The spread of the log distances to neighbours is about one over the local dimension.
     variances = (mean_square - mean_log**2)[degrees > 0]
     thinness = np.sqrt(np.clip(np.median(variances), 0, 1)) if len(variances) else 0.0
+    # Groups of rows, or a graph of the caller's, can make the data seem to have more dimensions than columns.
+    thinness = max(thinness, _THINNESS_PER_DIMENSION / max(view.n_dimensions, 2))
 
     # All else is summed for each cluster that any cut has, from the clusters of the finest cut.
     members, leaders, is_in_cut = _clusters_of_cuts(tree, finest, most)

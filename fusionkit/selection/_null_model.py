@@ -13,7 +13,9 @@ LEAST_ROWS = 12
 _REFERENCES = 20
 
 
-def clumps(points: Floats, threshold: float, *, clouds: bool = True, shuffles: bool = True) -> bool:
+def clumps(
+    points: Floats, threshold: float, *, clouds: bool = True, shuffles: bool = True, are_centred: bool = False
+) -> bool:
     """Whether neighbours are nearer than in every null model, by ``threshold`` standard deviations.
 
     Distances are taken on the principal components that stand above noise. Two null models are normal and
@@ -22,9 +24,10 @@ def clumps(points: Floats, threshold: float, *, clouds: bool = True, shuffles: b
     so has their skew, their tails and their grid: the points pass it by correlation or, in a few columns,
     where shapes such as rings have none, by nearer neighbours.
 
-    ``clouds`` and ``shuffles`` say whether to use the first three and the last.
+    ``clouds`` and ``shuffles`` say whether to use the first three and the last. ``are_centred`` says that
+    each point has had its own mean taken out.
     """
-    if len(points) < LEAST_ROWS:
+    if len(points) < LEAST_ROWS or not np.ptp(points, axis=0).any():
         return False
     points, random = points - points.mean(axis=0), np.random.default_rng(0)
     if clouds and not all(z > threshold for z in _excess_over_clouds(points, random)):
@@ -32,8 +35,13 @@ def clumps(points: Floats, threshold: float, *, clouds: bool = True, shuffles: b
     if not shuffles or points.shape[1] == 1:
         return True
     shuffled = np.array([random.permuted(points, axis=0) for _ in range(_REFERENCES)])
+    if are_centred:  # that alone makes the columns correlate, so the shuffled points must be centred too
+        shuffled -= shuffled.mean(axis=2, keepdims=True)
+        shuffled *= np.linalg.norm(points) / np.linalg.norm(shuffled, axis=(1, 2), keepdims=True)
     excess = _excess(points, shuffled)
-    return bool((excess.max() if points.shape[1] <= LEAST_RANK else excess[-1]) > threshold)
+    return bool(
+        (excess.max() if points.shape[1] <= LEAST_RANK and not are_centred else excess[-1]) > threshold
+    )
 
 
 def _excess_over_clouds(points: Floats, random: np.random.Generator) -> Iterator[float]:

@@ -231,3 +231,36 @@ def test_the_heatmap_draws_what_was_clustered():
     np.testing.assert_allclose(
         np.sort(shown, axis=None), np.sort((X - X.mean(0)) / X.std(0), axis=None), atol=1e-6
     )
+
+
+@pytest.mark.parametrize(("shape", "effects"), [((100, 6), "auto"), ((100, 6), "both"), ((200, 15), "rows")])
+def test_noise_is_one_cluster_in_each_mode_whatever_the_effects(shape, effects):
+    draws = (np.random.default_rng(seed).normal(size=shape) for seed in range(10))
+    assert sum(fk.bicluster(X, effects=effects).n_clusters == (1, 1) for X in draws) >= 9
+
+
+def test_a_batch_that_is_absent_from_a_binary_column_does_not_make_the_clusters():
+    batch = np.arange(48) % 2 == 0
+    X = 1.0 * (np.random.default_rng(0).random(BLOCKS.shape) < 1 / (1 + np.exp(-1.5 * BLOCKS)))
+    X[batch, 3] = 0
+    assert canonical(fk.cluster(X, 3, loss="bernoulli", covariates=batch).labels) == canonical(ROWS)
+
+
+def test_wild_cells_do_not_set_the_signs_of_a_robust_fit():
+    random, scales = np.random.default_rng(0), np.arange(18) % 3
+    X = random.normal(size=(200, 3))[:, scales] * np.repeat([1, -1], 9) + 0.7 * random.normal(size=(200, 18))
+    X[random.random(X.shape) < 0.02] = 50
+    assert canonical(fk.bicluster(X, (None, 3), loss="huber", flip=True).column_labels) == scales.tolist()
+
+
+def test_a_fits_effects_are_refused_with_other_names_or_covariates():
+    X = pd.DataFrame(in_units())
+    effects = fk.bicluster(X).effects
+    with pytest.raises(ValueError, match="another order"):
+        fk.bicluster(X.iloc[:, ::-1], effects=effects)
+    with pytest.raises(ValueError, match="other ones"):
+        fk.bicluster(X, effects=effects, covariates=np.arange(48.0) ** 2)
+
+
+def test_a_checkerboard_without_noise_keeps_columns_that_differ_in_level():
+    assert fk.bicluster(np.kron([[1, 5, 9], [7, 2, 4]], np.ones((10, 6)))).n_clusters == (2, 3)
