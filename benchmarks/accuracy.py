@@ -158,6 +158,23 @@ def checkerboards(folder):
         print(f"\nThe rows of lung: {adjusted_rand_score(y, fk.bicluster(X).labels):.3f}")
 
 
+def tensors(_):
+    """The mean over three modes and ten draws, and the share of tensors of noise that are one block."""
+
+    def score(sizes, noise, seed):
+        T, truth = checkerboard(np.random.default_rng(seed), sizes, noise)
+        return np.mean(list(map(adjusted_rand_score, truth, fk.cocluster(T).mode_labels)))
+
+    layouts = ([10] * 3, [8] * 3, [6] * 2), ([20, 12, 8], [15, 10, 5], [10] * 3)
+    cases = itertools.product(layouts, [1, 2, 4, 6])
+    rows = ([*case, np.mean([score(*case, seed) for seed in range(10)])] for case in cases)
+    print_row(["mean", "", np.mean([row[2] for row in print_table(["blocks", "noise", "ARI"], rows)])])
+    noise = (np.random.default_rng(seed).normal(size=(24, 16, 12)) for seed in range(20))
+    print(
+        f"\nNoise is one block in {sum(fk.cocluster(T).n_clusters == (1, 1, 1) for T in noise)} of 20 draws."
+    )
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    run_sections(__doc__, [public, first, second, held_out, no_structure, checkerboards])
+    run_sections(__doc__, [public, first, second, held_out, no_structure, checkerboards, tensors])

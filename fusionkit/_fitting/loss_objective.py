@@ -8,6 +8,7 @@ import numpy as np
 
 from fusionkit._fitting.minimize import minimize
 from fusionkit._fitting.objective import Objective, Quadratic
+from fusionkit._graphs.space import distinct_rows
 from fusionkit._prox.partition import Partition
 from fusionkit._prox.settings import Settings
 from fusionkit._utils.types import Floats
@@ -66,12 +67,12 @@ def feature_centers(loss: BaseLoss, values: Floats, sample_weight: Floats | None
 
 
 def filled(points: Floats) -> Floats:
-    """``points`` with each hole set to its feature's median."""
+    """``points`` with each hole set to its feature's median over the distinct rows."""
     holes = np.isnan(points)
     if not holes.any():
         return points
-    table = points.reshape(-1, points.shape[-1])
-    unobserved = holes.reshape(table.shape).all(axis=0)
+    table = points[distinct_rows(points.reshape(len(points), -1))[0]].reshape(-1, points.shape[-1])
+    unobserved = np.isnan(table).all(axis=0)
     overall = np.nanmedian(table) if unobserved.any() and not unobserved.all() else 0.0
     return np.where(holes, np.nanmedian(np.where(unobserved, overall, table), axis=0), points)
 

@@ -81,7 +81,7 @@ def adjusted(
     by_count = {mode: block_bics(array, mode, views, raw, {}) for mode in trees}
     cuts = {mode: min(bics, key=bics.__getitem__) for mode, bics in by_count.items()}
     trees[last] = scaled_views[last].ward_tree()
-    scaled_bics = block_bics(array, last, scaled_views, trees, cuts, has_effects=True)
+    scaled_bics = block_bics(array, last, views, trees, cuts, has_effects=True)
     # Standardised columns that form one cluster have one profile, for which the plain model pays only once.
     has_one_profile = min(scaled_bics, key=scaled_bics.__getitem__) == 1
     plain_bics = block_bics(array, last, views, raw, cuts, has_one_profile=has_one_profile)

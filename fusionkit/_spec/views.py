@@ -73,11 +73,6 @@ class ModeView:
     def _embedding(self) -> Floats:
         return embedded(without_round_off(self._completed if self.denoised is None else self.denoised))
 
-    @property
-    def n_dimensions(self) -> int:
-        """The number of coordinates or, for a tensor, the rank of its denoised slices."""
-        return (self.coordinates if self.denoised is None else self.denoised).shape[1]
-
     @cached_property
     def graph(self) -> Graph:
         """The given graph, or else the default one."""

@@ -27,6 +27,8 @@ COEFFICIENTS = (2.1, 0.9, 1.9, 7.8, -35.5, -4.9)
 SIGNIFICANT = 8.5
 #: The same for clumping, in standard deviations.
 CLUMPING = 3.0
+#: A tensor's significant clusters need only be borne out by a correlation this much weaker.
+_LENIENCE = 2.0
 
 #: The most clusters that are considered in a mode.
 MOST_JUDGED = 300
@@ -79,13 +81,18 @@ def best_count(
 def is_clumped(view: ModeView, members: Mask, caution: float) -> bool:
     """Whether the ``members`` clump more than the null models that suit them.
 
-    Correlation is itself what groups variables, so they face only the shuffled data. A part of the samples
-    faces only the clouds, since shuffling would keep groups that differ in a single column.
+    A part of the slices faces only the clouds, since shuffling would keep groups that differ in a single
+    column. Variables as a whole face only the shuffled data, since correlation is itself what groups them.
     """
-    points, threshold = sample_of(view, members), CLUMPING + caution
-    if view.has_effects:
-        return clumps(points, threshold, clouds=False, are_centred=True)
-    return clumps(points, threshold, shuffles=bool(members.all()))
+    if members.all() and view.has_effects:
+        return _is_correlated(view, caution)
+    return clumps(sample_of(view, members), CLUMPING + caution, shuffles=bool(members.all()))
+
+
+def _is_correlated(view: ModeView, caution: float) -> bool:
+    """Whether the slices differ from what shuffling each of their coordinates gives."""
+    points = sample_of(view, view.weights > 0)
+    return clumps(points, CLUMPING + caution, clouds=False, are_centred=view.has_effects)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -164,10 +171,12 @@ class Auto:
     def _is_noise(self, spec: ModelSpec, trees: Trees, mode: int) -> bool:
         """Whether the slices of ``mode`` are a sample with neither clusters nor correlation."""
         view = spec.views[mode]
-        if len(view.sites[0]) < LEAST_ROWS or self._find(spec, trees, mode).n_clusters > 1:
-            return False
-        points = sample_of(view, view.weights > 0)
-        return not clumps(points, CLUMPING + self.caution, clouds=False, are_centred=view.has_effects)
+        is_sample = len(view.sites[0]) >= LEAST_ROWS
+        return (
+            is_sample
+            and self._find(spec, trees, mode).n_clusters == 1
+            and not _is_correlated(view, self.caution)
+        )
 
     def _find(self, spec: ModelSpec, trees: Trees, mode: int) -> Finding:
         view, tree, slices = spec.views[mode], trees[mode], spec.slices_of(mode)
@@ -180,6 +189,8 @@ class Auto:
         trusts = np.bincount(evidence.counts, expit(log_odds) * evidence.shares, 2).astype(float)
         trusts[1] = np.nan
         count = best_count(evidence, log_odds, SIGNIFICANT, view, tree, self.caution)
+        if view.denoised is not None and is_sample and not _is_correlated(view, self.caution - _LENIENCE):
+            count = tree.fewest  # denoising leaves gaps even in noise
         n_significant = np.count_nonzero(log_odds[evidence.counts == count] > SIGNIFICANT)
         if not is_sample and len(spec.modes) > 1 and not repeats_few_values(view):
             # A fine cut of a mode that is only noise would make these slices seem to differ.

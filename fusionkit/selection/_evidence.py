@@ -51,7 +51,7 @@ def evidence_of(view: ModeView, tree: ClusterTree, most: int) -> Evidence:
     variances = (mean_square - mean_log**2)[degrees > 0]
     thinness = np.sqrt(np.clip(np.median(variances), 0, 1)) if len(variances) else 0.0
     # Groups of rows, or a graph of the caller's, can make the data seem to have more dimensions than columns.
-    thinness = max(thinness, _THINNESS_PER_DIMENSION / max(view.n_dimensions, 2))
+    thinness = max(thinness, _THINNESS_PER_DIMENSION / max(view.points.shape[1], 2))
 
     # All else is summed for each cluster that any cut has, from the clusters of the finest cut.
     members, leaders, is_in_cut = _clusters_of_cuts(tree, finest, most)

@@ -1,7 +1,7 @@
 """Whether points clump more than one structureless cloud does."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -38,9 +38,10 @@ def clumps(
     if are_centred:  # that alone makes the columns correlate, so the shuffled points must be centred too
         shuffled -= shuffled.mean(axis=2, keepdims=True)
         shuffled *= np.linalg.norm(points) / np.linalg.norm(shuffled, axis=(1, 2), keepdims=True)
-    excess = _excess(points, shuffled)
-    return bool(
-        (excess.max() if points.shape[1] <= LEAST_RANK and not are_centred else excess[-1]) > threshold
+    if _excess(_correlation, points, shuffled) > threshold:
+        return True
+    return (
+        points.shape[1] <= LEAST_RANK and not are_centred and _excess(_nearness, points, shuffled) > threshold
     )
 
 
@@ -56,24 +57,33 @@ def _excess_over_clouds(points: Floats, random: np.random.Generator) -> Iterator
         nulls.append(
             nulls[0] * (np.linalg.norm(scores, axis=1) / np.linalg.norm(nulls[0], axis=2))[..., None]
         )
-    return (float(_excess(scores, clouds)[:2].max()) for clouds in nulls)
+    return (_excess(_nearness, scores, clouds) for clouds in nulls)
 
 
-def _excess(points: Floats, clouds: Floats) -> Floats:
-    """By how many standard deviations each measure of closeness exceeds that of the ``clouds``."""
-    references = np.array([_closeness(cloud) for cloud in clouds])
-    return (_closeness(points) - references.mean(axis=0)) / (references.std(axis=0, ddof=1) + 1e-9)
+def _excess(measure: Callable[[Floats], Floats], points: Floats, clouds: Floats) -> float:
+    """The most standard deviations by which an entry of ``measure`` exceeds its mean over the ``clouds``."""
+    references = np.array([measure(cloud) for cloud in clouds])
+    return float(
+        np.max((measure(points) - references.mean(axis=0)) / (references.std(axis=0, ddof=1) + 1e-9))
+    )
 
 
-def _closeness(points: Floats) -> Floats:
-    """How near a few neighbours are, how near many are, and how large the covariances are, all as logs.
+def _correlation(points: Floats) -> Floats:
+    """The log of the sum of the fourth powers of the covariance's eigenvalues, in which the largest count."""
+    products = points @ points.T if len(points) < points.shape[1] else points.T @ points
+    return np.log(np.sum((products @ products) ** 2, keepdims=True))
 
-    A few neighbours show thin shapes and small groups, and many show large groups that overlap.
+
+def _nearness(points: Floats) -> Floats:
+    """Minus the mean log squared distance to a few neighbours, and to many.
+
+    A few show thin shapes and small groups, and many show large groups that overlap.
     """
-    n, products = len(points), points @ points.T
-    counts, norms = np.maximum([int(math.sqrt(n) / 1.5), n // 6], 3), products.diagonal()
-    squares = np.sort(((norms - 2 * products + norms[:, None]) / norms.mean()).astype(np.float32), axis=1)
-    sums = [
-        np.maximum(squares[:, : count + 1].sum(axis=1, dtype=float), 1e-12) * norms.mean() for count in counts
-    ]
-    return np.r_[-np.log(sums).mean(axis=1), np.log(np.vdot(products, products))]
+    n, norms = len(points), np.einsum("ij,ij->i", points, points)
+    squares = (norms - 2 * points @ points.T + norms[:, None]) / norms.mean()
+    squares, counts = (
+        np.sort(squares.astype(np.float32), axis=1),
+        np.maximum([int(math.sqrt(n) / 1.5), n // 6], 3),
+    )
+    sums = [np.maximum(squares[:, : count + 1].sum(axis=1, dtype=float), 1e-12) for count in counts]
+    return -np.log(norms.mean() * np.array(sums)).mean(axis=1)

@@ -145,7 +145,7 @@ def test_wild_cells_do_not_set_the_scales_of_a_robust_fit():
 def test_a_tensor_takes_the_modes_that_have_effects():
     random, depths = np.random.default_rng(0), np.arange(12) % 2
     T = BLOCKS[:24, :16, None] * (1 - 2 * depths) + 0.5 * random.normal(size=(24, 16, 12))
-    fit = fk.cocluster(T + random.normal(0, 30, (16, 1)), effects=(1,))
+    fit = fk.cocluster(T + random.normal(0, 30, (16, 1)), (3, 4, 2), effects=(1,))
     assert [canonical(labels) for labels in fit.mode_labels] == [
         list(y) for y in (ROWS[:24], COLUMNS[:16], depths)
     ]
