@@ -129,6 +129,7 @@ def mode_views(
         has_effects = effects is not None and mode in effects.modes
         if effects is not None and has_effects:
             rows = standardized_slices(rows) if effects._in_loss or robust or len(effects.modes) > 1 else rows
+            rows = rows.round(9)  # slices that differ only in level and scale are then copies
         denoised = None
         if values.ndim > 2:
             first, site_of = distinct_rows(rows)
