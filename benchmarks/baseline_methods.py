@@ -37,8 +37,8 @@ def _pairwise_steps(U, Z, edges, radii):
                 toward, best = k, abs(slope)
             if z[k] != 0:
                 slack -= abs(z[k])
-                if (own := slope if z[k] > 0 else -slope) < worst:
-                    away, worst = k, own
+                if (signed_slope := slope if z[k] > 0 else -slope) < worst:
+                    away, worst = k, signed_slope
         sign, away_sign, mass = np.sign(u[toward] - v[toward]), np.sign(z[away]), abs(z[away])
         if slack > 1e-12 * radii[edge] and worst > 0:  # the origin holds the slack, and is the worst atom
             away_sign, worst, mass = 0.0, 0.0, slack

@@ -91,7 +91,7 @@ def agreement(_):
     def row(name, gamma):
         method, norm = BASELINES[name]
         race = Race(X, graph, gamma, norm)
-        excess = min(own for _, own in itertools.islice(race.baseline(method), 33))
+        excess = min(error for _, error in itertools.islice(race.baseline(method), 33))
         assert excess < 1e-3
         return name, gamma, race.optimum.labels.max() + 1, excess
 
@@ -112,7 +112,9 @@ def accuracy_against_time(folder):
         race = Race(problem.X, problem.graph, gamma_of(problem, place, norm), norm)
         runs = {solver: partial(race.back_end, solver) for solver in SOLVERS}
         runs |= {
-            key: partial(race.baseline, method) for key, (method, own) in BASELINES.items() if own == norm
+            key: partial(race.baseline, method)
+            for key, (method, method_norm) in BASELINES.items()
+            if method_norm == norm
         }
         cells = dict.fromkeys(names, "")
         for key, points in runs.items():

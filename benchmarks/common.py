@@ -43,7 +43,7 @@ def raced(functions, budget=2.0):
                 start = time.perf_counter()
                 function()
                 times[name].append(time.perf_counter() - start)
-    return {name: min(own) for name, own in times.items()}
+    return {name: min(seconds) for name, seconds in times.items()}
 
 
 def in_new_process(function, *arguments):

@@ -138,7 +138,7 @@ def cost(folder):
             (lambda: fk.cluster_path(counts, loss="poisson"), lambda: fk.cluster_path(counts)),
         ]
         times = (raced(dict(enumerate(pair)), budget=4.0) for pair in pairs)
-        return name, *(own[0] / own[1] for own in times)
+        return name, *(timings[0] / timings[1] for timings in times)
 
     header = ["data", "fit, 30% missing", "Huber path", "Huber path, 8% wrong cells", "Poisson path"]
     print_table(header, (row(*table) for table in tables()))

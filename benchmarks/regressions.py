@@ -80,7 +80,9 @@ def accuracy(_, n_draws=10):
         model = fk.FusedGLM().fit(X, y)
         lasso = LassoCV(cv=KFold(5, shuffle=True, random_state=0)).fit(dummies, y)
         fits = model.predict(X), dummies @ (y @ dummies / 200), lasso.predict(dummies)
-        return adjusted_rand_score(truth, model.levels_["f"]), *(np.sum((own - mean) ** 2) for own in fits)
+        return adjusted_rand_score(truth, model.levels_["f"]), *(
+            np.sum((fitted - mean) ** 2) for fitted in fits
+        )
 
     def row(step):
         draws = np.array([draw(step, seed) for seed in range(n_draws)])

@@ -62,7 +62,7 @@ def each_round(action):
 
     def watched_map(self, function, *columns):
         if getattr(function, "args", None) == (consensus.step,):
-            orders.append([own for run in columns[1] for own in run])
+            orders.append([order for run in columns[1] for order in run])
         return submit(self, function, *columns)
 
     def watched_update(self, reports, *arguments):
@@ -84,7 +84,7 @@ def certified(folder):
 
         def measure(number, orders, reports):
             seen["replicas"] = sum(len(report.rows) for report in reports)
-            seen["kB"] = sum(len(pickle.dumps(own)) for own in [*orders, *reports]) // 1000
+            seen["kB"] = sum(len(pickle.dumps(message)) for message in [*orders, *reports]) // 1000
 
         with each_round(measure):
             found = solve(problem, n_shards)

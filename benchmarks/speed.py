@@ -60,7 +60,9 @@ def against_ccmm(folder):
         *(f"{job}, x CCMM" for job in jobs),
         "agglomerative excess",
     ]
-    ratios = np.array([own[4:7] for own in print_table(header, (row(load(folder, name)) for name in NAMES))])
+    ratios = np.array(
+        [figures[4:7] for figures in print_table(header, (row(load(folder, name)) for name in NAMES))]
+    )
     print_row(["geometric mean", "", "", "", *map(geometric_mean, ratios.T), ""])
     if np.isnan(ratios).any():
         print("\nccmmpy does not import, so there is nothing to compare with.")
@@ -92,14 +94,14 @@ def back_ends(folder):
         for tol in (1e-6, 1e-9):
             solve = partial(fk.prox, problem.X, problem.graph, problem.gammas[10], tol=tol)
             seconds = raced({name: partial(solve, solver=name) for name in solvers if name not in slow}, 1.0)
-            best = min(own for name, own in seconds.items() if name != "auto")
+            best = min(elapsed for name, elapsed in seconds.items() if name != "auto")
             yield (
                 problem.name,
                 tol,
                 *(seconds.get(name, "not run") for name in solvers),
                 seconds["auto"] / best,
             )
-            slow |= {name for name, own in seconds.items() if own > 10 * best and name != "ssnal"}
+            slow |= {name for name, elapsed in seconds.items() if elapsed > 10 * best and name != "ssnal"}
 
     print_table(
         ["problem", "tol", *solvers, "auto / best"],
@@ -113,8 +115,8 @@ def norms(folder):
     def row(problem):
         factor = problem.X.shape[1] ** (1 / 3)
         jobs = {
-            norm: partial(fk.prox, problem.X, problem.graph, problem.gammas[10] * own, norm=norm)
-            for norm, own in [(2, 1), (1, 1 / factor), (np.inf, factor)]
+            norm: partial(fk.prox, problem.X, problem.graph, problem.gammas[10] * scale, norm=norm)
+            for norm, scale in [(2, 1), (1, 1 / factor), (np.inf, factor)]
         }
         solutions = [job() for job in jobs.values()]
         assert all(solution.converged for solution in solutions)

@@ -135,7 +135,7 @@ def holed_curves(_):
     def scores(rng, share):
         place, X = planted_curves(rng)
         X = hide(rng, X, share)
-        ours = [fk.CoManifold(gamma=0, penalty=own).fit_transform(X) for own in (None, Log(steps=1))]
+        ours = [fk.CoManifold(gamma=0, penalty=penalty).fit_transform(X) for penalty in (None, Log(steps=1))]
         rivals = imputed_embeddings(X, n_neighbors=fk.CoManifold().n_neighbors)
         return [abs(spearmanr(found[:, 0], place).statistic) for found in (*ours, *rivals)]
 

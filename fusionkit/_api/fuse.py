@@ -165,13 +165,15 @@ def fuse_path(
     return trace_model(_spec(objective, start, modes, options), options, gammas, method)
 
 
-def _spec(own: SmoothObjective, start: TableLike, modes: Sequence[int] | None, options: Options) -> ModelSpec:
+def _spec(
+    supplied: SmoothObjective, start: TableLike, modes: Sequence[int] | None, options: Options
+) -> ModelSpec:
     data = read_data(start, name="start", ndim=None, allow_missing=False)
     fused = None if modes is None else read_modes(modes, 1 if data.is_vector else data.values.ndim)
     options.counts(data.shape, fused or (0,))  # which sees the modes in the caller's order
-    objective = UserObjective.read(own, data)
+    objective = UserObjective.read(supplied, data)
     spec = spec_of_objective(
-        objective, options, title="Fusion model", loss_name=type(own).__name__, modes=fused,
+        objective, options, title="Fusion model", loss_name=type(supplied).__name__, modes=fused,
         layout=Layout.whole(data), predicts=True,
     )  # fmt: skip
     _warn_of_flat_start(objective, spec)

@@ -28,25 +28,29 @@ class SmoothObjective(Protocol):
 class UserObjective(Objective):
     """Any object with ``value`` and ``gradient``. It sees arrays of the shape of the caller's start."""
 
-    own: SmoothObjective
+    supplied: SmoothObjective
     first: Data
 
     @classmethod
-    def read(cls, own: SmoothObjective, start: Data) -> "UserObjective":
-        """Check that ``own`` has the methods, and that they agree with each other near ``start``."""
-        if isinstance(own, type):
-            raise TypeError(f"objective must be an instance. Pass {own.__name__}(...) in place of the class.")
+    def read(cls, supplied: SmoothObjective, start: Data) -> "UserObjective":
+        """Check that ``supplied`` has the methods, and that they agree with each other near ``start``."""
+        if isinstance(supplied, type):
+            raise TypeError(
+                f"objective must be an instance. Pass {supplied.__name__}(...) in place of the class."
+            )
         for method in ("value", "gradient"):
-            if not callable(getattr(own, method, None)):
+            if not callable(getattr(supplied, method, None)):
                 raise TypeError(
-                    f"objective needs the methods value(U) and gradient(U), but {type(own).__name__} "
+                    f"objective needs the methods value(U) and gradient(U), but {type(supplied).__name__} "
                     f"has no {method}."
                 )
-        objective = cls(own, start)
+        objective = cls(supplied, start)
         if not math.isfinite(objective.value(start.values)):
-            raise blame(own, "value", "is infinite at start, which must lie in the objective's domain.")
+            raise blame(supplied, "value", "is infinite at start, which must lie in the objective's domain.")
         if not np.isfinite(objective.gradient(start.values)).all():
-            raise blame(own, "gradient", "is infinite at start, which must lie in the objective's domain.")
+            raise blame(
+                supplied, "gradient", "is infinite at start, which must lie in the objective's domain."
+            )
         objective._check_gradient()
         return objective
 
@@ -54,27 +58,29 @@ class UserObjective(Objective):
         return self.first.values
 
     def value(self, point: Floats) -> float:
-        value = float(checked(self.own, "value", call(self.own, "value", self._as_given(point)), ()))
+        value = float(
+            checked(self.supplied, "value", call(self.supplied, "value", self._as_given(point)), ())
+        )
         if value < _BOTTOMLESS:
-            raise blame(self.own, "value", "falls without end, so it has no minimum. Check its sign.")
+            raise blame(self.supplied, "value", "falls without end, so it has no minimum. Check its sign.")
         return value
 
     def gradient(self, point: Floats) -> Floats:
         given = self._as_given(point)
-        gradient = checked(self.own, "gradient", call(self.own, "gradient", given), given.shape)
+        gradient = checked(self.supplied, "gradient", call(self.supplied, "gradient", given), given.shape)
         return gradient.reshape(point.shape).copy()  # the caller may fill one buffer at every call
 
     def curvature(self, point: Floats) -> Floats | None:
         given = self._as_given(point)
-        result = call(self.own, "curvature", given) if hasattr(self.own, "curvature") else None
+        result = call(self.supplied, "curvature", given) if hasattr(self.supplied, "curvature") else None
         if result is None:
             return None
-        curvature = checked(self.own, "curvature", result, np.shape(result))
+        curvature = checked(self.supplied, "curvature", result, np.shape(result))
         try:
             return np.broadcast_to(curvature, given.shape).reshape(point.shape)
         except ValueError:
             fault = f"returned shape {curvature.shape}, which does not broadcast to {given.shape}."
-            raise blame(self.own, "curvature", fault) from None
+            raise blame(self.supplied, "curvature", fault) from None
 
     def _as_given(self, point: Floats) -> Floats:
         return point[:, 0] if self.first.is_vector else point
@@ -104,7 +110,7 @@ class UserObjective(Objective):
                 break
         if measured:
             raise blame(
-                self.own,
+                self.supplied,
                 "gradient",
                 f"is not the derivative of value: near start it gives a slope of {claimed:.4g} in a "
                 f"direction along which value has the slope {measured[-1]:.4g}.",

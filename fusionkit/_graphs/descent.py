@@ -30,7 +30,7 @@ _MOST_ROUNDS = 5
 _CELLS_PER_CALL = 100_000  # Ctrl-C is heard between calls
 
 
-class _Links(NamedTuple):
+class _NeighborLists(NamedTuple):
     """Row ``i`` leads to ``ends[i, : counts[i]]``, of which the first ``n_new[i]`` are new in this round."""
 
     ends: Ints
@@ -38,17 +38,17 @@ class _Links(NamedTuple):
     n_new: Ints
 
     @classmethod
-    def of(cls, found: Ints) -> "_Links":
+    def of(cls, found: Ints) -> "_NeighborLists":
         counts = np.full(len(found), found.shape[1], np.int32)
         return cls(found, counts, counts)
 
-    def renewed(self, found: Ints, costs: Floats) -> "_Links":
+    def renewed(self, found: Ints, costs: Floats) -> "_NeighborLists":
         """The links both ways between rows and those that they list."""
         ends, counts = np.hstack([found, found]), np.full(len(found), found.shape[1], np.int32)
         _add_listers(costs, ends, counts)
         n_new = np.zeros_like(counts)
         _put_new_first(self.ends, self.counts, ends, counts, n_new)
-        return _Links(ends, counts, n_new)
+        return _NeighborLists(ends, counts, n_new)
 
 
 class Descent:
@@ -60,7 +60,9 @@ class Descent:
         ranked = np.nansum((points - np.nanmean(points, axis=0)) ** 2, axis=1).argsort(kind="stable")
         ranked = ranked.astype(np.int32)
         pivots = np.random.default_rng(0).choice(ranked, (_TREES, 2 * _AXES), replace=False)
-        orders = np.array(thread_map(lambda own: self._tree_order(points, ranked, own), list(pivots)))
+        orders = np.array(
+            thread_map(lambda pivot_pair: self._tree_order(points, ranked, pivot_pair), list(pivots))
+        )
         # Rows are held in the first tree's order, so that neighbours share the cache.
         self._names, self._places = orders[0], np.argsort(orders[0]).astype(np.int32)
         self._points, self._orders = points[self._names], self._places[orders]
@@ -76,7 +78,9 @@ class Descent:
     def nearest_outside(self, rows: Ints, groups: Ints) -> tuple[Ints, Floats]:
         """A near row of another group for each of ``rows``, and its cost. Call ``neighbors`` first."""
         found, costs = _empty_lists(len(rows), _EXIT_WIDTH)
-        self._improve(self._places[rows], found, costs, groups[self._names], 1, _Links.of(self._found))
+        self._improve(
+            self._places[rows], found, costs, groups[self._names], 1, _NeighborLists.of(self._found)
+        )
         return self._names[found[:, :1]], costs[:, :1]
 
     def _tree_order(self, points: Floats, ranked: Ints, pivots: Ints) -> Ints:
@@ -87,7 +91,7 @@ class Descent:
         return ranked[KDTree((one - other)[ranked], _LEAF_SIZE).order]
 
     def _descend(self, width: int) -> None:
-        rows, links = np.arange(len(self._points), dtype=np.int32), _Links.of(self._found)
+        rows, links = np.arange(len(self._points), dtype=np.int32), _NeighborLists.of(self._found)
         found, costs = self._found, self._costs = _empty_lists(len(rows), width)
         self._improve(rows, found, costs, rows, (width + 1) // 2, links)
         for _ in range(_MOST_ROUNDS):
@@ -97,7 +101,7 @@ class Descent:
             self._improve(rows, found, costs, rows, 0, links)
 
     def _improve(
-        self, askers: Ints, found: Ints, costs: Floats, groups: Ints, span: int, links: _Links
+        self, askers: Ints, found: Ints, costs: Floats, groups: Ints, span: int, links: _NeighborLists
     ) -> None:
         """Improve each asker's list with rows of other groups, trying ``span`` on both sides in each tree."""
         runs = np.array([_run_ends(order, groups) for order in self._orders if span], np.int32)

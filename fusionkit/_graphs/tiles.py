@@ -35,8 +35,8 @@ class _Tiling:
 
     def facing(self, tile: slice) -> Floats:
         """A tile's rows, such that their product with ``lifted`` rows bounds their squared distances."""
-        own = self.lifted[tile]
-        return np.column_stack([-2 * own[:, :-2], own[:, -1], own[:, -2]])
+        tile_rows = self.lifted[tile]
+        return np.column_stack([-2 * tile_rows[:, :-2], tile_rows[:, -1], tile_rows[:, -2]])
 
 
 class Tiles:
@@ -57,14 +57,14 @@ class Tiles:
         distance per group, which falls in place to just above the least that any member has found.
         """
         askers, sites = _Tiling(rows, self._centre, self._axes), self._sites
-        own, others = groups or (np.zeros(len(rows)), np.ones(len(sites.order)))
-        own, others = own[askers.order].astype(np.int32), others[sites.order].astype(np.int32)
-        limits = np.full(own.max() + 1, np.inf) if reach is None else reach
+        row_groups, others = groups or (np.zeros(len(rows)), np.ones(len(sites.order)))
+        row_groups, others = row_groups[askers.order].astype(np.int32), others[sites.order].astype(np.int32)
+        limits = np.full(row_groups.max() + 1, np.inf) if reach is None else reach
         least, most = (each.reduceat(others, sites.starts) for each in (np.minimum, np.maximum))
         found, costs = np.zeros((len(rows), k), np.int32), np.full((len(rows), k), np.inf)
         for tile, floors in self._floors(askers):
-            if own[tile].min() == own[tile].max():
-                floors[(least == own[tile.start]) & (most == own[tile.start])] = np.inf
+            if row_groups[tile].min() == row_groups[tile].max():
+                floors[(least == row_groups[tile.start]) & (most == row_groups[tile.start])] = np.inf
             facing, bound = askers.facing(tile), np.inf
             for place in np.argsort(floors, kind="stable"):
                 if floors[place] >= bound:
@@ -72,7 +72,7 @@ class Tiles:
                 other = sites.tiles[place]
                 bound = _keep_nearest(
                     facing @ sites.lifted[other].T, askers.rows[tile], sites.rows[other], sites.order[other],
-                    own[tile], others[other], limits, reach is not None, found[tile], costs[tile],
+                    row_groups[tile], others[other], limits, reach is not None, found[tile], costs[tile],
                 )  # fmt: skip
         back = np.argsort(askers.order)
         return found[back], costs[back]

@@ -172,7 +172,7 @@ class ClusteredCCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FusionMode
         maps = [
             whitening((1 - shrinkage) * z.T @ z / len(z) + shrinkage * np.eye(z.shape[1])) for z in scaled
         ]
-        white, points = [z @ own for z, own in zip(scaled, maps, strict=True)], np.hstack(scaled)
+        white, points = [z @ whitener for z, whitener in zip(scaled, maps, strict=True)], np.hstack(scaled)
         graph = self._graph_of(points)
         objective = LocalPair.of(white[0], white[1], graph)
         spec = spec_of_objective(
@@ -184,8 +184,8 @@ class ClusteredCCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FusionMode
         left, _, right = map(np.array, zip(*objective.pairs(self.labels_, count), strict=True))
         self.x_mean_, self.y_mean_ = (scaling.center for scaling in self._scalings)
         self.x_weights_, self.y_weights_ = (
-            axes @ own / scaling.scale
-            for axes, own, scaling in zip((left, right), maps, self._scalings, strict=True)
+            axes @ whitener / scaling.scale
+            for axes, whitener, scaling in zip((left, right), maps, self._scalings, strict=True)
         )
         self.x_scores_, self.y_scores_ = scores = self._scores(self.labels_, *views)
         squares = np.sum(np.square(scores), axis=1)

@@ -22,7 +22,7 @@ from fusionkit._models.shared.exchangeable import Exchangeable
 from fusionkit._models.shared.stein_loss import SteinLoss, precision_in
 from fusionkit._prox.partition import Partition
 from fusionkit._results.summary import Wording, format_counts, summarise_fit
-from fusionkit._results.text import Summary, Table
+from fusionkit._results.text import Summary, TextTable
 from fusionkit._spec.layout import Layout
 from fusionkit._spec.of_objective import spec_of_objective
 from fusionkit._spec.options import Options, read_graph
@@ -320,12 +320,12 @@ def _partial_correlations(precision: Floats) -> Floats:
     return partial
 
 
-def _block_table(partial: Floats, labels: Ints) -> Table:
+def _block_table(partial: Floats, labels: Ints) -> TextTable:
     blocks, pairs = Partition((labels, labels)), 1 - np.eye(len(labels))
     rows = [
         [str(cluster), *(f"{total / count:.3f}" if count else "" for total, count in zip(*row, strict=True))]
         for cluster, row in enumerate(zip(blocks.sum(pairs * partial), blocks.sum(pairs), strict=True))
     ]
-    return Table(
+    return TextTable(
         "Partial correlation of two columns, by their clusters", ["cluster", *(row[0] for row in rows)], rows
     )

@@ -75,7 +75,7 @@ class ColumnRegression(Linear):
         fit = regress(self.outcome, np.hstack([self.shared, coarse.columns[:, active]]), first)
         fused = np.zeros((len(active), 1))
         fused[active, 0] = fit.shared[q:]
-        return fit._replace(own=fused, shared=fit.shared[:q])
+        return fit._replace(per_unit=fused, shared=fit.shared[:q])
 
 
 @with_regression_parameters
@@ -181,7 +181,7 @@ class ClusteredLasso(FusionRegression):
         regression = ColumnRegression(outcome, ones, null, first, columns)
 
         def adopt(labels: Ints, refit: Coefficients, fused: Floats) -> None:
-            self.labels_, self.coef_, self.cluster_coef_ = labels, fused[:, 0], refit.own[:, 0]
+            self.labels_, self.coef_, self.cluster_coef_ = labels, fused[:, 0], refit.per_unit[:, 0]
             self.intercept_ = float(self._shared_beside(regression, refit, fused).sum() - centre @ self.coef_)
             self._refit_shared = refit.shared - centre @ self.cluster_coef_[labels]
 

@@ -123,7 +123,9 @@ class ClusteredLLE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
         )  # fmt: skip
         self._fit(spec)
         self.loadings_ = self._estimate()
-        self.components_ = np.array([singular_axes(rows[own], count)[2] for own in members(self.labels_)])
+        self.components_ = np.array(
+            [singular_axes(rows[cluster_rows], count)[2] for cluster_rows in members(self.labels_)]
+        )
         self.scores_ = np.einsum("ikp,ip->ik", self.components_[self.labels_], rows)
         squares = np.sum(self.scores_**2, axis=0)
         self.explained_variance_ = squares / max(n - 1, 1)

@@ -220,8 +220,10 @@ class CoManifold(FusionModel):
         _require_memory(layout.shape, given)
         smooth = low_rank_completion(values)
         graphs = [
-            default_graph(unfold(smooth, mode)) if own is None else own.subgraph(layout.kept[mode])
-            for mode, own in enumerate(given)
+            default_graph(unfold(smooth, mode))
+            if given_graph is None
+            else given_graph.subgraph(layout.kept[mode])
+            for mode, given_graph in enumerate(given)
         ]
         _require_memory(values.shape, tuple(graphs))
         self.graphs_ = tuple(layout.graph_to_caller(graphs[mode], mode) for mode in _MODES)

@@ -244,15 +244,15 @@ class FusedGLM(FusionRegression):
         ridge = _PRIOR_PRECISION * event_weight(outcome, given) or _PULL * bends.sum() / n_observations
         regression = DesignRegression(outcome, shared, pooled.shared, zeros, design, zeros + ridge)
         first = regression.coefficients(Partition((np.arange(size, dtype=np.int32), None)), zeros)
-        regression = replace(regression, first=first.own, first_shared=first.shared, ridge=zeros)
+        regression = replace(regression, first=first.per_unit, first_shared=first.shared, ridge=zeros)
         shares = bends @ design / bends.sum()
         self._shares = [shares[part] for part in parts]
         graphs = [
-            _weighted(factor.edges(first.own[part, 0]), kind, shares[part], first.own[part, 0])
+            _weighted(factor.edges(first.per_unit[part, 0]), kind, shares[part], first.per_unit[part, 0])
             for factor, part in zip(factors, parts, strict=False)
         ]
         self.graphs_ = {factor.name: graph for factor, graph in zip(factors, graphs, strict=True)}
-        self._first = [first.own[part, 0] for part in parts]
+        self._first = [first.per_unit[part, 0] for part in parts]
 
         def in_given_columns(fused: Floats, common: Floats) -> tuple[list[Floats], Floats]:
             """Each factor's effects about its first level, and the intercept and slopes that go with them."""
@@ -260,7 +260,7 @@ class FusedGLM(FusionRegression):
             return [fused[part, 0] - fused[part.start, 0] for part in parts], np.r_[intercept, common[1:]]
 
         def adopt(labels: Ints, refit: Coefficients, fused: Floats) -> None:
-            self._refit_effects, self._refit_shared = in_given_columns(refit.own[labels], refit.shared)
+            self._refit_effects, self._refit_shared = in_given_columns(refit.per_unit[labels], refit.shared)
             self._effects, common = in_given_columns(fused, self._shared_beside(regression, refit, fused))
             self.intercept_, self.coef_ = float(common[0]), common[1:]
             self._labels = [_by_rising_effect(labels[part], fused[part, 0]) for part in parts]
@@ -275,7 +275,7 @@ class FusedGLM(FusionRegression):
         levels = tuple(
             f"{factor.name}[{level}]" for factor in factors for level in factor.levels[factor.observed]
         )
-        layout = layout_of(first.own, levels or ("Intercept",), ["effect"])
+        layout = layout_of(first.per_unit, levels or ("Intercept",), ["effect"])
         formulation = Formulation(
             spec=self._spec_of(
                 regression, layout, graph=side_by_side(graphs or [Graph(1, [])]), rows_are="levels"

@@ -237,7 +237,7 @@ class NetworkLasso(FusionRegression):
             return centring.undo(fused.reshape(-1, n).T if self.separate else fused, shared)
 
         def adopt(labels: Ints, refit: Coefficients, fused: Floats) -> None:
-            refitted, self._refit_shared = in_given_columns(refit.own[labels], refit.shared)
+            refitted, self._refit_shared = in_given_columns(refit.per_unit[labels], refit.shared)
             self._coefficients = np.empty(design.shape)
             self._coefficients[:, varies], self._coefficients[:, ~varies] = in_given_columns(
                 fused, self._shared_beside(regression, refit, fused)

@@ -211,7 +211,7 @@ class SubgroupRegression(FusionRegression):
             dispersion = Dispersion(outcome, regression.profile(regression.first)[1], given, places, panel)
 
         def adopt(labels: Ints, refit: Coefficients, fused: Floats) -> None:
-            by_unit, self._refit_shared = frame.undo(refit.own[labels], refit.shared)
+            by_unit, self._refit_shared = frame.undo(refit.per_unit[labels], refit.shared)
             self.cluster_coef_ = by_unit[np.unique(labels, return_index=True)[1]]
             self.group_coef_, shared = frame.undo(fused, self._shared_beside(regression, refit, fused))
             self.group_labels_, self._masses = labels, masses

@@ -93,8 +93,10 @@ class _SupervisedFormulation(Formulation):
             self.dispersion.n_observations * means.target.shape[1],
             max(means.constant, np.finfo(float).tiny),
         )
-        own = cells * math.log(squares / cells) + math.log(self.dispersion.n_observations) * means.target.size
-        return super().bic(partition, averages) + own
+        features_bic = (
+            cells * math.log(squares / cells) + math.log(self.dispersion.n_observations) * means.target.size
+        )
+        return super().bic(partition, averages) + features_bic
 
 
 @with_regression_parameters
@@ -238,12 +240,12 @@ class SupervisedClustering(FusionRegression):
         features = Quadratic(rows.X.values, np.ones(1) if repeats is None else weights[:, None])
         objective = Supervised(features, rescaled, self.weight_)
 
-        def adopt(labels: Ints, refit: Coefficients, own: Floats) -> None:
-            refitted, self._refit_shared = centring.undo(refit.own, refit.shared)
+        def adopt(labels: Ints, refit: Coefficients, effects: Floats) -> None:
+            refitted, self._refit_shared = centring.undo(refit.per_unit, refit.shared)
             self.cluster_coef_ = refitted[:, 0]
             self.cluster_centers_ = features.restrict(Partition((labels, None))).target
-            own, self.coef_ = centring.undo(own, self._shared_beside(regression, refit, own))
-            self._node_labels, self._effects, nodes = labels, own[:, 0], self._nodes(given)
+            effects, self.coef_ = centring.undo(effects, self._shared_beside(regression, refit, effects))
+            self._node_labels, self._effects, nodes = labels, effects[:, 0], self._nodes(given)
             self.labels_, self.intercept_ = labels[nodes], self._effects[nodes]
 
         # A row that is held out is placed by its features, as a new one is.
@@ -272,8 +274,8 @@ class SupervisedClustering(FusionRegression):
     def _fused_design(self, rows: Rows) -> FusedDesign:
         labels = self._node_labels
         members = memberships(self._nodes(rows), labels, np.ones(len(labels)))
-        own = by_cluster(members, np.ones((len(rows), 1)), ["Intercept"], np.bincount(labels))
-        return FusedDesign(*own, *_covariates(rows), np.r_[self.cluster_coef_, self._refit_shared])
+        intercepts = by_cluster(members, np.ones((len(rows), 1)), ["Intercept"], np.bincount(labels))
+        return FusedDesign(*intercepts, *_covariates(rows), np.r_[self.cluster_coef_, self._refit_shared])
 
     def _members(self) -> pd.DataFrame:
         return pd.DataFrame({"row": self._rows.index, "cluster": self.labels_})

@@ -72,7 +72,9 @@ class Continuation:
         warm = self.solution
         if warm is not None and start is not None:
             warm = replace(warm, centroids=start.partition.expand(start.centroids))
-        elif warm is not None and (beyond := [own for own in self.tried if own >= gamma > self.gamma > 0]):
+        elif warm is not None and (
+            beyond := [tried_gamma for tried_gamma in self.tried if tried_gamma >= gamma > self.gamma > 0]
+        ):
             warm = replace(warm, centroids=self._towards(self.tried[min(beyond)], warm.centroids, gamma))
         known = self.gamma, None if self.solution is None else self.solution.duals
         # The sparsity block's duals do not grow from zero with gamma.
@@ -82,7 +84,7 @@ class Continuation:
         guess = forecast_duals(self.earlier, known, gamma) if on_line else None
         convex = self.problem.solve_convex(gamma, warm, guess)
         point = self.basis.leave(PathPoint.of(gamma, self.problem.lla(convex, gamma), self.merged))
-        tried = {own: other for own, other in self.tried.items() if own > gamma}
+        tried = {tried_gamma: other for tried_gamma, other in self.tried.items() if tried_gamma > gamma}
         if _gains_from_start(self.basis.problem):
             self.tried[gamma] = PathPoint.of(gamma, convex, self.merged)
         if self.merged is None:

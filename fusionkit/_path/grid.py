@@ -101,12 +101,14 @@ def _crowding(before: PathPoint, after: PathPoint) -> tuple[float, bool]:
             continue
         share = float(np.interp(math.log(effective), np.log([10, 50, 1000]), [0.15, 0.3, 0.6]))
         # One merge of two equal clusters lowers the effective number by at most 1.39.
-        own = abs(effective - new_effective) / max(1.45, share * effective)
-        own = max(own, abs(count - new_count) / max(1.05, 0.6 * count) * (0.25 if count > 12 else 1))
-        own = min(own, 1.0) if abs(count - new_count) == 1 else own
-        if new_effective < MANY_CLUSTERS and own > 0.3:
+        mode_crowding = abs(effective - new_effective) / max(1.45, share * effective)
+        mode_crowding = max(
+            mode_crowding, abs(count - new_count) / max(1.05, 0.6 * count) * (0.25 if count > 12 else 1)
+        )
+        mode_crowding = min(mode_crowding, 1.0) if abs(count - new_count) == 1 else mode_crowding
+        if new_effective < MANY_CLUSTERS and mode_crowding > 0.3:
             detailed = True
-        crowding = max(crowding, own)
+        crowding = max(crowding, mode_crowding)
     return crowding, detailed
 
 

@@ -13,7 +13,7 @@ from fusionkit._path.grid import LARGEST_GAMMA, block_meeting_gammas
 from fusionkit._prox import settings as limits
 from fusionkit._prox.certificate import GapGoal
 from fusionkit._prox.settings import Settings
-from fusionkit._prox.shards.consensus import MOST_ROUNDS, Outcome, run_rounds
+from fusionkit._prox.shards.consensus import MOST_ROUNDS, ConsensusResult, run_rounds
 from fusionkit._prox.shards.merging import Merge, contract_shards, fused_groups
 from fusionkit._prox.shards.shard import NAMES_PER_SHARD, Shard
 from fusionkit._prox.shards.workers import Remote, Workers
@@ -86,9 +86,9 @@ class ShardedProblem:
         labels = np.empty(round(masses.sum()), np.int32)
         first_rows = np.full(len(means), len(labels))
         for remote, first in zip(self.members, firsts, strict=False):
-            ((rows, own),) = workers.gather([remote])
-            labels[rows] = first + own
-            np.minimum.at(first_rows, first + own, rows)
+            ((rows, shard_labels),) = workers.gather([remote])
+            labels[rows] = first + shard_labels
+            np.minimum.at(first_rows, first + shard_labels, rows)
         order = np.argsort(first_rows)
         places = np.argsort(order).astype(np.int32)
         graph = Graph(len(means), places[edges], weights)
@@ -98,12 +98,14 @@ class ShardedProblem:
         counts, sizes = np.sum(self.workers.fetch(attrgetter("n_home", "dual.size"), self.shards), axis=0)
         return bool(sizes < limits.SMALLEST_ON_SHARDS or counts <= _FEW_GROUPS)
 
-    def _solve(self, gamma: float, ratio: float, goal: GapGoal, limit: int, settings: Settings) -> Outcome:
+    def _solve(
+        self, gamma: float, ratio: float, goal: GapGoal, limit: int, settings: Settings
+    ) -> ConsensusResult:
         count = len(self.shards)
         shards = self.workers.map(_at_gamma, self.shards, [gamma] * count, [ratio] * count)
         return run_rounds(self.workers, shards, goal, limit, settings.solver, self.constant)
 
-    def _contracted(self, found: Outcome, heaviest: float) -> "ShardedProblem":
+    def _contracted(self, found: ConsensusResult, heaviest: float) -> "ShardedProblem":
         workers = self.workers
         merges = workers.map(fused_groups, found.iterates, found.agreed, [heaviest] * len(self.shards))
         merges = workers.map(_with_unit_radii, merges, self.shards)

@@ -38,7 +38,9 @@ class SolutionPath:
     @property
     def counts(self) -> Ints:
         """The number of clusters at each point, with a column for each clustered mode."""
-        return np.array([[own.partition.counts[mode] for mode in self.problem.modes] for own in self.points])
+        return np.array(
+            [[point.partition.counts[mode] for mode in self.problem.modes] for point in self.points]
+        )
 
     def labels(self, mode: int) -> list[Ints]:
         """The labels of a clustered mode at each point."""
@@ -57,7 +59,7 @@ class SolutionPath:
     def through(self, point: PathPoint) -> "SolutionPath":
         """This path with ``point`` on it, in place of any other at that gamma."""
         others = [other for other in self.points if other.gamma != point.gamma]
-        return replace(self, points=tuple(sorted([*others, point], key=lambda own: own.gamma)))
+        return replace(self, points=tuple(sorted([*others, point], key=lambda path_point: path_point.gamma)))
 
     def polished(
         self, chosen: PathPoint, on_point: Callable[[PathPoint], object] | None = None

@@ -52,10 +52,10 @@ def _share_out(
     base: Floats, before: Floats, kept: Floats, parent: Ints, sign: Floats, radii: Floats, dual: Floats
 ) -> None:
     for edge in range(len(parent)):
-        own, share = parent[edge], sign[edge] * radii[edge]
+        coarse_edge, share = parent[edge], sign[edge] * radii[edge]
         for k in range(dual.shape[1]):
-            rest = dual[edge, k] - share * before[own, k]
-            dual[edge, k] = share * base[own, k] + kept[own] * rest if sign[edge] else 0.0
+            rest = dual[edge, k] - share * before[coarse_edge, k]
+            dual[edge, k] = share * base[coarse_edge, k] + kept[coarse_edge] * rest if sign[edge] else 0.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -60,5 +60,7 @@ def contract(
         block, dual = duals[0].contracted(blocks[0], labels)
         return (block,), (dual,)
     contractions = [BlockContraction.of(block, partition, shape) for block in blocks]
-    restricted = (own.restrict(np.asarray(dual)) for own, dual in zip(contractions, duals, strict=True))
-    return tuple(own.coarse for own in contractions), tuple(restricted)
+    restricted = (
+        contraction.restrict(np.asarray(dual)) for contraction, dual in zip(contractions, duals, strict=True)
+    )
+    return tuple(contraction.coarse for contraction in contractions), tuple(restricted)

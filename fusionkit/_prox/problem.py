@@ -56,8 +56,8 @@ class ProxProblem:
         if self.has_one_row_block and self.weights.max() <= ratio * self.weights.min():
             return True
         return self.is_on_rows or all(
-            own.shape[1] == 1 or own.max(axis=1).sum() <= ratio * own.min(axis=1).sum()
-            for own in self.softnesses
+            softness.shape[1] == 1 or softness.max(axis=1).sum() <= ratio * softness.min(axis=1).sum()
+            for softness in self.softnesses
         )
 
     @cached_property

@@ -37,7 +37,7 @@ def _nested_parents(partitions: Sequence[Ints], n_leaves: int) -> list[Ints]:
     return [above, *reversed(chain)]
 
 
-class _Tree:
+class _GrowingLinkage:
     """A linkage matrix that grows by whole batches of merges."""
 
     def __init__(self, n_leaves: int) -> None:
@@ -83,7 +83,7 @@ def linkage_matrix(gammas: Floats, partitions: Sequence[Ints], kept: Ints, n_lea
     finite = int(np.isfinite(gammas).sum())
     last = float(gammas[finite - 1]) if finite else 0.0
     top = min(2 * last, np.finfo(float).max) if last > 0 else 1.0
-    tree = _Tree(n_leaves)
+    tree = _GrowingLinkage(n_leaves)
     nodes = kept.astype(np.int64)
     heights = [*gammas[:finite], top]
     for parents, height in zip(_nested_parents(partitions[:finite], len(kept)), heights, strict=True):

@@ -157,7 +157,7 @@ def _result(tree: JsonObject, spec: ModelSpec) -> Fit | Path:
         point,
         _partition(saved["labels"], shape, problem).labels,
         tuple(
-            _optional(own, (n,), "outliers", bool) for own, n in zip(saved["outliers"], shape, strict=True)
+            _optional(mask, (n,), "outliers", bool) for mask, n in zip(saved["outliers"], shape, strict=True)
         ),
         saved["selection"] and _selection(saved["selection"]),
         saved["searched"],
@@ -176,8 +176,8 @@ def _layout(saved: JsonObject) -> Layout:
         names = tuple(map(decode_names, names))
         dims = decode_names(saved.get("dims"))
         codebook = decode_codebook(saved["columns"]) if saved.get("columns") else None
-    for own, kept, size in zip(names, saved["kept"], values.shape, strict=True):
-        _require(own is None or len(own) == size, "names")
+    for mode_names, kept, size in zip(names, saved["kept"], values.shape, strict=True):
+        _require(mode_names is None or len(mode_names) == size, "names")
         _require(np.all(np.diff(kept, prepend=-1, append=size) > 0), "kept slices")
     _require(dims is None or len(dims) == values.ndim - saved["is_vector"], "dimensions")
     _require(codebook is None or codebook.sources.shape == values.shape[1:], "levels")
@@ -268,11 +268,20 @@ def _with_code(spec: ModelSpec, model: JsonObject, loss: LossLike | None, penalt
 
 
 def _partition(saved: list[Json], shape: Shape, problem: Problem) -> Partition:
-    labels = tuple(_optional(own, (n,), "labels", np.int32) for own, n in zip(saved, shape, strict=True))
-    for mode, own in enumerate(labels):
-        _require((own is not None) == (mode in problem.modes), "labels")
+    labels = tuple(
+        _optional(saved_labels, (n,), "labels", np.int32)
+        for saved_labels, n in zip(saved, shape, strict=True)
+    )
+    for mode, mode_labels in enumerate(labels):
+        _require((mode_labels is not None) == (mode in problem.modes), "labels")
         _require(
-            own is None or (own.min() == 0 and own.max() < len(own) and np.bincount(own).all()), "labels"
+            mode_labels is None
+            or (
+                mode_labels.min() == 0
+                and mode_labels.max() < len(mode_labels)
+                and np.bincount(mode_labels).all()
+            ),
+            "labels",
         )
     return Partition(labels)
 

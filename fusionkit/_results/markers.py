@@ -43,7 +43,9 @@ def find_markers(spec: ModelSpec, labels: Ints, mode: int, count: int) -> Marker
     order = np.lexsort((effects < 0, -strengths))
     if (codebook := layout.data.codebook) is not None:
         sources = codebook.sources[positions]
-        order = np.array([own[np.sort(np.unique(sources[own], return_index=True)[1])] for own in order])
+        order = np.array(
+            [ranking[np.sort(np.unique(sources[ranking], return_index=True)[1])] for ranking in order]
+        )
     clusters, ranks = np.nonzero(np.take_along_axis(strengths, order[:, :count], axis=1) > 0)
     chosen = clusters, order[clusters, ranks]
     inside, outside = _means(unfold(layout.data.values[np.ix_(*layout.kept)], mode), labels, weights)
@@ -74,10 +76,10 @@ def _others(spec: ModelSpec, mode: int) -> tuple[int, ...]:
 
 
 def _feature_names(spec: ModelSpec, mode: int, positions: Ints) -> list[Hashable]:
-    names = [own for other, own in enumerate(spec.layout.data.names) if other != mode]
+    names = [axis_names for other, axis_names in enumerate(spec.layout.data.names) if other != mode]
     parts = [
-        [place if own is None else own[place] for place in places.tolist()]
-        for own, places in zip(names, np.unravel_index(positions, _others(spec, mode)), strict=True)
+        [place if axis_names is None else axis_names[place] for place in places.tolist()]
+        for axis_names, places in zip(names, np.unravel_index(positions, _others(spec, mode)), strict=True)
     ]
     return parts[0] if len(parts) == 1 else list(zip(*parts, strict=True))
 

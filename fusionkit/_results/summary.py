@@ -12,7 +12,7 @@ from fusionkit._path.point import PathPoint
 from fusionkit._path.policy import is_premerged
 from fusionkit._results.adjustments import effect_facts, mirror_notes
 from fusionkit._results.linkage import has_splits
-from fusionkit._results.text import Summary, Table
+from fusionkit._results.text import Summary, TextTable
 from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._utils.data import describe_slices
 from fusionkit._utils.types import Floats, Ints
@@ -35,7 +35,7 @@ class Wording(NamedTuple):
     #: Each replaces the fact of its name, or else follows those on the model.
     facts: Mapping[str, str] = {}
     #: In place of the centres.
-    tables: Sequence[Table] | None = None
+    tables: Sequence[TextTable] | None = None
 
 
 def summarise_fit(spec: ModelSpec, cut: Cut, centers: Floats, wording: Wording | None = None) -> Summary:
@@ -87,9 +87,11 @@ def summarise_grouped_fit(
         ("Converged", "yes" if converged else "NO"),
     ]
     largest = np.sort(np.argsort(-sizes, kind="stable")[:_MOST_ROWS])
-    rows = [[str(own), f"{sizes[own]:,}", f"{sizes[own] / sizes.sum():.1%}"] for own in largest]
+    rows = [
+        [str(cluster), f"{sizes[cluster]:,}", f"{sizes[cluster] / sizes.sum():.1%}"] for cluster in largest
+    ]
     shown = f" (the largest {len(rows)} of {len(sizes):,})" if len(rows) < len(sizes) else ""
-    tables = [Table(f"Clusters of rows{shown}", ["cluster", "size", "share"], rows)]
+    tables = [TextTable(f"Clusters of rows{shown}", ["cluster", "size", "share"], rows)]
     notes = ["The duality gap is that of all rows, on the graph that the workers built."]
     if cut.searched:
         notes = ["The merges within each group are forced, so no gap is known. Give gamma to have one."]
@@ -120,7 +122,7 @@ def summarise_path(spec: ModelSpec, path: SolutionPath) -> Summary:
         for i in changes[-_MOST_ROWS:]
     ]
     shown = f" (the last {len(rows)} of {len(changes)})" if len(rows) < len(changes) else ""
-    table = Table(f"Where the count changes{shown}", ["gamma", "clusters", "objective", "gap"], rows)
+    table = TextTable(f"Where the count changes{shown}", ["gamma", "clusters", "objective", "gap"], rows)
     notes = _convergence_notes(path, points[-1], points)
     if splits:
         notes.append("Some clusters split at a larger gamma. linkage() shows only the fusions that last.")
@@ -217,7 +219,7 @@ def _data_notes(spec: ModelSpec) -> list[str]:
     return notes
 
 
-def _cluster_table(spec: ModelSpec, cut: Cut, mode: int) -> Table:
+def _cluster_table(spec: ModelSpec, cut: Cut, mode: int) -> TextTable:
     layout, labels, outliers = spec.layout, np.asarray(cut.labels[mode]), cut.outliers[mode]
     names = layout.data.names[mode]
     sizes = np.bincount(labels)
@@ -230,10 +232,10 @@ def _cluster_table(spec: ModelSpec, cut: Cut, mode: int) -> Table:
         rows.append([*numbers, f"{n_outliers[cluster]:,}", _shorten(listed, _MEMBERS_WIDTH)])
     shown = f" (the largest {len(rows)} of {len(sizes):,})" if len(rows) < len(sizes) else ""
     caption = f"Clusters of {spec.slices_of(mode)}{shown}"
-    return Table(caption, ["cluster", "size", "share", "outliers", "members"], rows, n_left=1)
+    return TextTable(caption, ["cluster", "size", "share", "outliers", "members"], rows, n_left=1)
 
 
-def _center_table(spec: ModelSpec, cut: Cut, centers: Floats) -> list[Table]:
+def _center_table(spec: ModelSpec, cut: Cut, centers: Floats) -> list[TextTable]:
     shape = centers.shape
     if len(shape) != 2 or 0 not in spec.modes or shape[0] > _MOST_ROWS or shape[1] > _MOST_COLUMNS:
         return []
@@ -252,10 +254,10 @@ def _center_table(spec: ModelSpec, cut: Cut, centers: Floats) -> list[Table]:
     rows = [[str(cluster), *(f"{value:.4g}" for value in row)] for cluster, row in enumerate(centers)]
     caption = "Centres, row cluster by column cluster" if 1 in spec.modes else "Centres"
     caption += " (standardised)" * standardised
-    return [Table(caption, ["cluster", *header], rows)] if centers.shape[1] <= _MOST_COLUMNS else []
+    return [TextTable(caption, ["cluster", *header], rows)] if centers.shape[1] <= _MOST_COLUMNS else []
 
 
-def _runner_up_table(selection: Selection | None) -> list[Table]:
+def _runner_up_table(selection: Selection | None) -> list[TextTable]:
     if selection is None or not selection.runner_ups:
         return []
     rows = [
@@ -268,4 +270,4 @@ def _runner_up_table(selection: Selection | None) -> list[Table]:
         for place in (selection.best, *selection.runner_ups)
     ]
     caption = "Other good partitions: get one with fit.path.at(n_clusters=...)"
-    return [Table(caption, ["clusters", "gamma", selection.score_name, ""], rows, n_left=1)]
+    return [TextTable(caption, ["clusters", "gamma", selection.score_name, ""], rows, n_left=1)]

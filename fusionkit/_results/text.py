@@ -9,7 +9,7 @@ from typing import NamedTuple
 _WIDTH = 78
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     """A captioned table of text. The last ``n_left`` columns hold words, and are aligned left."""
 
     caption: str
@@ -25,7 +25,7 @@ class Summary(str):
 
     @classmethod
     def of(
-        cls, title: str, facts: Sequence[tuple[str, str]], tables: Sequence[Table], notes: Sequence[str]
+        cls, title: str, facts: Sequence[tuple[str, str]], tables: Sequence[TextTable], notes: Sequence[str]
     ) -> "Summary":
         """Set ``facts`` in two columns under ``title``, then ``tables``, then numbered ``notes``."""
         half = (len(facts) + 1) // 2
@@ -62,7 +62,7 @@ def _fact(name: str, value: str) -> str:
     return label + value.rjust((_WIDTH - 4) // 2 - len(label))
 
 
-def _table_lines(table: Table) -> list[str]:
+def _table_lines(table: TextTable) -> list[str]:
     grid = [table.header, *table.rows]
     widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
     aligns = [str.rjust] * (len(widths) - table.n_left) + [str.ljust] * table.n_left
@@ -77,7 +77,7 @@ def _html_fact(name: str, value: str) -> str:
     return f'<th style="text-align:left">{escape(name)}</th><td>{escape(value)}</td>'
 
 
-def _html_table(table: Table) -> str:
+def _html_table(table: TextTable) -> str:
     header = "".join(f"<th>{escape(cell)}</th>" for cell in table.header)
     rows = "".join(f"<tr>{''.join(f'<td>{escape(cell)}</td>' for cell in row)}</tr>" for row in table.rows)
     return f"<table><caption>{escape(table.caption)}</caption><tr>{header}</tr>{rows}</table>"

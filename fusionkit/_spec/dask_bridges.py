@@ -35,7 +35,7 @@ def bridged(workers: Workers, merges: list[Remote]) -> list[Remote]:
     # The head's cell takes the bridge.
     ends = space.first_row[np.column_stack([links.heads, links.tails])]
     owned = [names[ends[:, 0]] // NAMES_PER_SHARD == cell for cell in range(len(merges))]
-    columns = ([array[own] for own in owned] for array in (names[ends], rows[ends[:, 1]], weights))
+    columns = ([array[in_cell] for in_cell in owned] for array in (names[ends], rows[ends[:, 1]], weights))
     return workers.map(_with_bridges, merges, *columns)
 
 

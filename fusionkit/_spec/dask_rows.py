@@ -97,7 +97,7 @@ def shard_rows(
             "Rescale it, or pass standardize=True."
         )
     n_cells = max(1, min(n_shards, survey.n_rows // _SMALLEST_CELL))
-    firsts = np.cumsum([0, *(own.n_rows for own in surveys[:-1])]).tolist()
+    firsts = np.cumsum([0, *(earlier.n_rows for earlier in surveys[:-1])]).tolist()
     samples = workers.map(_sample, blocks, firsts, [_SAMPLED_PER_CELL * n_cells / survey.n_rows] * count)
     (tree,) = workers.fetch(_tree_of, [samples], [survey.n_rows], [n_cells])
     routed, cells = workers.map(_route, blocks, firsts, [tree] * count), range(tree.n_cells)

@@ -19,7 +19,7 @@ Graphs = tuple[Graph | None, ...]
 
 def read_graphs(graph: object, modes: tuple[int, ...], shape: tuple[int, ...]) -> Graphs:
     ndim = len(shape)
-    is_tuple = isinstance(graph, tuple | list) and not any(isinstance(own, tuple | list) for own in graph)
+    is_tuple = isinstance(graph, tuple | list) and not any(isinstance(entry, tuple | list) for entry in graph)
     if graph is not None and not is_tuple:
         if len(modes) > 1:
             raise TypeError(
@@ -28,8 +28,8 @@ def read_graphs(graph: object, modes: tuple[int, ...], shape: tuple[int, ...]) -
             )
         graph = [graph]
     return tuple(
-        None if own is None else read_graph(own, shape[mode], mode_noun(mode, ndim))
-        for mode, own in enumerate(spread_over_modes("graph", graph, modes, ndim))
+        None if mode_graph is None else read_graph(mode_graph, shape[mode], mode_noun(mode, ndim))
+        for mode, mode_graph in enumerate(spread_over_modes("graph", graph, modes, ndim))
     )
 
 

@@ -149,8 +149,8 @@ class ModelSpec:
         """The working row nearest to each row of ``new``, which is in the caller's units."""
         if self.loss is None:
             # New rows cannot be denoised as the slices of several modes are.
-            own = feature_rows(self.values, self.features) if self.per_mode else self.coordinates[0]
-            return nearest_rows(own, feature_rows(new, self.features), "euclidean")
+            fitted_rows = feature_rows(self.values, self.features) if self.per_mode else self.coordinates[0]
+            return nearest_rows(fitted_rows, feature_rows(new, self.features), "euclidean")
         if new.shape[1:] != self.layout.shape[1:]:
             raise ValueError(
                 f"X_new has rows of shape {new.shape[1:]}, but the fitted ones have {self.layout.shape[1:]}."

@@ -88,11 +88,11 @@ class Codebook:
 
     def shares(self, coded: Floats) -> Floats:
         """Means for the numbers and booleans, and the share of each level for the categories."""
-        return np.hstack([column.shares(own) for column, own in self._parts(coded)])
+        return np.hstack([column.shares(block) for column, block in self._parts(coded)])
 
     def decode(self, coded: Floats) -> Floats:
         """One value for each of the caller's columns: see ``Column.decode``."""
-        return np.column_stack([column.decode(own) for column, own in self._parts(coded)])
+        return np.column_stack([column.decode(block) for column, block in self._parts(coded)])
 
     def _parts(self, coded: Floats) -> Iterator[tuple[Column, Floats]]:
         ends = np.flatnonzero(np.diff(self.sources)) + 1

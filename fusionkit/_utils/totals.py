@@ -33,9 +33,9 @@ def _named_as_totals(data: Data, mode: int) -> Ints:
     names = data.names[mode]
     if names is None or getattr(names, "dtype", np.dtype(object)).kind not in "OU":
         return np.empty(0, int)
-    parts = (own if isinstance(own, tuple) else (own,) for own in names)
+    parts = (name if isinstance(name, tuple) else (name,) for name in names)
     return np.flatnonzero(
-        [any(isinstance(own, str) and _NAMES[mode].fullmatch(own) for own in at) for at in parts]
+        [any(isinstance(part, str) and _NAMES[mode].fullmatch(part) for part in at) for at in parts]
     )
 
 

@@ -10,7 +10,7 @@ from scipy import stats
 from fusionkit._api.verbs import cluster
 from fusionkit._results.frames import like_input, like_slices
 from fusionkit._results.results import Fit
-from fusionkit._results.text import Summary, Table
+from fusionkit._results.text import Summary, TextTable
 from fusionkit._utils.data import Data
 from fusionkit._utils.memory import require_memory
 from fusionkit._utils.reading import read_data
@@ -83,11 +83,11 @@ class Comparison:
         return f"<Comparison: {len(self.pairs)} pairs of clusters, {len(self.table)} differences>"
 
 
-def _text(caption: str, frame: "pd.DataFrame") -> Table:
+def _text(caption: str, frame: "pd.DataFrame") -> TextTable:
     shown = frame.nsmallest(_MOST_ROWS, "p_value").drop(columns=["std_error", "p_value"], errors="ignore")
     rows = [[f"{x:.3g}" if isinstance(x, float) else str(x) for x in row] for row in shown.itertuples(False)]
     more = f" ({len(shown)} of {len(frame):,})" if len(shown) < len(frame) else ""
-    return Table(caption + more, list(shown.columns), rows)
+    return TextTable(caption + more, list(shown.columns), rows)
 
 
 def compare_clusters(

@@ -61,7 +61,7 @@ def confidence(
         random = np.random.default_rng(seed)
         folds = [random.permutation(spec.values.shape[mode]) % _FOLDS for mode in fit.modes]
         subsamples += [
-            [np.flatnonzero((own != left_out) | (len(own) < _FOLDS)) for own in folds]
+            [np.flatnonzero((mode_folds != left_out) | (len(mode_folds) < _FOLDS)) for mode_folds in folds]
             for left_out in range(_FOLDS)
         ]
     refits = run_tasks(

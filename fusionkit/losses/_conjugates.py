@@ -61,8 +61,10 @@ def conjugate_of(term: Term) -> Conjugate | None:
     if isinstance(term, EntrywiseTerm):
         return EntrywiseConjugate(term)
     if isinstance(term, ColumnsTerm):
-        parts = [(conjugate_of(own), columns, weight) for own, columns, weight in term.parts]
-        known = [(own, columns, weight) for own, columns, weight in parts if own is not None]
+        parts = [(conjugate_of(part), columns, weight) for part, columns, weight in term.parts]
+        known = [
+            (conjugate, columns, weight) for conjugate, columns, weight in parts if conjugate is not None
+        ]
         return ColumnsConjugate(term.shape, known) if len(known) == len(parts) else None
     assert isinstance(term, ArrayTerm)
     if isinstance(term.loss, Multinomial) and type(term.loss).value is Multinomial.value:
@@ -231,23 +233,28 @@ class ColumnsConjugate(Conjugate):
         return whole
 
     def extent(self) -> tuple[Floats, Floats, Floats]:
-        low, high, margins = map(list, zip(*(own.extent() for own, _, _ in self._parts), strict=True))
+        low, high, margins = map(
+            list, zip(*(conjugate.extent() for conjugate, _, _ in self._parts), strict=True)
+        )
         return self._joined(low), self._joined(high), self._joined(margins)
 
     def confine(self, box: Box) -> None:
-        for own, at, _ in self._parts:
-            own.confine((box[0].take(at, -1), box[1].take(at, -1)))
+        for conjugate, at, _ in self._parts:
+            conjugate.confine((box[0].take(at, -1), box[1].take(at, -1)))
 
     def nearest(self, S: Floats) -> Floats:
         return self._joined(
-            [weight * own.nearest(S.take(at, -1) / weight) for own, at, weight in self._parts]
+            [weight * conjugate.nearest(S.take(at, -1) / weight) for conjugate, at, weight in self._parts]
         )
 
     def gap(self, U: Floats, S: Floats) -> float:
         return sum(
-            weight * own.gap(U.take(at, -1), S.take(at, -1) / weight) for own, at, weight in self._parts
+            weight * conjugate.gap(U.take(at, -1), S.take(at, -1) / weight)
+            for conjugate, at, weight in self._parts
         )
 
     def flat_part(self, U: Floats, S: Floats) -> Projection:
-        parts = [(own.flat_part(U.take(at, -1), S.take(at, -1) / w), at) for own, at, w in self._parts]
+        parts = [
+            (conjugate.flat_part(U.take(at, -1), S.take(at, -1) / w), at) for conjugate, at, w in self._parts
+        ]
         return lambda array: self._joined([project(array.take(at, -1)) for project, at in parts])

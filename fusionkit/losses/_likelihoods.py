@@ -261,5 +261,5 @@ class Multinomial(_LogLink, ArrayLoss):
 
         low = np.max(highest - totals / H, axis=-1, keepdims=True)
         low, high = (np.where(totals > 0, end, 0.0) for end in (low, logsumexp(highest, -1, keepdims=True)))
-        levels = find_roots(lambda own: totals - fitted(own).sum(axis=-1, keepdims=True), low, high)
+        levels = find_roots(lambda level: totals - fitted(level).sum(axis=-1, keepdims=True), low, high)
         return V + (counts - fitted(levels)) / H

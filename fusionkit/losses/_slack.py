@@ -53,7 +53,7 @@ class _Slack(ArrayLoss):
             return (V - self.x) * H / (H + shares * self.weights)
 
         beta, zeros = calibrated(self.beta, self, "beta"), np.zeros_like(self._sizes(V)[0])
-        shares = find_roots(lambda own: own * self._sizes(residuals(own))[0] - beta, zeros, zeros + 1)
+        shares = find_roots(lambda share: share * self._sizes(residuals(share))[0] - beta, zeros, zeros + 1)
         return self.x + residuals(shares)
 
 

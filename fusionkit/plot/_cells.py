@@ -8,7 +8,7 @@ from matplotlib.image import AxesImage
 from fusionkit._utils.types import Floats, Ints, Mask
 from fusionkit.plot._sides import MOST_BLOCKS, Side
 from fusionkit.plot._style import MOST_VECTOR_MARKS, contrasting, paper
-from fusionkit.plot._values import SHARES, Cells, ColorScale
+from fusionkit.plot._values import SHARES, ColorScale, DisplayedCells
 
 #: About the pixels along a side in print. Beyond it, neighbours along that side are averaged.
 _MOST_BANDS = 1000
@@ -39,7 +39,7 @@ def draw_cells(
     return image
 
 
-def draw_shares(ax: Axes, cells: Cells, rows: Side, sources: Ints) -> None:
+def draw_shares(ax: Axes, cells: DisplayedCells, rows: Side, sources: Ints) -> None:
     """Paint the levels of a mixed table over the cells, with gaps between the caller's columns."""
     shares = np.where(cells.is_share, cells.array[rows.order], np.nan)
     _draw_image(ax, shares, ColorScale(SHARES.with_extremes(bad="none"), Normalize(0, 1), "neither"))

@@ -22,7 +22,7 @@ from fusionkit.plot._style import (
     figure_or_new,
     ink,
 )
-from fusionkit.plot._values import SHARES, Cells, CellValues, Standardize, color_scale, read_cells
+from fusionkit.plot._values import SHARES, CellValues, DisplayedCells, Standardize, color_scale, read_cells
 
 # Lengths in points. The cells take what their names need, within these bounds for height and width.
 _TREE, _BAR, _PADDING = 58.0, 13.0, 30.0
@@ -107,7 +107,9 @@ def heatmap(
         means = np.where(holes.all(axis=0), np.nan, cells.center)
         bars[1].append(quantity_bar("column mean", means.tolist(), "viridis"))
     sides = side_of(fit, 0), side_of(fit, 1)
-    margins = [_margin_depths(side, len(own), trees) for side, own in zip(sides, bars, strict=True)]
+    margins = [
+        _margin_depths(side, len(side_bars), trees) for side, side_bars in zip(sides, bars, strict=True)
+    ]
 
     # Lengths are in points, and pairs are (down, across), so that a mode indexes its own.
     around = _PADDING + np.array([sum(margins[1]), sum(margins[0])])
@@ -124,7 +126,9 @@ def heatmap(
     )
     around += [below, beside + key.width]
     if given is None:
-        lengths = np.clip(_PER_NAME * np.array([len(own.positions) for own in named]), lengths, _LONGEST)
+        lengths = np.clip(
+            _PER_NAME * np.array([len(side_names.positions) for side_names in named]), lengths, _LONGEST
+        )
     else:
         lengths = np.maximum(given - around, 20)
 
@@ -164,7 +168,7 @@ def _wanted_lengths(shape: tuple[int, ...]) -> Floats:
 
 
 def _legends(
-    sides: tuple[Side, Side], bars: list[list[Bar]], cells: Cells, holes: Mask, named: list[Named]
+    sides: tuple[Side, Side], bars: list[list[Bar]], cells: DisplayedCells, holes: Mask, named: list[Named]
 ) -> list[Legend]:
     legends = [Legend("share of a level", [], Ramp(SHARES, 0, 1))] * bool(cells.is_share.any())
     is_blank = np.isnan(cells.array)
@@ -182,8 +186,8 @@ def _legends(
             for cluster, size in zip(clusters, sizes, strict=True)
         ]
         legends.append(Legend(f"{noun} cluster", entries))
-    legends += [bar.legend for own in bars for bar in own]
-    if any(own.markers is not None and len(own.markers.position) for own in named):
+    legends += [bar.legend for side_bars in bars for bar in side_bars]
+    if any(side_names.markers is not None and len(side_names.markers.position) for side_names in named):
         triangles = [Entry("high in its cluster", ink(), "^"), Entry("low in its cluster", ink(), "v")]
         legends.append(Legend("marker", triangles))
     return legends

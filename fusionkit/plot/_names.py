@@ -121,9 +121,9 @@ def draw_names(ax: Axes, fit: Fit, mode: int, order: Ints, named: Named, points:
         ax.add_collection(lines, autolim=False)
     if (markers := named.markers) is not None:
         marked = spots[np.searchsorted(places, np.argsort(order)[markers.position])]
-        for shape, own in (("^", markers.effect > 0), ("v", markers.effect < 0)):
-            x, y = (marked[own], np.full(own.sum(), _indent(named, size) + 1 - _TRIANGLE / 2))[turn]
-            colors = cluster_colors(markers.cluster[own]) if mode == 1 else ink()
+        for shape, has_sign in (("^", markers.effect > 0), ("v", markers.effect < 0)):
+            x, y = (marked[has_sign], np.full(has_sign.sum(), _indent(named, size) + 1 - _TRIANGLE / 2))[turn]
+            colors = cluster_colors(markers.cluster[has_sign]) if mode == 1 else ink()
             ax.scatter(x, y, s=30, color=colors, marker=shape, linewidths=0, gid=shape, **style)
 
 

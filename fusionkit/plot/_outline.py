@@ -60,10 +60,12 @@ def outline(side: Side, points: float) -> Outline:
     places = tree.starts[tops] + (tree.sizes[tops] - 1) / 2
     for stem in np.flatnonzero(~is_tip)[::-1]:
         places[stem] = (places[parents == stem].min() + places[parents == stem].max()) / 2
-    own, above = heights[feet], heights[feet[parents]]
-    elbows = np.array([[places, own], [places, above], [places[parents], above]]).transpose(2, 0, 1)
+    foot_heights, above = heights[feet], heights[feet[parents]]
+    elbows = np.array([[places, foot_heights], [places, above], [places[parents], above]]).transpose(2, 0, 1)
     first, base = tree.starts[tops], np.zeros(len(stems))
-    wedges = np.array([[first, base], [places, own], [first + tree.sizes[tops] - 1, base]]).transpose(2, 0, 1)
+    wedges = np.array(
+        [[first, base], [places, foot_heights], [first + tree.sizes[tops] - 1, base]]
+    ).transpose(2, 0, 1)
     is_wedge = is_tip & (tops >= n)
     return Outline(elbows[1:], tops[1:], wedges[is_wedge], tops[is_wedge])
 

@@ -130,11 +130,11 @@ def draw_points(ax: Axes, places: Floats, fit: Fit | None, mode: int) -> None:
     labels, outliers = np.asarray(fit._partition.labels[mode]), np.asarray(fit._cut.outliers[mode])
     markers = np.where(outliers, "x", _markers(labels))
     for marker in np.unique(markers).tolist():
-        own = markers == marker
+        has_marker = markers == marker
         ax.scatter(
-            places[own, 0],
-            places[own, 1],
-            c=cluster_colors(labels[own]),
+            places[has_marker, 0],
+            places[has_marker, 1],
+            c=cluster_colors(labels[has_marker]),
             marker=marker,
             lw=int(marker == "x"),
             **style,

@@ -63,7 +63,10 @@ def with_clusters(partitions: Sequence[Ints], index: int, fit: Fit, mode: int) -
     """
     labels = np.asarray(fit._partition.labels[mode])
     leaders = typical_members(labels, np.asarray(fit._cut.outliers[mode]))
-    later = [np.unique(own[leaders], return_inverse=True)[1][labels] for own in partitions[index + 1 :]]
+    later = [
+        np.unique(later_labels[leaders], return_inverse=True)[1][labels]
+        for later_labels in partitions[index + 1 :]
+    ]
     return [*partitions[:index], labels, *later]
 
 

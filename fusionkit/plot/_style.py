@@ -91,11 +91,14 @@ def shortened(names: Iterable[object]) -> list[str]:
 def _round_differences(texts: set[str]) -> dict[str, str]:
     """Each text's opening, and then the stretch in which the texts differ, with a few letters round it."""
     start, end = (
-        next((i for i, letters in enumerate(zip(*own, strict=False)) if len(set(letters)) > 1), 0) - 8
-        for own in (texts, [text[::-1] for text in texts])
+        next((i for i, letters in enumerate(zip(*spellings, strict=False)) if len(set(letters)) > 1), 0) - 8
+        for spellings in (texts, [text[::-1] for text in texts])
     )
     stretches = {text: text[:-end] + "…" if end > 0 else text for text in texts}
-    return {text: f"{own[:8]}…{own[start:]}" if start > 8 else own for text, own in stretches.items()}
+    return {
+        text: f"{stretch[:8]}…{stretch[start:]}" if start > 8 else stretch
+        for text, stretch in stretches.items()
+    }
 
 
 def text_width(texts: Iterable[str], size: float) -> float:

@@ -77,7 +77,7 @@ def tensor_slices(
     )
     cells = read_cells(fit, values, "auto")
     scale = color_scale(cells, cmap)
-    array, holes = (own.transpose(*others, *shown) for own in (cells.shown, np.isnan(data.values)))
+    array, holes = (tensor.transpose(*others, *shown) for tensor in (cells.shown, np.isnan(data.values)))
     rows, columns = (side_of(fit, mode) for mode in shown)
 
     across = math.ceil(len(panels) / math.ceil(len(panels) / 4))
@@ -131,12 +131,12 @@ def _read_panels(slices: Slices, shape: tuple[int, ...], others: list[int]) -> l
 
 
 def _title(fit: Fit, positions: dict[int, int]) -> str:
-    labels = [None if own is None else np.asarray(own) for own in fit.mode_labels]
+    labels = [None if mode_labels is None else np.asarray(mode_labels) for mode_labels in fit.mode_labels]
     names = {mode: names_of(fit, mode, np.array([i]))[0] for mode, i in positions.items()}
     index = ", ".join(names.get(mode, ":") for mode in range(len(labels)))
-    own = [str(of_mode[i]) for mode, i in positions.items() if (of_mode := labels[mode]) is not None]
+    clusters = [str(of_mode[i]) for mode, i in positions.items() if (of_mode := labels[mode]) is not None]
     separator = ", " if len(index) <= _SHORT_INDEX else "\n"
-    return f"[{index}]" + f"{separator}cluster {' x '.join(own)}" * bool(own)
+    return f"[{index}]" + f"{separator}cluster {' x '.join(clusters)}" * bool(clusters)
 
 
 def _name_axis(axis: XAxis | YAxis, fit: Fit, mode: int, side: Side) -> None:

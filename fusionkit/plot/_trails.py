@@ -114,8 +114,8 @@ def _trails(path: Path, mode: int) -> tuple[Plane, Floats, list[Floats], list[Fl
     before, labels_before = places, np.arange(len(places))
     for point in points:
         now, labels = plane.place(slices_at(point, mode)), np.asarray(point.partition.labels[mode])
-        _, member, own = np.unique(labels, return_index=True, return_inverse=True)
-        now = now[member][own]  # a product can round equal rows apart
+        _, member, cluster_of = np.unique(labels, return_index=True, return_inverse=True)
+        now = now[member][cluster_of]  # a product can round equal rows apart
         movers = np.unique(labels_before.astype(np.int64) * len(places) + labels, return_index=True)[1]
         moves.append(np.stack([before[movers], now[movers]], axis=1))
         centroids.append(now)

@@ -23,7 +23,7 @@ SHARES = LinearSegmentedColormap.from_list("shares", ["#F7F7F7", "#5AAE61"]).wit
 _VISIBLE_SPREAD = 0.08
 
 
-class Cells(NamedTuple):
+class DisplayedCells(NamedTuple):
     """An array in the caller's shape and units. Its columns are coloured by ``(array - center) / scale``."""
 
     array: Floats
@@ -46,7 +46,7 @@ class ColorScale(NamedTuple):
     clipped: str
 
 
-def read_cells(result: Fit | Path, values: CellValues, standardize: Standardize) -> Cells:
+def read_cells(result: Fit | Path, values: CellValues, standardize: Standardize) -> DisplayedCells:
     """The data, fitted values or centroids. Columns are slices of the last mode."""
     values = check_choice("values", values, ["data", "fitted", "centroids"])
     standardize = check_choice("standardize", standardize, [True, False, "auto"])
@@ -66,7 +66,7 @@ def read_cells(result: Fit | Path, values: CellValues, standardize: Standardize)
         has_scales = (bool(effects.modes) and not effects._in_loss) or layout.scale is not None
         title = f"standardised {title}" if has_scales else f"{title} less effects"
         title += ", on the link scale" * effects._in_loss
-        return Cells(
+        return DisplayedCells(
             _less_effects(result, values), np.zeros(width), np.ones(width), is_share, has_scales, title
         )
     if (codebook := layout.data.codebook) is not None:
@@ -80,8 +80,8 @@ def read_cells(result: Fit | Path, values: CellValues, standardize: Standardize)
         is_free = array.ndim == 2 and (values == "data" or 1 not in result.modes)
         standardize = layout.scale is not None or (is_free and _look_blank(table[:, varies], scale[varies]))
     if standardize:
-        return Cells(array, center, scale, is_share, True, f"standardised {title}")
-    return Cells(array, np.zeros(width), np.ones(width), is_share, False, title)
+        return DisplayedCells(array, center, scale, is_share, True, f"standardised {title}")
+    return DisplayedCells(array, np.zeros(width), np.ones(width), is_share, False, title)
 
 
 def _less_effects(result: Fit | Path, values: CellValues) -> Floats:
@@ -111,7 +111,10 @@ def _bulk(values: Floats) -> Floats:
 
 
 def color_scale(
-    cells: Cells, cmap: str | Colormap | None = None, vmin: float | None = None, vmax: float | None = None
+    cells: DisplayedCells,
+    cmap: str | Colormap | None = None,
+    vmin: float | None = None,
+    vmax: float | None = None,
 ) -> ColorScale:
     """The colours of the columns that are not shares, with what the caller left open filled in."""
     values = cells.shown[..., ~cells.is_share]

@@ -95,12 +95,22 @@ def _pair_agreements(
     random, sites = np.random.default_rng(seed), [distinct_rows(unfold(spec.values, m)) for m in spec.modes]
 
     def draw() -> list[list[Ints]]:
-        chosen = [random.permutation(len(own)) < max(round(fraction * len(own)), 1) for own, _ in sites]
+        chosen = [
+            random.permutation(len(distinct)) < max(round(fraction * len(distinct)), 1)
+            for distinct, _ in sites
+        ]
         slices = [np.flatnonzero(is_in[site_of]) for is_in, (_, site_of) in zip(chosen, sites, strict=True)]
         return subsample_labels(spec, counts, slices)
 
     return [
-        float(np.mean([_agreement(a[own], b[own]) for a, b, (own, _) in zip(*pair, sites, strict=True)]))
+        float(
+            np.mean(
+                [
+                    _agreement(a[distinct], b[distinct])
+                    for a, b, (distinct, _) in zip(*pair, sites, strict=True)
+                ]
+            )
+        )
         for pair in zip(draw(), draw(), strict=True)
     ]
 

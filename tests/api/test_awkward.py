@@ -111,7 +111,9 @@ def result_or_refusal(due=()):
 
 
 def assert_says_if_it_missed(converged, caught):
-    assert np.all(converged) == (not any(issubclass(own.category, ConvergenceWarning) for own in caught))
+    assert np.all(converged) == (
+        not any(issubclass(warning.category, ConvergenceWarning) for warning in caught)
+    )
 
 
 @seeded

@@ -123,9 +123,9 @@ def test_a_saved_fit_keeps_its_names_and_predicts_from_the_selected_features(mod
     fit.save(tmp_path / "fit.npz")
     new = frame.copy()
     new.iloc[:, 6:] = 100 * np.roll(X[:, 6:], 1, axis=0)
-    for own in (fit, fk.load(tmp_path / "fit.npz")):
-        assert own.predict(new).equals(fit.labels) and own.n_clusters == fit.n_clusters
-        assert "Squares" in str(own.summary()) and own.plot() is not None
+    for result in (fit, fk.load(tmp_path / "fit.npz")):
+        assert result.predict(new).equals(fit.labels) and result.n_clusters == fit.n_clusters
+        assert "Squares" in str(result.summary()) and result.plot() is not None
 
 
 @pytest.mark.slow

@@ -99,7 +99,9 @@ def test_every_container_gives_the_same_groups_and_is_not_modified(convert):
     before = copy.deepcopy(X)
     assert canonical(fk.cluster(X, standardize=True).labels) == GROUPS.tolist()
     assert canonical(fk.ConvexClustering().fit_predict(X)) == GROUPS.tolist()
-    np.testing.assert_array_equal(*(own.toarray() if sparse.issparse(own) else own for own in (X, before)))
+    np.testing.assert_array_equal(
+        *(table.toarray() if sparse.issparse(table) else table for table in (X, before))
+    )
 
 
 @every_entry

@@ -63,7 +63,10 @@ def test_units_change_neither_the_partition_nor_the_centroids(options, scale, sh
 @pytest.mark.parametrize(("scale", "shift"), [(1e-150, 0), (1e150, 0), (1, 1e9)])
 def test_units_do_not_change_a_biclustering(scale, shift):
     fit = fk.bicluster(checkerboard() * scale + shift)
-    assert [canonical(own) for own in fit.mode_labels] == [[0] * 8 + [1] * 8, [0] * 5 + [1] * 5 + [2] * 5]
+    assert [canonical(labels) for labels in fit.mode_labels] == [
+        [0] * 8 + [1] * 8,
+        [0] * 5 + [1] * 5 + [2] * 5,
+    ]
 
 
 @pytest.mark.parametrize(("scale", "message"), [(1e200, "overflow"), (1e-200, "underflow")])

@@ -28,7 +28,9 @@ def test_centres_are_weighted_means():
 
 def test_a_heavy_row_is_a_sizeable_cluster_on_its_own():
     X, weights = np.vstack([two_blobs(), [90, 90, 90]]), np.r_[np.ones(30), 15]
-    light, heavy = (fk.cluster(X, 2, min_cluster_size=5, sample_weight=own) for own in (None, weights))
+    light, heavy = (
+        fk.cluster(X, 2, min_cluster_size=5, sample_weight=row_weights) for row_weights in (None, weights)
+    )
     assert canonical(light.labels) == [*GROUPS, 1] and light.outliers[-1]
     assert canonical(heavy.labels) == [0] * 30 + [1] and not heavy.outliers.any()
 

@@ -121,8 +121,8 @@ def test_copies_that_differ_by_rounding_fit_as_exact_ones_do(noise):
     rng = np.random.default_rng(0)
     X = np.repeat(rng.normal(size=(3, 2)), 4, axis=0)
     exact, blurred = (
-        fk.cluster(own, gamma=2.0, graph=chain(12), loss="absolute", max_iter=500)
-        for own in (X, X * (1 + noise * rng.normal(size=X.shape)))
+        fk.cluster(data, gamma=2.0, graph=chain(12), loss="absolute", max_iter=500)
+        for data in (X, X * (1 + noise * rng.normal(size=X.shape)))
     )
     assert blurred.converged and blurred.objective == pytest.approx(exact.objective, rel=1e-6)
 

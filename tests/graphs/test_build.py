@@ -79,7 +79,7 @@ WEIGHTS = {
     "exponential": ({"rate": 0.7}, np.exp(-0.7 * D)),
     "blend": ({"alpha": 0.25}, 0.75 + 0.25 * GAUSSIAN),
     "jaccard": ({}, MEMBERS @ MEMBERS.T / (12 - MEMBERS @ MEMBERS.T)),
-    "level": ({"levels": LEVELS}, 0.05 ** sum(1 * (own[:, None] != own) for own in LEVELS)),
+    "level": ({"levels": LEVELS}, 0.05 ** sum(1 * (codes[:, None] != codes) for codes in LEVELS)),
     np.tanh: ({}, np.tanh(D)),
 }
 

@@ -49,11 +49,11 @@ def expected():
 def test_labels_names_and_predictions_equal_those_of_pandas(kind, expected):
     convert = CONTAINERS[kind]
     fit = fk.cluster(convert(FRAME), 2)
-    for own in (fit, reloaded(fit)):
-        np.testing.assert_array_equal(own.labels, expected.labels)
-        assert own.names == (None if kind == "polars" else tuple(FRAME.index), ("a", "b", "c"))
-        assert kind == "polars" or own.summary() == expected.summary()
-        pd.testing.assert_frame_equal(own.markers(), expected.markers())
+    for result in (fit, reloaded(fit)):
+        np.testing.assert_array_equal(result.labels, expected.labels)
+        assert result.names == (None if kind == "polars" else tuple(FRAME.index), ("a", "b", "c"))
+        assert kind == "polars" or result.summary() == expected.summary()
+        pd.testing.assert_frame_equal(result.markers(), expected.markers())
 
 
 @pytest.mark.parametrize("kind", CONTAINERS)
@@ -85,14 +85,16 @@ def test_every_mode_of_a_tensor_keeps_its_names(monkeypatch):
         values, {"day": pd.date_range("2020", periods=2), "gene": list("pqrs")}, ["cell", "day", "gene"]
     )
     tensor = tensor.assign_coords(xr.Coordinates.from_pandas_multiindex(cells, "cell"))
-    fit, plain = (fk.cocluster(own, 2, modes=(0, 2)) for own in (tensor, values))
-    for own in (fit, reloaded(fit)):
-        xr.testing.assert_identical(own.data, tensor)
-        xr.testing.assert_identical(own.fitted, tensor.copy(data=plain.fitted))
-        assert own.centers.dims == ("cell cluster", "day", "gene cluster")
-        assert own.mode_labels[2].to_dict() == dict(zip("pqrs", plain.mode_labels[2], strict=True))
-        assert own.markers(1).feature[0][1] in "pqrs" and "p, q" in own.summary().replace("q, p", "p, q")
-        assert own.predict(tensor.transpose().isel(gene=[3, 1, 0, 2], day=[1, 0])).equals(own.labels)
+    fit, plain = (fk.cocluster(data, 2, modes=(0, 2)) for data in (tensor, values))
+    for result in (fit, reloaded(fit)):
+        xr.testing.assert_identical(result.data, tensor)
+        xr.testing.assert_identical(result.fitted, tensor.copy(data=plain.fitted))
+        assert result.centers.dims == ("cell cluster", "day", "gene cluster")
+        assert result.mode_labels[2].to_dict() == dict(zip("pqrs", plain.mode_labels[2], strict=True))
+        assert result.markers(1).feature[0][1] in "pqrs" and "p, q" in result.summary().replace(
+            "q, p", "p, q"
+        )
+        assert result.predict(tensor.transpose().isel(gene=[3, 1, 0, 2], day=[1, 0])).equals(result.labels)
     monkeypatch.setitem(sys.modules, "xarray", None)
     np.testing.assert_array_equal(reloaded(fit).centers, plain.centers, strict=True)
 

@@ -128,7 +128,7 @@ def test_both_margins_are_named():
     table = pd.crosstab(*np.random.default_rng(0).integers(5, size=(2, 200)), margins=True)
     with pytest.warns(UserWarning) as caught:
         read_table(table)
-    assert [str(own.message)[6:22] for own in caught] == ["row 5 ('All') is", "column 5 ('All')"]
+    assert [str(warning.message)[6:22] for warning in caught] == ["row 5 ('All') is", "column 5 ('All')"]
 
 
 @pytest.mark.parametrize("enter", ENTRIES)

@@ -135,7 +135,7 @@ def test_order_units_and_names_of_levels_change_nothing():
     changed = frame.assign(
         income=frame.income * 1e-6, owner=frame.owner.astype(int), colour=frame.colour.str[::-1]
     )
-    fits = [two_clusters(own) for own in (frame, changed.iloc[::-1, ::-1])]
+    fits = [two_clusters(table) for table in (frame, changed.iloc[::-1, ::-1])]
     assert fits[0].gamma == pytest.approx(fits[1].gamma, rel=1e-6)
     assert adjusted_rand_score(fits[0].labels, fits[1].labels[frame.index]) == 1
 
@@ -160,16 +160,16 @@ def test_predict_matches_columns_and_levels_by_name(fit):
 
 
 def test_a_saved_fit_keeps_its_columns_and_levels():
-    frame = survey().assign(band=lambda own: pd.cut(own.height, 3), empty=np.nan, constant="same")
+    frame = survey().assign(band=lambda table: pd.cut(table.height, 3), empty=np.nan, constant="same")
     with pytest.warns(UserWarning, match="empty"):
         fit = two_clusters(frame)
     fit.save(file := io.BytesIO())
     for back in (fk.load(io.BytesIO(file.getvalue())), pickle.loads(pickle.dumps(fit))):
         for show in (
-            lambda own: own.data,
-            lambda own: own.centers,
+            lambda result: result.data,
+            lambda result: result.centers,
             fk.Fit.markers,
-            lambda own: own.path.at(gamma=0.1).centroids,
+            lambda result: result.path.at(gamma=0.1).centroids,
         ):
             pd.testing.assert_frame_equal(show(back), show(fit))
         assert back.predict(frame).equals(fit.labels) and back.summary() == fit.summary()

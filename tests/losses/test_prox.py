@@ -46,4 +46,4 @@ def test_a_coupled_view_fits_beside_one_with_kinks(loss):
     fit = fk.cluster(np.c_[numbers, counts], loss=views, **options)
     apart = fk.cluster(numbers, loss="absolute", **options), fk.cluster(counts, loss=loss, **options)
     assert fit.converged
-    assert fit.objective == pytest.approx(sum(own.objective for own in apart), rel=2e-6)
+    assert fit.objective == pytest.approx(sum(view_fit.objective for view_fit in apart), rel=2e-6)

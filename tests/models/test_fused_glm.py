@@ -61,7 +61,7 @@ def optimum(loss, gamma, graphs):
     y, _, misfit = FAMILIES[loss]
     effects = {name: cp.Variable(graph.n_nodes) for name, graph in graphs.items()}
     eta = DATA.o.to_numpy() + cp.Variable() * DATA.x.to_numpy()
-    eta += sum(own[pd.Categorical(DATA[name]).codes] for name, own in effects.items())
+    eta += sum(effect[pd.Categorical(DATA[name]).codes] for name, effect in effects.items())
     penalty = sum(
         graph.weights @ cp.abs(effects[name][graph.edges[:, 0]] - effects[name][graph.edges[:, 1]])
         for name, graph in graphs.items()
@@ -173,8 +173,8 @@ def test_three_groups_among_fifty_levels_predict_better_than_the_glm_and_the_las
         LassoCV(cv=ShuffleSplit(5, random_state=0)).fit(dummies, y).predict(dummies),
     )
     assert all(
-        np.sum((held_out - model.predict(level[:, None])) ** 2) < np.sum((held_out - own) ** 2)
-        for own in rivals
+        np.sum((held_out - model.predict(level[:, None])) ** 2) < np.sum((held_out - predicted) ** 2)
+        for predicted in rivals
     )
 
 
@@ -199,7 +199,7 @@ def test_the_quadratic_model_leads_to_the_same_choice(monkeypatch):
     rough = fitted("poisson")
     np.testing.assert_allclose(rough.predict(X), exact.predict(X))
     assert rough.objective_ == pytest.approx(optimum("poisson", rough.gamma_, rough.graphs_)[0], rel=1e-6)
-    best = [own.result_.selection.scores[own.result_.selection.best] for own in (exact, rough)]
+    best = [model.result_.selection.scores[model.result_.selection.best] for model in (exact, rough)]
     assert best[0] == pytest.approx(best[1], abs=1)
 
 

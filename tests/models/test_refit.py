@@ -161,8 +161,8 @@ def test_fused_slopes_beside_fixed_effects_match_cvxpy():
     model = fk.SubgroupRegression(
         gamma=0.3, graph=complete(12), slopes="a", fixed_effects=True, loss="poisson"
     )
-    U, own, b = cp.Variable((12, 1)), cp.Variable(12), cp.Variable()
-    eta = own[UNIT] + cp.multiply(U[UNIT, 0], X.a.to_numpy()) + b * X.b.to_numpy()
+    U, intercepts, b = cp.Variable((12, 1)), cp.Variable(12), cp.Variable()
+    eta = intercepts[UNIT] + cp.multiply(U[UNIT, 0], X.a.to_numpy()) + b * X.b.to_numpy()
     expected = least(cp.sum(cp.exp(eta)) - COUNTS @ eta + 0.3 * fusion(U, complete(12)))
     assert model.fit(X, COUNTS, UNIT).objective_ == pytest.approx(expected, rel=1e-6)
 
@@ -231,8 +231,8 @@ def test_an_honest_refit_takes_its_clusters_from_some_rows_and_its_estimates_fro
     assert "other rows" in honest.summary() and model.refit().nobs == N
     assert np.bincount(UNIT[model.honest(0.25).refit().fittedvalues.index]).tolist() == [5] * 12
     for act in (
-        lambda own: own.fit(X, NORMAL).honest(),
-        lambda own: own.set_params(select="cv").fit(X, NORMAL),
+        lambda estimator: estimator.fit(X, NORMAL).honest(),
+        lambda estimator: estimator.set_params(select="cv").fit(X, NORMAL),
     ):
         with pytest.raises(ValueError, match="needs groups of several rows"):
             act(fk.SubgroupRegression())
@@ -244,7 +244,7 @@ def test_honest_tests_find_no_difference_between_clusters_of_noise():
     for seed in range(20):
         level, random = np.arange(400) % 20, np.random.default_rng(seed)
         model = fk.FusedGLM(2, graphs={0: "auto"}).fit(level[:, None], random.normal(size=400))
-        statistics.append([own.refit().tvalues.iloc[1] ** 2 for own in (model, model.honest())])
+        statistics.append([fitted.refit().tvalues.iloc[1] ** 2 for fitted in (model, model.honest())])
     naive, honest = np.mean(statistics, axis=0)
     assert naive > 5 and honest < 2.3  # the 99.9% point of the mean of 20 chi-squares
 

@@ -228,19 +228,19 @@ def test_the_first_ridge_of_many_columns_is_about_as_good(rows, likeness, noise)
     random = np.random.default_rng(0)
     x, truth = lfilter([1], [1, -likeness], random.normal(size=(rows, 600))), np.arange(600) % 3
     y = x @ truth + noise * random.normal(size=rows)
-    own = clustered_lasso.validated_ridge(x, y, np.ones(rows), True)
+    validated = clustered_lasso.validated_ridge(x, y, np.ones(rows), True)
     exact = RidgeCV(clustered_lasso._RIDGES * rows, gcv_mode="svd").fit(x, y).coef_
-    assert np.std(own - truth) < 1.1 * np.std(exact - truth) + 0.01
+    assert np.std(validated - truth) < 1.1 * np.std(exact - truth) + 0.01
 
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.slow
 def test_a_network_lasso_keeps_a_family_from_predictors_at_which_it_overflows():
     y, options = LOSSES["poisson"][1], {"gamma": 0.01, "ridge": 0, "graph": chain(N), "max_iter": 300}
-    family, own = (
+    family, built_in = (
         fk.NetworkLasso(loss=loss, **options).fit(X, y) for loss in (sm.families.Poisson(), "poisson")
     )
-    np.testing.assert_allclose(family.predict(X), own.predict(X), atol=0.05)
+    np.testing.assert_allclose(family.predict(X), built_in.predict(X), atol=0.05)
 
 
 @each_seed(3)

@@ -11,11 +11,11 @@ RECORD = Path(__file__).with_name("public_api.txt")
 
 
 def parameters(name, function):
-    for place, own in enumerate(inspect.signature(function).parameters.values()):
-        if not own.name.startswith("_"):
-            position = "keyword" if own.kind >= own.KEYWORD_ONLY else place
-            default = "required" if own.default is own.empty else repr(own.default)
-            yield f"{name}({own.name}) {position} {default}"
+    for place, parameter in enumerate(inspect.signature(function).parameters.values()):
+        if not parameter.name.startswith("_"):
+            position = "keyword" if parameter.kind >= parameter.KEYWORD_ONLY else place
+            default = "required" if parameter.default is parameter.empty else repr(parameter.default)
+            yield f"{name}({parameter.name}) {position} {default}"
 
 
 def describe(name, thing):

@@ -37,16 +37,18 @@ def annotations(thing):
     """Those of a class's public attributes, or of a function's arguments and result."""
     if inspect.isclass(thing):
         declared = {
-            name: own for kind in ours(thing)[::-1] for name, own in inspect.get_annotations(kind).items()
+            name: annotation
+            for kind in ours(thing)[::-1]
+            for name, annotation in inspect.get_annotations(kind).items()
         }
     else:
         signature = inspect.signature(thing)
         declared = {"return": signature.return_annotation} | {
-            name: own.annotation
-            for name, own in signature.parameters.items()
-            if name not in ("self", "cls") and own.kind is not own.VAR_KEYWORD
+            name: parameter.annotation
+            for name, parameter in signature.parameters.items()
+            if name not in ("self", "cls") and parameter.kind is not parameter.VAR_KEYWORD
         }
-    return {name: own for name, own in declared.items() if not name.startswith("_")}
+    return {name: annotation for name, annotation in declared.items() if not name.startswith("_")}
 
 
 def is_vague(annotation):

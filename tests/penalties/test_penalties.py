@@ -82,8 +82,10 @@ def test_names_work_with_a_count_and_without(name):
 
 def test_custom_equals_the_built_in_that_it_restates():
     options = {"gamma": 0.2, "graph": complete(30)}
-    own = fk.cluster(two_blobs(), penalty=Custom(np.log1p, lambda t: 1 / (1 + t)), **options)
-    np.testing.assert_allclose(own.centroids, fk.cluster(two_blobs(), penalty=Log(1.0), **options).centroids)
+    custom = fk.cluster(two_blobs(), penalty=Custom(np.log1p, lambda t: 1 / (1 + t)), **options)
+    np.testing.assert_allclose(
+        custom.centroids, fk.cluster(two_blobs(), penalty=Log(1.0), **options).centroids
+    )
 
 
 def test_the_default_scale_is_a_third_of_the_median_edge():

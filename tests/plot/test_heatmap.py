@@ -173,7 +173,7 @@ def test_each_annotation_has_its_own_legend_and_colours():
 @pytest.mark.slow
 def test_a_mixed_table_shows_numbers_and_levels_each_on_their_own_scale():
     table = named_blobs().assign(
-        a=lambda own: 1e6 * own.a, kind=np.array(["x", "y"])[GROUPS], flag=GROUPS == 0
+        a=lambda frame: 1e6 * frame.a, kind=np.array(["x", "y"])[GROUPS], flag=GROUPS == 0
     )
     fig = fk.plot.heatmap(fk.cluster(table, 2, loss="mixed"))
     ax = fig.axes[0]

@@ -100,7 +100,7 @@ def test_a_fit_comes_back_whole_from_a_file_and_from_a_pickle(name):
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("options", [{"norm": 1}, {"solver": "admm"}, {"tol": 0.1}, {"max_iter": 1}], ids=str)
 def test_a_loaded_path_solves_again_with_the_options_that_it_was_given(options):
-    path, plain = (fk.cluster_path(B, [0.0], **own) for own in (options, {}))
+    path, plain = (fk.cluster_path(B, [0.0], **keywords) for keywords in (options, {}))
     assert path.at(gamma=3.0).objective != plain.at(gamma=3.0).objective
     assert_same_fit(reloaded(path).at(gamma=3.0), path.at(gamma=3.0))
 

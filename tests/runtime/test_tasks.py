@@ -32,7 +32,7 @@ def test_progress_counts_the_tasks(capsys):
 @pytest.mark.parametrize("make", [int, np.random.default_rng, np.random.RandomState])
 def test_seeds_differ_from_each_other_and_follow_the_state(make):
     def draws(seed):
-        return [np.random.default_rng(own).random() for own in task_seeds(make(seed), 3)]
+        return [np.random.default_rng(task_seed).random() for task_seed in task_seeds(make(seed), 3)]
 
     assert draws(1) == draws(1)
     assert len({*draws(1), *draws(2)}) == 6

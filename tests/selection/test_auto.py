@@ -79,7 +79,7 @@ def test_the_summary_says_how_strong_the_evidence_is():
     assert "about as good" not in fit.summary()
     corners = [[0, 0], [0, 5], [40, 0], [40, 5]]
     X = datasets.make_blobs(200, centers=corners, random_state=0)[0]
-    counts = [fk.cluster(X, select=fk.selection.Auto(caution=own)).n_clusters for own in (-2, 8)]
+    counts = [fk.cluster(X, select=fk.selection.Auto(caution=caution)).n_clusters for caution in (-2, 8)]
     assert counts == [4, 2]
 
 

@@ -119,14 +119,14 @@ def test_the_fit_has_the_count_that_was_chosen():
 
 def test_a_function_of_the_fit_chooses():
     X, truth = blobs([30, 30, 30], [(0, 0), (10, 0), (5, 9)])
-    fit = fk.cluster(X, select=lambda own: silhouette_score(X, own.labels))
+    fit = fk.cluster(X, select=lambda candidate: silhouette_score(X, candidate.labels))
     assert canonical(fit.labels) == canonical(truth) and fit.gap <= 1e-6 * fit.objective
     assert np.nanmax(fit.selection.scores) == silhouette_score(X, fit.labels)
-    assert fk.cluster(X, select=lambda own: -own.n_clusters).n_clusters == 1
+    assert fk.cluster(X, select=lambda candidate: -candidate.n_clusters).n_clusters == 1
     with pytest.raises(TypeError, match="must return a number"):
-        fk.cluster(X, select=lambda own: own.labels)
+        fk.cluster(X, select=lambda candidate: candidate.labels)
     with pytest.raises(ValueError, match="scored none"):
-        fk.cluster(X, select=lambda own: np.nan)
+        fk.cluster(X, select=lambda candidate: np.nan)
     with pytest.raises(TypeError, match=r"BIC\(\)"):
         fk.cluster(X, select=fk.selection.BIC)
 

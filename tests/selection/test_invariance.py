@@ -59,5 +59,5 @@ def test_several_modes_are_unmoved_by_doubling_every_row(shape, options):
     doubled = fk.cocluster(np.concatenate([T, T]), **options)
     weighted = fk.cocluster(T, sample_weight=np.full(len(T), 2), **options)
     for fit in (doubled, weighted):
-        for own, labels in zip(fit.mode_labels, plain.mode_labels, strict=True):
-            assert canonical(own[: len(labels)]) == canonical(labels)
+        for found, labels in zip(fit.mode_labels, plain.mode_labels, strict=True):
+            assert canonical(found[: len(labels)]) == canonical(labels)

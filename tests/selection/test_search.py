@@ -75,7 +75,7 @@ def test_settling_on_the_firm_groups_keeps_the_gap_a_bound_and_gains_accuracy(se
 def test_a_common_factor_on_the_weights_does_not_move_the_chosen_gamma(unit):
     X = np.kron([[0, 5, 9], [7, 0, 2]], np.ones((12, 8))) + np.random.default_rng(0).normal(size=(24, 24))
     plain, weighted = (
-        fk.bicluster(X, (2, 3), sample_weight=np.full(24, own), min_cluster_size=1) for own in (1, unit)
+        fk.bicluster(X, (2, 3), sample_weight=np.full(24, weight), min_cluster_size=1) for weight in (1, unit)
     )
     assert weighted.gamma == pytest.approx(plain.gamma, rel=1e-3)
 

@@ -41,7 +41,7 @@ def test_moons_are_found_from_a_few_groups(threads, leftovers, monkeypatch):
     fit = fk.cluster(da.from_array(MOONS, chunks=(700, 1)), n_shards=4)
     assert adjusted_rand_score(TRUTH, fit.labels) == 1 and np.isnan(fit.gap) and not leftovers(threads)
     assert len(fit.grouped.labels) < len(MOONS) / 3 and np.bincount(fit.groups).max() <= len(MOONS) / 300
-    np.testing.assert_allclose(fit.centers, [MOONS[fit.labels == own].mean(axis=0) for own in (0, 1)])
+    np.testing.assert_allclose(fit.centers, [MOONS[fit.labels == cluster].mean(axis=0) for cluster in (0, 1)])
 
 
 @pytest.mark.slow
@@ -68,7 +68,7 @@ def test_far_clusters_are_bridged_as_in_one_process(count, width, monkeypatch):
     assert connected_components(apart.adjacency())[0] > 1
 
     graphs = apart, graph_of_shards(X, 4), fk.build_graph(values, kind="default")
-    before, after, expected = (np.triu(members.T @ own.adjacency() @ members, 1) for own in graphs)
+    before, after, expected = (np.triu(members.T @ graph.adjacency() @ members, 1) for graph in graphs)
     ratios = after[after > before] / expected[after > before]
     assert len(ratios) and np.all((ratios > 0.5) & (ratios < 2))
     fit = fk.cluster(X, gamma=np.inf, n_shards=4)
@@ -85,7 +85,7 @@ def test_cells_that_see_nothing_of_each_other_are_bridged(monkeypatch):
 def test_a_miss_is_reported_once_in_the_callers_terms():
     with pytest.warns(ConvergenceWarning) as caught:
         fit = fk.cluster(da.from_array(SMALL), gamma=3.0, n_shards=2, tol=1e-9, max_iter=1)
-    (message,) = (str(own.message) for own in caught)
+    (message,) = (str(warning.message) for warning in caught)
     assert not fit.converged and "tol=1e-09:" in message
     assert f"gap is {fit.gap:.3g} for an objective of {fit.objective:.6g}" in message
 

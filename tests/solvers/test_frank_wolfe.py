@@ -50,12 +50,17 @@ def test_a_tiny_radius_keeps_its_dual_on_the_surface():
 
 def test_it_is_chosen_only_for_norm_inf_and_a_weak_penalty():
     cases = [(0.1, np.inf), (100, np.inf), (0.1, 2), (0.1, 1)]
-    assert [suits_frank_wolfe(random_problem((25, 6), *own)) for own in cases] == [True, False, False, False]
+    assert [suits_frank_wolfe(random_problem((25, 6), *case)) for case in cases] == [
+        True,
+        False,
+        False,
+        False,
+    ]
 
 
 def test_auto_takes_far_fewer_iterations_than_ama():
     X = np.random.default_rng(0).normal(size=(200, 12))
     graph = fk.build_graph(X)
     gamma = 0.1 / graph.weights.mean()
-    auto, ama = (fk.prox(X, graph, gamma, norm=np.inf, solver=own) for own in ("auto", "ama"))
+    auto, ama = (fk.prox(X, graph, gamma, norm=np.inf, solver=solver) for solver in ("auto", "ama"))
     assert auto.objective == pytest.approx(ama.objective, rel=1e-6) and 5 * auto.n_iter < ama.n_iter

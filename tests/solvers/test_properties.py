@@ -78,7 +78,7 @@ def test_sieving_crosses_a_long_chain_in_few_iterations(seed):
 @each_norm
 def test_sieving_finds_the_splits_that_compression_hides(seed, norm, monkeypatch):
     lifts, lift = [], sieving.BlockContraction.lift
-    monkeypatch.setattr(sieving.BlockContraction, "lift", lambda *own: lifts.append(lift(*own)))
+    monkeypatch.setattr(sieving.BlockContraction, "lift", lambda *arguments: lifts.append(lift(*arguments)))
     monkeypatch.setattr(sieving.Sieved, "overhead", 0)
     monkeypatch.setattr(sieving.Sieved, "least_wait", 1)
     monkeypatch.setattr(sieving, "_FIRM", 1.01)  # merge across any edge

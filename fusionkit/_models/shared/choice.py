@@ -89,7 +89,7 @@ class Fold(RefitSelector):
 
     def _score(self, cut: Cut, averages: Floats) -> float:
         refit = self.formulation.refit(cut.partition, averages)
-        self.formulation.adopt(np.asarray(cut.labels[0]), refit, cut.partition.expand(refit.own))
+        self.formulation.adopt(np.asarray(cut.labels[0]), refit, cut.partition.expand(refit.per_unit))
         return self.held_out_deviance()
 
     def curve(self, options: Options) -> tuple[Floats, Floats]:

@@ -46,7 +46,7 @@ class Linear(Objective):
         """The fit without fusion in which each cluster has one value."""
 
     def refit(self, partition: Partition, averages: Floats) -> Floats:
-        return self.coefficients(partition, averages).own
+        return self.coefficients(partition, averages).per_unit
 
     def profile(self, point: Floats) -> tuple[Floats, Floats]:
         """The best shared coefficients at ``point``, and the whole linear predictor."""
@@ -220,7 +220,7 @@ class UnitRegression(Linear):
         if len(pull) == len(weights):  # a row of weight w is tied as its w copies would be in all
             pull[self.units, 0] *= weights / weights.mean()
         fit = self._solve(self.first, pull)
-        return replace(self, first=fit.own, first_shared=fit.shared)
+        return replace(self, first=fit.per_unit, first_shared=fit.shared)
 
     def _solve(self, first: Floats, pull: Floats | float = 0.0) -> Coefficients:
         """The unfused fit from ``first``, to which ``pull`` typical rows' worth of ridge may tie it."""
@@ -228,7 +228,7 @@ class UnitRegression(Linear):
         tie = pull * np.mean(self.outcome.curvature(eta)) * self._column_squares
         ridge = self.ridge + tie
         return regress(
-            self.outcome, self.shared, common, varying=self.varying, units=self.units, first_own=first,
+            self.outcome, self.shared, common, varying=self.varying, units=self.units, first_per_unit=first,
             ridge=ridge, prior=np.divide(tie * first, ridge, out=np.zeros_like(first), where=ridge > 0),
         )  # fmt: skip
 

@@ -87,7 +87,9 @@ def _dyadic_grid(
     """Each mode's gammas double from that at which the ends of its typical edge could meet."""
     squares = Quadratic(start, np.ones(1))
     meetings = (block_meeting_gammas(squares, block, start) for block in problem.unit_blocks)
-    rows, columns = (typical(own[np.isfinite(own)], 1.0) * 2.0 ** np.arange(count) for own in meetings)
+    rows, columns = (
+        typical(gammas[np.isfinite(gammas)], 1.0) * 2.0 ** np.arange(count) for gammas in meetings
+    )
     warm = start_from(start, problem, Partition(tuple(np.arange(n, dtype=np.int32) for n in start.shape)))
     for i, step in product(range(count), repeat=2):
         j = count - 1 - step if i % 2 else step  # to and fro, so that each solve starts next to the last

@@ -14,7 +14,9 @@ def require_square(shape: Sequence[int], names: Sequence[Names], name: str) -> N
         )
     if names[0] is None or names[1] is None:
         return
-    rows, columns = ([str(one) for one in own] for own in (names[0], names[1]))  # a header is read as text
+    rows, columns = (
+        [str(one) for one in axis_names] for axis_names in (names[0], names[1])
+    )  # a header is read as text
     if rows != columns and sorted(rows) == sorted(columns):
         place = next(place for place, row in enumerate(rows) if row != columns[place])
         row, column = (describe_slices([place], mode, 2, names[mode]) for mode in range(2))

@@ -24,7 +24,7 @@ class _Eliminated(Formulation):
 
     def refit(self, partition: Partition, averages: Floats) -> Coefficients:
         fit = super().refit(partition, averages)
-        return fit._replace(shared=self.shared_at(partition.expand(fit.own)[:, 0]))
+        return fit._replace(shared=self.shared_at(partition.expand(fit.per_unit)[:, 0]))
 
 
 def quadratic_model(formulation: Formulation, regression: DesignRegression) -> Formulation:
@@ -50,4 +50,6 @@ def quadratic_model(formulation: Formulation, regression: DesignRegression) -> F
         "regression": small,
         "constant": outcome.value(eta) - float(step @ step) / 2,
     }
-    return _Eliminated(**vars(formulation) | changes, shared_at=lambda own: shared - carried @ (own - first))
+    return _Eliminated(
+        **vars(formulation) | changes, shared_at=lambda per_unit: shared - carried @ (per_unit - first)
+    )

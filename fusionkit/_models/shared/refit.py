@@ -104,7 +104,9 @@ def _absorb(
     count, columns = int(units.max()) + 1, design.to_numpy()
     rest = outcome.weights * (outcome.points - columns @ start)
     first = (np.bincount(units, rest) / np.bincount(units, outcome.weights))[:, None]
-    fit = regress(outcome, columns, start, varying=np.ones((len(units), 1)), units=units, first_own=first)
+    fit = regress(
+        outcome, columns, start, varying=np.ones((len(units), 1)), units=units, first_per_unit=first
+    )
     bends = _information(outcome, fit.eta)
     totals = np.maximum(np.bincount(units, bends), np.finfo(float).tiny)
     design = design - (sum_by_label(bends[:, None] * columns, units, count) / totals[:, None])[units]

@@ -285,7 +285,7 @@ class FusionRegression(RegressorMixin, FusionModel):
         cut = fit._cut
         refit = formulation.refit(cut.partition, fit._centers)
         # A chosen gamma shrinks too much, so the refit is reported.
-        fused = cut.partition.expand(refit.own)
+        fused = cut.partition.expand(refit.per_unit)
         if self.gamma is not None:
             fused = formulation.reported(cut.point.partition.expand(cut.point.centroids))
         formulation.adopt(np.asarray(cut.labels[0], np.intp), refit, fused)

@@ -13,7 +13,7 @@ from fusionkit._models.shared.formulation import FusedDesign
 from fusionkit._models.shared.outcome import Outcome
 from fusionkit._prox.partition import sum_by_label
 from fusionkit._results.summary import convergence_notes, format_gap
-from fusionkit._results.text import Summary, Table
+from fusionkit._results.text import Summary, TextTable
 from fusionkit._utils.memory import require_memory
 from fusionkit._utils.reporting import ignoring, warn
 from fusionkit._utils.types import Floats, Ints, Mask
@@ -135,7 +135,7 @@ class Report:
             [*key, *pair] for key, pair in zip([*keys, *zip(self.design.shared_names)], numbers, strict=True)
         ]
         tables = [
-            Table(
+            TextTable(
                 caption + f" (the first {_MOST_ROWS} of {len(part):,})" * (len(part) > _MOST_ROWS),
                 [*header, "coef", "std err"],
                 part[:_MOST_ROWS],

@@ -22,9 +22,9 @@ class OfPredictors(Protocol):
 
 
 class Coefficients(NamedTuple):
-    """One row of ``own`` coefficients per unit, the ``shared`` ones, and the predictors that they give."""
+    """The ``per_unit`` coefficients in rows, the ``shared`` ones, and the predictors that they give."""
 
-    own: Floats
+    per_unit: Floats
     shared: Floats
     eta: Floats
 
@@ -37,7 +37,7 @@ def regress(
     *,
     varying: Floats | None = None,
     units: Ints | None = None,
-    first_own: Floats | None = None,
+    first_per_unit: Floats | None = None,
     ridge: Floats | float = 0.0,
     prior: Floats | float = 0.0,
     most_steps: int = MOST_STEPS,
@@ -46,20 +46,23 @@ def regress(
 
     Directions that the data do not determine stay near their first values.
     """
-    if varying is None or units is None or first_own is None:
+    if varying is None or units is None or first_per_unit is None:
         n = shared.shape[0]
-        varying, units, first_own = np.zeros((n, 0)), np.zeros(n, np.int32), np.zeros((1, 0))
+        varying, units, first_per_unit = np.zeros((n, 0)), np.zeros(n, np.int32), np.zeros((1, 0))
     design = (
-        Design.of(unit_design(varying, units, len(first_own)), shared) if varying.size else Design(shared)
+        Design.of(unit_design(varying, units, len(first_per_unit)), shared)
+        if varying.size
+        else Design(shared)
     )
     ridges, centre = (
-        np.r_[np.broadcast_to(own, first_own.shape).ravel(), 0 * first_shared] for own in (ridge, prior)
+        np.r_[np.broadcast_to(setting, first_per_unit.shape).ravel(), 0 * first_shared]
+        for setting in (ridge, prior)
     )
     form = LinearLoss(
-        outcome.term, design, np.r_[first_own.ravel(), first_shared], ridges, centre, offset=offset
+        outcome.term, design, np.r_[first_per_unit.ravel(), first_shared], ridges, centre, offset=offset
     )
     x, eta, _ = newton(form, most_steps)
-    return Coefficients(x[: first_own.size].reshape(first_own.shape), x[first_own.size :], eta)
+    return Coefficients(x[: first_per_unit.size].reshape(first_per_unit.shape), x[first_per_unit.size :], eta)
 
 
 def unit_design(varying: Floats, units: Ints, n_units: int) -> sparse.csr_array:

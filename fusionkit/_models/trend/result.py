@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fusionkit._results.frames import frozen, like_input
-from fusionkit._results.text import Summary, Table
+from fusionkit._results.text import Summary, TextTable
 from fusionkit._utils.data import Data
 from fusionkit._utils.types import Array, Floats, Ints
 from fusionkit.losses import BaseLoss
@@ -118,7 +118,7 @@ class TrendFit:
         tables = [self._table_of_knots()] if len(self._knots) else []
         return Summary.of("Trend filtering", facts, tables, notes)
 
-    def _table_of_knots(self) -> Table:
+    def _table_of_knots(self) -> TextTable:
         shown, width = self._knots[:_MOST_LISTED], min(self._data.shape[1], 4)
         names = self._data.names[1] if not self._data.is_vector else ["fitted"]
         header = [str(name)[:14] for name in (range(width) if names is None else names[:width])]
@@ -128,7 +128,7 @@ class TrendFit:
             for knot in shown
         ]
         caption = "Knots" if len(shown) == len(self._knots) else f"The first {len(shown)} knots"
-        return Table(caption, ["at", *header], rows)
+        return TextTable(caption, ["at", *header], rows)
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the data, the trend and its knots, as :func:`fusionkit.plot.trend` does."""

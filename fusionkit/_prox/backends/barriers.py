@@ -133,7 +133,7 @@ class Balls(Barrier):
         return self.primal[:, :1]
 
     def linearise(self) -> Compliance:
-        self._scaling = scaling = cones.Scaling(self.primal, self.dual)
+        self._scaling = scaling = cones.NesterovToddScaling(self.primal, self.dual)
         self._axis = 2**0.5 * scaling.factor * scaling.axis
         return Compliance(scaling.factor**2, self._axis[:, 1:])
 

@@ -182,13 +182,15 @@ class Pdhg(Backend):
 def _cluster_rows(edges: _Edges, compact: Floats, partition: Partition) -> tuple[Floats, Ints]:
     """A padded row for each cluster of the block's mode and each anchor, and the row of each node."""
     mode, n_nodes = edges.block.mode, len(edges.flow)
-    others = Partition(tuple(None if own == mode else labels for own, labels in enumerate(partition.labels)))
+    others = Partition(
+        tuple(None if axis == mode else labels for axis, labels in enumerate(partition.labels))
+    )
     rows = edges.block.rows(others.expand(compact))
     means = aligned_zeros((len(rows), edges.dual.shape[1]), np.float64)
     means[:, : edges.width] = rows
     labels = np.arange(len(rows) - n_nodes, len(rows), dtype=np.int32)
-    if (own := partition.labels[mode]) is not None:
-        labels[: len(own)] = own
+    if (mode_labels := partition.labels[mode]) is not None:
+        labels[: len(mode_labels)] = mode_labels
     return means, labels
 
 

@@ -65,7 +65,8 @@ class Ssnal(Backend):
             if solved:
                 break
             jacobians = [
-                _jacobian(*own, self._sigma) for own in zip(problem.blocks, trials, duals, strict=True)
+                _jacobian(*arguments, self._sigma)
+                for arguments in zip(problem.blocks, trials, duals, strict=True)
             ]
             system = System(problem, jacobians)
             if step % 3 == 0:

@@ -55,10 +55,12 @@ class TreeProgram(Backend):
         parents, radii = np.full(n, n), np.zeros(n)
         parents[forest.children], radii[forest.children] = forest.parents, block.radii[forest.edges]
         order = np.concatenate([forest.children, np.flatnonzero(parents == n)])
-        for k, (target, own) in enumerate(zip(block.rows(self.problem.target).T, weights.T, strict=True)):
+        for k, (target, node_weights) in enumerate(
+            zip(block.rows(self.problem.target).T, weights.T, strict=True)
+        ):
             # No flow reaches this, and a larger radius would only drown the data in rounding.
-            bounds = np.minimum(radii, 2 * np.ptp(target) * own.sum())
-            arguments = order, parents, bounds, target.copy(), own.copy()
+            bounds = np.minimum(radii, 2 * np.ptp(target) * node_weights.sum())
+            arguments = order, parents, bounds, target.copy(), node_weights.copy()
             knots, flows = np.zeros((3, 2 * n)), np.zeros(n + 1)
             _find_knots(
                 *arguments,

@@ -23,7 +23,7 @@ _SHORTEST_STRIDE = 10
 _UNEVENNESS = 30.0  # from here a step for each entry repays its cost
 
 
-class _Edges:
+class _DeviceEdges:
     """One block's arrays in the precision of the iteration, and the launches that use them."""
 
     def __init__(
@@ -78,9 +78,12 @@ class CudaAma(Backend):
         )
         # Under norm 2 a step per entry needs Newton's method, which only very uneven weights repay.
         is_even = problem.is_even(_UNEVENNESS) and all(block.norm == 2 for block in problem.blocks)
-        stiffnesses = (own.max(axis=1, keepdims=True) if is_even else own for own in problem.stiffnesses())
+        stiffnesses = (
+            block_stiffness.max(axis=1, keepdims=True) if is_even else block_stiffness
+            for block_stiffness in problem.stiffnesses()
+        )
         self._edges = [
-            _Edges(block, dual, stiffness / boost, start, ahead)
+            _DeviceEdges(block, dual, stiffness / boost, start, ahead)
             for block, dual, stiffness in zip(problem.blocks, duals, stiffnesses, strict=True)
         ]
         # The last gather touches the most arrays, so it falls to the mode whose slices are contiguous.

@@ -177,9 +177,14 @@ def _linf_sweep(
         while left:
             count_left, left = left, 0
             for slot in range(count_left):
-                own = unsettled[slot]
-                edge, at = np.uint64(start + own), dual + width * (start + own)
-                radius, threshold, excesses, supports = scalars[_RADIUS, edge], thresholds[own], zero, zero
+                pending = unsettled[slot]
+                edge, at = np.uint64(start + pending), dual + width * (start + pending)
+                radius, threshold, excesses, supports = (
+                    scalars[_RADIUS, edge],
+                    thresholds[pending],
+                    zero,
+                    zero,
+                )
                 for chunk in range(chunks(width, simd)):
                     over = magnitude(load(duals, at + chunk * len(simd), simd)) - splat(
                         nodes, threshold, simd
@@ -190,7 +195,7 @@ def _linf_sweep(
                 scalars[_SHRINK, edge] = radius / excess if excess > 0 else real(0)
                 is_short = excess - radius > real(4) * rounding * (radius + threshold * support)
                 bound = (threshold + (excess - radius) / support) * (real(1) - rounding)
-                thresholds[own], unsettled[left] = bound if is_short else threshold, own
+                thresholds[pending], unsettled[left] = bound if is_short else threshold, pending
                 left += is_short
         for e in range(count):
             edge, at = np.uint64(start + e), dual + width * (start + e)
@@ -276,8 +281,12 @@ def iterate(
     parts, n = sweeps[len(sweeps) - 1].part + 1, factors.shape[1]
     tile = max(_LEAST_ROWS_PER_TILE, _TILE // sweeps[0].width)
     for turn in range(2 * len(schedule)):
-        own = turn // 2
-        sigma, relaxation, extrapolation = schedule[own, 0], schedule[own, 1], schedule[own, 2]
+        iteration = turn // 2
+        sigma, relaxation, extrapolation = (
+            schedule[iteration, 0],
+            schedule[iteration, 1],
+            schedule[iteration, 2],
+        )
         for offset in range(parts):
             part = (worker + offset) % parts
             if not claim(turns, 2 * part * COUNTER_GAP, turn):

@@ -173,7 +173,7 @@ def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Callable[..., Any]:
             while count > 1:
                 count //= 2
                 halves = (_picks(range(start, start + count)) for start in (0, count))
-                vector = combine(builder, *(builder.shuffle_vector(vector, vector, own) for own in halves))
+                vector = combine(builder, *(builder.shuffle_vector(vector, vector, half) for half in halves))
             return builder.extract_element(vector, cgutils.int32_t(0))
 
         return simd.dtype(simd), generate

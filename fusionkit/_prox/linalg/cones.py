@@ -40,7 +40,7 @@ def longest_step(points: Floats, moves: Floats) -> float:
     return 1 / rate if rate > 0 else np.inf
 
 
-class Scaling:
+class NesterovToddScaling:
     """Nesterov and Todd's map ``W``, for which ``W dual = W^-1 primal = meeting``.
 
     Its square is ``factor^2 (2 axis axis' - J)``, where ``J`` reflects.

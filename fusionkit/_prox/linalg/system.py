@@ -57,7 +57,7 @@ class System:
     def factored(self) -> Operator:
         """The inverse of a Laplacian on the first block: exact for a lone block and one weight per slice."""
         return self._along_first_block(
-            lambda edges, own, rest: factor(laplacian(len(rest), edges, own, rest))
+            lambda edges, edge_weights, rest: factor(laplacian(len(rest), edges, edge_weights, rest))
         )
 
     def by_levels(self) -> Operator:

@@ -79,9 +79,13 @@ class Sharded(Backend):
             ghosts = np.unique(ends[places[ends] < 0])
             ghosts = ghosts[np.argsort(self._names[ghosts])]
             places[ghosts], nodes = len(home) + np.arange(len(ghosts)), np.r_[home, ghosts]
-            own = replace(block, mode=0, edges=places[ends], radii=block.radii[edges])
+            shard_block = replace(block, mode=0, edges=places[ends], radii=block.radii[edges])
             yield Shard(
-                target[nodes], weights[nodes], own, self._dual.take(edges, axis=0), self._names[ghosts]
+                target[nodes],
+                weights[nodes],
+                shard_block,
+                self._dual.take(edges, axis=0),
+                self._names[ghosts],
             )
             places[nodes] = -1
 

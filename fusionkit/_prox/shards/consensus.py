@@ -22,7 +22,7 @@ import numpy as np
 from fusionkit._prox.certificate import GapGoal
 from fusionkit._prox.kernels.components import label_components
 from fusionkit._prox.partition import Partition, sum_by_label
-from fusionkit._prox.shards.shard import NAMES_PER_SHARD, Iterate, Orders, Report, by_column, start, step
+from fusionkit._prox.shards.shard import NAMES_PER_SHARD, Iterate, Orders, ShardReport, by_column, start, step
 from fusionkit._prox.shards.workers import Remote, Workers
 from fusionkit._utils.types import Floats, Ints, Solver
 
@@ -41,7 +41,7 @@ _LAST_SHARE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class ConsensusResult:
     """The shards' iterates, the rows that their replicas agree on, and the certificate of that point."""
 
     iterates: list[Remote]
@@ -59,7 +59,7 @@ def run_rounds(
     limit: int,
     solver: Solver,
     constant: float = 0.0,
-) -> Outcome:
+) -> ConsensusResult:
     """Solve from the shards' duals, until the goal is met or for ``limit`` rounds."""
     border = Border(workers.fetch(attrgetter("ghosts"), shards))
     # A task costs milliseconds, so the shards that would take turns on one thread share theirs.
@@ -68,7 +68,7 @@ def run_rounds(
 
     def each(
         function: Callable[..., Iterate], held: list[Any], sent: list[Any]
-    ) -> tuple[list[Remote], list[Report]]:
+    ) -> tuple[list[Remote], list[ShardReport]]:
         made = workers.map(partial(_each, function), held, [sent[run] for run in runs])
         asked = workers.map(_reports, made)
         # Dask pauses after each message, so the last round's results are let go only behind this one's tasks.
@@ -80,7 +80,8 @@ def run_rounds(
     for n_rounds in count():
         agreed, moves = border.split(border.joined(reports)), border.split(border.total_moves(reports))
         orders = [
-            Orders(*own, aim, is_wide, solver) for own in zip(agreed, moves, *consensus.pulls(), strict=True)
+            Orders(*arrays, aim, is_wide, solver)
+            for arrays in zip(agreed, moves, *consensus.pulls(), strict=True)
         ]
         # The next step also measures this one, which saves a trip to the workers in every round.
         following, reports = each(step, iterates, orders)
@@ -95,9 +96,11 @@ def run_rounds(
         consensus.update(reports, min(1.0, _ADAPTIVE_ROUNDS / (n_rounds + 1)))
         iterates = following
     places = [
-        (own, place) for own, run in zip(iterates, runs, strict=True) for place in range(run.stop - run.start)
+        (iterate, place)
+        for iterate, run in zip(iterates, runs, strict=True)
+        for place in range(run.stop - run.start)
     ]
-    return Outcome(
+    return ConsensusResult(
         workers.map(getitem, *zip(*places, strict=True)), agreed, loss, loss + penalty, gap, n_rounds
     )
 
@@ -106,11 +109,11 @@ def _each(function: Callable[..., Iterate], *columns: list[Any]) -> list[Iterate
     return list(map(function, *columns))
 
 
-def _reports(iterates: list[Iterate]) -> list[Report]:
+def _reports(iterates: list[Iterate]) -> list[ShardReport]:
     return [iterate.report for iterate in iterates]
 
 
-def _end_to_end(reports: Sequence[Report], name: str) -> Floats:
+def _end_to_end(reports: Sequence[ShardReport], name: str) -> Floats:
     return np.concatenate([getattr(report, name) for report in reports])
 
 
@@ -121,8 +124,8 @@ class Border:
         names = np.unique(np.concatenate(ghosts))
         homes = np.split(names, np.searchsorted(names, NAMES_PER_SHARD * np.arange(1, len(ghosts))))
         #: For each shard, the places of its home rows that are on the border.
-        self.homes = [own % NAMES_PER_SHARD for own in homes]
-        parts = [own for pair in zip(homes, ghosts, strict=True) for own in pair]
+        self.homes = [home_names % NAMES_PER_SHARD for home_names in homes]
+        parts = [part for pair in zip(homes, ghosts, strict=True) for part in pair]
         #: The border row of each replica.
         self.rows, self.n_rows = np.searchsorted(names, np.concatenate(parts)).astype(np.int32), len(names)
         self.is_home = np.repeat(np.arange(len(parts)) % 2 == 0, list(map(len, parts)))
@@ -147,7 +150,7 @@ class Border:
         """The mean over each row's replicas."""
         return self.sum(array) / self._counts
 
-    def total_moves(self, reports: Sequence[Report]) -> Floats:
+    def total_moves(self, reports: Sequence[ShardReport]) -> Floats:
         """How far the duals of all shards move each replica's row."""
         return self.sum(_end_to_end(reports, "moves"))[self.rows]
 
@@ -156,13 +159,15 @@ class Border:
         links = np.column_stack([self.rows, self.n_rows + pieces]).astype(np.int32)
         return label_components(self.n_rows + n_pieces, links, np.ones(len(links), bool))[self.n_rows :]
 
-    def joined(self, reports: Sequence[Report]) -> Floats:
+    def joined(self, reports: Sequence[ShardReport]) -> Floats:
         """For each replica, the weighted mean of all clusters that border rows link to its own."""
         rows, masses = _end_to_end(reports, "rows"), _end_to_end(reports, "masses")
         if not self.n_rows:
             return rows
         firsts = np.cumsum([0, *(report.pieces.max(initial=0) + 1 for report in reports)])
-        pieces = np.concatenate([own.pieces + first for own, first in zip(reports, firsts, strict=False)])
+        pieces = np.concatenate(
+            [shard_report.pieces + first for shard_report, first in zip(reports, firsts, strict=False)]
+        )
         for labels, columns in by_column(pieces):
             clusters = Partition((self.components(labels, int(firsts[-1]))[labels], None))
             rows[:, columns] = clusters.expand(clusters.mean(rows[:, columns], masses[:, columns]))
@@ -172,7 +177,7 @@ class Border:
 class Consensus:
     """Its variables: a common value and a stiffness for each border row, and a multiplier per replica."""
 
-    def __init__(self, border: Border, reports: Sequence[Report]) -> None:
+    def __init__(self, border: Border, reports: Sequence[ShardReport]) -> None:
         """Those under which the shards' duals, if they are optimal, stay as they are."""
         targets, moves = _end_to_end(reports, "rows"), _end_to_end(reports, "moves")
         self._border, self._common = border, border.mean(targets) - border.sum(moves)
@@ -185,7 +190,7 @@ class Consensus:
         pull = self._common[border.rows] - self._multipliers / stiffness[:, None]
         return border.split(pull), border.split(stiffness)
 
-    def update(self, reports: Sequence[Report], adaptivity: float) -> None:
+    def update(self, reports: Sequence[ShardReport], adaptivity: float) -> None:
         """Take in a round. A row stiffens while its replicas differ by more than their mean has moved."""
         border, rows = self._border, _end_to_end(reports, "rows")
         means = border.mean(rows)

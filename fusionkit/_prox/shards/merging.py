@@ -66,8 +66,10 @@ def contract_shards(workers: Workers, merges: Sequence[Remote]) -> tuple[list[Re
     border = Border(workers.fetch(attrgetter("shard.ghosts"), merges))
     homes = workers.map(_home_groups, merges)
     labels, *arrays, losses = zip(*workers.fetch(_groups_of, merges, homes, border.homes), strict=True)
-    names = [NAMES_PER_SHARD * number + own.astype(np.int64) for number, own in enumerate(labels)]
-    for_ghosts = (border.for_ghosts(np.concatenate(own)) for own in (names, *arrays))
+    names = [
+        NAMES_PER_SHARD * number + shard_labels.astype(np.int64) for number, shard_labels in enumerate(labels)
+    ]
+    for_ghosts = (border.for_ghosts(np.concatenate(parts)) for parts in (names, *arrays))
     return workers.map(_contracted, merges, homes, *for_ghosts), sum(losses)
 
 

@@ -111,7 +111,7 @@ def _refine(edges: Ints, counts: Floats, work: Floats, shards: Ints, loads: Floa
         for node in range(n):
             if last[node] < 0 or loads[shards[node]] - work[node] < least:
                 continue
-            own, best, end = shards[node], shards[node], last[node]
+            current, best, end = shards[node], shards[node], last[node]
             ties.fill(0)
             while end >= 0:
                 ties[shards[edges[end >> 1, 1 - (end & 1)]]] += counts[end >> 1]
@@ -120,5 +120,5 @@ def _refine(edges: Ints, counts: Floats, work: Floats, shards: Ints, loads: Floa
                 if ties[other] > ties[best] and loads[other] + work[node] <= most:
                     best = other
             shards[node] = best
-            loads[own] -= work[node]
+            loads[current] -= work[node]
             loads[best] += work[node]

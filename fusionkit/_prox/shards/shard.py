@@ -27,7 +27,7 @@ _WORTHWHILE = 0.5  # the most edges that a focus may keep
 
 
 @dataclass(frozen=True, eq=False)
-class Report:
+class ShardReport:
     """What a shard sends after a step. Arrays have a row for each of its replicas."""
 
     rows: Floats
@@ -106,9 +106,9 @@ class Iterate:
     replicas: Ints
     point: Floats
     flow: Floats
-    #: The clusters of its rows, shaped as in a ``Report``.
+    #: The clusters of its rows, shaped as in a ``ShardReport``.
     pieces: Ints
-    report: Report
+    report: ShardReport
     rest: Rest | None = None
 
     def __sizeof__(self) -> int:
@@ -153,7 +153,9 @@ def start(shard: Shard, border: Ints) -> Iterate:
     n = len(shard.target)
     replicas, flow = np.r_[border, shard.n_home : n], shard.block.flow(shard.dual, shard.target.shape)
     pieces, weights = np.arange(n, dtype=np.int32)[:, None], shard.weights[replicas]
-    report = Report(shard.target[replicas], flow[replicas] / weights, pieces[replicas], weights, np.zeros(3))
+    report = ShardReport(
+        shard.target[replicas], flow[replicas] / weights, pieces[replicas], weights, np.zeros(3)
+    )
     return Iterate(shard, replicas, shard.target - flow / shard.weights, flow, pieces, report)
 
 
@@ -181,7 +183,7 @@ def step(last: Iterate, orders: Orders) -> Iterate:
     dual, labels = np.asarray(solution.duals[0]), np.asarray(solution.partition.labels[0])
     point, flow = solution.centroids, held + shard.block.flow(dual, target.shape)
     pieces = _pieces(shard.block, dual, labels)
-    report = Report(
+    report = ShardReport(
         point[replicas], flow[replicas] / shard.weights[replicas], pieces[replicas],
         _masses(pieces, masses, replicas, point.shape[1]), terms, distant_gap,
     )  # fmt: skip
@@ -239,8 +241,8 @@ def _focused(whole: Iterate, labels: Ints) -> Iterate:
 def _near_border(whole: Iterate, labels: Ints) -> Mask:
     """The rows of the clusters within a few hops of a replica."""
     is_near = np.zeros(len(labels), bool)
-    for own in whole.pieces.T:
-        is_near[labels[np.isin(own, own[whole.replicas])]] = True
+    for column_pieces in whole.pieces.T:
+        is_near[labels[np.isin(column_pieces, column_pieces[whole.replicas])]] = True
     ends = labels[whole.shard.block.edges.T]
     ends = ends[:, ends[0] != ends[1]]
     for _ in range(_FOCUS_HOPS):
@@ -254,7 +256,7 @@ def _pieces(block: Block, dual: Floats, labels: Ints) -> Ints:
         return labels[:, None]
     is_fused = labels[block.edges[:, 0]] == labels[block.edges[:, 1]]
     inside = (is_fused | (np.abs(column) < block.radii * (1 - SURFACE)) for column in dual.T)
-    return np.column_stack([label_components(len(labels), block.edges, own) for own in inside])
+    return np.column_stack([label_components(len(labels), block.edges, is_inside) for is_inside in inside])
 
 
 def _masses(pieces: Ints, weights: Floats, replicas: Ints, width: int) -> Floats:
@@ -262,6 +264,9 @@ def _masses(pieces: Ints, weights: Floats, replicas: Ints, width: int) -> Floats
         weights = np.broadcast_to(weights, (len(weights), width))
     masses = np.empty((len(replicas), weights.shape[1]))
     for labels, columns in by_column(pieces):
-        own, totals = labels[replicas], sum_by_label(weights[:, columns], labels, int(labels.max()) + 1)
-        masses[:, columns] = totals[own] / np.bincount(own)[own, None]
+        replica_labels, totals = (
+            labels[replicas],
+            sum_by_label(weights[:, columns], labels, int(labels.max()) + 1),
+        )
+        masses[:, columns] = totals[replica_labels] / np.bincount(replica_labels)[replica_labels, None]
     return masses

@@ -87,7 +87,7 @@ class Workers:
 
     def runs(self, count: int) -> list[slice]:
         """Neighbouring rows of ``count`` that were dealt to one worker, in a run for each of its threads."""
-        threads = [own for _, own in sorted(self._client.nthreads().items())] or [1]
+        threads = [worker_threads for _, worker_threads in sorted(self._client.nthreads().items())] or [1]
         owners, runs = np.arange(count) * len(threads) // count, []
         for worker, n_threads in enumerate(threads):
             runs += np.array_split(np.flatnonzero(owners == worker), n_threads)

@@ -42,17 +42,17 @@ def _shared(spec: ModelSpec, path: SolutionPath, point: PathPoint) -> JsonObject
         "fusion": _fusion(path.problem),
         "graphs_before_adapting": None if path.problem is spec.problem else _graphs(spec.problem),
         "trees": [vars(tree) for tree in spec.trees_at_hand.values()],
-        "path": {"method": path.method, "steps": [_point(own) for own in path.points]},
+        "path": {"method": path.method, "steps": [_point(path_point) for path_point in path.points]},
     }
 
 
 def _data(layout: Layout) -> JsonObject:
     data, names = layout.data, list(layout.data.names)
     dims = columns = None
-    if any(own is not None for own in names):
+    if any(mode_names is not None for mode_names in names):
         from fusionkit._results.saving.names import encode_codebook, encode_names
 
-        names = [encode_names(own) for own in names]
+        names = [encode_names(mode_names) for mode_names in names]
         dims, columns = encode_names(data.dims), data.codebook and encode_codebook(data.codebook)
     return {
         "values": data.values,

@@ -16,7 +16,7 @@ from fusionkit.plot._projection import plane_of, slices_at
 from fusionkit.plot._reading import caller_names
 from fusionkit.plot._sides import MOST_BLOCKS, Side, side_along, with_clusters
 from fusionkit.plot._style import MISSING, N_COLORS, cluster_colors, shortened
-from fusionkit.plot._values import SHARES, Cells, color_scale
+from fusionkit.plot._values import SHARES, DisplayedCells, color_scale
 
 #: What a browser redraws while the slider moves.
 _MOST_SLICES, _MOST_CELLS = 1000, 200_000
@@ -25,7 +25,7 @@ _MOST_MARKERS = 40
 _TREE_POINTS = 600
 
 
-def page_content(path: Path, fit: Fit | None, cells: Cells, bars: list[list[Bar]]) -> JsonObject:
+def page_content(path: Path, fit: Fit | None, cells: DisplayedCells, bars: list[list[Bar]]) -> JsonObject:
     """The content of the page for ``path``, which opens at ``fit`` if there is one."""
     layout = path._spec.layout
     stops, start = stops_of(path, fit)
@@ -82,15 +82,15 @@ def _thinned(side: Side, count: int, markers: Ints, bars: list[Bar]) -> Ints:
     """About ``count`` slices evenly along the tree, with the markers and one of each cluster and class."""
     chosen = [side.order[np.linspace(0, len(side.order) - 1, count).round().astype(int)], markers]
     classes = (np.unique(bar.colors, axis=0, return_index=True)[1] for bar in bars if bar.legend.ramp is None)
-    chosen += [own for own in (side.order[side.edges[:-1]], *classes) if len(own) <= MOST_BLOCKS]
+    chosen += [slices for slices in (side.order[side.edges[:-1]], *classes) if len(slices) <= MOST_BLOCKS]
     return np.unique(np.concatenate(chosen))
 
 
 def _notes(path: Path, stops: list[Stop], shown: list[Ints]) -> Iterator[str]:
     parts = [
-        f"{len(own):,} of {size:,} {mode_noun(mode, 2)}s"
-        for mode, (own, size) in enumerate(zip(shown, path._spec.layout.shape, strict=True))
-        if len(own) < size
+        f"{len(slices):,} of {size:,} {mode_noun(mode, 2)}s"
+        for mode, (slices, size) in enumerate(zip(shown, path._spec.layout.shape, strict=True))
+        if len(slices) < size
     ]
     if parts:
         yield f"Thinned: the pictures show {' and '.join(parts)}. The counts and the downloads cover all."
@@ -154,7 +154,7 @@ def _ramp(cmap: Colormap, low: float, high: float) -> JsonObject:
     }
 
 
-def _cells(cells: Cells, shown: list[Ints]) -> JsonObject:
+def _cells(cells: DisplayedCells, shown: list[Ints]) -> JsonObject:
     cmap, norm, _ = color_scale(cells)
     assert norm.vmin is not None and norm.vmax is not None
     return {

@@ -39,9 +39,11 @@ def stops_of(path: Path, fit: Fit | None) -> tuple[list[Stop], int]:
     if fit is None:
         few = (i for i, stop in enumerate(stops) if stop.labels(path.modes[0]).max() < N_COLORS)
         return stops, next(few, count - 1)
-    own = Stop(fit._point, fit._partition, is_fit=True)
-    before = [stop for stop in stops if stop.point.gamma <= fit.gamma and not _is_same(stop, own, fit.modes)]
-    return [*before, own, *(stop for stop in stops if stop.point.gamma > fit.gamma)], len(before)
+    fit_stop = Stop(fit._point, fit._partition, is_fit=True)
+    before = [
+        stop for stop in stops if stop.point.gamma <= fit.gamma and not _is_same(stop, fit_stop, fit.modes)
+    ]
+    return [*before, fit_stop, *(stop for stop in stops if stop.point.gamma > fit.gamma)], len(before)
 
 
 def _is_same(stop: Stop, other: Stop, modes: tuple[int, ...]) -> bool:
