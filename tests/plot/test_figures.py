@@ -243,3 +243,11 @@ def test_a_wrong_call_is_explained_and_leaves_no_figure(board, draw, message):
     with pytest.raises((TypeError, ValueError), match=message):
         draw(board[1])
     assert not plt.get_fignums()
+
+
+def test_the_dendrogram_of_an_adapted_fit_does_not_exaggerate_its_clusters():
+    X = np.random.default_rng(0).normal(size=(60, 4))
+    fit = fk.cluster(X, 3)
+    assert "adapted" in fit.summary() and fit.path.linkage()[-1, 2] > 10 * fit.gamma
+    top, unadapted = (fk.plot.dendrogram(result).get_ylim()[1] for result in (fit, fk.cluster_path(X)))
+    assert top == pytest.approx(unadapted, rel=0.5)

@@ -297,3 +297,15 @@ def test_the_mixed_table_of_format_1_opens():
     expected = [[1.5, 0, 1, 0.75, 0.25, 0], [41.5, 1, 0, 0, 0.25, 0.75]]
     np.testing.assert_allclose(fit.centers, expected, atol=1e-12)
     assert fit.predict(frame).tolist() == fit.path.at(n_clusters=2).labels.tolist() == [0] * 4 + [1] * 4
+
+
+def test_the_file_of_format_2_opens():
+    """Never write this file again. It is ``bicluster(X, (2, 2), effects="columns", covariates=late)``."""
+    late = np.tile([0, 1], 4)
+    X = np.kron([[0, 4], [4, 0]], np.ones((4, 2))) * [1, 2, 3, 4] + [10, 20, 30, 40] + 5 * late[:, None]
+    fit = fk.load(FORMAT_1.with_stem("format_2"))
+    np.testing.assert_allclose([fit.data, fit.fitted], [X, X])
+    assert fit.row_labels.tolist() == [0] * 4 + [1] * 4 and fit.column_labels.tolist() == [0, 0, 1, 1]
+    np.testing.assert_allclose([fit.effects.levels[1], fit.effects.scales[1]], [X.mean(axis=0), [2, 4, 6, 8]])
+    np.testing.assert_allclose(fit.effects.coefficients.loc["late"], 5)
+    assert "adapted" in fit.summary() and fit.path.at(n_clusters=(2, 1)).n_clusters == (2, 1)
