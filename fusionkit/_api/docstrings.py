@@ -86,7 +86,8 @@ min_cluster_size : int, optional
 norm : {2, 1, numpy.inf}, default 2
     The norm ``q`` of the differences.
 solver : {"auto", "ssnal", "admm", "ama", "sdca"}, default "auto"
-    The operator's back end. All reach the same minimiser.
+    The operator's back end. All reach the same minimiser. The rough path behind a choice of clusters
+    always uses "auto".
 tol : float, default 1e-6
     The duality gap at which to stop, relative to the objective.
 max_iter : int, optional

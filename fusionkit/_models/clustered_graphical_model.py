@@ -69,7 +69,7 @@ class ClusteredGraphicalModel(FusionModel):
     Parameters
     ----------
     n_clusters : int, optional
-        The number of sizeable clusters of columns.
+        The number of clusters of columns.
     gamma : float, optional
         The strength of fusion. With neither it nor ``n_clusters``, the partition is the one whose refit has
         the least ICL, among those with at most ``min(p / 2, max(10, 2 * sqrt(p)))`` clusters, plus one for

@@ -65,7 +65,7 @@ class CoManifold(FusionModel):
     n_components : int, default 2
         The coordinates of each embedding. A mode with m distinct slices has m - 1, and any others are zero.
     n_clusters : (int or None, int or None) or int, optional
-        The numbers of sizeable row and column clusters; one number stands for both.
+        The numbers of row and column clusters; one number stands for both.
     gamma : float, optional
         The strength of fusion for the labels. With neither it nor ``n_clusters``, it is chosen automatically.
     n_scales : int, default 5

@@ -77,7 +77,7 @@ class SparseMarkovModel(FusionModel):
     ----------
     order : int, default 1
     n_clusters : int, optional
-        The number of sizeable clusters.
+        The number of clusters.
     gamma : float, optional
         The strength of fusion. With neither it nor ``n_clusters``, the least ``bic_`` chooses.
     symbols : sequence, optional

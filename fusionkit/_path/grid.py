@@ -15,7 +15,7 @@ from fusionkit._prox.partition import Partition
 from fusionkit._utils.types import Floats, Ints
 
 _FINEST_RATIO = 1.01  # merges closer than this are taken to be tied
-_BRACKET_RATIO = 1.35  # how closely a merge of sizeable clusters is located
+_BRACKET_RATIO = 1.35  # how closely a merge of large clusters is located
 LARGEST_GAMMA = 1e300
 
 

@@ -1,4 +1,4 @@
-"""Every choice of the search that depends on size or effort. docs/scaling.md has them in one table.
+"""What paths and fits do differently as a problem grows. docs/scaling.md has these sizes in one table.
 
 The *size* of a problem is its ``dual_size``: edges times the length of a slice.
 """

@@ -180,6 +180,9 @@ class Auto:
 
     def _find(self, spec: ModelSpec, trees: Trees, mode: int) -> Finding:
         view, tree, slices = spec.views[mode], trees[mode], spec.slices_of(mode)
+        if tree.fewest > MOST_JUDGED:
+            grounds = f"The graph of the {slices} has too many components to judge, so each is a cluster."
+            return Finding(tree.fewest, np.zeros(tree.fewest + 1), np.full(tree.fewest + 1, np.nan), grounds)
         n_distinct = len(view.sites[0])
         is_sample = n_distinct >= LEAST_ROWS
         allowed = tree.counts(min(self.max_clusters or MOST_JUDGED, n_distinct // (1 + is_sample)))

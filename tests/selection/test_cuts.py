@@ -126,3 +126,9 @@ def test_at_a_given_gamma_small_clusters_follow_the_heavier_edge_and_else_the_ne
     graph = fk.Graph(6, [(0, 1), (2, 3), (1, 4), (3, 4)], [1e3, 1e3, 1e-3, 3e-3])
     fit = fk.cluster([0, 0.1, 10, 10.1, 1, 2], gamma=1, graph=graph, min_cluster_size=2)
     assert fit.labels.tolist() == [0, 0, 1, 1, 1, 0] and np.flatnonzero(fit.outliers).tolist() == [4, 5]
+
+
+def test_each_of_very_many_components_is_a_cluster():
+    pairs = np.arange(100_000).reshape(-1, 2)
+    fit = fk.cluster(np.random.default_rng(0).normal(size=100_000), graph=fk.Graph(100_000, pairs))
+    assert fit.n_clusters == 50_000 and fit.converged and "too many components" in fit.summary()

@@ -1,1 +1,1 @@
-"""The saved form of fits and paths. docs/results.md specifies the format."""
+"""The saved form of fits and paths. docs/saving.md specifies the format."""
