@@ -12,7 +12,7 @@ from fusionkit._spec.effects import along
 from fusionkit._spec.views import ModeView
 from fusionkit._utils.types import Floats
 
-_MOST_CLUSTERS = 30
+MOST_CLUSTERS = 30
 #: Of the whole variance: a smaller one is rounding, and is not rewarded further.
 _LEAST_VARIANCE = 1e-12
 
@@ -60,7 +60,7 @@ def block_bics(
     sums = [unfold(groups.sum(counts * cells**power), mode) for power in range(3)]
 
     tree, bics = trees[mode], {}
-    for count in tree.counts(min(_MOST_CLUSTERS, len(views[mode].sites[0]))):
+    for count in tree.counts(min(MOST_CLUSTERS, len(views[mode].sites[0]))):
         clusters = tree.labels(count)
         sizes, firsts, seconds = (sum_by_label(part, clusters, count) for part in sums)
         residuals = (seconds - firsts**2 / np.maximum(sizes, 1e-300)).sum(axis=1) / sizes.sum(axis=1)

@@ -14,7 +14,7 @@ from fusionkit._spec.adjusting import (
     winsorised,
     with_signs,
 )
-from fusionkit._spec.block_model import block_bics
+from fusionkit._spec.block_model import MOST_CLUSTERS, block_bics
 from fusionkit._spec.effects import Effects
 from fusionkit._spec.graphs import Graphs
 from fusionkit._spec.layout import Layout
@@ -73,6 +73,9 @@ def adjusted(
 
     plain, scaled = with_effects(()), with_effects((last,))
     array, views = _views(plain, loss, weights, modes, graphs)
+    # A table of constant blocks has no noise against which the criterion could weigh a level.
+    if all(len(view.sites[0]) <= min(len(view.weights) // 2, MOST_CLUSTERS) for view in views.values()):
+        return plain, views
     scaled_views = views | _views(scaled, loss, weights, (last,), graphs)[1]
     _warn_if_transposed(array)
     # Ward's method finds a good partition for this criterion at a tenth of the cost of a path.
