@@ -61,11 +61,9 @@ def test_the_default_graph_and_its_bridges_are_those_of_the_cpus_exact_search(X,
 
 
 @pytest.mark.parametrize(
-    ("n_columns", "has_hole", "on_gpu"), [(11, False, True), (2, False, False), (11, True, False)]
+    ("n_columns", "has_hole", "on_gpu"), [(11, False, True), (2, False, False), (11, True, True)]
 )
-def test_a_verb_searches_on_the_gpu_among_wide_complete_rows(
-    n_columns, has_hole, on_gpu, searches, monkeypatch
-):
+def test_a_verb_searches_on_the_gpu_among_wide_rows(n_columns, has_hole, on_gpu, searches, monkeypatch):
     class GraphIsBuilt(Exception):
         """Ends the call, since the simulator would take minutes over the solve."""
 
