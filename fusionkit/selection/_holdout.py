@@ -23,6 +23,7 @@ class Holdout(Selector):
 
     The default graph is rebuilt without the hidden cells. The score is their mean loss, and the choice is
     the coarsest partition within one standard error, of the paired differences, of the least score.
+    That error has Nadeau and Bengio's correction for folds that share their data.
 
     Parameters
     ----------
@@ -35,6 +36,7 @@ class Holdout(Selector):
     References
     ----------
     - Chi, Allen and Baraniuk (2017). Convex biclustering.
+    - Nadeau and Bengio (2003). Inference for the generalization error.
 
     Examples
     --------
@@ -73,6 +75,8 @@ class Holdout(Selector):
         least = int(np.argmin(scores))
         # Which cells a fold hides moves all its losses alike, so the error is that of the differences.
         errors = mean_and_error(table - table[:, [least]])[1]
+        # The folds are drawn from one table, so their spread understates the error of their mean.
+        errors *= np.sqrt(1 + self.n_folds * self.fraction / (1 - self.fraction))
         best = int(np.flatnonzero(scores <= scores[least] + errors)[-1])
         note = "The choice is the coarsest partition within one standard error of the least score."
         return Verdict(scores, errors, best, note if scores[best] > scores[least] else "")
