@@ -68,6 +68,7 @@ def slide(frame, stop):
 
 
 def download(frame, noun):
+    frame.page.wait_for_timeout(150)  # Chromium drops downloads beyond ten in a second
     with frame.page.expect_download() as event:
         frame.get_by_text(f"Download {noun} labels").click()
     with open(event.value.path(), encoding="utf-8-sig", newline="") as file:
