@@ -14,7 +14,7 @@ from sklearn.utils import Tags
 from fusionkit._api.docstrings import with_shared_parameters
 from fusionkit._fitting.objective import Objective
 from fusionkit._graphs.graph import Graph
-from fusionkit._models.shared.axes import (
+from fusionkit._models.axes import (
     Scaling,
     directions,
     members,
@@ -23,11 +23,11 @@ from fusionkit._models.shared.axes import (
     whitening,
     with_agreeing_signs,
 )
-from fusionkit._models.shared.conventions import read_rows, read_target
-from fusionkit._models.shared.estimator import FusionModel
+from fusionkit._models.estimator import FusionModel
 from fusionkit._prox.partition import Partition
 from fusionkit._spec.nearest import nearest_rows
 from fusionkit._spec.of_objective import spec_of_objective
+from fusionkit._utils.estimator_input import read_rows, read_target
 from fusionkit._utils.types import Floats, Ints, TableLike
 from fusionkit._utils.validation import check_integer, check_number
 

@@ -11,7 +11,6 @@ from scipy.sparse import csr_array
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Lasso
 
-from fusionkit._models.shared.code_length import label_cost
 from fusionkit._models.shared.columns import with_intercept
 from fusionkit._models.shared.dispersion import Dispersion
 from fusionkit._models.shared.formulation import Formulation, FusedDesign, FusedTerm, layout_of
@@ -25,6 +24,7 @@ from fusionkit._prox.partition import Partition
 from fusionkit._utils.reporting import ignoring
 from fusionkit._utils.types import Auto, Floats, Ints, TableLike
 from fusionkit._utils.validation import check_choice, check_number
+from fusionkit.selection._label_cost import label_cost
 
 _RIDGES = np.geomspace(1e-8, 10, 19)
 _MOST_EXACT_COLUMNS = 500

@@ -12,11 +12,11 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, ClusterMixin, Transfor
 
 from fusionkit._api.docstrings import with_shared_parameters
 from fusionkit._fitting.objective import Objective
-from fusionkit._models.shared.axes import directions, members, row_dots, singular_axes, with_agreeing_signs
-from fusionkit._models.shared.conventions import read_rows
-from fusionkit._models.shared.estimator import FusionModel
+from fusionkit._models.axes import directions, members, row_dots, singular_axes, with_agreeing_signs
+from fusionkit._models.estimator import FusionModel
 from fusionkit._prox.partition import Partition
 from fusionkit._spec.of_objective import spec_of_objective
+from fusionkit._utils.estimator_input import read_rows
 from fusionkit._utils.types import Floats, Ints, TableLike
 from fusionkit._utils.validation import check_integer
 

@@ -9,11 +9,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from fusionkit._api.docstrings import with_shared_parameters
 from fusionkit._fitting.objective import Objective
-from fusionkit._models.shared.axes import principal_axes, with_fixed_signs
-from fusionkit._models.shared.conventions import read_rows
-from fusionkit._models.shared.estimator import FusionModel
+from fusionkit._models.axes import principal_axes, with_fixed_signs
+from fusionkit._models.estimator import FusionModel
 from fusionkit._prox.partition import Partition
 from fusionkit._spec.of_objective import spec_of_objective
+from fusionkit._utils.estimator_input import read_rows
 from fusionkit._utils.reading import read_data
 from fusionkit._utils.types import Floats, Ints, TableLike
 from fusionkit._utils.validation import check_integer

@@ -17,12 +17,12 @@ from sklearn.utils import Tags
 
 from fusionkit._api.docstrings import with_shared_parameters
 from fusionkit._api.verbs import bicluster, cluster, cocluster
-from fusionkit._models.shared.conventions import keep_fit, read_rows, with_input_tags
-from fusionkit._models.shared.estimator import FusionModel
+from fusionkit._models.estimator import FusionModel, keep_fit
 from fusionkit._results.results import Fit
 from fusionkit._spec.effects import EffectsLike
 from fusionkit._spec.nearest import distances_to
 from fusionkit._spec.options import GraphLike, GraphsLike
+from fusionkit._utils.estimator_input import read_rows, with_input_tags
 from fusionkit._utils.memory import require_memory
 from fusionkit._utils.reading import read_data
 from fusionkit._utils.types import Auto, Counts, Device, Floats, Ints, Mask, Progress, Seed, Solver, TableLike

@@ -12,7 +12,6 @@ from scipy import sparse
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from fusionkit._graphs.graph import Graph
-from fusionkit._models.shared.code_length import label_cost
 from fusionkit._models.shared.columns import with_intercept, without_aliases
 from fusionkit._models.shared.dispersion import Dispersion, event_weight
 from fusionkit._models.shared.factors import Factor, as_factor, is_factor, warn_of_numbers_as_text
@@ -40,6 +39,7 @@ from fusionkit._utils.reading import read_data
 from fusionkit._utils.reporting import warn
 from fusionkit._utils.types import Floats, Ints, TableLike
 from fusionkit._utils.validation import check_choice, check_integer
+from fusionkit.selection._label_cost import label_cost
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

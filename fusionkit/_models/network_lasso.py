@@ -11,7 +11,6 @@ from scipy import sparse
 
 from fusionkit._graphs.build import build_graph
 from fusionkit._graphs.graph import Graph
-from fusionkit._models.shared.code_length import label_cost
 from fusionkit._models.shared.columns import (
     Columns,
     chosen_columns,
@@ -37,6 +36,7 @@ from fusionkit._models.shared.rows import Rows
 from fusionkit._models.shared.unfused import Coefficients
 from fusionkit._utils.types import Floats, Ints, Mask, TableLike
 from fusionkit._utils.validation import check_flag, check_number
+from fusionkit.selection._label_cost import label_cost
 
 _RIDGE_SHARE = 1e-3
 _RIDGE = 0.05  # in rows' worth of information

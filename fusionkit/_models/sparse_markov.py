@@ -11,9 +11,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from fusionkit._api.docstrings import with_shared_parameters
 from fusionkit._graphs.pipeline import default_graph
-from fusionkit._models.shared.code_length import label_cost
-from fusionkit._models.shared.estimator import FusionModel
-from fusionkit._models.shared.sequences import (
+from fusionkit._models.estimator import FusionModel
+from fusionkit._prox.partition import sum_by_label
+from fusionkit._spec.of_loss import spec_of_loss
+from fusionkit._spec.options import GraphLike
+from fusionkit._utils.data import Data
+from fusionkit._utils.reporting import warn
+from fusionkit._utils.sequences import (
     SequencesLike,
     Symbols,
     count_transitions,
@@ -22,14 +26,10 @@ from fusionkit._models.shared.sequences import (
     read_whole_sequences,
     symbols_of,
 )
-from fusionkit._prox.partition import sum_by_label
-from fusionkit._spec.of_loss import spec_of_loss
-from fusionkit._spec.options import GraphLike
-from fusionkit._utils.data import Data
-from fusionkit._utils.reporting import warn
 from fusionkit._utils.types import Floats, Ints
 from fusionkit._utils.validation import check_integer
 from fusionkit.penalties._built_in import PenaltyLike
+from fusionkit.selection._label_cost import label_cost
 from fusionkit.selection._selector import LabelCriterion
 
 if TYPE_CHECKING:

@@ -9,7 +9,6 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
-from fusionkit._models.shared.code_length import label_cost
 from fusionkit._models.shared.columns import (
     Columns,
     chosen_columns,
@@ -40,6 +39,7 @@ from fusionkit._utils.data import Data
 from fusionkit._utils.memory import require_memory
 from fusionkit._utils.types import Floats, Ints, Mask, TableLike
 from fusionkit._utils.validation import check_flag
+from fusionkit.selection._label_cost import label_cost
 
 _SHARPENING_ROUNDS = 30
 _ANCHORS = 100

@@ -14,9 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from fusionkit._fitting.linear_loss import LinearLoss
 from fusionkit._fitting.objective import Objective, Quadratic
 from fusionkit._models.shared.choice import RefitSelector
-from fusionkit._models.shared.code_length import label_cost
 from fusionkit._models.shared.columns import with_intercept, without_aliases
-from fusionkit._models.shared.conventions import read_rows
 from fusionkit._models.shared.dispersion import Dispersion
 from fusionkit._models.shared.formulation import (
     Formulation,
@@ -34,9 +32,11 @@ from fusionkit._models.shared.rows import Rows, read_new_frame
 from fusionkit._models.shared.unfused import Coefficients
 from fusionkit._prox.partition import Partition
 from fusionkit._spec.nearest import nearest_rows
+from fusionkit._utils.estimator_input import read_rows
 from fusionkit._utils.types import Floats, Ints, TableLike
 from fusionkit._utils.validation import check_number
 from fusionkit.losses._preparation import null_deviance
+from fusionkit.selection._label_cost import label_cost
 
 
 @dataclass(frozen=True, eq=False)

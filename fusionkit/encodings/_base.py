@@ -8,8 +8,8 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from fusionkit._models.shared.conventions import read_rows, with_input_tags
 from fusionkit._utils.data import Data
+from fusionkit._utils.estimator_input import read_rows, with_input_tags
 from fusionkit._utils.reading import read_data
 from fusionkit._utils.types import Floats, Mask, TableLike
 

@@ -10,11 +10,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from fusionkit._graphs.distances import read_points
 from fusionkit._graphs.space import first_copies
-from fusionkit._models.shared.axes import with_fixed_signs
-from fusionkit._models.shared.conventions import read_rows
-from fusionkit._models.shared.pairwise import require_square
+from fusionkit._models.axes import with_fixed_signs
 from fusionkit._utils.data import Data
+from fusionkit._utils.estimator_input import read_rows
 from fusionkit._utils.memory import require_memory
+from fusionkit._utils.pairwise import require_square
 from fusionkit._utils.reporting import warn
 from fusionkit._utils.types import Floats, TableLike
 from fusionkit._utils.validation import check_choice, check_integer

@@ -21,9 +21,8 @@ from fusionkit._api.docstrings import with_shared_parameters
 from fusionkit._fitting.objective import Objective
 from fusionkit._graphs.graph import Graph
 from fusionkit._graphs.pipeline import default_graph
+from fusionkit._models.estimator import FusionModel
 from fusionkit._models.shared.choice import CrossValidation, Fold, RefitBIC, RefitICL, RefitSelector
-from fusionkit._models.shared.conventions import read_rows, read_target
-from fusionkit._models.shared.estimator import FusionModel
 from fusionkit._models.shared.formula import Formula
 from fusionkit._models.shared.formulation import Formulation, FusedDesign, graph_among
 from fusionkit._models.shared.linear import Linear
@@ -48,6 +47,7 @@ from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._spec.of_objective import spec_of_objective
 from fusionkit._spec.options import read_graph
 from fusionkit._utils.data import Data
+from fusionkit._utils.estimator_input import read_rows, read_target
 from fusionkit._utils.frames import is_table, read_frame
 from fusionkit._utils.reporting import warn
 from fusionkit._utils.types import Floats, FrameLike, Ints, Mask, Seed, TableLike

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fusionkit._models.estimator import FusionModel
 from fusionkit._models.shared.columns import dependent_columns, listed
-from fusionkit._models.shared.estimator import FusionModel
 from fusionkit._models.shared.formulation import FusedDesign
 from fusionkit._models.shared.outcome import Outcome
 from fusionkit._prox.partition import sum_by_label

@@ -9,7 +9,6 @@ from sklearn.exceptions import DataConversionWarning
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from fusionkit._results.results import Fit
 from fusionkit._utils.data import Data
 from fusionkit._utils.reading import read_data, read_new_rows, read_table
 from fusionkit._utils.reporting import warn
@@ -74,12 +73,3 @@ def read_target(estimator: BaseEstimator, y: TableLike | None, data: Data, *, nd
     if len(values) != len(data.values):
         raise ValueError(f"y must have one entry per row of X ({len(data.values)}), not {len(values)}.")
     return values
-
-
-def keep_fit(estimator: BaseEstimator, fit: Fit) -> None:
-    """Set the attributes that every estimator has from its fit."""
-    estimator.result_ = fit
-    estimator.labels_ = np.array(fit.mode_labels[fit.modes[0]])
-    estimator.n_clusters_, estimator.gamma_, estimator.converged_ = fit.n_clusters, fit.gamma, fit.converged
-    estimator.objective_, estimator.gap_ = fit.objective, fit.gap
-    estimator.n_iter_ = fit.n_iter

@@ -13,10 +13,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from fusionkit._api.docstrings import with_shared_parameters
 from fusionkit._fitting.objective import Quadratic
 from fusionkit._graphs.graph import Graph, component_labels
-from fusionkit._graphs.network import Spectrum, fusion_graph, regularised_spectrum
-from fusionkit._models.shared.axes import directions, members, with_fixed_signs
-from fusionkit._models.shared.estimator import FusionModel
-from fusionkit._models.shared.pairwise import require_square
+from fusionkit._models.axes import directions, members, with_fixed_signs
+from fusionkit._models.estimator import FusionModel
+from fusionkit._models.network.embedding import Spectrum, fusion_graph, regularised_spectrum
 from fusionkit._results.summary import Wording, summarise_fit
 from fusionkit._results.text import Summary
 from fusionkit._spec.layout import Layout
@@ -25,6 +24,7 @@ from fusionkit._spec.of_objective import spec_of_objective
 from fusionkit._spec.options import GraphLike, Options, read_graph
 from fusionkit._utils.data import Data, describe_cell, describe_slices
 from fusionkit._utils.memory import require_memory
+from fusionkit._utils.pairwise import require_square
 from fusionkit._utils.reading import read_data
 from fusionkit._utils.reporting import warn
 from fusionkit._utils.types import Floats, Ints, Names

@@ -11,8 +11,8 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils import Tags
 
 from fusionkit._graphs.tiles import Tiles
-from fusionkit._models.shared.axes import with_fixed_signs
-from fusionkit._models.shared.conventions import read_rows, with_input_tags
+from fusionkit._models.axes import with_fixed_signs
+from fusionkit._utils.estimator_input import read_rows, with_input_tags
 from fusionkit._utils.types import Floats, Ints, TableLike
 from fusionkit._utils.validation import check_integer, check_number
 

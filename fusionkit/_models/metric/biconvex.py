@@ -7,11 +7,11 @@ import numpy as np
 from sklearn.base import ClusterMixin, OneToOneFeatureMixin, TransformerMixin
 
 from fusionkit._api.docstrings import with_shared_parameters
-from fusionkit._models.shared.axes import Scaling
-from fusionkit._models.shared.conventions import read_rows
-from fusionkit._models.shared.estimator import FusionModel
-from fusionkit._models.shared.learned_metric import LearnedMetric, spec_of_metric
+from fusionkit._models.axes import Scaling
+from fusionkit._models.estimator import FusionModel
+from fusionkit._models.metric.base import LearnedMetric, spec_of_metric
 from fusionkit._spec.relevance import measure_relevance
+from fusionkit._utils.estimator_input import read_rows
 from fusionkit._utils.types import Floats, Ints, TableLike
 from fusionkit._utils.validation import check_number
 

@@ -13,7 +13,7 @@ from fusionkit._fitting.duality import Duality, DualPoint
 from fusionkit._fitting.objective import Objective, Restricted
 from fusionkit._fitting.scales import ROUNDING
 from fusionkit._graphs.graph import Graph
-from fusionkit._models.shared.exchangeable import Exchangeable
+from fusionkit._models.graphical.exchangeable import Exchangeable
 from fusionkit._prox.block import Block
 from fusionkit._prox.partition import Partition
 from fusionkit._prox.problem import Duals, ProxProblem

@@ -14,10 +14,9 @@ from fusionkit._fitting.problem import Problem
 from fusionkit._graphs.graph import Graph, component_labels
 from fusionkit._graphs.pipeline import default_graph
 from fusionkit._graphs.space import distinct_rows
-from fusionkit._models.diffusion_map import affinity_of, walk_spectrum
-from fusionkit._models.shared.conventions import read_rows, with_input_tags
-from fusionkit._models.shared.estimator import FusionModel
-from fusionkit._models.shared.multiscale import low_rank_completion, multiscale
+from fusionkit._models.estimator import FusionModel
+from fusionkit._models.manifold.diffusion_map import affinity_of, walk_spectrum
+from fusionkit._models.manifold.multiscale import low_rank_completion, multiscale
 from fusionkit._prox.block import unfold
 from fusionkit._results.frames import like_input
 from fusionkit._results.summary import Wording, summarise_fit
@@ -28,6 +27,7 @@ from fusionkit._spec.of_loss import spec_of_loss
 from fusionkit._spec.options import GraphsLike, Options
 from fusionkit._spec.scaling import check_range, column_moments
 from fusionkit._utils.data import Data
+from fusionkit._utils.estimator_input import read_rows, with_input_tags
 from fusionkit._utils.memory import require_memory
 from fusionkit._utils.reporting import warn, warn_of_miss
 from fusionkit._utils.types import Array, Counts, Floats, Ints, Mask, TableLike

@@ -11,7 +11,6 @@ from sklearn.utils.validation import check_is_fitted
 from fusionkit._api.front_door import fit_model
 from fusionkit._graphs.graph import Graph
 from fusionkit._graphs.pipeline import default_graph
-from fusionkit._models.shared.conventions import keep_fit, with_input_tags
 from fusionkit._results.results import Fit, Path
 from fusionkit._results.text import Summary
 from fusionkit._spec.layout import Layout
@@ -20,6 +19,7 @@ from fusionkit._spec.nearest import nearest_rows
 from fusionkit._spec.options import GraphLike, Options, read_graph
 from fusionkit._spec.scaling import warn_of_dominant_column
 from fusionkit._utils.data import Data
+from fusionkit._utils.estimator_input import with_input_tags
 from fusionkit._utils.types import Floats, Ints
 from fusionkit.penalties._built_in import PenaltyLike
 from fusionkit.selection._choice import Rule
@@ -106,3 +106,12 @@ class FusionModel(BaseEstimator):
     def _nearest_labels(self, coordinates: Floats) -> Ints:
         """The cluster of the nearest fitted row, for rows in the space of the model's coordinates."""
         return self.labels_[nearest_rows(self._coordinates, coordinates, "euclidean")]
+
+
+def keep_fit(estimator: BaseEstimator, fit: Fit) -> None:
+    """Set the attributes that every estimator has from its fit."""
+    estimator.result_ = fit
+    estimator.labels_ = np.array(fit.mode_labels[fit.modes[0]])
+    estimator.n_clusters_, estimator.gamma_, estimator.converged_ = fit.n_clusters, fit.gamma, fit.converged
+    estimator.objective_, estimator.gap_ = fit.objective, fit.gap
+    estimator.n_iter_ = fit.n_iter

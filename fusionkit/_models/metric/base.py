@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from fusionkit._fitting.objective import Objective
-from fusionkit._models.shared.axes import Scaling
+from fusionkit._models.axes import Scaling
 from fusionkit._prox.partition import Partition
 from fusionkit._spec.layout import Layout
 from fusionkit._spec.model_spec import ModelSpec

@@ -14,12 +14,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from fusionkit._api.docstrings import with_shared_parameters
 from fusionkit._graphs.graph import Graph
-from fusionkit._models.shared.axes import Scaling
-from fusionkit._models.shared.code_length import label_cost
-from fusionkit._models.shared.conventions import read_rows
-from fusionkit._models.shared.estimator import FusionModel
-from fusionkit._models.shared.exchangeable import Exchangeable
-from fusionkit._models.shared.stein_loss import SteinLoss, precision_in
+from fusionkit._models.axes import Scaling
+from fusionkit._models.estimator import FusionModel
+from fusionkit._models.graphical.exchangeable import Exchangeable
+from fusionkit._models.graphical.stein_loss import SteinLoss, precision_in
 from fusionkit._prox.partition import Partition
 from fusionkit._results.summary import Wording, format_counts, summarise_fit
 from fusionkit._results.text import Summary, TextTable
@@ -28,9 +26,11 @@ from fusionkit._spec.of_objective import spec_of_objective
 from fusionkit._spec.options import Options, read_graph
 from fusionkit._spec.relevance import FALSE_ALARMS
 from fusionkit._utils.data import Data
+from fusionkit._utils.estimator_input import read_rows
 from fusionkit._utils.memory import require_memory
 from fusionkit._utils.types import Floats, Ints, TableLike
 from fusionkit._utils.validation import check_choice, check_integer, check_number
+from fusionkit.selection._label_cost import label_cost
 from fusionkit.selection._selector import LabelCriterion
 
 if TYPE_CHECKING:

@@ -1,0 +1,1 @@
+"""The Gaussian graphical model whose variables fuse."""

@@ -1,0 +1,1 @@
+"""Convex clustering in a metric that is learned with the centroids."""
