@@ -106,9 +106,9 @@ def search(_):
 def _iteration_seconds(target, blocks, dtype):
     import cupy
 
-    from fusionkit._prox.cuda.ama import CudaAma
-    from fusionkit._prox.cuda.problem import CudaProblem
-    from fusionkit._prox.cuda.residence import Residence
+    from fusionkit._cuda.ama import CudaAma
+    from fusionkit._cuda.problem import CudaProblem
+    from fusionkit._cuda.residence import Residence
 
     homes = [
         Residence.of(cupy.asarray(b.edges), target.shape[b.mode], may_reorder=len(blocks) == 1)

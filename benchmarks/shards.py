@@ -19,8 +19,8 @@ from sklearn.datasets import make_moons
 from speed import NAMES
 
 import fusionkit as fk
-from fusionkit._prox.shards import consensus
-from fusionkit._prox.shards.workers import Workers
+from fusionkit._dask import consensus
+from fusionkit._dask.workers import Workers
 
 COUNTS, KILLED_IN_ROUND = (2, 4, 16), 10
 

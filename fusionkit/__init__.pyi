@@ -17,6 +17,7 @@ from ._api.prox import prox as prox
 from ._api.verbs import bicluster as bicluster
 from ._api.verbs import cluster as cluster
 from ._api.verbs import cocluster as cocluster
+from ._dask.grouped_fit import GroupedFit as GroupedFit
 from ._graphs.build import build_graph as build_graph
 from ._graphs.graph import Graph as Graph
 from ._models.clustered_cca import ClusteredCCA as ClusteredCCA
@@ -39,7 +40,6 @@ from ._models.subgroup_regression import SubgroupRegression as SubgroupRegressio
 from ._models.supervised_clustering import SupervisedClustering as SupervisedClustering
 from ._models.trend.result import TrendFit as TrendFit
 from ._models.trend.verb import trend_filter as trend_filter
-from ._results.grouped import GroupedFit as GroupedFit
 from ._results.loading import load as load
 from ._results.results import Fit as Fit
 from ._results.results import Path as Path

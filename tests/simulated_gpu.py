@@ -1,4 +1,4 @@
-"""A stand-in for ``fusionkit._prox.cuda.hardware`` under numba's CUDA simulator."""
+"""A stand-in for ``fusionkit._cuda.hardware`` under numba's CUDA simulator."""
 
 import threading
 from collections import defaultdict

@@ -9,11 +9,11 @@ from scipy import sparse
 
 from fusionkit._api.docstrings import with_shared_parameters
 from fusionkit._prox.block import Block
+from fusionkit._prox.devices import require_client
 from fusionkit._prox.linalg.saddle import Saddle
 from fusionkit._prox.matrix_block import MatrixBlock
 from fusionkit._prox.operator import solve_prox
 from fusionkit._prox.settings import Settings
-from fusionkit._prox.shards.workers import require_client
 from fusionkit._spec.graphs import require_solve_memory
 from fusionkit._spec.layout import Layout
 from fusionkit._spec.options import GraphLike, read_gamma, read_graph, read_norm

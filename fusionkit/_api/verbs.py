@@ -1,14 +1,14 @@
 """The three verbs. They differ only in the modes that they cluster."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from numpy.typing import ArrayLike
 
 from fusionkit._api.docstrings import with_shared_parameters
 from fusionkit._api.front_door import fit_model
-from fusionkit._api.grouped import cluster_on_workers
+from fusionkit._prox.devices import device_module, is_dask_array
 from fusionkit._results.results import Fit
-from fusionkit._spec.dask_rows import is_dask_array
 from fusionkit._spec.effects import EffectsLike
 from fusionkit._spec.of_loss import Verb, spec_of_loss
 from fusionkit._spec.options import GraphLike, GraphsLike, Options
@@ -106,7 +106,9 @@ def cluster(
         covariates=covariates,
     )  # fmt: skip
     if n_shards is not None and is_dask_array(X):
-        return cluster_on_workers(X, options, _read_select(select, options, n_clusters))
+        options.check_shards((0,))
+        workers: Any = device_module("cluster", device, n_shards)
+        return workers.cluster_on_workers(X, options, _read_select(select, options, n_clusters))
     return _fit("cluster", read_table(X, loss=loss), (0,), options, select)
 
 

@@ -1,6 +1,7 @@
 """The distinct rows of a data set, and the one search that every sparse graph is built from."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -8,8 +9,9 @@ from scipy import sparse
 from fusionkit._graphs import kdtree
 from fusionkit._graphs.descent import Descent
 from fusionkit._graphs.distances import BLOCK_ENTRIES, DistanceRows, Metric, distance_rows, nearest_in_blocks
-from fusionkit._graphs.spreading import nearest_on_gpu, nearest_on_workers, search_device, search_shards
+from fusionkit._graphs.spreading import search_device, search_shards
 from fusionkit._graphs.tiles import Tiles
+from fusionkit._prox.devices import device_module
 from fusionkit._utils.threads import thread_count, thread_map
 from fusionkit._utils.types import Floats, Ints
 
@@ -130,10 +132,11 @@ class Space:
         """
         if not self.is_exact and banned is None:
             return self._search_descent(sites, k, groups)
-        if (n_shards := search_shards.get()) and groups is banned is None and len(sites) == self.n_sites:
-            return nearest_on_workers(self, sites, k, n_shards)
+        module: Any = device_module("neighbors", search_device.get(), n_shards := search_shards.get())
+        if n_shards and groups is banned is None and len(sites) == self.n_sites:
+            return module.nearest_on_workers(self, sites, k, n_shards)
         if self._uses_gpu and banned is None:
-            return nearest_on_gpu(self.points, sites, k, groups)
+            return module.nearest_on_gpu(self.points, sites, k, groups)
         if self._uses_tiles and banned is None:
             groups = np.arange(self.n_sites) if groups is None else groups
             limits = None if reach is None else 1.01 * reach**2

@@ -1,17 +1,16 @@
 """The entry point of the operator."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
 from fusionkit._prox.backends.dispatch import cpu_stages
 from fusionkit._prox.block import Block
+from fusionkit._prox.devices import device_module
 from fusionkit._prox.duals import Dual
 from fusionkit._prox.problem import ProxProblem
 from fusionkit._prox.rescaling import solve_rescaled
 from fusionkit._prox.settings import Settings
-from fusionkit._prox.shards.workers import current_client
 from fusionkit._prox.solution import Solution
 from fusionkit._utils.types import Floats
 
@@ -35,14 +34,7 @@ def solve_prox(
     target = np.asarray(target, np.float64)
     weights = np.array(weights, np.float64, ndmin=target.ndim, copy=None)
     given = ProxProblem(target, weights, tuple(blocks), constant)
-    if settings.device == "cuda" and blocks:
-        from fusionkit._prox.cuda.operator import solve_on_gpu
-
-        return solve_on_gpu(given, duals, settings, gap)
+    if blocks and (module := device_module("operator", settings.device, settings.n_shards)):
+        return module.solve(given, duals, settings, gap)
     start = None if duals is None else tuple(np.require(dual, float, ["C", "W", "E"]) for dual in duals)
-    # A result that outlives its client adds to its path in this process.
-    if settings.n_shards is not None and blocks and current_client() is not None:
-        from fusionkit._prox.shards.backend import shard_stages
-
-        return solve_rescaled(given, start, settings, gap, partial(shard_stages, settings.n_shards))
     return solve_rescaled(given, start, settings, gap, cpu_stages)

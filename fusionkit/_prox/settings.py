@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import get_args
 
-from fusionkit._prox.cuda.availability import missing_gpu
+from fusionkit._prox.devices import missing_gpu
 from fusionkit._utils.types import Device, Solver
 from fusionkit._utils.validation import check_integer
 

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from fusionkit._graphs.graph import Graph
+from fusionkit._prox.devices import require_client
 from fusionkit._prox.settings import Settings
-from fusionkit._prox.shards.workers import require_client
 from fusionkit._spec.effects import EffectsLike
 from fusionkit._utils.types import Auto, Counts, Device, Progress, Seed, Solver, TableLike
 from fusionkit._utils.validation import check_choice, check_flag, check_integer, check_number, read_counts

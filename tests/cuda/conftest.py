@@ -8,7 +8,7 @@ import simulated_gpu
 from fusionkit._prox import settings
 
 if numba.config.ENABLE_CUDASIM:
-    sys.modules["fusionkit._prox.cuda.hardware"] = simulated_gpu
+    sys.modules["fusionkit._cuda.hardware"] = simulated_gpu
     settings.missing_gpu = lambda: None
 
 collect_ignore = ["on_device"] if settings.missing_gpu() else []

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import fusionkit as fk
-from fusionkit._prox.cuda import availability
+from fusionkit._prox import devices
 
 X = np.arange(12.0).reshape(4, 3) ** 2
 CALLS = {
@@ -42,8 +42,8 @@ def python(*arguments, **environment):
 
 @pytest.mark.parametrize("name", CALLS)
 def test_without_the_extra_the_error_says_what_to_install(name, monkeypatch):
-    monkeypatch.setattr(availability, "find_spec", lambda _: None)
-    monkeypatch.setattr("fusionkit._prox.settings.missing_gpu", availability.missing_gpu.__wrapped__)
+    monkeypatch.setattr(devices, "find_spec", lambda _: None)
+    monkeypatch.setattr("fusionkit._prox.settings.missing_gpu", devices.missing_gpu.__wrapped__)
     with pytest.raises(ValueError, match=r'NVIDIA GPU.*pip install "\.\[cuda\]"'):
         CALLS[name](device="cuda")
 
@@ -58,10 +58,10 @@ def test_without_the_extra_the_error_says_what_to_install(name, monkeypatch):
     ],
 )
 def test_only_versions_that_cannot_work_together_are_refused(numpy, numba_cuda, message, monkeypatch):
-    monkeypatch.setattr(availability, "find_spec", lambda _: True)
-    monkeypatch.setattr(availability, "version", {"numpy": numpy, "numba-cuda": numba_cuda}.get)
+    monkeypatch.setattr(devices, "find_spec", lambda _: True)
+    monkeypatch.setattr(devices, "version", {"numpy": numpy, "numba-cuda": numba_cuda}.get)
     monkeypatch.setitem(sys.modules, "cupy", None)
-    monkeypatch.setattr("fusionkit._prox.settings.missing_gpu", availability.missing_gpu.__wrapped__)
+    monkeypatch.setattr("fusionkit._prox.settings.missing_gpu", devices.missing_gpu.__wrapped__)
     with pytest.raises(ValueError, match=message):
         fk.cluster(X, device="cuda")
 

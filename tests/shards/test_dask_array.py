@@ -12,13 +12,13 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import adjusted_rand_score
 
 import fusionkit as fk
+from fusionkit._dask import groups as on_shards
+from fusionkit._dask import rows as dask_rows
+from fusionkit._dask.rows import shard_rows
+from fusionkit._dask.workers import Workers
 from fusionkit._graphs import cells
 from fusionkit._graphs.cells import SpillTree
-from fusionkit._path import on_shards
 from fusionkit._prox import settings
-from fusionkit._prox.shards.workers import Workers
-from fusionkit._spec import dask_rows
-from fusionkit._spec.dask_rows import shard_rows
 
 pytestmark = pytest.mark.usefixtures("threads")
 

@@ -7,7 +7,7 @@ import pytest
 from sklearn.datasets import make_moons
 
 import fusionkit as fk
-from fusionkit._prox.shards.consensus import Consensus
+from fusionkit._dask.consensus import Consensus
 
 pytestmark = pytest.mark.slow
 

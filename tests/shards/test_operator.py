@@ -7,8 +7,8 @@ from sklearn.datasets import make_moons
 from sklearn.exceptions import ConvergenceWarning
 
 import fusionkit as fk
-from fusionkit._prox.shards import consensus
-from fusionkit._prox.shards.partitioning import partition_nodes
+from fusionkit._dask import consensus
+from fusionkit._dask.partitioning import partition_nodes
 
 pytestmark = pytest.mark.usefixtures("threads")
 
@@ -65,7 +65,7 @@ def test_only_border_rows_travel_and_steps_keep_near_them(monkeypatch):
         return outcome
 
     monkeypatch.setattr(consensus.Consensus, "update", counting)
-    monkeypatch.setattr("fusionkit._prox.shards.backend.run_rounds", watching)
+    monkeypatch.setattr("fusionkit._dask.operator.run_rounds", watching)
     found = fk.prox(V, graph, 0.01, n_shards=4)
     assert_certified(found, V, graph, 0.01)
     assert found.converged and 0 < max(sent) < len(V) / 10 and sum(focused) < len(V) / 2

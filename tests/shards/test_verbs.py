@@ -7,8 +7,8 @@ import pytest
 from marks import slow_but
 
 import fusionkit as fk
+from fusionkit._dask.operator import Sharded
 from fusionkit._prox import settings
-from fusionkit._prox.shards.backend import Sharded
 
 X = np.random.default_rng(0).normal(size=(60, 3)) + 6 * (np.arange(60) % 3)[:, None]
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from fusionkit._prox.cuda.runtime import upload
+from fusionkit._cuda.runtime import upload
 
 REFUSED = {
     "ones with like": lambda array: np.ones(3, like=array),

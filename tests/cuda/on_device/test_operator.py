@@ -7,13 +7,13 @@ import pytest
 from numba.core.config import ENABLE_CUDASIM as IS_SIMULATED
 
 import fusionkit as fk
+from fusionkit._cuda import operator, residence, segments
+from fusionkit._cuda.ama import CudaAma
+from fusionkit._cuda.coarsening import CudaContraction
+from fusionkit._cuda.problem import CudaPartition
+from fusionkit._cuda.runtime import machine, upload
 from fusionkit._prox.block import Block
 from fusionkit._prox.contraction import BlockContraction
-from fusionkit._prox.cuda import operator, residence, segments
-from fusionkit._prox.cuda.ama import CudaAma
-from fusionkit._prox.cuda.coarsening import CudaContraction
-from fusionkit._prox.cuda.problem import CudaPartition
-from fusionkit._prox.cuda.runtime import machine, upload
 from fusionkit._prox.operator import solve_prox
 from fusionkit._prox.partition import Partition
 from fusionkit._prox.settings import Settings
@@ -191,7 +191,7 @@ def test_a_contraction_carries_duals_both_ways_as_on_the_cpu(sized):
 
 def test_the_order_on_the_device_never_shows(monkeypatch, sized):
     monkeypatch.setattr(residence, "ORDERED_FROM_ROWS", 0)
-    monkeypatch.setattr("fusionkit._prox.cuda.coarsening._FEW_GROUPS", 1)
+    monkeypatch.setattr("fusionkit._cuda.coarsening._FEW_GROUPS", 1)
     target = clumps(sized((9, 2), (3000, 2)))
     weights, blocks = np.linspace(1, 2, len(target))[:, None], [block_on(target, 0, 0.4, 2)]
     found, expected = solve_and_check(target, weights, blocks, tol=1e-11)

@@ -5,8 +5,9 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import fusionkit as fk
+from fusionkit._cuda import neighbors
+from fusionkit._cuda.runtime import machine
 from fusionkit._graphs import space, spreading
-from fusionkit._prox.cuda.runtime import machine
 
 KINDS = {
     "blobs": lambda X, groups: X,
@@ -21,8 +22,8 @@ KINDS = {
 @pytest.fixture(autouse=True)
 def searches(monkeypatch, sized):
     """The groups of each search that the GPU makes. Few rows count as many, and take several blocks."""
-    made, search = [], space.nearest_on_gpu
-    monkeypatch.setattr(space, "nearest_on_gpu", lambda *given: made.append(given[-1]) or search(*given))
+    made, search = [], neighbors.nearest_on_gpu
+    monkeypatch.setattr(neighbors, "nearest_on_gpu", lambda *given: made.append(given[-1]) or search(*given))
     monkeypatch.setattr(space, "_TREE_FROM_ROWS", 100)
     monkeypatch.setattr(space, "EXACT_UP_TO_ROWS", 100)
     monkeypatch.setattr(machine, "memory_size", lambda: sized(10**7, 10**9))
@@ -70,7 +71,7 @@ def test_a_verb_searches_on_the_gpu_among_wide_rows(n_columns, has_hole, on_gpu,
     def stop(*_):
         raise GraphIsBuilt
 
-    monkeypatch.setattr("fusionkit._prox.cuda.operator.solve_on_gpu", stop)
+    monkeypatch.setattr("fusionkit._cuda.operator.solve", stop)
     X = np.random.default_rng(0).normal(size=(150, n_columns))
     X[0, 0] = np.nan if has_hole else 0
     with pytest.raises(GraphIsBuilt):

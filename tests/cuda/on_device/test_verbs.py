@@ -11,8 +11,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
 import fusionkit as fk
+from fusionkit._cuda import operator, residence
 from fusionkit._prox import settings
-from fusionkit._prox.cuda import operator, residence
 
 
 @pytest.fixture
@@ -55,7 +55,7 @@ def test_an_exact_path_sends_its_data_up_once(X, graph, uploads):
 def test_an_agglomerative_path(stays_on_gpu, X, graph, uploads, monkeypatch):
     monkeypatch.setattr(settings, "SMALLEST_ON_GPU", 0 if stays_on_gpu else graph.edges.size)
     monkeypatch.setattr(residence, "ORDERED_FROM_ROWS", 0)
-    monkeypatch.setattr("fusionkit._prox.cuda.coarsening._FEW_GROUPS", 1)
+    monkeypatch.setattr("fusionkit._cuda.coarsening._FEW_GROUPS", 1)
     options = {"gammas": [0.4, 1.0, 9.0], "graph": graph, "method": "agglomerative", "tol": 1e-10}
     path, expected = (fk.cluster_path(X, device=name, **options) for name in ("cuda", "cpu"))
     np.testing.assert_allclose(path.objectives, expected.objectives, rtol=1e-8)

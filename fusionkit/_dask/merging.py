@@ -6,12 +6,12 @@ from operator import attrgetter
 
 import numpy as np
 
+from fusionkit._dask.consensus import Border
+from fusionkit._dask.shard import NAMES_PER_SHARD, Iterate, Shard
+from fusionkit._dask.workers import Remote, Workers
 from fusionkit._prox.contraction import BlockContraction, contract_quadratic
 from fusionkit._prox.kernels.components import label_components
 from fusionkit._prox.partition import Partition
-from fusionkit._prox.shards.consensus import Border
-from fusionkit._prox.shards.shard import NAMES_PER_SHARD, Iterate, Shard
-from fusionkit._prox.shards.workers import Remote, Workers
 from fusionkit._utils.compilation import kernel
 from fusionkit._utils.types import Floats, Ints, Mask
 

@@ -2,7 +2,7 @@
 
 from numba import cuda
 
-from fusionkit._prox.cuda.runtime import machine
+from fusionkit._cuda.runtime import machine
 
 #: One thread handles a row of up to this many entries alone.
 NARROW = 4

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import DTypeLike
 
+from fusionkit._cuda.coarsening import CudaContraction, inverse, local_order
+from fusionkit._cuda.problem import CudaBlock, CudaPartition
+from fusionkit._cuda.runtime import machine, upload, xp
+from fusionkit._cuda.segments import Segments
 from fusionkit._prox import settings
 from fusionkit._prox.block import Block
-from fusionkit._prox.cuda.coarsening import CudaContraction, inverse, local_order
-from fusionkit._prox.cuda.problem import CudaBlock, CudaPartition
-from fusionkit._prox.cuda.runtime import machine, upload, xp
-from fusionkit._prox.cuda.segments import Segments
 from fusionkit._prox.duals import Dual, ResidentDual, stretch_array
 from fusionkit._utils.types import Floats, Ints
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from fusionkit._api.front_door import fit_model
-from fusionkit._path.on_shards import LEAST_GROUPS, ShardedProblem
+from fusionkit._dask.grouped_fit import GroupedFit
+from fusionkit._dask.groups import LEAST_GROUPS, ShardedProblem
+from fusionkit._dask.rows import shard_rows
+from fusionkit._dask.workers import Workers
 from fusionkit._prox.settings import Settings
-from fusionkit._prox.shards.workers import Workers
-from fusionkit._results.grouped import GroupedFit
 from fusionkit._results.results import Fit
-from fusionkit._spec.dask_rows import shard_rows
 from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._spec.of_loss import spec_of_loss
 from fusionkit._spec.options import Options
@@ -29,7 +29,6 @@ def cluster_on_workers(X: Any, options: Options, selector: Rule | None) -> Group
     """The fit of a Dask array with ``options.n_shards``."""
     assert options.n_shards is not None
     _refuse_what_needs_all_rows(options, selector)
-    options.check_shards((0,))
     gamma, bound = options.gamma, np.nan
     local = replace(options, n_shards=None, standardize=False)
     # At a given gamma the workers' solve and the client's each take half of the gap.

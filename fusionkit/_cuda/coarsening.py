@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fusionkit._cuda.problem import CudaBlock, numbered
+from fusionkit._cuda.runtime import xp
+from fusionkit._cuda.segments import Segments
 from fusionkit._prox.block import Block
 from fusionkit._prox.contraction import BlockContraction
-from fusionkit._prox.cuda.problem import CudaBlock, numbered
-from fusionkit._prox.cuda.runtime import xp
-from fusionkit._prox.cuda.segments import Segments
 from fusionkit._prox.partition import Partition
 from fusionkit._utils.types import Floats, Ints, Mask
 

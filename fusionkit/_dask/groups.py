@@ -7,16 +7,16 @@ from operator import attrgetter
 
 import numpy as np
 
+from fusionkit._dask.consensus import MOST_ROUNDS, ConsensusResult, run_rounds
+from fusionkit._dask.merging import Merge, contract_shards, fused_groups
+from fusionkit._dask.shard import NAMES_PER_SHARD, Shard
+from fusionkit._dask.workers import Remote, Workers
 from fusionkit._fitting.objective import Quadratic
 from fusionkit._graphs.graph import Graph
 from fusionkit._path.grid import LARGEST_GAMMA, block_meeting_gammas
 from fusionkit._prox import settings as limits
 from fusionkit._prox.certificate import GapGoal
 from fusionkit._prox.settings import Settings
-from fusionkit._prox.shards.consensus import MOST_ROUNDS, ConsensusResult, run_rounds
-from fusionkit._prox.shards.merging import Merge, contract_shards, fused_groups
-from fusionkit._prox.shards.shard import NAMES_PER_SHARD, Shard
-from fusionkit._prox.shards.workers import Remote, Workers
 from fusionkit._utils.types import Floats, Ints
 
 #: No group holds more than one in this many rows, so that the choice of clusters is left to the client.

@@ -3,7 +3,6 @@
 Each task is a pure function of earlier results, so Dask itself recomputes what a lost worker held.
 """
 
-import sys
 import warnings
 from collections.abc import Callable, Sequence
 from traceback import clear_frames
@@ -13,28 +12,10 @@ from weakref import WeakSet
 
 import numpy as np
 
+from fusionkit._prox.devices import current_client
+
 #: A Dask future, whose value stays on a worker.
 Remote: TypeAlias = Any
-
-
-def current_client() -> Any:
-    """The current Dask client, or None. There can be none unless the caller has imported Dask."""
-    if "distributed" not in sys.modules:
-        return None
-    try:
-        client = sys.modules["distributed"].get_client()
-    except ValueError:
-        return None
-    return client if client.status == "running" else None
-
-
-def require_client() -> None:
-    """Say how to start a client, if there is none."""
-    if current_client() is None:
-        raise ValueError(
-            "n_shards needs a running Dask client, and there is none. Install fusionkit's 'dask' extra, and "
-            "call distributed.Client() for workers on this machine, or Client(address) for a cluster."
-        )
 
 
 class Workers:

@@ -10,12 +10,12 @@ import math
 
 import numpy as np
 
+from fusionkit._cuda.kernels.gather import lay_out_rows, move_points
+from fusionkit._cuda.kernels.lanes import NARROW, lanes_for
+from fusionkit._cuda.kernels.step import dual_step, update_momentum
+from fusionkit._cuda.problem import CudaBlock, CudaProblem
+from fusionkit._cuda.runtime import Launch, machine, packed, xp
 from fusionkit._prox.backends.base import Backend
-from fusionkit._prox.cuda.kernels.gather import lay_out_rows, move_points
-from fusionkit._prox.cuda.kernels.lanes import NARROW, lanes_for
-from fusionkit._prox.cuda.kernels.step import dual_step, update_momentum
-from fusionkit._prox.cuda.problem import CudaBlock, CudaProblem
-from fusionkit._prox.cuda.runtime import Launch, machine, packed, xp
 from fusionkit._prox.problem import Duals, ProxProblem
 from fusionkit._utils.types import Floats
 

@@ -6,7 +6,7 @@ and counts negatively if ``c`` is odd. For D' the codes are positions in the fla
 
 from numba import cuda
 
-from fusionkit._prox.cuda.runtime import kernel
+from fusionkit._cuda.runtime import kernel
 from fusionkit._utils.types import Floats, Ints
 
 _IN_FLIGHT = 4

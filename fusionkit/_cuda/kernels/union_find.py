@@ -2,7 +2,7 @@
 
 from numba import cuda
 
-from fusionkit._prox.cuda.runtime import kernel
+from fusionkit._cuda.runtime import kernel
 from fusionkit._utils.types import Ints, Mask
 
 

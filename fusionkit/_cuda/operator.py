@@ -7,16 +7,16 @@ from typing import cast
 
 import numpy as np
 
+from fusionkit._cuda.ama import CudaAma
+from fusionkit._cuda.coarsening import CudaContraction, aggregate
+from fusionkit._cuda.problem import CudaProblem, numbered
+from fusionkit._cuda.residence import CudaDual, Residence, restored
+from fusionkit._cuda.runtime import machine, upload, xp
+from fusionkit._cuda.segments import Segments
 from fusionkit._prox.backends.base import SINGLE_TOL
 from fusionkit._prox.backends.dispatch import PATIENCE, Stage
 from fusionkit._prox.backends.sieving import Sieved
 from fusionkit._prox.certificate import GapGoal
-from fusionkit._prox.cuda.ama import CudaAma
-from fusionkit._prox.cuda.coarsening import CudaContraction, aggregate
-from fusionkit._prox.cuda.problem import CudaProblem, numbered
-from fusionkit._prox.cuda.residence import CudaDual, Residence, restored
-from fusionkit._prox.cuda.runtime import machine, upload, xp
-from fusionkit._prox.cuda.segments import Segments
 from fusionkit._prox.duals import Dual
 from fusionkit._prox.partition import Partition
 from fusionkit._prox.problem import Duals, ProxProblem
@@ -43,7 +43,7 @@ class CudaSieved(Sieved):
     aggregate = staticmethod(aggregate)
 
 
-def solve_on_gpu(
+def solve(
     given: ProxProblem, duals: Sequence[Dual] | None, settings: Settings, gap: float | None
 ) -> Solution:
     """``solve_prox`` for a problem on the host. A warm start from the GPU brings its blocks along."""

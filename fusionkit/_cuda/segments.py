@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fusionkit._prox.cuda.kernels.gather import sum_rows
-from fusionkit._prox.cuda.runtime import Launch, machine, packed, xp
+from fusionkit._cuda.kernels.gather import sum_rows
+from fusionkit._cuda.runtime import Launch, machine, packed, xp
 from fusionkit._utils.types import Floats, Ints
 
 #: The most rows that one thread adds up. A larger group, such as a hub's edges, is summed as a tree.

@@ -4,8 +4,8 @@ import math
 
 from numba import cuda
 
-from fusionkit._prox.cuda.kernels.lanes import lane_max, lane_sum
-from fusionkit._prox.cuda.runtime import kernel
+from fusionkit._cuda.kernels.lanes import lane_max, lane_sum
+from fusionkit._cuda.runtime import kernel
 from fusionkit._prox.kernels.edges import SLACK_ROUNDING
 from fusionkit._utils.types import Floats, Ints
 

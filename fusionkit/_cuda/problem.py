@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
+from fusionkit._cuda.kernels.lanes import lanes_for
+from fusionkit._cuda.kernels.norms import edge_lengths, edge_slacks, row_lengths
+from fusionkit._cuda.kernels.union_find import find_roots, join_ends
+from fusionkit._cuda.runtime import launch, packed, xp
+from fusionkit._cuda.segments import Segments
 from fusionkit._prox.block import Block, fold, unfold
-from fusionkit._prox.cuda.kernels.lanes import lanes_for
-from fusionkit._prox.cuda.kernels.norms import edge_lengths, edge_slacks, row_lengths
-from fusionkit._prox.cuda.kernels.union_find import find_roots, join_ends
-from fusionkit._prox.cuda.runtime import launch, packed, xp
-from fusionkit._prox.cuda.segments import Segments
 from fusionkit._prox.partition import Partition
 from fusionkit._prox.problem import Duals, ProxProblem
 from fusionkit._utils.types import Floats, Ints, Mask

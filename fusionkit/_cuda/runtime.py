@@ -5,7 +5,7 @@ from collections.abc import Callable
 from numba import cuda
 from numpy.typing import DTypeLike
 
-from fusionkit._prox.cuda import hardware as machine
+from fusionkit._cuda import hardware as machine
 from fusionkit._utils.types import Floats
 
 #: Creates arrays on the device. numpy's other functions hand such arrays over to CuPy by themselves.

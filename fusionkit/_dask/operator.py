@@ -6,17 +6,25 @@ from functools import partial
 
 import numpy as np
 
+from fusionkit._dask.consensus import MOST_ROUNDS, run_rounds
+from fusionkit._dask.partitioning import edge_owners, partition_nodes
+from fusionkit._dask.shard import NAMES_PER_SHARD, Iterate, Shard
+from fusionkit._dask.workers import Workers
 from fusionkit._prox.backends.base import Backend
 from fusionkit._prox.backends.dispatch import Stage
 from fusionkit._prox.block import fold, unfold
 from fusionkit._prox.certificate import Certificate, GapGoal
 from fusionkit._prox.fusion import partition_by_edges
 from fusionkit._prox.problem import Duals, ProxProblem
-from fusionkit._prox.shards.consensus import MOST_ROUNDS, run_rounds
-from fusionkit._prox.shards.partitioning import edge_owners, partition_nodes
-from fusionkit._prox.shards.shard import NAMES_PER_SHARD, Iterate, Shard
-from fusionkit._prox.shards.workers import Workers
+from fusionkit._prox.rescaling import solve_rescaled
+from fusionkit._prox.settings import Settings
+from fusionkit._prox.solution import Solution
 from fusionkit._utils.types import Floats, Solver
+
+
+def solve(given: ProxProblem, duals: Duals | None, settings: Settings, gap: float | None) -> Solution:
+    """Return the operator's solution, computed in ``settings.n_shards`` shards on the workers."""
+    return solve_rescaled(given, duals, settings, gap, partial(shard_stages, settings.n_shards))
 
 
 def shard_stages(n_shards: int, problem: ProxProblem, goal: GapGoal, solver: Solver) -> Iterator[Stage]:

@@ -5,14 +5,14 @@ from operator import add, attrgetter
 
 import numpy as np
 
+from fusionkit._dask.consensus import Border
+from fusionkit._dask.merging import Merge
+from fusionkit._dask.shard import NAMES_PER_SHARD, Shard
+from fusionkit._dask.workers import Remote, Workers
 from fusionkit._graphs.edges import nearest_neighbors, neighbor_count, spanning_links
 from fusionkit._graphs.pipeline import bridge_weights
 from fusionkit._graphs.space import Space
 from fusionkit._prox.kernels.components import label_components
-from fusionkit._prox.shards.consensus import Border
-from fusionkit._prox.shards.merging import Merge
-from fusionkit._prox.shards.shard import NAMES_PER_SHARD, Shard
-from fusionkit._prox.shards.workers import Remote, Workers
 from fusionkit._utils.types import Floats, Ints
 
 _SAMPLED_PER_CELL = 500

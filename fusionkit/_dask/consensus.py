@@ -19,11 +19,11 @@ from typing import Any
 
 import numpy as np
 
+from fusionkit._dask.shard import NAMES_PER_SHARD, Iterate, Orders, ShardReport, by_column, start, step
+from fusionkit._dask.workers import Remote, Workers
 from fusionkit._prox.certificate import GapGoal
 from fusionkit._prox.kernels.components import label_components
 from fusionkit._prox.partition import Partition, sum_by_label
-from fusionkit._prox.shards.shard import NAMES_PER_SHARD, Iterate, Orders, ShardReport, by_column, start, step
-from fusionkit._prox.shards.workers import Remote, Workers
 from fusionkit._utils.types import Floats, Ints, Solver
 
 MOST_ROUNDS = 2000

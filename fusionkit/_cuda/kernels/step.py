@@ -10,8 +10,8 @@ from functools import cache
 import numpy as np
 from numba import cuda
 
-from fusionkit._prox.cuda.kernels.lanes import lane_sum
-from fusionkit._prox.cuda.runtime import Kernel, kernel, machine
+from fusionkit._cuda.kernels.lanes import lane_sum
+from fusionkit._cuda.runtime import Kernel, kernel, machine
 from fusionkit._utils.types import Floats, Ints
 
 _THREADS = machine.THREADS

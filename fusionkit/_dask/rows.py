@@ -1,33 +1,27 @@
 """From the blocks of a Dask array to shards with their part of the default graph, all on the workers."""
 
-import sys
 from dataclasses import dataclass
 from operator import getitem
 from typing import Any
 
 import numpy as np
 
+from fusionkit._dask.bridges import bridged
+from fusionkit._dask.merging import Merge
+from fusionkit._dask.partitioning import edge_owners
+from fusionkit._dask.shard import NAMES_PER_SHARD, Shard
+from fusionkit._dask.workers import Remote, Workers
 from fusionkit._graphs.cells import SpillTree
 from fusionkit._graphs.pipeline import default_graph
 from fusionkit._graphs.space import distinct_rows
 from fusionkit._prox.block import Block
 from fusionkit._prox.linalg.solvers import local_positions
-from fusionkit._prox.shards.merging import Merge
-from fusionkit._prox.shards.partitioning import edge_owners
-from fusionkit._prox.shards.shard import NAMES_PER_SHARD, Shard
-from fusionkit._prox.shards.workers import Remote, Workers
-from fusionkit._spec.dask_bridges import bridged
 from fusionkit._spec.scaling import column_moments
 from fusionkit._utils.types import Floats, Ints
 
 _SMALLEST_CELL = 1000  # fewer rows would be given fewer neighbours than the whole array
 _SAMPLED_PER_CELL = 2000
 _SPREADS = 1e-100, 1e100  # within which no sum of squares leaves the range of float64
-
-
-def is_dask_array(X: object) -> bool:
-    """Whether ``X`` is one. That would prove Dask loaded, so it is not imported here."""
-    return "dask.array" in sys.modules and isinstance(X, sys.modules["dask.array"].Array)
 
 
 @dataclass(frozen=True, eq=False)
