@@ -21,10 +21,10 @@ from fusionkit._models.shared.rows import Rows
 from fusionkit._models.shared.unfused import Coefficients, regress
 from fusionkit._prox.block import Block
 from fusionkit._prox.partition import Partition
+from fusionkit._spec.information import label_cost
 from fusionkit._utils.reporting import ignoring
 from fusionkit._utils.types import Auto, Floats, Ints, TableLike
 from fusionkit._utils.validation import check_choice, check_number
-from fusionkit.selection._label_cost import label_cost
 
 _RIDGES = np.geomspace(1e-8, 10, 19)
 _MOST_EXACT_COLUMNS = 500

@@ -30,6 +30,7 @@ from fusionkit._models.shared.regression import FusionRegression, with_regressio
 from fusionkit._models.shared.rows import Rows, no_columns
 from fusionkit._models.shared.unfused import Coefficients
 from fusionkit._prox.partition import Partition
+from fusionkit._spec.information import label_cost
 from fusionkit._spec.options import Options
 from fusionkit._utils.containers import table_of
 from fusionkit._utils.data import Data
@@ -39,7 +40,6 @@ from fusionkit._utils.reading import read_data
 from fusionkit._utils.reporting import warn
 from fusionkit._utils.types import Floats, Ints, TableLike
 from fusionkit._utils.validation import check_choice, check_integer
-from fusionkit.selection._label_cost import label_cost
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

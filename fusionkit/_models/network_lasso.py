@@ -34,9 +34,9 @@ from fusionkit._models.shared.outcome import Outcome, pooled_fit
 from fusionkit._models.shared.regression import FusionRegression, with_regression_parameters
 from fusionkit._models.shared.rows import Rows
 from fusionkit._models.shared.unfused import Coefficients
+from fusionkit._spec.information import label_cost
 from fusionkit._utils.types import Floats, Ints, Mask, TableLike
 from fusionkit._utils.validation import check_flag, check_number
-from fusionkit.selection._label_cost import label_cost
 
 _RIDGE_SHARE = 1e-3
 _RIDGE = 0.05  # in rows' worth of information

@@ -13,6 +13,8 @@ from fusionkit._api.docstrings import with_shared_parameters
 from fusionkit._graphs.pipeline import default_graph
 from fusionkit._models.estimator import FusionModel
 from fusionkit._prox.partition import sum_by_label
+from fusionkit._spec.information import label_cost
+from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._spec.of_loss import spec_of_loss
 from fusionkit._spec.options import GraphLike
 from fusionkit._utils.data import Data
@@ -29,8 +31,8 @@ from fusionkit._utils.sequences import (
 from fusionkit._utils.types import Floats, Ints
 from fusionkit._utils.validation import check_integer
 from fusionkit.penalties._built_in import PenaltyLike
-from fusionkit.selection._label_cost import label_cost
-from fusionkit.selection._selector import LabelCriterion
+from fusionkit.selection._cut import Cut
+from fusionkit.selection._selector import Selector
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,14 +56,15 @@ def _bic(counts: Floats, labels: Ints) -> float:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class ChainBIC(LabelCriterion):
+class ChainBIC(Selector):
     """The partition whose pooled chain has the least BIC."""
 
     counts: Floats
 
     _name, _score_name = "bic", "BIC"
 
-    def _score(self, labels: Ints) -> float:
+    def _score(self, spec: ModelSpec, cut: Cut) -> float:
+        labels = np.asarray(cut.labels[0])
         return _bic(self.counts, labels)
 
 

@@ -34,12 +34,12 @@ from fusionkit._models.shared.rows import Rows, by_index
 from fusionkit._models.shared.serial import Panel
 from fusionkit._models.shared.unfused import Coefficients, unit_design
 from fusionkit._prox.partition import sum_by_label
+from fusionkit._spec.information import label_cost
 from fusionkit._spec.options import read_graph
 from fusionkit._utils.data import Data
 from fusionkit._utils.memory import require_memory
 from fusionkit._utils.types import Floats, Ints, Mask, TableLike
 from fusionkit._utils.validation import check_flag
-from fusionkit.selection._label_cost import label_cost
 
 _SHARPENING_ROUNDS = 30
 _ANCHORS = 100

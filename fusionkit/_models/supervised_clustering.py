@@ -31,12 +31,12 @@ from fusionkit._models.shared.regression import FusionRegression, with_regressio
 from fusionkit._models.shared.rows import Rows, read_new_frame
 from fusionkit._models.shared.unfused import Coefficients
 from fusionkit._prox.partition import Partition
+from fusionkit._spec.information import label_cost
 from fusionkit._spec.nearest import nearest_rows
 from fusionkit._utils.estimator_input import read_rows
 from fusionkit._utils.types import Floats, Ints, TableLike
 from fusionkit._utils.validation import check_number
 from fusionkit.losses._preparation import null_deviance
-from fusionkit.selection._label_cost import label_cost
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,10 +14,10 @@ import numpy as np
 from scipy import linalg
 
 from fusionkit._prox.partition import sum_by_label
+from fusionkit._spec.information import label_cost
 from fusionkit._utils.data import Data
 from fusionkit._utils.types import Floats, Ints
 from fusionkit.inference._gaussian import EstimatedNoise
-from fusionkit.selection._label_cost import label_cost
 
 _LEAST_CELLS = 10
 #: ICL can stay level over several counts before it falls, as with groups in a row.

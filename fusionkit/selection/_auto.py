@@ -17,7 +17,6 @@ from fusionkit.losses import Squared
 from fusionkit.selection._cut import Cut, Trees
 from fusionkit.selection._evidence import Evidence, evidence_of, repeats_few_values, sample_of
 from fusionkit.selection._null_model import LEAST_ROWS, clumps
-from fusionkit.selection._record import Selection, next_best
 from fusionkit.selection._selector import chosen_cut
 
 # benchmarks/automatic_rule.py fits these, and shows what each earns.
@@ -154,19 +153,19 @@ class Auto:
             for count in trees[mode].counts(len(findings[place].scores) - 1)[::-1]
         )
         rows = list(dict.fromkeys([*others, chosen]))
-        counts, best = np.array(rows), rows.index(chosen)
-        scores = np.sum([each.scores[column] for each, column in zip(findings, counts.T, strict=True)], 0)
-        trust = np.array([finding.trusts[column] for finding, column in zip(findings, counts.T, strict=True)])
+        scores = {row: sum(each.scores[n] for each, n in zip(findings, row, strict=True)) for row in rows}
+        trust = {row: [each.trusts[n] for each, n in zip(findings, row, strict=True)] for row in rows}
         # A cut that was passed over for want of evidence is no runner-up, whatever its score.
-        runner_ups = next_best(counts, np.where(scores <= scores[best], -scores, np.nan), best)
-        close = [" x ".join(map(str, rows[i])) for i in runner_ups if scores[i] > _CLOSE * scores[best]]
+        costs = np.array([-score if score <= scores[chosen] else np.nan for score in scores.values()])
+        close = [
+            row for row in rows if _CLOSE * scores[chosen] < scores[row] <= scores[chosen] and row != chosen
+        ]
+        close = [" x ".join(map(str, row)) for row in sorted(close, key=scores.get, reverse=True)[:3]]
         notes = [finding.grounds for finding in findings]
         notes += [f"A runner-up is about as good: {' or '.join(close)} clusters."] * bool(close)
-        record = Selection(
-            "auto", 0 * scores, counts, scores, best, "trusted diversity", None, runner_ups, " ".join(notes),
-            trust=trust.T,
-        )  # fmt: skip
-        return chosen_cut(spec, trees, record)
+        return chosen_cut(
+            spec, trees, "auto", "trusted diversity", scores, chosen, costs, " ".join(notes), trust=trust
+        )
 
     def _is_noise(self, spec: ModelSpec, trees: Trees, mode: int) -> bool:
         """Whether the slices of ``mode`` are a sample with neither clusters nor correlation."""

@@ -1,23 +1,23 @@
 """Choose by an information criterion that also pays for the labels."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.stats import entropy
 
 from fusionkit._fitting.loss_objective import refit_centers
 from fusionkit._prox.block import unfold
+from fusionkit._spec.information import bic, label_cost
 from fusionkit._spec.model_spec import ModelSpec
-from fusionkit._spec.options import Options
-from fusionkit._utils.types import Ints
+from fusionkit._utils.types import Floats, Ints
 from fusionkit._utils.validation import check_number
 from fusionkit.losses import Gamma
 from fusionkit.losses._binding import bind_loss
 from fusionkit.losses._preparation import location_columns
-from fusionkit.selection._cut import Trees, rough_cut
+from fusionkit.selection._cut import Cut
 from fusionkit.selection._evidence import observations
-from fusionkit.selection._selector import Selector, Verdict
+from fusionkit.selection._selector import Selector
 
 _TINY = np.finfo(float).tiny
 
@@ -63,27 +63,34 @@ class BIC(Selector):
                 f"{spec.loss_name} has kinks. Use 'auto', 'holdout' or 'stability'."
             )
 
-    def _judge(self, spec: ModelSpec, trees: Trees, counts: Ints, options: Options) -> Verdict:
-        assert spec.loss is not None
-        cuts, loss, values = (rough_cut(spec, trees, row) for row in counts), spec.loss, spec.values
+    def _score(self, spec: ModelSpec, cut: Cut) -> float:
         # The likelihood is that of the observations, however they are repeated or weighted.
-        weights = observations(spec.views[0]) if 0 in spec.modes else np.ones(len(values))
-        sizes = {mode: np.ones(values.shape[mode]) if mode else weights for mode in spec.modes}
-        cells = float(weights @ unfold(~np.isnan(values), 0).sum(axis=1))
-        draws, term = math.prod(size.sum() for size in sizes.values()), bind_loss(loss, values, weights)
-        has_scale = isinstance(loss, Gamma) or location_columns(loss, values).all()
-        least, scores = term.value(spec.problem.objective.start()), []
-        for cut in cuts:
-            centers = refit_centers(loss, values, cut.partition, weights, cut.average_centroids())
-            excess, selected = term.value(cut.partition.expand(centers)) - least, cut.selected_features()
-            misfit = cells * math.log(max(excess / cells, _TINY)) if has_scale else 2 * excess
-            free = centers.size * (1 if selected is None else selected.mean())
-            code = sum(
-                size.sum() * entropy(np.bincount(np.asarray(cut.labels[m]), size))
-                for m, size in sizes.items()
-            )
-            scores.append(misfit + 2 * code + self._price * free * math.log(draws))
-        return Verdict.for_least(scores)
+        weights = observations(spec.views[0]) if 0 in spec.modes and spec.loss else np.ones(len(spec.values))
+        masses = {mode: np.ones(spec.values.shape[mode]) if mode else weights for mode in spec.modes}
+        selected, averages = cut.selected_features(), cut.average_centroids()
+        n_parameters = self._price * averages.size * (1 if selected is None else selected.mean())
+        labels = sum(label_cost(np.asarray(cut.labels[mode]), None, mass) for mode, mass in masses.items())
+        n = math.prod(mass.sum() for mass in masses.values())
+        return bic(_deviance(spec, cut, averages, weights), n_parameters, n, labels)
+
+
+def _deviance(spec: ModelSpec, cut: Cut, averages: Floats, weights: Floats) -> float:
+    """Return minus twice the log likelihood of the cut's refitted centres, but for a constant.
+
+    An objective of the caller's is taken for a negative log-likelihood.
+    """
+    loss, values, partition = spec.loss, spec.values, cut.partition
+    if loss is None:
+        return 2 * spec.problem.objective.value(partition.expand(spec.refit(partition, averages)))
+    term, centers = (
+        bind_loss(loss, values, weights),
+        refit_centers(loss, values, partition, weights, averages),
+    )
+    excess = term.value(partition.expand(centers)) - term.value(spec.problem.objective.start())
+    if not (isinstance(loss, Gamma) or location_columns(loss, values).all()):
+        return 2 * excess
+    cells = float(weights @ unfold(~np.isnan(values), 0).sum(axis=1))
+    return cells * math.log(max(excess / cells, _TINY))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,3 +129,20 @@ class EBIC(BIC):
     @property
     def _price(self) -> float:
         return 1 + 2 * self.xi
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelBIC(Selector):
+    """The BIC of a model that supplies its own likelihood."""
+
+    #: Gives the deviance of the model refitted on a cut, and its number of parameters.
+    refitted: Callable[[Cut], tuple[float, float]]
+    n_observations: float
+    #: Gives the code length of one mode's labels. None leaves them free, as in the plain BIC.
+    label_cost: Callable[[Ints], float] | None = label_cost
+
+    _name, _score_name = "bic", "BIC"
+
+    def _score(self, spec: ModelSpec, cut: Cut) -> float:
+        costs = [self.label_cost(np.asarray(cut.labels[mode])) for mode in spec.modes if self.label_cost]
+        return bic(*self.refitted(cut), self.n_observations, sum(costs))

@@ -9,7 +9,7 @@ import numpy as np
 
 from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._spec.options import Options
-from fusionkit._utils.types import Ints
+from fusionkit._utils.types import Floats, Ints
 from fusionkit.selection._cut import Cut, Trees, solved_cut
 from fusionkit.selection._selector import Selector, Verdict
 
@@ -29,13 +29,15 @@ class ByFunction(Selector):
     def name(self) -> str:
         return getattr(self.function, "__name__", type(self.function).__name__)
 
-    def _judge(self, spec: ModelSpec, trees: Trees, counts: Ints, options: Options) -> Verdict:
-        scores = np.array([self._score(solved_cut(spec, trees, row)) for row in counts])
+    def _scores(self, spec: ModelSpec, trees: Trees, counts: Ints, options: Options) -> list[list[float]]:
+        return [[self._score(spec, solved_cut(spec, trees, row)) for row in counts]]
+
+    def _pick(self, scores: Floats, counts: Ints) -> Verdict:
         if np.isnan(scores).all():
             raise ValueError(f"The function {self.name} given as select scored none of {len(counts)} fits.")
-        return Verdict.for_least(-scores)._replace(scores=scores)
+        return Verdict(scores[0], None, len(counts) - 1 - int(np.nanargmax(scores[0, ::-1])))
 
-    def _score(self, cut: Cut) -> float:
+    def _score(self, spec: ModelSpec, cut: Cut) -> float:
         try:
             score = self.function(self.as_fit(cut))
         except ValueError:

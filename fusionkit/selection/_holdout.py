@@ -14,7 +14,7 @@ from fusionkit._utils.tasks import run_tasks, task_seeds
 from fusionkit._utils.types import Floats, Ints, Mask
 from fusionkit._utils.validation import check_integer, check_number
 from fusionkit.selection._cut import Trees
-from fusionkit.selection._selector import Selector, Verdict, counterparts, mean_and_error
+from fusionkit.selection._selector import Selector, Verdict, counterparts, simplest_near_best
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,22 +64,15 @@ class Holdout(Selector):
                 "needs rows and columns with two or more observed cells. Use 'auto' or 'stability'."
             )
 
-    def _judge(self, spec: ModelSpec, trees: Trees, counts: Ints, options: Options) -> Verdict:
-        losses = run_tasks(
+    def _scores(self, spec: ModelSpec, trees: Trees, counts: Ints, options: Options) -> list[list[float]]:
+        return run_tasks(
             partial(_fold_losses, spec, counts, self.fraction),
             task_seeds(options.random_state, self.n_folds),
             n_jobs=options.n_jobs, progress=options.progress, description="Folds",
         )  # fmt: skip
-        table = np.array(losses)
-        scores = table.mean(axis=0)
-        least = int(np.argmin(scores))
-        # Which cells a fold hides moves all its losses alike, so the error is that of the differences.
-        errors = mean_and_error(table - table[:, [least]])[1]
-        # The folds are drawn from one table, so their spread understates the error of their mean.
-        errors *= np.sqrt(1 + self.n_folds * self.fraction / (1 - self.fraction))
-        best = int(np.flatnonzero(scores <= scores[least] + errors)[-1])
-        note = "The choice is the coarsest partition within one standard error of the least score."
-        return Verdict(scores, errors, best, note if scores[best] > scores[least] else "")
+
+    def _pick(self, scores: Floats, counts: Ints) -> Verdict:
+        return simplest_near_best(scores, self.fraction)
 
 
 def hidden_cells(values: Floats, fraction: float, seed: "np.random.SeedSequence | int") -> Mask:

@@ -10,8 +10,6 @@ from fusionkit._utils.types import Floats, Ints
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_RUNNER_UPS = 3
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Selection:
@@ -80,11 +78,3 @@ class Selection:
     def __repr__(self) -> str:
         gamma = self.gammas[self.best]
         return f"<Selection by {self.method!r}: gamma {gamma:.4g} of {len(self.gammas)} candidates>"
-
-
-def next_best(counts: Ints, costs: Floats, best: int) -> tuple[int, ...]:
-    """The places of least cost whose counts differ from each other's and from those at ``best``."""
-    found = {tuple(counts[best]): best}
-    for place in np.argsort(costs, kind="stable")[: np.count_nonzero(~np.isnan(costs))]:
-        found.setdefault(tuple(counts[place]), int(place))
-    return tuple(found.values())[1 : 1 + _RUNNER_UPS]

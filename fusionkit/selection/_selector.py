@@ -1,4 +1,4 @@
-"""What the selectors share: the search through the cuts of the trees, and the record of their scores."""
+"""The one search through the cuts of the trees, and the one rule that picks among scored candidates."""
 
 import math
 from collections.abc import Sequence
@@ -10,31 +10,57 @@ from numpy.typing import ArrayLike
 
 from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._spec.options import Options
+from fusionkit._utils.tasks import task_seeds
 from fusionkit._utils.types import Floats, Ints
 from fusionkit._utils.validation import check_integer
 from fusionkit.selection._cut import Cut, Trees, rough_cut, solved_cut
 from fusionkit.selection._evidence import repeats_few_values
-from fusionkit.selection._record import Selection, next_best
+from fusionkit.selection._record import Selection
 
 
 class Verdict(NamedTuple):
-    """A score per candidate, with standard errors if it has them, and the choice."""
+    """A score for each candidate, with standard errors if it has them, and the place of the chosen one."""
 
     scores: Floats
     errors: Floats | None
     best: int
     note: str = ""
 
-    @classmethod
-    def for_least(cls, scores: ArrayLike) -> "Verdict":
-        """The least score wins, and of equals the coarsest."""
-        scores = np.asarray(scores)
-        return cls(scores, None, len(scores) - 1 - int(np.nanargmin(scores[::-1])))
+
+def simplest_near_best(losses: ArrayLike, held_out_share: float = 0.0) -> Verdict:
+    """Return the choice of the simplest candidate whose mean loss is within one standard error of the least.
+
+    ``losses`` has a row for each fold, and a column for each candidate from the most complex to the simplest.
+    With a single row there is no error, and the least wins. A loss that is not finite leaves its candidate
+    unscored. Folds differ far more than candidates do, so the errors are those of the paired differences.
+    They are multiplied by ``sqrt(1 + folds * s / (1 - s))``, for folds that each hold out the share ``s`` of
+    one data set and so are not independent (Nadeau and Bengio 2003).
+    """
+    table = np.atleast_2d(np.asarray(losses, float))
+    table = np.where(np.isfinite(table).all(axis=0), table, np.nan)
+    scores = table.mean(axis=0)
+    least = len(scores) - 1 - int(np.nan_to_num(scores[::-1], nan=np.inf).argmin())
+    if len(table) == 1:
+        return Verdict(scores, None, least)
+    errors = standard_errors(table - table[:, [least]])
+    errors *= math.sqrt(1 + len(table) * held_out_share / (1 - held_out_share))
+    best = int(np.flatnonzero(scores <= scores[least] + errors).max(initial=least))
+    note = "The choice is the coarsest partition within one standard error of the least score."
+    return Verdict(scores, errors, best, note if scores[best] > scores[least] else "")
+
+
+def standard_errors(table: Floats) -> Floats:
+    """Return the standard error of the mean of each column, whose rows are folds or resamples."""
+    unit = np.nan_to_num(np.abs(table)).max() or 1.0  # a loss may be too large to square
+    return unit * (table / unit).std(axis=0, ddof=1) / math.sqrt(len(table))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Selector:
-    """Scores the cuts of the trees, and picks one."""
+    """Scores the cuts of the trees, and picks one.
+
+    A criterion such as BIC defines ``_score``. Cross-validation defines ``_scores``, with a row per fold.
+    """
 
     max_clusters: int | None = None
 
@@ -46,75 +72,83 @@ class Selector:
         if self.max_clusters is not None:
             check_integer("max_clusters", self.max_clusters, low=2)
 
-    def _judge(self, spec: ModelSpec, trees: Trees, counts: Ints, options: Options) -> Verdict:
-        """Score the cuts whose counts are the rows of ``counts``, which run from fine to coarse."""
+    def _check(self, spec: ModelSpec) -> None:
+        """Raise an error if this selector has no meaning for the model."""
+
+    def _score(self, spec: ModelSpec, cut: Cut) -> float:
+        """Return the criterion of one candidate, which has not been solved, or NaN to pass over it."""
         raise NotImplementedError
 
-    def _check(self, spec: ModelSpec) -> None:
-        """Refuse a model for which this selector has no meaning."""
+    def _scores(self, spec: ModelSpec, trees: Trees, counts: Ints, options: Options) -> ArrayLike:
+        """Return a row of scores for each fold, with a column for the cut into each row of ``counts``."""
+        return [[self._score(spec, rough_cut(spec, trees, row)) for row in counts]]
 
-    def _most(self, spec: ModelSpec, mode: int) -> int:
-        """The most clusters that are considered in ``mode``."""
+    def _pick(self, scores: Floats, counts: Ints) -> Verdict:
+        """Return the choice among the columns of ``scores``, which run from fine cuts to coarse ones."""
+        return simplest_near_best(scores)
+
+    def _counts(self, spec: ModelSpec, trees: Trees, mode: int, options: Options) -> Sequence[int]:
+        """Return the numbers of clusters that are scored in ``mode``, from the most to the fewest."""
         view = spec.views[mode]
         size = len(view.sites[0] if spec.loss else view.weights)
         usual = size if repeats_few_values(view) else max(min(size / 2, max(10, 2 * math.sqrt(size))), 2)
-        return min(self.max_clusters or int(usual), size)
-
-    def _counts(self, spec: ModelSpec, trees: Trees, mode: int, options: Options) -> Sequence[int]:
-        """The numbers of clusters that are scored in ``mode``, from the most to the fewest."""
-        return trees[mode].counts(self._most(spec, mode))[::-1]
+        return trees[mode].counts(min(self.max_clusters or int(usual), size))[::-1]
 
     def _choose(self, spec: ModelSpec, trees: Trees, options: Options) -> Cut:
-        """Settle each mode's count in turn, while the later modes are at their finest."""
+        """Return the solved cut that scores best. Modes are settled in turn, later ones at their finest."""
+        # Every mode must see the same folds, also if the caller's generator moves on.
+        options = replace(options, random_state=task_seeds(options.random_state, 1)[0].entropy)  # type: ignore[arg-type]
         ranges = [self._counts(spec, trees, mode, options) for mode in spec.modes]
-        chosen, verdicts, tables = [counts[0] for counts in ranges], [], []
-        for place, candidates in enumerate(ranges):
-            tables.append(np.array([[*chosen[:place], count, *chosen[place + 1 :]] for count in candidates]))
-            verdicts.append(self._judge(spec, trees, tables[-1], options))
-            chosen = list(tables[-1][verdicts[-1].best])
-        counts, scores = np.vstack(tables), np.concatenate([verdict.scores for verdict in verdicts])
-        _, errors, best, note = verdicts[-1]
-        errors = None if errors is None else np.concatenate([np.asarray(each.errors) for each in verdicts])
-        best += len(counts) - len(tables[-1])
-        runner_ups = next_best(counts, -scores if self._higher_is_better else scores, best)
-        record = Selection(
-            self._name, 0 * scores, counts, scores, best, self._score_name, errors, runner_ups, note
+        chosen = tuple(counts[0] for counts in ranges)
+        by_fold: dict[tuple[int, ...], Floats] = {}
+        scores, errors = {}, {}
+        for place, counts in enumerate(ranges):
+            rows = [(*chosen[:place], count, *chosen[place + 1 :]) for count in counts]
+            if new := [row for row in rows if row not in by_fold]:
+                by_fold |= zip(
+                    new, np.transpose(self._scores(spec, trees, np.array(new), options)), strict=True
+                )
+            verdict = self._pick(np.transpose([by_fold[row] for row in rows]), np.array(rows))
+            scores |= zip(rows, verdict.scores, strict=True)
+            errors |= zip(rows, () if verdict.errors is None else verdict.errors, strict=False)
+            chosen = rows[verdict.best]
+        costs = np.array([*scores.values()]) * (-1 if self._higher_is_better else 1)
+        return chosen_cut(
+            spec, trees, self._name, self._score_name, scores, chosen, costs, verdict.note, errors=errors
         )
-        return chosen_cut(spec, trees, record)
 
 
-class LabelCriterion(Selector):
-    """A model's own criterion, which needs only the rows' labels. The least wins."""
+def chosen_cut(
+    spec: ModelSpec,
+    trees: Trees,
+    method: str,
+    score_name: str,
+    scores: dict[tuple[int, ...], float],
+    chosen: tuple[int, ...],
+    costs: Floats,
+    note: str,
+    **columns: dict[tuple[int, ...], ArrayLike],
+) -> Cut:
+    """Return the solved cut into the ``chosen`` counts, with the record of the candidates in order of gamma.
 
-    def _score(self, labels: Ints) -> float:
-        raise NotImplementedError
-
-    def _judge(self, spec: ModelSpec, trees: Trees, counts: Ints, options: Options) -> Verdict:
-        return Verdict.for_least([self._score(trees[0].labels(count)) for (count,) in counts])
-
-
-def chosen_cut(spec: ModelSpec, trees: Trees, record: Selection) -> Cut:
-    """The solved cut that ``record`` finds best. Its record gains the gammas, and is sorted by them."""
-    cut, tree = solved_cut(spec, trees, record.n_clusters[record.best]), trees[spec.modes[0]]
-    gammas = np.array([tree.gamma(count) for count in record.n_clusters[:, 0]])
-    gammas[record.best] = cut.point.gamma
-    order = np.argsort(gammas, kind="stable")
-    places = np.argsort(order)
-    arrays = {name: getattr(record, name) for name in ("n_clusters", "scores", "errors", "trust")}
-    rows = {name: array[order] for name, array in arrays.items() if array is not None}
-    runner_ups = tuple(places[list(record.runner_ups)])
-    record = replace(record, gammas=gammas[order], best=places[record.best], runner_ups=runner_ups, **rows)
+    ``scores`` and the further ``columns`` of the record go by the candidates' counts. The runner-ups are
+    those of least ``costs``.
+    """
+    cut, tree = solved_cut(spec, trees, chosen), trees[spec.modes[0]]
+    gammas = {row: cut.point.gamma if row == chosen else tree.gamma(row[0]) for row in scores}
+    rows = sorted(scores, key=gammas.__getitem__)
+    ranked = [[*scores][place] for place in np.argsort(costs, kind="stable")[: np.sum(~np.isnan(costs))]]
+    runner_ups = tuple(rows.index(row) for row in ranked if row != chosen)[:3]
+    arrays = {name: [array[row] for row in rows] for name, array in columns.items() if array}
+    record = Selection(
+        method, [gammas[row] for row in rows], rows, [scores[row] for row in rows], rows.index(chosen),
+        score_name, runner_ups=runner_ups, note=note, **arrays,
+    )  # fmt: skip
     return replace(cut, selection=record)
 
 
 def counterparts(spec: ModelSpec, wanted: Sequence[Sequence[int]] | Ints) -> list[Cut]:
-    """For each row of counts, the cut of this spec's own trees that has them or comes nearest."""
+    """Return, for each row of counts, the cut of this model's own trees that has them or comes nearest."""
     trees = [spec.trees[mode] for mode in spec.modes]
     nearest = ([tree.counts(count)[-1] for tree, count in zip(trees, row, strict=True)] for row in wanted)
     return [rough_cut(spec, spec.trees, counts) for counts in nearest]
-
-
-def mean_and_error(table: Floats) -> tuple[Floats, Floats]:
-    """The mean over the rows, which are folds or resamples, and its standard error."""
-    unit = float(np.abs(table).max()) or 1.0  # a loss may be too large to square
-    return table.mean(axis=0), unit * (table / unit).std(axis=0, ddof=1) / math.sqrt(len(table))

@@ -12,10 +12,10 @@ from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._spec.of_loss import subset
 from fusionkit._spec.options import Options
 from fusionkit._utils.tasks import run_tasks, task_seeds
-from fusionkit._utils.types import Ints
+from fusionkit._utils.types import Floats, Ints
 from fusionkit._utils.validation import check_integer, check_number
 from fusionkit.selection._cut import Trees
-from fusionkit.selection._selector import Selector, Verdict, counterparts, mean_and_error
+from fusionkit.selection._selector import Selector, Verdict, counterparts, standard_errors
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,13 +57,15 @@ class Stability(Selector):
         check_number("fraction", self.fraction, low=0.5, high=1, open_low=True, open_high=True)
         check_integer("n_pairs", self.n_pairs, low=2)
 
-    def _judge(self, spec: ModelSpec, trees: Trees, counts: Ints, options: Options) -> Verdict:
-        agreements = run_tasks(
+    def _scores(self, spec: ModelSpec, trees: Trees, counts: Ints, options: Options) -> list[list[float]]:
+        return run_tasks(
             partial(_pair_agreements, spec, counts, self.fraction),
             task_seeds(options.random_state, self.n_pairs),
             n_jobs=options.n_jobs, progress=options.progress, description="Subsamples",
         )  # fmt: skip
-        scores, errors = mean_and_error(np.array(agreements))
+
+    def _pick(self, scores: Floats, counts: Ints) -> Verdict:
+        scores, errors = scores.mean(axis=0), standard_errors(scores)
         scores[(counts == 1).all(axis=1)] = np.nan
         if np.isnan(scores).all():
             return Verdict(scores, errors, len(scores) - 1, "The tree holds no clusters to compare.")

@@ -21,7 +21,9 @@ from fusionkit._models.graphical.stein_loss import SteinLoss, precision_in
 from fusionkit._prox.partition import Partition
 from fusionkit._results.summary import Wording, format_counts, summarise_fit
 from fusionkit._results.text import Summary, TextTable
+from fusionkit._spec.information import label_cost
 from fusionkit._spec.layout import Layout
+from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._spec.of_objective import spec_of_objective
 from fusionkit._spec.options import Options, read_graph
 from fusionkit._spec.relevance import FALSE_ALARMS
@@ -30,8 +32,8 @@ from fusionkit._utils.estimator_input import read_rows
 from fusionkit._utils.memory import require_memory
 from fusionkit._utils.types import Floats, Ints, TableLike
 from fusionkit._utils.validation import check_choice, check_integer, check_number
-from fusionkit.selection._label_cost import label_cost
-from fusionkit.selection._selector import LabelCriterion
+from fusionkit.selection._cut import Cut
+from fusionkit.selection._selector import Selector
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -212,7 +214,7 @@ class ClusteredGraphicalModel(FusionModel):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class _ICL(LabelCriterion):
+class _ICL(Selector):
     """The BIC of the refit, whose covariance is the mean of R on each block, plus the cost of the labels."""
 
     correlation: Floats
@@ -220,7 +222,10 @@ class _ICL(LabelCriterion):
 
     _name, _score_name = "icl", "ICL"
 
-    def _score(self, labels: Ints) -> float:
+    def _score(self, spec: ModelSpec, cut: Cut) -> float:
+        return self.of_labels(np.asarray(cut.labels[0]))
+
+    def of_labels(self, labels: Ints) -> float:
         pooled = Exchangeable.nearest(self.correlation, labels)
         price = math.log(self.n_rows) * pooled.n_parameters + 2 * label_cost(labels)
         return self.n_rows * pooled.log_det() + price
@@ -233,7 +238,7 @@ class _ICL(LabelCriterion):
         )
         for variable in np.flatnonzero(to_zero < to_pooled):
             alone = np.where(np.arange(len(labels)) == variable, -1, labels)
-            labels = min(labels, np.unique(alone, return_inverse=True)[1], key=self._score)
+            labels = min(labels, np.unique(alone, return_inverse=True)[1], key=self.of_labels)
         return labels
 
 

@@ -30,7 +30,7 @@ from fusionkit._utils.reporting import warn
 from fusionkit._utils.types import Floats, Ints, Names
 from fusionkit._utils.validation import check_integer
 from fusionkit.selection._cut import Cut, Trees
-from fusionkit.selection._selector import LabelCriterion
+from fusionkit.selection._selector import Selector
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -177,7 +177,7 @@ class NetworkClustering(ClusterMixin, FusionModel):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class _OnePerMode(LabelCriterion):
+class _OnePerMode(Selector):
     """Each connected component has as many communities as it has modes that mark them."""
 
     components: Ints
@@ -185,7 +185,8 @@ class _OnePerMode(LabelCriterion):
 
     _name, _score_name = "spectrum", "communities lacking"
 
-    def _score(self, labels: Ints) -> float:
+    def _score(self, spec: ModelSpec, cut: Cut) -> float:
+        labels = np.asarray(cut.labels[0])
         return float(self.ranks.sum() - labels.max() - 1)
 
     def _choose(self, spec: ModelSpec, trees: Trees, options: Options) -> Cut:

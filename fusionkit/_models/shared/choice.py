@@ -11,7 +11,7 @@ from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._spec.options import Options
 from fusionkit._utils.types import Floats, Ints
 from fusionkit.selection._cut import Cut, Trees, rough_cut
-from fusionkit.selection._selector import Selector, Verdict, mean_and_error
+from fusionkit.selection._selector import Selector, simplest_near_best
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,7 +21,7 @@ class RefitSelector(Selector):
     formulation: Formulation
     _scored: dict[int, float] = field(default_factory=dict)
 
-    def _score(self, cut: Cut, averages: Floats) -> float:
+    def _refit_score(self, cut: Cut, averages: Floats) -> float:
         raise NotImplementedError
 
     def _choose(self, spec: ModelSpec, trees: Trees, options: Options) -> Cut:
@@ -32,9 +32,8 @@ class RefitSelector(Selector):
         least_size = options.min_cluster_size or (None if self.formulation.fuses_rows else 1)
         return {0: self.formulation.spec.trees[0].with_least_size(least_size)}
 
-    def _judge(self, spec: ModelSpec, trees: Trees, counts: Ints, options: Options) -> Verdict:
-        scores = np.array([self._score_once(_least_shrunk(spec, trees, row)) for row in counts])
-        return Verdict.for_least(scores)._replace(scores=np.where(np.isinf(scores), np.nan, scores))
+    def _scores(self, spec: ModelSpec, trees: Trees, counts: Ints, options: Options) -> list[list[float]]:
+        return [[self._score_once(_least_shrunk(spec, trees, row)) for row in counts]]
 
     def _score_once(self, cut: Cut) -> float:
         averages, formulation = cut.average_centroids(), self.formulation
@@ -42,7 +41,7 @@ class RefitSelector(Selector):
         if formulation.n_coefficients(averages) > formulation.dispersion.n_observations / 2 + 1:
             return math.inf
         if len(averages) not in self._scored:
-            self._scored[len(averages)] = self._score(cut, averages)
+            self._scored[len(averages)] = self._refit_score(cut, averages)
         return self._scored[len(averages)]
 
     def _counts(self, spec: ModelSpec, trees: Trees, mode: int, options: Options) -> Sequence[int]:
@@ -56,7 +55,7 @@ class RefitSelector(Selector):
         every = np.array(trees[mode].counts(len(spec.values))[::-1])
         is_square = np.sqrt(every - every[-1]) % 1 == 0
         is_square[0] = True
-        best = self._judge(spec, trees, every[is_square, None], options).best
+        best = simplest_near_best(self._scores(spec, trees, every[is_square, None], options)).best
         is_near_best = np.isin(np.cumsum(is_square), (best, best + 1))
         return list(every[is_square | is_near_best | (every <= usual[0])])
 
@@ -66,7 +65,7 @@ class RefitBIC(RefitSelector):
 
     _name, _score_name = "bic", "BIC"
 
-    def _score(self, cut: Cut, averages: Floats) -> float:
+    def _refit_score(self, cut: Cut, averages: Floats) -> float:
         formulation = self.formulation
         # Where each row has a label of its own, the labels are part of the likelihood.
         pays_for_labels = formulation.fuses_rows or self._name == "icl"
@@ -87,7 +86,7 @@ class Fold(RefitSelector):
     #: The mean deviance of the other rows under the coefficients that the formulation has last adopted.
     held_out_deviance: Callable[[], float]
 
-    def _score(self, cut: Cut, averages: Floats) -> float:
+    def _refit_score(self, cut: Cut, averages: Floats) -> float:
         refit = self.formulation.refit(cut.partition, averages)
         self.formulation.adopt(np.asarray(cut.labels[0]), refit, cut.partition.expand(refit.per_unit))
         return self.held_out_deviance()
@@ -109,20 +108,10 @@ class CrossValidation(RefitSelector):
 
     _name, _score_name = "cv", "held-out deviance"
 
-    def _judge(self, spec: ModelSpec, trees: Trees, counts: Ints, options: Options) -> Verdict:
+    def _scores(self, spec: ModelSpec, trees: Trees, counts: Ints, options: Options) -> list[list[float]]:
         averages = (_least_shrunk(spec, trees, row).average_centroids() for row in counts)
         sizes = list(map(self.formulation.n_coefficients, averages))
-        table = np.array([np.interp(sizes, *curve) for curve in self.curves])
-        is_scored = np.isfinite(table).all(axis=0)
-        scores = np.where(is_scored, table.mean(axis=0), np.nan)
-        least = Verdict.for_least(np.nan_to_num(scores, nan=math.inf)).best
-        if len(table) < 2 or not is_scored.any():
-            return Verdict(scores, None, least)
-        # Folds differ far more than candidates do, so errors are those of the differences.
-        excess, errors = mean_and_error(np.where(is_scored, table - table[:, [least]], 0.0))
-        best = int(np.flatnonzero((excess <= errors) & is_scored)[-1])
-        note = "It has the fewest clusters within one standard error of the least deviance." * (best != least)
-        return Verdict(scores, np.where(is_scored, errors, np.nan), best, note)
+        return [list(np.interp(sizes, *curve)) for curve in self.curves]
 
 
 def _least_shrunk(spec: ModelSpec, trees: Trees, counts: Sequence[int]) -> Cut:

@@ -1,7 +1,11 @@
-"""What it costs to say who is in which cluster, which ICL adds to BIC (after Biernacki et al. 2000).
+"""The one information criterion: BIC, plus what it costs to say who is in which cluster.
 
-Without it, sorting rows, units or levels by their noise would always pay.
+References
+----------
+- After Biernacki, Celeux and Govaert (2000), who call it ICL.
 """
+
+import math
 
 import numpy as np
 from scipy.stats import entropy
@@ -10,8 +14,17 @@ from fusionkit._graphs.graph import Graph
 from fusionkit._utils.types import Floats, Ints
 
 
+def bic(deviance: float, n_parameters: float, n_observations: float, labels: float = 0.0) -> float:
+    """Return ``deviance + n_parameters * log(n_observations) + 2 * labels``.
+
+    The deviance is minus twice the log likelihood, and ``labels`` is the ``label_cost`` of the clusters.
+    Without that, sorting rows, units or levels by their noise would always pay.
+    """
+    return float(deviance + n_parameters * math.log(n_observations) + 2 * labels)
+
+
 def label_cost(labels: Ints, graph: Graph | None = None, masses: Floats | None = None) -> float:
-    """The nats that ``labels`` take, of nodes that each stand for ``masses`` observations.
+    """Return the code length of ``labels`` in nats, for nodes that each stand for ``masses`` observations.
 
     ``graph`` has edges that are independent of the outcome. A label is then cheap given its neighbour's.
     """
