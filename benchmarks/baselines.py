@@ -67,7 +67,7 @@ class Race:
             seconds += time.process_time() - start
             if method is frank_wolfe:
                 found = certify(self.problem, (state,))
-                state = found.partition.expand(found.compact)
+                state = found.centroids
             yield seconds, self.excess(state)
 
 

@@ -197,7 +197,7 @@ def rival(_, device="cuda"):
 
         def ours(tol):
             seconds, path = timed(lambda: fk.cluster_path(X, gammas, graph=graph, tol=tol, device=device))
-            return seconds, [point.partition.expand(point.centroids) for point in reversed(path._path.points)]
+            return seconds, [point.centroids for point in reversed(path._path.points)]
 
         def objectives(solutions):
             return np.array([_objective(X, graph, *pair) for pair in zip(gammas, solutions, strict=True)])

@@ -69,12 +69,8 @@ def solve(
         None if found is None else machine.to_host(_renumbered(found, order))
         for found in solution.partition.labels
     )
-    return replace(
-        solution,
-        centroids=machine.to_host(restored(solution.centroids, order)),
-        duals=tuple(map(CudaDual, cast(Duals, solution.duals), homes)),
-        partition=Partition(tuple(labels)),
-    )
+    solution = replace(solution, duals=tuple(map(CudaDual, cast(Duals, solution.duals), homes)))
+    return solution.moved_to(machine.to_host(restored(solution.centroids, order)), Partition(tuple(labels)))
 
 
 def _gpu_stages(problem: ProxProblem, goal: GapGoal, solver: Solver) -> Iterator[Stage]:

@@ -13,7 +13,7 @@ from fusionkit._dask.workers import Workers
 from fusionkit._prox.backends.base import Backend
 from fusionkit._prox.backends.dispatch import Stage
 from fusionkit._prox.block import fold, unfold
-from fusionkit._prox.certificate import Certificate, GapGoal
+from fusionkit._prox.certificate import GapGoal
 from fusionkit._prox.fusion import partition_by_edges
 from fusionkit._prox.problem import Duals, ProxProblem
 from fusionkit._prox.rescaling import solve_rescaled
@@ -63,12 +63,12 @@ class Sharded(Backend):
             rows[home], self._dual[edges] = point, dual
         point = fold(rows, mode, problem.shape)
         partition = partition_by_edges(problem.shape, problem.blocks, [self._block.lengths(point) == 0])
-        self._certificate = Certificate(
-            partition.take(point), partition, found.loss, found.objective, found.gap
+        self._certificate = Solution(
+            partition.take(point), (), partition, found.objective, found.gap, loss=found.loss
         )
         return found.n_rounds
 
-    def certify(self) -> Certificate:
+    def certify(self) -> Solution:
         return self._certificate
 
     def feasible_duals(self) -> Duals:

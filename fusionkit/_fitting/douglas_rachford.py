@@ -124,7 +124,7 @@ def douglas_rachford(
         target = cells.mean(2 * near - state, rho)
         trial = solve_prox(target, cells.sum(rho), blocks, inner, duals=duals, gap=gap)
         duals, step = trial.duals, cells.expand(trial.centroids) - near
-        trial = replace(trial, centroids=objective.feasible(trial.centroids, trial.partition))
+        trial = trial.moved_to(objective.feasible(trial.centroids, trial.partition))
         point, penalties = cells.expand(trial.centroids), scales.at(trial.centroids)
         level, size = whole.value(point) + penalties.penalty, energy(rho, step)
 

@@ -73,9 +73,9 @@ def interior_point(
         level = objective.value(point) + sum(block.penalty(point) for block in blocks)
         if isinstance(duality, LinearDuality) and math.isfinite(level):
             flows, gap = duality.bound_from(system, point, at)
-            return judged(Solution(point, flows, partition, level, gap, False, 0), duality, settings.tol)
+            return judged(Solution.of(point, flows, partition, level, gap, False, 0), duality, settings.tol)
         gap, converged = math.inf if duality else math.nan, has_settled and math.isfinite(level)
-        return Solution(point, system.duals(at.flows), partition, level, gap, converged, 0)
+        return Solution.of(point, system.duals(at.flows), partition, level, gap, converged, 0)
 
     def unfused(x: Floats, *, is_minimiser: bool) -> Solution:
         point, eta = x[: start.size].reshape(start.shape), loss.predictors(x)

@@ -120,8 +120,12 @@ class Problem:
         if warm is None:
             return self._minimize(blocks, settings, None, None)
         if duals is None:
-            duals = tuple(_stretched(dual, b, warm) for dual, b in zip(warm.duals, blocks, strict=True))
+            duals = self.stretched_duals(gamma, warm)
         return self._minimize(blocks, settings, warm.centroids, duals)
+
+    def stretched_duals(self, gamma: float, warm: Solution) -> tuple[Dual, ...]:
+        """Return the duals of ``warm``, with those between its clusters scaled to the radii at ``gamma``."""
+        return tuple(_stretched(z, b, warm) for z, b in zip(warm.duals, self.blocks(gamma), strict=True))
 
     def _minimize(
         self, blocks: Sequence[Block], settings: Settings, start: Floats | None, duals: Sequence[Dual] | None
@@ -162,8 +166,7 @@ class Problem:
         if partition.is_trivial:
             return self, solution
         blocks, duals = contract(self.unit_blocks, solution.duals, partition, self.objective.shape)
-        centroids = partition.take(solution.centroids)
-        start = replace(solution, centroids=centroids, duals=duals, partition=partition.singletons())
+        start = replace(solution, duals=duals, partition=partition.singletons())
         return self._on_clusters(partition, blocks), start
 
     def _on_clusters(self, partition: Partition, blocks: tuple[Block, ...]) -> "Problem":

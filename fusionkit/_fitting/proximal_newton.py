@@ -115,7 +115,7 @@ def proximal_newton(
     has_leapt = False
     # Along a path, the start has nearly the right clusters.
     if duals is not None and _is_coarse(clusters, blocks, start.shape):
-        near = Solution(start, tuple(duals), clusters, math.nan, math.nan, False, 0)
+        near = Solution.of(start, tuple(duals), clusters)
         near = _descend_on_clusters(objective, blocks, settings, near, next_coarse)
         start, clusters, has_leapt = near.centroids, near.partition, True
     metric = Metric(objective, start, scales.spread)
@@ -200,7 +200,7 @@ def proximal_newton(
 def _unmoved(trial: Solution, start: Floats, level: float) -> Solution:
     """The result if no step is accepted."""
     alone = tuple(None if labels is None else np.arange(len(labels)) for labels in trial.partition.labels)
-    return replace(trial, centroids=start, partition=Partition(alone), objective=level)
+    return replace(trial, cluster_centroids=start, partition=Partition(alone), objective=level)
 
 
 def _goal(tol: float, level: float, penalties: PenaltyValues, gradient: Floats, weights: Floats) -> float:
@@ -221,10 +221,9 @@ def _descend_on_clusters(
     """Leap, with the clusters of ``near`` held together. The steps after it split what must come apart."""
     partition = near.partition
     blocks, duals = contract(blocks, near.duals, partition, near.centroids.shape)
-    start = partition.take(near.centroids)
+    start = near.cluster_centroids
     # The budget is not the caller's, so that a run cut short is the start of a longer one.
     settings = replace(settings, max_iter=min(15 * n_iter, _MOST_COARSE_STEPS))
     settings = settings.for_contraction(dual_size(blocks, start.shape))
     coarse = proximal_newton(objective.restrict(partition), blocks, settings, start, duals, Stopping())
-    centroids, merged = partition.expand(coarse.centroids), partition.then(coarse.partition)
-    return replace(near, centroids=centroids, objective=coarse.objective, partition=merged)
+    return replace(coarse, duals=near.duals, partition=partition.then(coarse.partition))

@@ -53,7 +53,7 @@ def _newton_step(
 ) -> Solution | None:
     """A point with the clusters of ``near`` that is lower by more than ``tol``, if the step finds one."""
     partition, scales = near.partition, PenaltyScales(objective, blocks)
-    coarse, point = objective.restrict(partition), partition.take(near.centroids)
+    coarse, point = objective.restrict(partition), near.cluster_centroids
     edges, duals = contract(blocks, near.duals, partition, near.centroids.shape)
     gradient, problem = coarse.gradient(point), ProxProblem(point, np.zeros((1,) * point.ndim), edges)
     forces = problem.projected(
@@ -93,7 +93,7 @@ def _newton_step(
     # The gain must be real, since a model that ignores the kinks may promise too much.
     while math.inf > share * decrement > allowed:
         if (lower := level(point + share * step)) < first - allowed:
-            return replace(near, centroids=partition.expand(point + share * step), objective=lower)
+            return replace(near, cluster_centroids=point + share * step, objective=lower)
         share /= 2
     return None
 

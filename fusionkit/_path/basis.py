@@ -8,9 +8,9 @@ import numpy as np
 from fusionkit._fitting.objective import Quadratic
 from fusionkit._fitting.problem import Problem
 from fusionkit._graphs.space import first_copies
-from fusionkit._path.point import PathPoint
 from fusionkit._prox.linalg.solvers import local_positions
 from fusionkit._prox.partition import Partition
+from fusionkit._prox.solution import Solution
 from fusionkit._utils.types import Floats, Ints
 
 _ORDERED_FROM_ROWS = 30_000  # fewer rows fit in the cache in any order
@@ -35,7 +35,7 @@ class Basis:
             _BASES[problem] = _choose_basis(problem)
         return _BASES[problem]
 
-    def leave(self, point: PathPoint) -> PathPoint:
+    def leave(self, point: Solution) -> Solution:
         """A point of ``problem`` in the caller's coordinates."""
         if self.places is not None:
             return _relabelled(point, np.asarray(point.partition.labels[0])[self.places])
@@ -43,9 +43,11 @@ class Basis:
             return point
         # Only the move is rotated, so that a row which has not moved comes back to the last bit.
         means, rotated_means = self._means(point.partition)
-        return replace(point, centroids=means + (point.centroids - rotated_means) @ self.axes.T)
+        return replace(
+            point, cluster_centroids=means + (point.cluster_centroids - rotated_means) @ self.axes.T
+        )
 
-    def enter(self, point: PathPoint) -> PathPoint:
+    def enter(self, point: Solution) -> Solution:
         """The inverse of ``leave``."""
         if self.places is not None:
             labels = np.empty_like(self.places)
@@ -54,7 +56,7 @@ class Basis:
         if self.axes is None:
             return point
         means, rotated_means = self._means(point.partition)
-        return replace(point, centroids=rotated_means + (point.centroids - means) @ self.axes)
+        return replace(point, cluster_centroids=rotated_means + (point.cluster_centroids - means) @ self.axes)
 
     def _means(self, partition: Partition) -> list[Floats]:
         assert self.unrotated is not None
@@ -83,12 +85,12 @@ def _choose_basis(problem: Problem) -> Basis:
     return Basis(replace(problem, objective=rotated), None, axes, objective)
 
 
-def _relabelled(point: PathPoint, labels: Ints) -> PathPoint:
+def _relabelled(point: Solution, labels: Ints) -> Solution:
     """``point`` with these labels, renumbered by their first member."""
-    nodes, first = np.arange(len(labels)), np.full(len(point.centroids), len(labels))
+    nodes, first = np.arange(len(labels)), np.full(len(point.cluster_centroids), len(labels))
     np.minimum.at(first, labels, nodes)
     order = labels[first[labels] == nodes]
     numbers = np.empty(len(order), np.int32)
     numbers[order] = nodes[: len(order)]
     partition = Partition((numbers[labels], *point.partition.labels[1:]))
-    return replace(point, partition=partition, centroids=point.centroids.take(order, axis=0))
+    return replace(point, partition=partition, cluster_centroids=point.cluster_centroids.take(order, axis=0))

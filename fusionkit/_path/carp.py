@@ -17,7 +17,6 @@ from fusionkit._fitting.problem import Problem
 from fusionkit._fitting.scales import typical
 from fusionkit._path.continuation import Continuation
 from fusionkit._path.grid import LARGEST_GAMMA, fusion_start
-from fusionkit._path.point import PathPoint
 from fusionkit._prox.backends.admm import Admm
 from fusionkit._prox.fusion import is_inside, partition_by_edges
 from fusionkit._prox.partition import Partition
@@ -76,13 +75,15 @@ class _Pass:
         admm.follow(float(np.mean(weights)) * _typical_size(moved.partition))
         return moved
 
-    def as_point(self) -> PathPoint:
+    def as_point(self) -> Solution:
         problem, partition, admm = self.problem, self.partition, self._admm
         centroids = partition.expand(partition.mean(admm.point, admm.problem.weights))
         penalty = sum(block.penalty(centroids) for block in problem.blocks(self.gamma))
         level = problem.objective.value(centroids) + penalty
-        convex = Solution(centroids, admm.feasible_duals(), partition, level, math.nan, True, self.n_passes)
-        return replace(PathPoint.of(self.gamma, problem.lla(convex, self.gamma)), forced=True)
+        convex = Solution.of(
+            centroids, admm.feasible_duals(), partition, level, math.nan, True, self.n_passes
+        )
+        return replace(problem.lla(convex, self.gamma).on_path(self.gamma), forced=True)
 
 
 def _typical_size(partition: Partition) -> float:
@@ -90,7 +91,7 @@ def _typical_size(partition: Partition) -> float:
     return max(len(labels) / (labels.max() + 1) for labels in partition.labels if labels is not None)
 
 
-def carp(problem: Problem, gammas: Sequence[float] | None = None, ratio: float = 1.01) -> Iterator[PathPoint]:
+def carp(problem: Problem, gammas: Sequence[float] | None = None, ratio: float = 1.01) -> Iterator[Solution]:
     """The points at ``gammas``, or else at the merges. The error falls as ``ratio`` nears 1."""
     start = fusion_start(problem) / 10
     waiting = [] if gammas is None else list(gammas)

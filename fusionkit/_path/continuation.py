@@ -1,14 +1,12 @@
 """Move from one gamma to the next, carrying a warm start."""
 
-import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from fusionkit._fitting.loss_objective import GappyQuadratic, TermObjective
 from fusionkit._fitting.problem import Problem
 from fusionkit._path.basis import Basis
-from fusionkit._path.point import PathPoint
 from fusionkit._prox.duals import Dual, ResidentDual
 from fusionkit._prox.partition import Partition
 from fusionkit._prox.solution import Solution
@@ -37,10 +35,10 @@ class Continuation:
     gamma: float = 0.0
     earlier: Known = (0.0, None)
     #: The solutions of moves that were tried from here or earlier. A dropped one guides the shorter ones.
-    tried: dict[float, PathPoint] = field(default_factory=dict)
+    tried: dict[float, Solution] = field(default_factory=dict)
 
     @classmethod
-    def at(cls, problem: Problem, point: PathPoint | None, *, forced: bool) -> "Continuation":
+    def at(cls, problem: Problem, point: Solution | None, *, forced: bool) -> "Continuation":
         """One that has not moved yet, or that resumes from a stored point, which has kept no duals."""
         basis = Basis.of(problem)
         problem = basis.problem
@@ -52,13 +50,13 @@ class Continuation:
             return cls(
                 basis,
                 coarse,
-                start_from(point.centroids, coarse, point.partition.singletons()),
+                start_from(point.cluster_centroids, coarse, point.partition.singletons()),
                 point.partition,
             )
         return cls(
             basis,
             problem,
-            start_from(point.partition.expand(point.centroids), problem, point.partition),
+            start_from(point.centroids, problem, point.partition),
             None,
         )
 
@@ -67,35 +65,38 @@ class Continuation:
         """An agglomerative continuation that has not moved yet, and is given its first merges."""
         return cls(Basis(problem), problem.restrict(merged), None, merged)
 
-    def move(self, gamma: float, start: PathPoint | None = None) -> tuple["Continuation", PathPoint]:
+    def move(self, gamma: float, start: Solution | None = None) -> tuple["Continuation", Solution]:
         """Solve at ``gamma``. An exact continuation may be given a rough solution there to start from."""
-        warm = self.solution
+        warm, centroids = self.solution, None
         if warm is not None and start is not None:
-            warm = replace(warm, centroids=start.partition.expand(start.centroids))
+            centroids = start.centroids
         elif warm is not None and (
             beyond := [tried_gamma for tried_gamma in self.tried if tried_gamma >= gamma > self.gamma > 0]
         ):
-            warm = replace(warm, centroids=self._towards(self.tried[min(beyond)], warm.centroids, gamma))
+            centroids = self._towards(self.tried[min(beyond)], warm.centroids, gamma)
         known = self.gamma, None if self.solution is None else self.solution.duals
         # The sparsity block's duals do not grow from zero with gamma.
         on_line = self.earlier[1] is not None or all(
             block.anchors is None for block in self.problem.unit_blocks
         )
         guess = forecast_duals(self.earlier, known, gamma) if on_line else None
+        if warm is not None and centroids is not None:
+            guess = guess or self.problem.stretched_duals(gamma, warm)
+            warm = Solution(centroids, guess, Partition((None,) * centroids.ndim))
         convex = self.problem.solve_convex(gamma, warm, guess)
-        point = self.basis.leave(PathPoint.of(gamma, self.problem.lla(convex, gamma), self.merged))
+        point = self.basis.leave(self.problem.lla(convex, gamma).on_path(gamma, self.merged))
         tried = {tried_gamma: other for tried_gamma, other in self.tried.items() if tried_gamma > gamma}
         if _gains_from_start(self.basis.problem):
-            self.tried[gamma] = PathPoint.of(gamma, convex, self.merged)
+            self.tried[gamma] = convex.on_path(gamma, self.merged)
         if self.merged is None:
             earlier = known if self.gamma else self.earlier
             return Continuation(self.basis, self.problem, convex, None, gamma, earlier, tried), point
         merged = self.merged.then(convex.partition)
         return Continuation(self.basis, *self.problem.contract(convex), merged, gamma, tried=tried), point
 
-    def _towards(self, beyond: PathPoint, here: Floats, gamma: float) -> Floats:
+    def _towards(self, beyond: Solution, here: Floats, gamma: float) -> Floats:
         """The centroids at ``gamma`` on the line to a move that went too far."""
-        there = beyond.partition.expand(beyond.centroids)
+        there = beyond.centroids
         if self.merged is not None:
             there = self.merged.mean(there, np.ones((1,) * there.ndim))
         return there + (beyond.gamma - gamma) / (beyond.gamma - self.gamma) * (here - there)
@@ -111,7 +112,7 @@ def _gains_from_start(problem: Problem) -> bool:
 def start_from(centroids: Floats, problem: Problem, partition: Partition) -> Solution:
     """A warm start for ``problem`` that has no duals: ``centroids``, whose clusters are ``partition``."""
     duals = tuple(np.zeros((len(block.edges), block.width(centroids.shape))) for block in problem.unit_blocks)
-    return Solution(centroids, duals, partition, math.nan, math.nan, False, 0)
+    return Solution.of(centroids, duals, partition)
 
 
 @vector_kernel

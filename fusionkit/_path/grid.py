@@ -8,10 +8,10 @@ import numpy as np
 from fusionkit._fitting.objective import Objective, Quadratic
 from fusionkit._fitting.problem import Problem
 from fusionkit._path.continuation import Continuation
-from fusionkit._path.point import PathPoint
 from fusionkit._path.policy import MANY_CLUSTERS, has_coarse_grid
 from fusionkit._prox.block import Block, unfold
 from fusionkit._prox.partition import Partition
+from fusionkit._prox.solution import Solution
 from fusionkit._utils.types import Floats, Ints
 
 _FINEST_RATIO = 1.01  # merges closer than this are taken to be tied
@@ -58,9 +58,7 @@ def block_meeting_gammas(objective: Objective, block: Block, start: Floats) -> F
         return distance / (speed[block.edges[:, 0]] + speed[block.edges[:, 1]])
 
 
-def scan(
-    problem: Problem, *, from_start: bool = True, merged: Partition | None = None
-) -> Iterator[PathPoint]:
+def scan(problem: Problem, *, from_start: bool = True, merged: Partition | None = None) -> Iterator[Solution]:
     """Walk the agglomerative path on a grid of its own, bisecting any step that holds too many merges."""
     meeting = _meeting_gammas(problem)
     continuation = (
@@ -70,7 +68,7 @@ def scan(
     yield last
     # Little happens before the typical edge closes.
     pending, log_ratio = [max(float(np.median(meeting)), 2 * last.gamma)], math.log(2)
-    held: PathPoint | None = None  # the latest point of a run with no merges: only a run's two ends are kept
+    held: Solution | None = None  # the latest point of a run with no merges: only a run's two ends are kept
     while last.partition.counts != problem.components.counts and last.gamma < LARGEST_GAMMA:
         gamma = pending.pop() if pending else min(last.gamma * math.exp(log_ratio), LARGEST_GAMMA)
         moved, point = continuation.move(gamma)
@@ -90,7 +88,7 @@ def scan(
         yield held
 
 
-def _crowding(before: PathPoint, after: PathPoint) -> tuple[float, bool]:
+def _crowding(before: Solution, after: Solution) -> tuple[float, bool]:
     """The merges between two points as a share of those allowed, and whether they are among few clusters."""
     crowding, detailed = 0.0, False
     for earlier, later in zip(before.partition.labels, after.partition.labels, strict=True):

@@ -19,12 +19,12 @@ from fusionkit._fitting.problem import Problem
 from fusionkit._fitting.scales import typical
 from fusionkit._path.continuation import start_from
 from fusionkit._path.grid import block_meeting_gammas
-from fusionkit._path.point import PathPoint, within_clusters
 from fusionkit._path.policy import ends_on_full_solve, for_labels
 from fusionkit._path.settling import finished, solve_point
 from fusionkit._prox.block import Block
 from fusionkit._prox.certificate import GapGoal, certify
 from fusionkit._prox.contraction import BlockContraction
+from fusionkit._prox.fusion import within_clusters
 from fusionkit._prox.linalg.forest import Forest
 from fusionkit._prox.partition import Partition
 from fusionkit._prox.problem import ProxProblem
@@ -39,7 +39,7 @@ _CLEARANCE = 10.0
 _EQUAL = 1e-6
 
 
-def solve_on_path(problem: Problem, points: Sequence[PathPoint], centers: Floats) -> PathPoint:
+def solve_on_path(problem: Problem, points: Sequence[Solution], centers: Floats) -> Solution:
     """The solution at a gamma in the range of ``points``, which are those of a pilot with one partition."""
     first, partition = points[0], points[0].partition
     last = math.inf if partition.counts == problem.components.counts else points[-1].gamma
@@ -55,7 +55,7 @@ def solve_on_path(problem: Problem, points: Sequence[PathPoint], centers: Floats
 
 def solve_adapted(
     problem: Problem, partition: Partition, centers: Floats, gamma: float
-) -> tuple[Problem, PathPoint]:
+) -> tuple[Problem, Solution]:
     """The problem with weights under which ``partition`` is fused at ``gamma``, and its solution there.
 
     Inside clusters, weights are raised to at least their median and then scaled up until the trees hold.
@@ -125,12 +125,12 @@ def _holding_gammas(problem: Problem, forests: Sequence[Forest], spread: Floats)
 
 def _solve_along(
     forests: Sequence[Forest], problem: Problem, partition: Partition, centers: Floats, gamma: float
-) -> PathPoint:
+) -> Solution:
     """Solve with the clusters contracted, and then the full problem from the duals that the trees give."""
     coarse, objective, blocks = problem.restrict(partition), problem.objective, problem.blocks(gamma)
     start = start_from(centers, coarse, partition.singletons())
     if not ends_on_full_solve(problem):
-        return PathPoint.of(gamma, coarse.lla(coarse.solve_convex(gamma, start), gamma), partition)
+        return coarse.lla(coarse.solve_convex(gamma, start), gamma).on_path(gamma, partition)
     small = for_labels(coarse).solve_convex(gamma, start)
     centroids = partition.expand(small.centroids)
     duals = [
@@ -142,7 +142,7 @@ def _solve_along(
     )
     for place, forest in enumerate(forests):
         residual, duals[place] = forest.route(residual, duals[place])
-    found = replace(small, centroids=centroids, duals=tuple(duals), partition=partition.then(small.partition))
+    found = replace(small, duals=tuple(duals), partition=partition.then(small.partition))
     found = _proved(problem, blocks, found) or problem.solve_convex(gamma, found, found.duals)
     return finished(problem, gamma, found, is_settled=found.partition.counts == partition.counts)
 
@@ -159,5 +159,4 @@ def _proved(problem: Problem, blocks: tuple[Block, ...], found: Solution) -> Sol
     proof = certify(whole, duals, found.centroids)
     if not GapGoal(problem.settings.tol).is_met(proof):
         return None
-    centroids = proof.partition.expand(proof.compact)
-    return Solution(centroids, duals, proof.partition, proof.objective, proof.gap, True, found.n_iter)
+    return replace(proof, converged=True, n_iter=found.n_iter)

@@ -12,9 +12,10 @@ from fusionkit._fitting.problem import Problem
 from fusionkit._path.carp import carp
 from fusionkit._path.continuation import Continuation
 from fusionkit._path.grid import fusion_start, scan
-from fusionkit._path.point import PathPoint
 from fusionkit._path.policy import for_pilot, is_premerged
 from fusionkit._path.settling import solve_point
+from fusionkit._prox.fusion import partition_by_edges, within_clusters
+from fusionkit._prox.solution import Solution
 from fusionkit._utils.types import Floats, Ints, PathMethod
 
 METHODS = get_args(PathMethod)
@@ -26,7 +27,7 @@ class SolutionPath:
 
     problem: Problem
     method: PathMethod
-    points: tuple[PathPoint, ...]
+    points: tuple[Solution, ...]
     #: A pilot solves roughly and forces merges. Its points are settled before the caller sees them.
     is_pilot: bool = False
 
@@ -46,7 +47,7 @@ class SolutionPath:
         """The labels of a clustered mode at each point."""
         return [np.asarray(point.partition.labels[mode]) for point in self.points]
 
-    def point_at(self, gamma: float) -> PathPoint:
+    def point_at(self, gamma: float) -> Solution:
         """The point at ``gamma``, reached from the one below it. On an exact path its labels are settled."""
         index = bisect_right(self.points, gamma, key=lambda point: point.gamma)
         below = self.points[index - 1] if index else None
@@ -56,18 +57,18 @@ class SolutionPath:
             return below
         return Continuation.at(self.problem, below, forced=True).move(gamma)[1]
 
-    def through(self, point: PathPoint) -> "SolutionPath":
+    def through(self, point: Solution) -> "SolutionPath":
         """This path with ``point`` on it, in place of any other at that gamma."""
         others = [other for other in self.points if other.gamma != point.gamma]
         return replace(self, points=tuple(sorted([*others, point], key=lambda path_point: path_point.gamma)))
 
     def polished(
-        self, chosen: PathPoint, on_point: Callable[[PathPoint], object] | None = None
+        self, chosen: Solution, on_point: Callable[[Solution], object] | None = None
     ) -> "SolutionPath":
         """The agglomerative path that forces a pilot's merges, settled, and through the ``chosen`` point."""
         return replace(self, points=gathered(self._settled_points(chosen), on_point), is_pilot=False)
 
-    def _settled_points(self, chosen: PathPoint) -> Iterator[PathPoint]:
+    def _settled_points(self, chosen: Solution) -> Iterator[Solution]:
         problem, points, last = self.problem, self.through(chosen).points, None
         # A pilot starts where merges do, and a path where nothing has fused.
         if not is_premerged(problem) and (start := fusion_start(problem)) < points[0].gamma:
@@ -76,16 +77,25 @@ class SolutionPath:
             if point is not chosen:
                 # A concave penalty's merges would pile up, since each one forced lets the next go further.
                 if last is not None and (problem.penalty is None or point.gamma > chosen.gamma):
-                    point = point.merged_like(last, problem.unit_blocks)
+                    point = _with_merges_of(last, point, problem)
                 point = Continuation.at(problem, point, forced=True).move(point.gamma)[1]
             yield (last := point)
+
+
+def _with_merges_of(other: Solution, point: Solution, problem: Problem) -> Solution:
+    """Return ``point`` with the merges of ``other`` added to its own, as a start for a solve."""
+    centroids, blocks = point.centroids, problem.unit_blocks
+    fused = [within_clusters(b, point.partition) | within_clusters(b, other.partition) for b in blocks]
+    partition = partition_by_edges(centroids.shape, blocks, fused)
+    means = partition.mean(centroids, np.ones((1,) * centroids.ndim))
+    return replace(point, partition=partition, cluster_centroids=means, duals=())
 
 
 def trace_path(
     problem: Problem,
     gammas: Iterable[float] | None = None,
     method: PathMethod = "exact",
-    on_point: Callable[[PathPoint], object] | None = None,
+    on_point: Callable[[Solution], object] | None = None,
 ) -> SolutionPath:
     """Solve along ``gammas``, or along an automatic grid, calling ``on_point`` after each point."""
     grid = None if gammas is None else sorted({float(gamma) for gamma in gammas})
@@ -101,8 +111,8 @@ def trace_path(
 
 
 def gathered(
-    points: Iterator[PathPoint], on_point: Callable[[PathPoint], object] | None
-) -> tuple[PathPoint, ...]:
+    points: Iterator[Solution], on_point: Callable[[Solution], object] | None
+) -> tuple[Solution, ...]:
     kept = []
     for point in points:
         kept.append(point)
@@ -111,14 +121,14 @@ def gathered(
     return tuple(kept)
 
 
-def _walk(problem: Problem, gammas: Iterable[float], *, forced: bool) -> Iterator[PathPoint]:
+def _walk(problem: Problem, gammas: Iterable[float], *, forced: bool) -> Iterator[Solution]:
     continuation = Continuation.at(problem, None, forced=forced)
     for gamma in gammas:
         continuation, point = continuation.move(gamma)
         yield point
 
 
-def _walk_to_the_end(problem: Problem) -> Iterator[PathPoint]:
+def _walk_to_the_end(problem: Problem) -> Iterator[Solution]:
     """The exact path on the grid of a quick agglomerative scan, whose forced merges may end it too soon."""
     pilot = list(scan(for_pilot(problem, is_corrected=True)))
     is_useful = problem.penalty is None and not isinstance(problem.objective, Quadratic)

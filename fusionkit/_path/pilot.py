@@ -11,12 +11,12 @@ from fusionkit._graphs.space import first_copies
 from fusionkit._graphs.tucker import denoised_slices
 from fusionkit._path.grid import diversity, scan
 from fusionkit._path.path import SolutionPath, gathered
-from fusionkit._path.point import PathPoint
 from fusionkit._path.policy import MANY_CLUSTERS, ends_on_full_solve, for_pilot, is_premerged
 from fusionkit._prox.partition import Partition
+from fusionkit._prox.solution import Solution
 from fusionkit._utils.types import Floats, Ints
 
-OnPoint = Callable[[PathPoint], object] | None
+OnPoint = Callable[[Solution], object] | None
 
 # Noise often collapses within this ratio of gammas, and then holds no level that is worth keeping.
 _ABRUPT = 1.25
@@ -57,7 +57,7 @@ def pilot_of_distinct_rows(problem: Problem, rows: Floats, on_point: OnPoint = N
     return replace(pilot, problem=problem, points=points)
 
 
-def _last_fine_labels(points: Sequence[PathPoint]) -> Ints:
+def _last_fine_labels(points: Sequence[Solution]) -> Ints:
     """The rows' labels at the last of ``points`` that has far more clusters than can be wanted."""
     partitions = [np.asarray(point.partition.labels[0]) for point in points]
     last, reach = np.arange(len(partitions[0]), dtype=np.int32), 0.0

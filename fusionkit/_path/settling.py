@@ -8,10 +8,9 @@ import numpy as np
 from fusionkit._fitting.problem import Problem
 from fusionkit._fitting.scales import ROUNDING, typical
 from fusionkit._path.continuation import Continuation, start_from
-from fusionkit._path.point import PathPoint, within_clusters
 from fusionkit._path.policy import for_labels, needs_settling, settles_whole
 from fusionkit._prox.block import Block
-from fusionkit._prox.fusion import partition_by_edges
+from fusionkit._prox.fusion import partition_by_edges, within_clusters
 from fusionkit._prox.problem import Duals
 from fusionkit._prox.solution import Solution
 from fusionkit._utils.types import Floats, Mask
@@ -21,14 +20,14 @@ from fusionkit._utils.types import Floats, Mask
 _ROOM = 0.3
 
 
-def solve_point(problem: Problem, gamma: float, near: PathPoint | None = None) -> PathPoint:
+def solve_point(problem: Problem, gamma: float, near: Solution | None = None) -> Solution:
     """The point at ``gamma`` with no merge forced. ``near`` is a start, which a concave penalty ignores."""
     continuation = Continuation.at(problem, near if problem.penalty is None else None, forced=False)
     solution = continuation.problem.solve_convex(gamma, continuation.solution)
     return continuation.basis.leave(finished(continuation.problem, gamma, solution))
 
 
-def finished(problem: Problem, gamma: float, solution: Solution, *, is_settled: bool = False) -> PathPoint:
+def finished(problem: Problem, gamma: float, solution: Solution, *, is_settled: bool = False) -> Solution:
     """The point of a convex ``solution``, after settling its labels and applying any concave penalty."""
     is_close = solution.gap == 0 or (
         problem.duality is not None
@@ -37,19 +36,19 @@ def finished(problem: Problem, gamma: float, solution: Solution, *, is_settled: 
     has_steps_left = solution.n_iter < (problem.settings.max_iter or math.inf)
     if solution.converged and has_steps_left and not (is_close or is_settled) and needs_settling(problem):
         solution = _settled(problem, gamma, solution)
-    point = PathPoint.of(gamma, problem.lla(solution, gamma))
+    point = problem.lla(solution, gamma).on_path(gamma)
     if problem.duality is not None and problem.penalty is None:
         point = replace(point, duals=tuple(map(np.asarray, solution.duals)))
     return point
 
 
-def dual_point(problem: Problem, point: PathPoint) -> Duals:
+def dual_point(problem: Problem, point: Solution) -> Duals:
     """The duals behind the gap of ``point``, or if it has not kept them, those of a solve from it."""
-    if point.duals is not None:
-        return point.duals
+    if point.duals:
+        return tuple(map(np.asarray, point.duals))
     if math.isnan(point.gap):
         raise ValueError("This fit has no duality gap, and so no dual point. Its summary() says why.")
-    warm = start_from(point.partition.expand(point.centroids), problem, point.partition)
+    warm = start_from(point.centroids, problem, point.partition)
     return tuple(map(np.asarray, problem.solve_convex(point.gamma, warm).duals))
 
 
@@ -66,7 +65,7 @@ def _settled(problem: Problem, gamma: float, solution: Solution) -> Solution:
         for block, dual in zip(blocks, solution.duals, strict=True)
     ]
     groups = partition_by_edges(solution.centroids.shape, blocks, firm)
-    coarse, start = problem.contract(replace(solution, partition=groups))
+    coarse, start = problem.contract(solution.moved_to(solution.centroids, groups))
     close = for_labels(coarse).solve_convex(gamma, start, start.duals)
     gain, rounding = solution.objective - close.objective, ROUNDING * abs(solution.objective)
     if not gain >= -rounding:  # it was cut short
@@ -76,7 +75,7 @@ def _settled(problem: Problem, gamma: float, solution: Solution) -> Solution:
     return replace(
         solution,
         duals=close.duals if is_closer and problem.duality else solution.duals,
-        centroids=groups.expand(close.centroids),
+        cluster_centroids=close.cluster_centroids,
         partition=groups.then(close.partition),
         objective=close.objective,
         gap=close.gap if is_closer else gap,

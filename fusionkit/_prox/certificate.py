@@ -5,23 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from fusionkit._prox.fusion import average_fused
-from fusionkit._prox.partition import Partition
 from fusionkit._prox.problem import Duals, ProxProblem
+from fusionkit._prox.solution import Solution
 from fusionkit._utils.types import Floats
 
 _ROUNDING = 2 * np.finfo(np.float64).eps
 _LOSS_MULTIPLE = 10.0
-
-
-@dataclass(frozen=True, eq=False)
-class Certificate:
-    """A fused primal point, as one slice per cluster, and its gap to feasible duals."""
-
-    compact: Floats
-    partition: Partition
-    loss: float
-    objective: float
-    gap: float
 
 
 @dataclass(frozen=True)
@@ -31,7 +20,7 @@ class GapGoal:
     tol: float
     absolute: float | None = None
 
-    def gap(self, certificate: Certificate) -> float:
+    def gap(self, certificate: Solution) -> float:
         """The largest gap that meets the goal."""
         return self.gap_for(certificate.loss, certificate.objective)
 
@@ -45,7 +34,7 @@ class GapGoal:
             return self.absolute
         return self.tol * min(objective, _LOSS_MULTIPLE * loss)
 
-    def is_met(self, certificate: Certificate) -> bool:
+    def is_met(self, certificate: Solution) -> bool:
         """Whether the solve may stop."""
         return certificate.gap <= self.gap(certificate)
 
@@ -57,7 +46,7 @@ def node_gap(problem: ProxProblem, centroids: Floats, stationary: Floats) -> flo
     return problem.half_square(residual)
 
 
-def certify(problem: ProxProblem, duals: Duals, point: Floats | None = None) -> Certificate:
+def certify(problem: ProxProblem, duals: Duals, point: Floats | None = None) -> Solution:
     """Fuse ``point`` (by default the duals' own) and measure its gap as a sum of non-negative terms."""
     stationary = problem.primal(duals)
     compact, partition = average_fused(problem, stationary if point is None else point, duals)
@@ -68,4 +57,4 @@ def certify(problem: ProxProblem, duals: Duals, point: Floats | None = None) -> 
         penalty += float(penalties.sum())
         gap += block.slack(centroids, dual, penalties)
     loss = problem.loss(centroids)
-    return Certificate(compact, partition, loss, loss + penalty, gap)
+    return Solution(compact, duals, partition, loss + penalty, gap, loss=loss)

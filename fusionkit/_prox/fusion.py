@@ -3,6 +3,7 @@
 import numpy as np
 
 from fusionkit._prox.block import Block, fold, unfold
+from fusionkit._prox.kernels.edges import cut_edges
 from fusionkit._prox.partition import Partition
 from fusionkit._prox.problem import Duals, ProxProblem
 from fusionkit._utils.types import Floats, Ints, Mask
@@ -88,3 +89,10 @@ def _pin(compact: Floats, partition: Partition, block: Block, edges: Ints, shape
     rows = unfold(compact, block.mode).copy()
     rows[slices] = block.anchors[edges[:, 1] - shape[block.mode], None]
     return fold(rows, block.mode, compact.shape)
+
+
+def within_clusters(block: Block, partition: Partition) -> Mask:
+    """Return which of the block's edges join two slices of one cluster."""
+    if block.anchors is not None:
+        return np.zeros(len(block.edges), bool)
+    return np.logical_not(cut_edges(np.asarray(partition.labels[block.mode]), block.edges))

@@ -74,7 +74,8 @@ class Partition:
 
     def expand(self, compact: Floats) -> Floats:
         """Give every entry the value of its cell."""
-        for mode, labels, _ in self._merged:
+        for mode, labels, count in self._merged:
+            assert compact.shape[mode] == count, "expand takes one slice for each cluster"
             compact = np.take(compact, labels, axis=mode)
         return compact
 

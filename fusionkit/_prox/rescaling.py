@@ -3,7 +3,7 @@
 import numpy as np
 
 from fusionkit._prox.backends.dispatch import Plan, solve
-from fusionkit._prox.certificate import Certificate, GapGoal
+from fusionkit._prox.certificate import GapGoal
 from fusionkit._prox.problem import Duals, ProxProblem, Units
 from fusionkit._prox.settings import Settings
 from fusionkit._prox.solution import Solution
@@ -38,10 +38,10 @@ def solve_rescaled(
 
 
 def _in_callers_units(
-    certificate: Certificate, problem: ProxProblem, given: ProxProblem, units: Units
+    certificate: Solution, problem: ProxProblem, given: ProxProblem, units: Units
 ) -> Floats:
     """The centroids, free of the units' rounding where an entry has not moved or sits on an anchor."""
-    compact, partition = certificate.compact, certificate.partition
+    compact, partition = certificate.cluster_centroids, certificate.partition
     unmoved = compact == partition.take(problem.target)
     centroids = compact * units.length + units.origin
     if unmoved.any():
@@ -53,4 +53,4 @@ def _in_callers_units(
             labels = partition.labels[before.mode]
             slices = pinned[:, 0] if labels is None else labels[pinned[:, 0]]
             np.moveaxis(centroids, before.mode, -1)[..., slices] = values
-    return partition.expand(centroids)
+    return centroids

@@ -10,11 +10,11 @@ from fusionkit._fitting.objective import Objective
 from fusionkit._fitting.problem import Problem
 from fusionkit._graphs.graph import Graph
 from fusionkit._path.path import METHODS, SolutionPath
-from fusionkit._path.point import PathPoint
 from fusionkit._path.tree import ClusterTree
 from fusionkit._prox.block import Block
 from fusionkit._prox.partition import Partition
 from fusionkit._prox.settings import Settings
+from fusionkit._prox.solution import Solution
 from fusionkit._results.results import Fit, Path
 from fusionkit._results.saving.archive import File, describe_file, read_archive
 from fusionkit._results.saving.parts import (
@@ -291,12 +291,13 @@ def _compact(saved: Json, partition: Partition, shape: Shape) -> Floats:
     return _array(saved, counts, "centroids")
 
 
-def _point(saved: JsonObject, shape: Shape, problem: Problem) -> PathPoint:
+def _point(saved: JsonObject, shape: Shape, problem: Problem) -> Solution:
     partition = _partition(saved["labels"], shape, problem)
-    return PathPoint(
+    return Solution(
         gamma=float(saved["gamma"]),
         partition=partition,
-        centroids=_compact(saved["centroids"], partition, shape),
+        cluster_centroids=_compact(saved["centroids"], partition, shape),
+        duals=(),
         objective=float(saved["objective"]),
         gap=float(saved["gap"]),
         converged=saved["converged"],

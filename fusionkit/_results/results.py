@@ -11,10 +11,10 @@ import numpy as np
 from fusionkit._fitting.problem import Problem
 from fusionkit._path.path import SolutionPath, trace_path
 from fusionkit._path.pilot import joint_pilot
-from fusionkit._path.point import PathPoint
 from fusionkit._path.policy import default_method
 from fusionkit._path.settling import dual_point
 from fusionkit._prox.partition import Partition
+from fusionkit._prox.solution import Solution
 from fusionkit._results.adjustments import warn_of_confounding
 from fusionkit._results.base import ByMode, Result
 from fusionkit._results.frames import any_by_column, frozen, like_centers, like_input, like_slices
@@ -310,7 +310,7 @@ class Fit(Result):
         return self._path.problem
 
     @property
-    def _point(self) -> PathPoint:
+    def _point(self) -> Solution:
         return self._cut.point
 
     @property
@@ -324,7 +324,7 @@ class Fit(Result):
 
     @cached_property
     def _full_centroids(self) -> Floats:
-        return self._spec.layout.to_caller(self._point.partition.expand(self._point.centroids))
+        return self._spec.layout.to_caller(self._point.centroids)
 
     @cached_property
     def _full_centers(self) -> Floats:
@@ -485,7 +485,7 @@ class Path(Result):
         return path_as_tree(self._spec, self._path)
 
 
-def _warn_of_misses(points: Sequence[PathPoint], problem: Problem) -> None:
+def _warn_of_misses(points: Sequence[Solution], problem: Problem) -> None:
     misses = [point for point in points if not point.converged]
     if misses:
         others = len({point.gamma for point in misses}) - 1

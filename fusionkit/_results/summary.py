@@ -8,8 +8,8 @@ import numpy as np
 
 from fusionkit._fitting.problem import Problem
 from fusionkit._path.path import SolutionPath
-from fusionkit._path.point import PathPoint
 from fusionkit._path.policy import is_premerged
+from fusionkit._prox.solution import Solution
 from fusionkit._results.adjustments import effect_facts, mirror_notes
 from fusionkit._results.linkage import has_splits
 from fusionkit._results.text import Summary, TextTable
@@ -168,7 +168,7 @@ def convergence_notes(cut: Cut) -> list[str]:
     return notes
 
 
-def _convergence_notes(path: SolutionPath, point: PathPoint, points: tuple[PathPoint, ...]) -> list[str]:
+def _convergence_notes(path: SolutionPath, point: Solution, points: tuple[Solution, ...]) -> list[str]:
     tol = f"{path.problem.settings.tol:g}"
     if point.forced and path.method == "carp":
         basis = "nothing that is checked: CARP takes one pass per gamma, and only approximates the minimiser."

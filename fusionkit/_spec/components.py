@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from fusionkit._path.point import PathPoint
 from fusionkit._path.settling import solve_point
 from fusionkit._prox.partition import Partition
+from fusionkit._prox.solution import Solution
 from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._spec.of_loss import subset
 from fusionkit._spec.options import Options
@@ -21,7 +21,7 @@ _MOST_BATCHES = 16
 _SMALLEST_BATCH = 20_000
 
 
-def solve_by_components(spec: ModelSpec, gamma: float, options: Options) -> PathPoint:
+def solve_by_components(spec: ModelSpec, gamma: float, options: Options) -> Solution:
     """The point at ``gamma``: from batches of components where the objective splits, else from one solve."""
     batches = component_batches(spec)
     if len(batches) == 1 or options.n_shards is not None:
@@ -59,17 +59,18 @@ def _splits_by_row(loss: BaseLoss | None) -> bool:
     return isinstance(loss, Loss | Multinomial | RowSlack)
 
 
-def _joined(points: Sequence[PathPoint], batches: Sequence[Ints]) -> PathPoint:
+def _joined(points: Sequence[Solution], batches: Sequence[Ints]) -> Solution:
     """One point from those of the batches, with clusters numbered by their first row."""
     labels, offset = np.empty(sum(map(len, batches)), np.int32), 0
     for point, rows in zip(points, batches, strict=True):
         labels[rows] = offset + np.asarray(point.partition.labels[0])
-        offset += len(point.centroids)
+        offset += len(point.cluster_centroids)
     order = np.argsort(np.unique(labels, return_index=True)[1])
-    return PathPoint(
+    return Solution(
         gamma=points[0].gamma,
         partition=Partition((np.argsort(order).astype(np.int32)[labels], *points[0].partition.labels[1:])),
-        centroids=np.concatenate([point.centroids for point in points])[order],
+        duals=(),
+        cluster_centroids=np.concatenate([point.cluster_centroids for point in points])[order],
         objective=sum(point.objective for point in points),
         gap=sum(point.gap for point in points),
         converged=all(point.converged for point in points),

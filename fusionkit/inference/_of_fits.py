@@ -119,4 +119,4 @@ def degrees_of_freedom(fit: Fit) -> float:
     problem, point = fit._path.problem, fit._point
     if not problem.objective.smooth:
         raise ValueError(f"Degrees of freedom need a smooth loss, and {fit._spec.loss_name} has kinks.")
-    return freedom.degrees_of_freedom(problem, point.gamma, point.partition, point.centroids)
+    return freedom.degrees_of_freedom(problem, point.gamma, point.partition, point.cluster_centroids)

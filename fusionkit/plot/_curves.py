@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
-from fusionkit._path.point import PathPoint
+from fusionkit._prox.solution import Solution
 from fusionkit._results.results import Path
 from fusionkit._utils.data import mode_noun
 from fusionkit._utils.types import Floats, Ints, Mask
@@ -181,7 +181,7 @@ def coefficient_paths(result: ResultLike, column: int | str = 0, *, ax: Axes | N
     return _finish(ax, result, gammas, title)
 
 
-def _finite_points(result: ResultLike) -> tuple[Path, Floats, list[PathPoint]]:
+def _finite_points(result: ResultLike) -> tuple[Path, Floats, list[Solution]]:
     path = as_path(result)
     points = [point for point in path._path.points if np.isfinite(point.gamma)]
     if not points:

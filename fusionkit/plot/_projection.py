@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib.axes import Axes
 
-from fusionkit._path.point import PathPoint
 from fusionkit._prox.block import unfold
+from fusionkit._prox.solution import Solution
 from fusionkit._results.results import Fit, Path
 from fusionkit._utils.types import Floats
 from fusionkit.plot._reading import names_of
@@ -53,13 +53,13 @@ class Plane:
             ax.set_yticks([])
 
 
-def slices_at(point: PathPoint, mode: int) -> Floats:
+def slices_at(point: Solution, mode: int) -> Floats:
     """The centroid of each working slice."""
-    return unfold(point.partition.expand(point.centroids), mode)
+    return unfold(point.centroids, mode)
 
 
 def plane_of(
-    result: Fit | Path, mode: int, point: PathPoint, *, for_centroids: bool = False
+    result: Fit | Path, mode: int, point: Solution, *, for_centroids: bool = False
 ) -> tuple[Plane, Floats]:
     """A plane for the working slices of ``mode``, and their places on it. ``point`` fills their holes."""
     spec, centroids = result._spec, slices_at(point, mode)

@@ -88,7 +88,7 @@ def _less_effects(result: Fit | Path, values: CellValues) -> Floats:
     """The data, fitted values or centroids as they were clustered, in the caller's shape."""
     spec, array = result._spec, result._spec.values
     if isinstance(result, Fit) and values == "centroids":
-        array = result._point.partition.expand(result._point.centroids)
+        array = result._point.centroids
     else:
         if isinstance(result, Fit) and values == "fitted":
             array = result._partition.expand(result._centers) if result._fitted is None else result._fitted

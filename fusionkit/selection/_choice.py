@@ -8,8 +8,8 @@ import numpy as np
 
 from fusionkit._graphs.space import distinct_rows
 from fusionkit._path.path import SolutionPath
-from fusionkit._path.point import PathPoint
 from fusionkit._prox.block import unfold
+from fusionkit._prox.solution import Solution
 from fusionkit._spec.components import solve_by_components
 from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._spec.options import Options
@@ -56,7 +56,7 @@ def choose(spec: ModelSpec, options: Options, selector: Rule | None = None) -> C
     return solved_cut(spec, trees, found)
 
 
-def cut_at_gamma(spec: ModelSpec, path: SolutionPath, point: PathPoint, least_size: int | None) -> Cut:
+def cut_at_gamma(spec: ModelSpec, path: SolutionPath, point: Solution, least_size: int | None) -> Cut:
     """At the caller's gamma, the fused partition as it is, unless a least size is asked for."""
     cut = replace(fused_cut(spec, path, point, least_size), searched=False)
     if len(spec.modes) == 1 or (spec.layout.effects is None and path.problem is spec.problem):

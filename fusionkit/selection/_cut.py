@@ -9,12 +9,12 @@ from scipy.sparse.csgraph import dijkstra
 
 from fusionkit._path.holding import solve_adapted, solve_on_path
 from fusionkit._path.path import SolutionPath
-from fusionkit._path.point import PathPoint
 from fusionkit._path.policy import default_method
 from fusionkit._path.tree import ROUNDING, ClusterTree
 from fusionkit._prox.block import unfold
 from fusionkit._prox.kernels.edges import cut_edges
 from fusionkit._prox.partition import Partition
+from fusionkit._prox.solution import Solution
 from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._spec.nearest import nearest_rows
 from fusionkit._spec.views import ModeView
@@ -29,7 +29,7 @@ class Cut:
     """A partition, and the point of a path that goes with it. Tuples have one entry per mode, or None."""
 
     path: SolutionPath
-    point: PathPoint
+    point: Solution
     #: The labels, which are the point's own unless small clusters have joined others, and the outliers.
     labels: tuple[Ints | None, ...]
     outliers: tuple[Mask | None, ...]
@@ -45,7 +45,7 @@ class Cut:
 
     def average_centroids(self) -> Floats:
         """The mean of the centroids in each cell."""
-        centroids = self.point.partition.expand(self.point.centroids)
+        centroids = self.point.centroids
         return self.partition.mean(centroids, np.ones((1,) * centroids.ndim))
 
     def selected_features(self) -> Mask | None:
@@ -53,7 +53,10 @@ class Cut:
         block = self.path.problem.sparsity
         if block is None or block.anchors is None:
             return None
-        labels, slices = self.point.partition.labels[block.mode], unfold(self.point.centroids, block.mode)
+        labels, slices = (
+            self.point.partition.labels[block.mode],
+            unfold(self.point.cluster_centroids, block.mode),
+        )
         return (slices[slice(None) if labels is None else labels] != block.anchors[:, None]).any(axis=1)
 
 
@@ -72,9 +75,7 @@ def rough_cut(spec: ModelSpec, trees: Trees, counts: Sequence[int]) -> Cut:
         point = path.points[max(int(np.searchsorted(path.gammas, gamma)) - 1, 0)]
     else:
         path, start = SolutionPath(spec.problem, "exact", ()), spec.problem.objective.start()
-        point = PathPoint(
-            gamma, Partition((None,) * start.ndim), start, np.nan, np.nan, False, 0, forced=True
-        )
+        point = Solution(start, (), Partition((None,) * start.ndim), gamma=gamma, forced=True)
     return Cut(path, point, tuple(labels), tuple(outliers))
 
 
@@ -116,7 +117,7 @@ def _is_same(first: Partition, second: Partition) -> bool:
     return first.counts == second.counts and all(map(np.array_equal, first.labels, second.labels))  # type: ignore[arg-type]
 
 
-def fused_cut(spec: ModelSpec, path: SolutionPath, point: PathPoint, least_size: float | None = None) -> Cut:
+def fused_cut(spec: ModelSpec, path: SolutionPath, point: Solution, least_size: float | None = None) -> Cut:
     """The fused partition of ``point``, in which the members of clusters under ``least_size`` join others."""
     labels = list(point.partition.labels)
     outliers = [None if fused is None else np.zeros(len(fused), bool) for fused in labels]

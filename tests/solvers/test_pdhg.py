@@ -79,7 +79,7 @@ def test_a_polished_point_has_the_gap_that_it_claims(norm, firm, monkeypatch):
     backend = sieving.Polished(problem, problem.zero_duals(), Pdhg, goal)
     found, _ = run(backend, goal, 10_000)
 
-    U, duals = found.partition.expand(found.compact), backend.feasible_duals()
+    U, duals = found.centroids, backend.feasible_duals()
     primal = problem.loss(U) + sum(block.penalty(U) for block in blocks)
     dual = 5 + np.sum(problem.flow(duals) * X) - np.sum(problem.flow(duals) ** 2) / 2
     assert backend._polished_at and goal.is_met(found)

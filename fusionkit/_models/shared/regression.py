@@ -287,7 +287,7 @@ class FusionRegression(RegressorMixin, FusionModel):
         # A chosen gamma shrinks too much, so the refit is reported.
         fused = cut.partition.expand(refit.per_unit)
         if self.gamma is not None:
-            fused = formulation.reported(cut.point.partition.expand(cut.point.centroids))
+            fused = formulation.reported(cut.point.centroids)
         formulation.adopt(np.asarray(cut.labels[0], np.intp), refit, fused)
         self._refit_rows = (
             refit_rows if refit_rows.weights.all() else refit_rows.take(np.flatnonzero(refit_rows.weights))

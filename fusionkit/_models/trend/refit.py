@@ -120,7 +120,7 @@ def refit_on_line(
     start = min(coefficients - middle, loss.start(), key=loss.value)
     found = Problem(loss.linear_loss(start), (), None, settings).solve_convex(0.0)
     is_knot = np.isin(np.arange(len(is_knot)) + shift, knots)
-    return replace(found, centroids=basis @ found.centroids + middle), is_knot
+    return replace(found, cluster_centroids=basis @ found.centroids + middle), is_knot
 
 
 def _least_squares(basis: sparse.csr_array, targets: Floats, masses: Floats) -> Floats:

@@ -11,11 +11,12 @@ import math
 import numpy as np
 
 from fusionkit._prox.backends.base import Backend
-from fusionkit._prox.certificate import Certificate, certify
+from fusionkit._prox.certificate import certify
 from fusionkit._prox.kernels.balls import split_step
 from fusionkit._prox.linalg.solvers import conjugate_gradients, is_cheap_to_factor
 from fusionkit._prox.linalg.system import EdgeCurvature, System
 from fusionkit._prox.problem import Duals, ProxProblem
+from fusionkit._prox.solution import Solution
 from fusionkit._utils.types import Floats
 
 _RELAXATION = 1.8
@@ -66,7 +67,7 @@ class Admm(Backend):
     def feasible_duals(self) -> Duals:
         return self._duals
 
-    def certify(self) -> Certificate:
+    def certify(self) -> Solution:
         return certify(self.problem, self._duals, self.point)
 
     def advance(self, limit: int) -> int:

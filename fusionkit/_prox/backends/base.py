@@ -5,8 +5,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import ClassVar
 
-from fusionkit._prox.certificate import Certificate, GapGoal, certify
+from fusionkit._prox.certificate import GapGoal, certify
 from fusionkit._prox.problem import Duals, ProxProblem
+from fusionkit._prox.solution import Solution
 
 #: About the least relative gap that single precision reaches.
 SINGLE_TOL = 5e-9
@@ -37,7 +38,7 @@ class Backend(ABC):
     def advance(self, limit: int) -> int:
         """Run at least one and at most ``limit`` iterations, and return their number."""
 
-    def certify(self) -> Certificate:
+    def certify(self) -> Solution:
         """The certificate of the current iterate."""
         return certify(self.problem, self.feasible_duals())
 
@@ -46,7 +47,7 @@ class Backend(ABC):
         """The iterations without progress that are no sign of a stall."""
         return 20 * self.stride
 
-    def is_spent(self, certificate: Certificate, wanted_gap: float) -> bool:
+    def is_spent(self, certificate: Solution, wanted_gap: float) -> bool:
         """Whether rounding keeps this back end from that gap."""
         if not self.is_single:
             return False
@@ -88,7 +89,7 @@ class Wrapper(Backend):
         self._age += limit
         return self._backend.advance(limit)
 
-    def certify(self) -> Certificate:
+    def certify(self) -> Solution:
         return self._backend.certify()
 
     @property
@@ -105,7 +106,7 @@ class Wrapper(Backend):
         return self._backend.next_stride(n_iter, forecast)
 
 
-def run(backend: Backend, goal: GapGoal, limit: int, *, patient: bool = True) -> tuple[Certificate, int]:
+def run(backend: Backend, goal: GapGoal, limit: int, *, patient: bool = True) -> tuple[Solution, int]:
     """Iterate until the goal is met or the iterations run out; unless ``patient``, also until a stall."""
     n_iter, stride, previous_gap = 0, backend.stride, 0.0
     halved_at, halved_gap = 0, math.inf

@@ -23,11 +23,12 @@ from fusionkit._prox.backends.sdca import Sdca
 from fusionkit._prox.backends.sieving import Polished, Sieved, SievedForest
 from fusionkit._prox.backends.ssnal import Ssnal
 from fusionkit._prox.backends.trees import TreeProgram, is_like_forest
-from fusionkit._prox.certificate import Certificate, GapGoal, certify
+from fusionkit._prox.certificate import GapGoal, certify
 from fusionkit._prox.linalg.solvers import is_cheap_to_factor
 from fusionkit._prox.matrix_block import MatrixBlock
 from fusionkit._prox.problem import Duals, ProxProblem
 from fusionkit._prox.settings import Settings
+from fusionkit._prox.solution import Solution
 from fusionkit._utils.types import Solver
 
 # AMA's iterations grow with the diameter of a cluster and Newton's do not, so after these it may take over.
@@ -43,7 +44,7 @@ Plan = Callable[[ProxProblem, GapGoal, Solver], Iterator[Stage]]
 
 def solve(
     problem: ProxProblem, duals: Duals, goal: GapGoal, settings: Settings, plan: Plan
-) -> tuple[Certificate, Duals, int]:
+) -> tuple[Solution, Duals, int]:
     """The certificate, its duals and the iteration count, from ``duals``, which are left unchanged."""
     if not any(block.radii.any() for block in problem.blocks):
         duals = problem.zero_duals()
@@ -68,14 +69,18 @@ def _is_norm_inf_in_plane(problem: ProxProblem) -> bool:
 
 def _solve_turned(
     problem: ProxProblem, duals: Duals, goal: GapGoal, settings: Settings, plan: Plan
-) -> tuple[Certificate, Duals, int]:
+) -> tuple[Solution, Duals, int]:
     """In the plane, norm inf is norm 1 turned by 45 degrees, whose ties are far easier to find."""
     turn, block = np.array([[1.0, 1.0], [1.0, -1.0]]), replace(problem.blocks[0], norm=1)
     turned = ProxProblem(problem.target @ (turn / 2), 2 * problem.weights, (block,), problem.constant)
     found, (dual,), n_iter = solve(turned, (duals[0] @ turn,), goal, settings, plan)
     # Only the move is turned back, so that a row which has not moved returns to the last bit.
-    moves = (found.compact - found.partition.take(turned.target)) @ turn
-    return replace(found, compact=found.partition.take(problem.target) + moves), (dual @ (turn / 2),), n_iter
+    moves = (found.cluster_centroids - found.partition.take(turned.target)) @ turn
+    return (
+        replace(found, cluster_centroids=found.partition.take(problem.target) + moves),
+        (dual @ (turn / 2),),
+        n_iter,
+    )
 
 
 def cpu_stages(problem: ProxProblem, goal: GapGoal, solver: Solver) -> Iterator[Stage]:

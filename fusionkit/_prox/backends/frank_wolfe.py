@@ -11,9 +11,9 @@ References
 import numpy as np
 
 from fusionkit._prox.backends.base import Backend
-from fusionkit._prox.certificate import Certificate
 from fusionkit._prox.kernels.frank_wolfe import add_vertices, correct
 from fusionkit._prox.problem import Duals, ProxProblem
+from fusionkit._prox.solution import Solution
 
 _SWEEPS = 10  # for each new vertex
 _SAMPLE = 1000  # edges
@@ -59,5 +59,5 @@ class FrankWolfe(Backend):
     def review(self, gap: float, wanted_gap: float, forecast: float) -> None:
         self._is_slow = self.max_iter < forecast < np.inf
 
-    def is_spent(self, certificate: Certificate, wanted_gap: float) -> bool:
+    def is_spent(self, certificate: Solution, wanted_gap: float) -> bool:
         return self._is_slow

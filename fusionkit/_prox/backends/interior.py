@@ -8,10 +8,11 @@ import numpy as np
 
 from fusionkit._prox.backends.base import Backend
 from fusionkit._prox.backends.central_path import CentralPath
-from fusionkit._prox.certificate import Certificate, GapGoal, certify
+from fusionkit._prox.certificate import GapGoal, certify
 from fusionkit._prox.linalg.saddle import Saddle
 from fusionkit._prox.matrix_block import MatrixBlock
 from fusionkit._prox.problem import Duals, ProxProblem
+from fusionkit._prox.solution import Solution
 from fusionkit._utils.types import Floats
 
 #: Of the wanted gap. The last steps each gain a digit or two, and the knots are read from them.
@@ -46,7 +47,7 @@ class InteriorPoint(Backend):
     def feasible_duals(self) -> Duals:
         return self._duals
 
-    def is_spent(self, certificate: Certificate, wanted_gap: float) -> bool:
+    def is_spent(self, certificate: Solution, wanted_gap: float) -> bool:
         return self._is_spent
 
     @property
@@ -80,7 +81,7 @@ class InteriorPoint(Backend):
             self._is_spent = True
         return max(done, 1)
 
-    def certify(self) -> Certificate:
+    def certify(self) -> Solution:
         """The best so far. The duals of an interior point are feasible, but no difference of it is zero."""
         if not self._best.gap > 0:
             return self._best

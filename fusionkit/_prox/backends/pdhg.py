@@ -20,7 +20,7 @@ import numpy as np
 from fusionkit._prox.backends.base import Backend
 from fusionkit._prox.backends.layout import KernelLayout
 from fusionkit._prox.block import Block, fold, unfold
-from fusionkit._prox.certificate import Certificate, node_gap
+from fusionkit._prox.certificate import node_gap
 from fusionkit._prox.fusion import CONTACT, SURFACE, UNDERFLOW, fuse_slices, slice_length
 from fusionkit._prox.kernels.components import average_entries, label_components
 from fusionkit._prox.kernels.rows import (
@@ -35,6 +35,7 @@ from fusionkit._prox.kernels.rows import (
 from fusionkit._prox.kernels.simd import aligned_zeros
 from fusionkit._prox.partition import Partition
 from fusionkit._prox.problem import Duals, ProxProblem
+from fusionkit._prox.solution import Solution
 from fusionkit._utils.types import Floats, Ints
 
 # alpha / (1 - alpha) is the damping over the age.
@@ -156,7 +157,7 @@ class Pdhg(Backend):
             edges.read()
         self._is_read = True
 
-    def certify(self) -> Certificate:
+    def certify(self) -> Solution:
         self._read()
         problem, shape, first = self.problem, self.problem.shape, self._layout.first
         moves = self._layout.moves[:, : first.width(shape)]
@@ -176,7 +177,7 @@ class Pdhg(Backend):
             penalty, gap = penalty + own_penalty, gap + slack
         gap += node_gap(problem, centroids, problem.target - flow / problem.weights)
         loss = problem.loss(centroids)
-        return Certificate(compact, partition, loss, loss + penalty, gap)
+        return Solution(compact, (), partition, loss + penalty, gap, loss=loss)
 
 
 def _cluster_rows(edges: _Edges, compact: Floats, partition: Partition) -> tuple[Floats, Ints]:
@@ -212,7 +213,7 @@ class RowPdhg(Pdhg):
         self._contact = CONTACT * slice_length(edges.block, problem.shape)
         self._contact /= math.sqrt(given.mean() * problem.target.size / 2)
 
-    def certify(self) -> Certificate:
+    def certify(self) -> Solution:
         self._read()
         (edges,), problem, point, weights = self._edges, self.problem, self._point, self._weights
         moved = problem.constant + add_moves(self._target, weights, self._layout.moves, point, edges.simd)
@@ -228,4 +229,4 @@ class RowPdhg(Pdhg):
         penalty, slack = edges.terms(means, labels)
         loss += problem.constant
         compact = means[:, : edges.width].reshape(len(means), *problem.shape[1:])
-        return Certificate(compact, partition, loss, loss + penalty, distance + slack)
+        return Solution(compact, (), partition, loss + penalty, distance + slack, loss=loss)

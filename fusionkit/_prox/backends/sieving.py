@@ -19,13 +19,14 @@ import numpy as np
 
 from fusionkit._prox.backends.base import Maker, Wrapper, run
 from fusionkit._prox.block import Block
-from fusionkit._prox.certificate import Certificate, GapGoal
+from fusionkit._prox.certificate import GapGoal
 from fusionkit._prox.contraction import BlockContraction, contract_quadratic
 from fusionkit._prox.fusion import partition_by_edges
 from fusionkit._prox.kernels.components import aggregate, label_components
 from fusionkit._prox.linalg.forest import Forest
 from fusionkit._prox.partition import Partition
 from fusionkit._prox.problem import Duals, ProxProblem
+from fusionkit._prox.solution import Solution
 from fusionkit._utils.types import Floats, Ints, Mask
 
 _FIRM = 0.9  # of its radius: an edge with less flow is unlikely to split
@@ -155,9 +156,9 @@ class Polished(Wrapper):
     def __init__(self, problem: ProxProblem, duals: Duals, make: Maker, goal: GapGoal) -> None:
         super().__init__(problem, duals, make)
         self._goal, self._polished_at, self._last = goal, 0, (0.0, 0)
-        self._best: Certificate | None = None
+        self._best: Solution | None = None
 
-    def certify(self) -> Certificate:
+    def certify(self) -> Solution:
         latest = self._backend.certify()
         certificate = self._better(latest)
         gap, wanted = certificate.gap, self._goal.gap(certificate)
@@ -169,14 +170,14 @@ class Polished(Wrapper):
                 return self._better(latest)
         return certificate
 
-    def _better(self, latest: Certificate) -> Certificate:
+    def _better(self, latest: Solution) -> Solution:
         """The gap falls as far as the objective does, unless rounding could explain that."""
         if self._best is None:
             return latest
         gain = latest.objective - self._best.objective - _ROUNDING * latest.objective
         return replace(self._best, gap=latest.gap - gain) if 0 < gain < latest.gap else latest
 
-    def _polish(self, gap: float) -> Certificate | None:
+    def _polish(self, gap: float) -> Solution | None:
         problem, duals = self.problem, self.feasible_duals()
         firm = [_is_firm(block, dual, _FIRM) for block, dual in zip(problem.blocks, duals, strict=True)]
         groups = partition_by_edges(problem.shape, problem.blocks, firm)

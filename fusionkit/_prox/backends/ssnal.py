@@ -11,10 +11,11 @@ import numpy as np
 
 from fusionkit._prox.backends.base import Backend, Maker
 from fusionkit._prox.block import Block
-from fusionkit._prox.certificate import Certificate, certify
+from fusionkit._prox.certificate import certify
 from fusionkit._prox.linalg.solvers import conjugate_gradients
 from fusionkit._prox.linalg.system import EdgeCurvature, System
 from fusionkit._prox.problem import Duals, ProxProblem
+from fusionkit._prox.solution import Solution
 from fusionkit._utils.types import Floats
 
 _SIGMA_GROWTH = 2.0
@@ -44,7 +45,7 @@ class Ssnal(Backend):
     def feasible_duals(self) -> Duals:
         return self._duals
 
-    def certify(self) -> Certificate:
+    def certify(self) -> Solution:
         return certify(self.problem, self._duals, self._point)
 
     def next_stride(self, n_iter: int, forecast: float) -> int:

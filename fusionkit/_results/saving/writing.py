@@ -3,7 +3,7 @@
 from fusionkit._fitting.loss_objective import loss_objective
 from fusionkit._fitting.problem import Problem
 from fusionkit._path.path import SolutionPath
-from fusionkit._path.point import PathPoint
+from fusionkit._prox.solution import Solution
 from fusionkit._results.saving.parts import encode_loss, encode_penalty
 from fusionkit._spec.effects import Effects
 from fusionkit._spec.layout import Layout
@@ -35,7 +35,7 @@ def fit_as_tree(
     return {"kind": "fit", **_shared(spec, path, cut.point), "fit": fit}
 
 
-def _shared(spec: ModelSpec, path: SolutionPath, point: PathPoint) -> JsonObject:
+def _shared(spec: ModelSpec, path: SolutionPath, point: Solution) -> JsonObject:
     return {
         "data": _data(spec.layout),
         "model": spec.as_saved or _model(spec, point),
@@ -72,7 +72,7 @@ def _effects(effects: Effects) -> JsonObject:
     return {name.lstrip("_"): part for name, part in vars(effects).items()}
 
 
-def _model(spec: ModelSpec, point: PathPoint) -> JsonObject:
+def _model(spec: ModelSpec, point: Solution) -> JsonObject:
     model: JsonObject = {
         "title": spec.title,
         "per_mode": spec.per_mode,
@@ -86,11 +86,15 @@ def _model(spec: ModelSpec, point: PathPoint) -> JsonObject:
     }
     if spec.loss is not None:
         # A value by which load can tell whether a loss that it is handed is the one that was fitted.
-        centroids = point.partition.expand(point.centroids)
+        centroids = point.centroids
         value = loss_objective(spec.loss, spec.values, spec.sample_weight).value(centroids)
         model |= {
             "loss": encode_loss(spec.loss),
-            "loss_check": {"labels": point.partition.labels, "centroids": point.centroids, "value": value},
+            "loss_check": {
+                "labels": point.partition.labels,
+                "centroids": point.cluster_centroids,
+                "value": value,
+            },
             "graph_is_given": [graph is not None for graph in spec.given_graphs],
         }
     return model
@@ -117,11 +121,11 @@ def _fusion(problem: Problem) -> JsonObject:
     }
 
 
-def _point(point: PathPoint) -> JsonObject:
+def _point(point: Solution) -> JsonObject:
     return {
         "gamma": point.gamma,
         "labels": point.partition.labels,
-        "centroids": point.centroids,
+        "centroids": point.cluster_centroids,
         "objective": point.objective,
         "gap": point.gap,
         "converged": point.converged,

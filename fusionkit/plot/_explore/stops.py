@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusionkit._path.point import PathPoint
 from fusionkit._prox.partition import Partition
+from fusionkit._prox.solution import Solution
 from fusionkit._results.results import Fit, Path
 from fusionkit._utils.reporting import track
 from fusionkit._utils.types import Ints, Mask
@@ -20,7 +20,7 @@ _LEAST_SHARE = 0.01
 class Stop(NamedTuple):
     """A point of the path and its labels, which at the fit's own stop have the outliers joined."""
 
-    point: PathPoint
+    point: Solution
     partition: Partition
     is_fit: bool = False
 
