@@ -12,7 +12,7 @@ from sklearn.metrics import adjusted_rand_score
 from statsmodels.tsa.arima_process import arma_acovf
 
 import fusionkit as fk
-from fusionkit._models.shared import serial
+from fusionkit._models.regression import serial
 
 LEVEL = np.arange(3000) % 12
 FACTOR, TRUTH = pd.DataFrame({"level": pd.Categorical(LEVEL)}), np.arange(12) // 4

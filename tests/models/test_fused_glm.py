@@ -16,7 +16,7 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.model_selection import ShuffleSplit
 
 import fusionkit as fk
-from fusionkit._models import fused_glm
+from fusionkit._models.regression import fused_glm
 
 RANDOM, N = np.random.default_rng(0), 240
 DATA = pd.DataFrame(

@@ -16,7 +16,7 @@ from small_data import Expectile, chain, complete
 
 import fusionkit as fk
 from fusionkit._fitting import proximal_newton
-from fusionkit._models import clustered_lasso
+from fusionkit._models.regression import clustered_lasso
 
 RANDOM = np.random.default_rng(0)
 N = 36

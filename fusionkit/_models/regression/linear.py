@@ -12,8 +12,8 @@ from fusionkit._fitting.linear_loss import LinearLoss
 from fusionkit._fitting.newton import newton
 from fusionkit._fitting.normal_equations import Design, Hessian, Matrix, NormalEquations
 from fusionkit._fitting.objective import Objective
-from fusionkit._models.shared.outcome import Outcome
-from fusionkit._models.shared.unfused import Coefficients, pseudo_inverse, regress, unit_design
+from fusionkit._models.regression.outcome import Outcome
+from fusionkit._models.regression.unfused import Coefficients, pseudo_inverse, regress, unit_design
 from fusionkit._prox.partition import Partition, sum_by_label
 from fusionkit._utils.types import Floats, Ints, Mask
 from fusionkit.losses._conjugates import Conjugate, conjugate_of

@@ -12,10 +12,11 @@ from scipy import sparse
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from fusionkit._graphs.graph import Graph
-from fusionkit._models.shared.columns import with_intercept, without_aliases
-from fusionkit._models.shared.dispersion import Dispersion, event_weight
-from fusionkit._models.shared.factors import Factor, as_factor, is_factor, warn_of_numbers_as_text
-from fusionkit._models.shared.formulation import (
+from fusionkit._models.regression.base import FusionRegression, with_regression_parameters
+from fusionkit._models.regression.columns import with_intercept, without_aliases
+from fusionkit._models.regression.dispersion import Dispersion, event_weight
+from fusionkit._models.regression.factors import Factor, as_factor, is_factor, warn_of_numbers_as_text
+from fusionkit._models.regression.formulation import (
     Formulation,
     FusedDesign,
     FusedTerm,
@@ -23,12 +24,11 @@ from fusionkit._models.shared.formulation import (
     memberships,
     side_by_side,
 )
-from fusionkit._models.shared.linear import DesignRegression
-from fusionkit._models.shared.outcome import pooled_fit
-from fusionkit._models.shared.quadratic_model import quadratic_model
-from fusionkit._models.shared.regression import FusionRegression, with_regression_parameters
-from fusionkit._models.shared.rows import Rows, no_columns
-from fusionkit._models.shared.unfused import Coefficients
+from fusionkit._models.regression.linear import DesignRegression
+from fusionkit._models.regression.outcome import pooled_fit
+from fusionkit._models.regression.quadratic_model import quadratic_model
+from fusionkit._models.regression.rows import Rows, no_columns
+from fusionkit._models.regression.unfused import Coefficients
 from fusionkit._prox.partition import Partition
 from fusionkit._spec.information import label_cost
 from fusionkit._spec.options import Options

@@ -11,8 +11,8 @@ from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLM
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from fusionkit._models.shared.outcome import Outcome
-from fusionkit._models.shared.unfused import regress
+from fusionkit._models.regression.outcome import Outcome
+from fusionkit._models.regression.unfused import regress
 from fusionkit._prox.partition import sum_by_label
 from fusionkit._utils.plugins import call_entrywise
 from fusionkit._utils.reporting import ignoring

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from fusionkit._models.shared.formulation import Formulation
+from fusionkit._models.regression.formulation import Formulation
 from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._spec.options import Options
 from fusionkit._utils.types import Floats, Ints

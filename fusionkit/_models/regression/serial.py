@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize
 
-from fusionkit._models.shared.unfused import RANK_TOL, pseudo_inverse
+from fusionkit._models.regression.unfused import RANK_TOL, pseudo_inverse
 from fusionkit._prox.partition import sum_by_label
 from fusionkit._utils.types import Floats, Ints
 

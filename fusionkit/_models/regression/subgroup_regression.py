@@ -9,15 +9,16 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
-from fusionkit._models.shared.columns import (
+from fusionkit._models.regression.base import FusionRegression, with_regression_parameters
+from fusionkit._models.regression.columns import (
     Columns,
     chosen_columns,
     split_names,
     with_intercept,
     without_aliases,
 )
-from fusionkit._models.shared.dispersion import Dispersion
-from fusionkit._models.shared.formulation import (
+from fusionkit._models.regression.dispersion import Dispersion
+from fusionkit._models.regression.formulation import (
     Formulation,
     FusedDesign,
     by_cluster,
@@ -26,17 +27,16 @@ from fusionkit._models.shared.formulation import (
     memberships,
     with_copies_alike,
 )
-from fusionkit._models.shared.identifiers import positions_among
-from fusionkit._models.shared.linear import Centring, UnitRegression
-from fusionkit._models.shared.outcome import pooled_fit
-from fusionkit._models.shared.regression import FusionRegression, with_regression_parameters
-from fusionkit._models.shared.rows import Rows, by_index
-from fusionkit._models.shared.serial import Panel
-from fusionkit._models.shared.unfused import Coefficients, unit_design
+from fusionkit._models.regression.linear import Centring, UnitRegression
+from fusionkit._models.regression.outcome import pooled_fit
+from fusionkit._models.regression.rows import Rows, by_index
+from fusionkit._models.regression.serial import Panel
+from fusionkit._models.regression.unfused import Coefficients, unit_design
 from fusionkit._prox.partition import sum_by_label
 from fusionkit._spec.information import label_cost
 from fusionkit._spec.options import read_graph
 from fusionkit._utils.data import Data
+from fusionkit._utils.identifiers import positions_among
 from fusionkit._utils.memory import require_memory
 from fusionkit._utils.types import Floats, Ints, Mask, TableLike
 from fusionkit._utils.validation import check_flag

@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from fusionkit._models.shared.outcome import Outcome
-from fusionkit._models.shared.rows import Rows
-from fusionkit._models.shared.serial import Panel, SerialCorrelation
+from fusionkit._models.regression.outcome import Outcome
+from fusionkit._models.regression.rows import Rows
+from fusionkit._models.regression.serial import Panel, SerialCorrelation
 from fusionkit._utils.types import Floats, Ints
 
 #: Outcomes whose ratios need a larger denominator than this are no counts.

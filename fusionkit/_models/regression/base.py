@@ -22,13 +22,13 @@ from fusionkit._fitting.objective import Objective
 from fusionkit._graphs.graph import Graph
 from fusionkit._graphs.pipeline import default_graph
 from fusionkit._models.estimator import FusionModel
-from fusionkit._models.shared.choice import CrossValidation, Fold, RefitBIC, RefitICL, RefitSelector
-from fusionkit._models.shared.formula import Formula
-from fusionkit._models.shared.formulation import Formulation, FusedDesign, graph_among
-from fusionkit._models.shared.linear import Linear
-from fusionkit._models.shared.outcome import Outcome
-from fusionkit._models.shared.report import Report
-from fusionkit._models.shared.rows import (
+from fusionkit._models.regression.choice import CrossValidation, Fold, RefitBIC, RefitICL, RefitSelector
+from fusionkit._models.regression.formula import Formula
+from fusionkit._models.regression.formulation import Formulation, FusedDesign, graph_among
+from fusionkit._models.regression.linear import Linear
+from fusionkit._models.regression.outcome import Outcome
+from fusionkit._models.regression.report import Report
+from fusionkit._models.regression.rows import (
     Rows,
     by_index,
     no_columns,
@@ -39,7 +39,7 @@ from fusionkit._models.shared.rows import (
     read_row_weights,
     read_vector,
 )
-from fusionkit._models.shared.unfused import Coefficients
+from fusionkit._models.regression.unfused import Coefficients
 from fusionkit._prox.block import Block
 from fusionkit._results.text import Summary
 from fusionkit._spec.layout import Layout

@@ -9,10 +9,10 @@ import pandas as pd
 from scipy import sparse
 
 from fusionkit._graphs.graph import Graph
-from fusionkit._models.shared.formulation import graph_among
-from fusionkit._models.shared.identifiers import positions_among
+from fusionkit._models.regression.formulation import graph_among
 from fusionkit._utils.containers import table_of
 from fusionkit._utils.frames import is_table, read_frame
+from fusionkit._utils.identifiers import positions_among
 from fusionkit._utils.memory import require_memory
 from fusionkit._utils.mixed import numbers_as_text
 from fusionkit._utils.reporting import warn

@@ -11,15 +11,16 @@ from scipy import sparse
 
 from fusionkit._graphs.build import build_graph
 from fusionkit._graphs.graph import Graph
-from fusionkit._models.shared.columns import (
+from fusionkit._models.regression.base import FusionRegression, with_regression_parameters
+from fusionkit._models.regression.columns import (
     Columns,
     chosen_columns,
     split_names,
     with_intercept,
     without_aliases,
 )
-from fusionkit._models.shared.dispersion import Dispersion
-from fusionkit._models.shared.formulation import (
+from fusionkit._models.regression.dispersion import Dispersion
+from fusionkit._models.regression.formulation import (
     Formulation,
     FusedDesign,
     by_cluster,
@@ -29,11 +30,10 @@ from fusionkit._models.shared.formulation import (
     side_by_side,
     with_copies_alike,
 )
-from fusionkit._models.shared.linear import Centring, DesignRegression, Linear, UnitRegression
-from fusionkit._models.shared.outcome import Outcome, pooled_fit
-from fusionkit._models.shared.regression import FusionRegression, with_regression_parameters
-from fusionkit._models.shared.rows import Rows
-from fusionkit._models.shared.unfused import Coefficients
+from fusionkit._models.regression.linear import Centring, DesignRegression, Linear, UnitRegression
+from fusionkit._models.regression.outcome import Outcome, pooled_fit
+from fusionkit._models.regression.rows import Rows
+from fusionkit._models.regression.unfused import Coefficients
 from fusionkit._spec.information import label_cost
 from fusionkit._utils.types import Floats, Ints, Mask, TableLike
 from fusionkit._utils.validation import check_flag, check_number

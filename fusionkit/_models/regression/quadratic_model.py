@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from fusionkit._models.shared.formulation import Formulation
-from fusionkit._models.shared.linear import DesignRegression
-from fusionkit._models.shared.outcome import Outcome
-from fusionkit._models.shared.unfused import Coefficients, pseudo_inverse
+from fusionkit._models.regression.formulation import Formulation
+from fusionkit._models.regression.linear import DesignRegression
+from fusionkit._models.regression.outcome import Outcome
+from fusionkit._models.regression.unfused import Coefficients, pseudo_inverse
 from fusionkit._prox.partition import Partition
 from fusionkit._utils.types import Floats
 from fusionkit.losses import Squared

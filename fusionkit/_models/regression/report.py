@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from fusionkit._models.estimator import FusionModel
-from fusionkit._models.shared.columns import dependent_columns, listed
-from fusionkit._models.shared.formulation import FusedDesign
-from fusionkit._models.shared.outcome import Outcome
+from fusionkit._models.regression.columns import dependent_columns, listed
+from fusionkit._models.regression.formulation import FusedDesign
+from fusionkit._models.regression.outcome import Outcome
 from fusionkit._prox.partition import sum_by_label
 from fusionkit._results.summary import convergence_notes, format_gap
 from fusionkit._results.text import Summary, TextTable
@@ -72,7 +72,7 @@ class Report:
 
     def results(self, cov_type: str | None, **options: Any) -> Any:
         """statsmodels' results."""
-        from fusionkit._models.shared.refit import statsmodels_fit  # statsmodels takes a second to import
+        from fusionkit._models.regression.refit import statsmodels_fit  # statsmodels takes a second to import
 
         cov_type, names = cov_type or self._default_covariance, np.array(self._names)[self._order]
         if cov_type == "cluster" and "groups" not in (given := options.get("cov_kwds") or {}):

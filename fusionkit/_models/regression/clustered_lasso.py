@@ -11,14 +11,14 @@ from scipy.sparse import csr_array
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Lasso
 
-from fusionkit._models.shared.columns import with_intercept
-from fusionkit._models.shared.dispersion import Dispersion
-from fusionkit._models.shared.formulation import Formulation, FusedDesign, FusedTerm, layout_of
-from fusionkit._models.shared.linear import Linear
-from fusionkit._models.shared.outcome import Outcome, pooled_fit
-from fusionkit._models.shared.regression import FusionRegression, with_regression_parameters
-from fusionkit._models.shared.rows import Rows
-from fusionkit._models.shared.unfused import Coefficients, regress
+from fusionkit._models.regression.base import FusionRegression, with_regression_parameters
+from fusionkit._models.regression.columns import with_intercept
+from fusionkit._models.regression.dispersion import Dispersion
+from fusionkit._models.regression.formulation import Formulation, FusedDesign, FusedTerm, layout_of
+from fusionkit._models.regression.linear import Linear
+from fusionkit._models.regression.outcome import Outcome, pooled_fit
+from fusionkit._models.regression.rows import Rows
+from fusionkit._models.regression.unfused import Coefficients, regress
 from fusionkit._prox.block import Block
 from fusionkit._prox.partition import Partition
 from fusionkit._spec.information import label_cost

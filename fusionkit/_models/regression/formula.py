@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from fusionkit._models.shared.columns import listed
-from fusionkit._models.shared.factors import as_factor, warn_of_numbers_as_text
-from fusionkit._models.shared.identifiers import as_text, positions_among
+from fusionkit._models.regression.columns import listed
+from fusionkit._models.regression.factors import as_factor, warn_of_numbers_as_text
 from fusionkit._utils.containers import table_of
 from fusionkit._utils.frames import read_frame
+from fusionkit._utils.identifiers import as_text, positions_among
 from fusionkit._utils.misreads import diagnose
 from fusionkit._utils.types import Floats
 

@@ -13,10 +13,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from fusionkit._fitting.linear_loss import LinearLoss
 from fusionkit._fitting.objective import Objective, Quadratic
-from fusionkit._models.shared.choice import RefitSelector
-from fusionkit._models.shared.columns import with_intercept, without_aliases
-from fusionkit._models.shared.dispersion import Dispersion
-from fusionkit._models.shared.formulation import (
+from fusionkit._models.regression.base import FusionRegression, with_regression_parameters
+from fusionkit._models.regression.choice import RefitSelector
+from fusionkit._models.regression.columns import with_intercept, without_aliases
+from fusionkit._models.regression.dispersion import Dispersion
+from fusionkit._models.regression.formulation import (
     Formulation,
     FusedDesign,
     by_cluster,
@@ -25,11 +26,10 @@ from fusionkit._models.shared.formulation import (
     nodes_or_nearest,
     with_copies_alike,
 )
-from fusionkit._models.shared.linear import Centring, UnitRegression
-from fusionkit._models.shared.outcome import pooled_fit
-from fusionkit._models.shared.regression import FusionRegression, with_regression_parameters
-from fusionkit._models.shared.rows import Rows, read_new_frame
-from fusionkit._models.shared.unfused import Coefficients
+from fusionkit._models.regression.linear import Centring, UnitRegression
+from fusionkit._models.regression.outcome import pooled_fit
+from fusionkit._models.regression.rows import Rows, read_new_frame
+from fusionkit._models.regression.unfused import Coefficients
 from fusionkit._prox.partition import Partition
 from fusionkit._spec.information import label_cost
 from fusionkit._spec.nearest import nearest_rows

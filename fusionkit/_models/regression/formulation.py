@@ -10,11 +10,11 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from fusionkit._graphs.graph import Graph
-from fusionkit._models.shared.dispersion import Dispersion
-from fusionkit._models.shared.linear import Linear, UnitRegression
-from fusionkit._models.shared.outcome import Outcome
-from fusionkit._models.shared.rows import Rows
-from fusionkit._models.shared.unfused import Coefficients
+from fusionkit._models.regression.dispersion import Dispersion
+from fusionkit._models.regression.linear import Linear, UnitRegression
+from fusionkit._models.regression.outcome import Outcome
+from fusionkit._models.regression.rows import Rows
+from fusionkit._models.regression.unfused import Coefficients
 from fusionkit._prox.partition import Partition
 from fusionkit._spec.layout import Layout
 from fusionkit._spec.model_spec import ModelSpec

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fusionkit._fitting.normal_equations import Matrix
-from fusionkit._models.shared.unfused import Coefficients, regress
+from fusionkit._models.regression.unfused import Coefficients, regress
 from fusionkit._utils.plugins import call_entrywise
 from fusionkit._utils.types import Floats
 from fusionkit.losses import BaseLoss, Gamma, Loss, Squared

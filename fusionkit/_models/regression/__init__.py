@@ -1,0 +1,1 @@
+"""The five regressions, and what is particular to them."""
