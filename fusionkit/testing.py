@@ -9,19 +9,18 @@ import numpy as np
 from scipy.optimize import minimize, minimize_scalar
 
 from fusionkit._api.verbs import cluster
+from fusionkit._fitting.binding import bind_loss
+from fusionkit._fitting.data_loss import DataLoss
+from fusionkit._fitting.preparation import calibrate_loss, check_loss_against
 from fusionkit._graphs.graph import Graph
 from fusionkit._utils.data import Data
 from fusionkit._utils.plugins import PluginError, blame, call, call_entrywise
 from fusionkit._utils.reading import read_data
 from fusionkit._utils.types import Floats, TableLike
 from fusionkit.losses import BaseLoss, ByColumn, Loss
-from fusionkit.losses._base import has_own
-from fusionkit.losses._binding import bind_loss
-from fusionkit.losses._minimisers import declares_link
+from fusionkit.losses._base import is_defined_with_value
 from fusionkit.losses._names import LossLike, resolve_loss
-from fusionkit.losses._preparation import calibrate_loss, check_loss_against
-from fusionkit.losses._terms import Term
-from fusionkit.losses._traits import probe
+from fusionkit.losses._probing import declares_link, measure_traits
 
 __all__ = ["check_loss"]
 
@@ -125,7 +124,7 @@ class _Trial:
 
     def __init__(self, loss: BaseLoss, values: Floats, rng: np.random.Generator) -> None:
         self.loss, self.values, self.rng = loss, values, rng
-        self.term: Term = bind_loss(loss, values)
+        self.term: DataLoss = bind_loss(loss, values)
         self.seen = ~np.isnan(values)
         self.start = np.where(self.seen, self.term.points, np.nanmedian(self.term.points))
         self.spread = float(self.start.std()) or 1.0
@@ -209,7 +208,7 @@ class _Trial:
                     raise blame(self.loss, "convex", fault)
 
     def check_smoothness(self, loss: Loss) -> None:
-        if loss.smooth and not probe(loss, self.values[self.seen], self.start[self.seen]).smooth:
+        if loss.smooth and not measure_traits(loss, self.values[self.seen], self.start[self.seen]).smooth:
             raise blame(loss, "smooth", "is True, but the gradient jumps. Set it to False.")
 
     def check_link(self, loss: Loss) -> None:
@@ -244,7 +243,10 @@ class _Trial:
     def check_conjugate(self, loss: Loss) -> None:
         """The supremum is reached where the gradient is ``s``. The slope of a chord tries a kink too."""
         x = self.values[self.seen]
-        if not has_own(loss, "conjugate") or call(loss, "conjugate", x, np.zeros_like(x)) is None:
+        if (
+            not is_defined_with_value(loss, "conjugate")
+            or call(loss, "conjugate", x, np.zeros_like(x)) is None
+        ):
             return
         points = [point[self.seen] for point in (self.start, *self.points)]
         for u in points:

@@ -8,33 +8,20 @@ brought to where ``F*`` is finite.
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from fusionkit._fitting.faces import face_curvature, flow_along
-from fusionkit._fitting.linear_loss import HasLinearLoss, LinearLoss
+from fusionkit._fitting.faces import face_curvature
+from fusionkit._fitting.linear_loss import LinearLoss, LinearObjective
 from fusionkit._fitting.network import Network
 from fusionkit._fitting.newton_systems import GraphSystem, Linearisation, NewtonSystem
 from fusionkit._fitting.normal_equations import NormalEquations
-from fusionkit._fitting.objective import Objective
-from fusionkit._fitting.scales import ROUNDING, edge_penalties, typical
+from fusionkit._fitting.objective import DualPoint, Objective
+from fusionkit._fitting.scales import ROUNDING, typical
 from fusionkit._prox.block import Block
 from fusionkit._prox.linalg.saddle import Compliance
-from fusionkit._prox.linalg.solvers import conjugate_gradients, dot, length
-from fusionkit._prox.linalg.system import System
-from fusionkit._prox.problem import Duals, ProxProblem
+from fusionkit._prox.problem import Duals
 from fusionkit._utils.types import Floats
-from fusionkit.losses._conjugates import Conjugate, Projection, conjugate_of
-
-_MOST_REPAIRS, _MOST_REPAIR_STEPS = 4, 300
-
-
-class DualPoint(NamedTuple):
-    """Feasible duals, and their gap to the point for which they were made."""
-
-    duals: Duals
-    gap: float
 
 
 class Duality(ABC):
@@ -43,14 +30,9 @@ class Duality(ABC):
     @staticmethod
     def of(objective: Objective, blocks: Sequence[Block]) -> "Duality | None":
         """None if no conjugate of the objective is known. The blocks' radii play no part."""
-        if isinstance(objective, Duality):  # it knows its own
-            return objective
-        if isinstance(objective, HasLinearLoss):
-            has_conjugate = objective.linear_loss(objective.start()).conjugate is not None
-            return LinearDuality(objective) if has_conjugate else None
-        term = objective.as_term()
-        conjugate = None if term is None else conjugate_of(term)
-        return None if conjugate is None else LossDuality(objective, conjugate, blocks)
+        if not objective.has_lower_bound:
+            return None
+        return LinearDuality(objective) if isinstance(objective, LinearObjective) else OwnDuality(objective)
 
     @abstractmethod
     def bound(self, blocks: Sequence[Block], point: Floats, duals: Duals, wanted: float) -> DualPoint:
@@ -61,100 +43,15 @@ class Duality(ABC):
         """The gap that rounding alone can cause near ``point``."""
 
 
-class LossDuality(Duality):
-    """A loss of the cells. It is restricted to a box that holds a minimiser, so ``F*`` is always finite."""
-
-    def __init__(self, objective: Objective, conjugate: Conjugate, blocks: Sequence[Block]) -> None:
-        self._objective, self._conjugate = objective, conjugate
-        self._box = _box(conjugate, blocks, objective.shape)
-        self._first_value = abs(objective.value(objective.start()))
-        conjugate.confine(self._box)
+class OwnDuality(Duality):
+    def __init__(self, objective: Objective) -> None:
+        self._objective = objective
 
     def bound(self, blocks: Sequence[Block], point: Floats, duals: Duals, wanted: float) -> DualPoint:
-        problem = ProxProblem(point, np.zeros((1,) * point.ndim), tuple(blocks))
-        # The dual's value is the same from any point, but far outside the box it is lost to rounding.
-        inside, surplus = np.clip(point, *self._box), 0.0
-        penalties = [edge_penalties(block, inside) for block in blocks]
-        if not np.array_equal(inside, point):
-            surplus = self._objective.value(point) - self._objective.value(inside)
-            surplus += sum(b.penalty(point) - each.sum() for b, each in zip(blocks, penalties, strict=True))
-
-        def measured(duals: Duals) -> DualPoint:
-            slack = sum(b.slack(inside, *pair) for b, *pair in zip(blocks, duals, penalties, strict=True))
-            return DualPoint(duals, surplus + slack + self._loss_gap(inside, -problem.flow(duals)))
-
-        best = measured(problem.projected(duals))
-        if best.gap > wanted and blocks:
-            gradient = self._objective.gradient(point)
-            for _ in range(_MOST_REPAIRS):
-                slopes = -problem.flow(best.duals)
-                flat_part = self._conjugate.flat_part(point, slopes)
-                residual = flat_part(gradient - slopes)
-                if not self._over_box(point, -residual) > best.gap / 2:
-                    break
-                reduction = max(0.1 * wanted / best.gap, 1e-6)
-                before, repaired = (
-                    best,
-                    measured(_repaired(problem, best.duals, residual, flat_part, reduction)),
-                )
-                best = min(before, repaired, key=lambda bound: bound.gap)
-                if not wanted < best.gap < before.gap / 4:
-                    break
-        # Far from the optimum, the loss's own minimum can be the better bound.
-        if best.gap > wanted and not (floor := measured(problem.zero_duals())).gap >= best.gap:
-            return floor
-        return best
-
-    def _loss_gap(self, point: Floats, slopes: Floats) -> float:
-        admitted = self._conjugate.nearest(slopes)
-        return self._conjugate.gap(point, admitted) + self._over_box(point, slopes - admitted)
-
-    def _over_box(self, point: Floats, slopes: Floats) -> float:
-        """The most that a linear function with these slopes rises from ``point`` to anywhere in the box."""
-        return dot(slopes, np.where(slopes > 0, self._box[1], self._box[0]) - point)
+        return self._objective.lower_bound(blocks, point, duals, wanted)
 
     def rounding(self, point: Floats) -> float:
-        # No minimiser needs to leave the box, so a point far outside it cannot excuse its own gap.
-        sizes = np.clip(point, *self._box)
-        return ROUNDING * (self._first_value + length(self._objective.gradient(point) * sizes) / 8)
-
-
-def _box(conjugate: Conjugate, blocks: Sequence[Block], shape: tuple[int, ...]) -> tuple[Floats, Floats]:
-    """Clipping linked cells to the range of their own minimisers raises neither the loss nor a penalty."""
-    low, high, margin = conjugate.extent()
-    for block in blocks:
-        if block.anchors is not None:
-            anchors = block.anchors.reshape([-1 if mode == block.mode else 1 for mode in range(len(shape))])
-            low, high = np.fmin(low, anchors), np.fmax(high, anchors)
-    linked = tuple({block.mode for block in blocks if block.anchors is None})
-    if len(shape) - 1 in linked:
-        margin = margin.sum()
-    low = np.nan_to_num(np.fmin.reduce(low, axis=linked, keepdims=True)) - margin
-    high = np.nan_to_num(np.fmax.reduce(high, axis=linked, keepdims=True)) + margin
-    return np.broadcast_to(low, shape), np.broadcast_to(high, shape)
-
-
-def _repaired(
-    problem: ProxProblem, duals: Duals, residual: Floats, flat_part: Projection, reduction: float
-) -> Duals:
-    """Move the residual from the flat cells, where it costs its first power, to where it costs its square."""
-    # Edges that are wide enough for the residual conduct alike, which keeps the system well conditioned.
-    unit = float(np.abs(residual).max())
-    faces = [
-        face_curvature(block, dual, np.minimum(block.radii / unit, 10.0))
-        for block, dual in zip(problem.blocks, duals, strict=True)
-    ]
-    system = System(ProxProblem(residual, np.full(problem.weights.shape, 1e-14), problem.blocks), faces)
-    jacobi = system.jacobi()
-    potentials, _ = conjugate_gradients(
-        lambda x: flat_part(system.apply(x)), -residual / unit, lambda x: flat_part(jacobi(x)),
-        reduction, _MOST_REPAIR_STEPS,
-    )  # fmt: skip
-    moved = (
-        flow_along(face, block.differences(unit * potentials, linear=True)) + dual
-        for block, face, dual in zip(problem.blocks, faces, duals, strict=True)
-    )
-    return problem.projected(tuple(moved))
+        return self._objective.rounding(point)
 
 
 class LinearDuality(Duality):
@@ -164,7 +61,7 @@ class LinearDuality(Duality):
     and duals that balance to rounding at every coefficient, or else is the least value of the loss alone.
     """
 
-    def __init__(self, objective: HasLinearLoss) -> None:
+    def __init__(self, objective: LinearObjective) -> None:
         self._objective = objective
 
     def bound(self, blocks: Sequence[Block], point: Floats, duals: Duals, wanted: float) -> DualPoint:

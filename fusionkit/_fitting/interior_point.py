@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from fusionkit._fitting.duality import LinearDuality
-from fusionkit._fitting.linear_loss import HasLinearLoss, LinearLoss
+from fusionkit._fitting.linear_loss import LinearLoss, LinearObjective
 from fusionkit._fitting.network import Network
 from fusionkit._fitting.newton import adapted, newton
 from fusionkit._fitting.newton_systems import Linearisation, NewtonSystem
@@ -51,8 +51,9 @@ def step_work(objective: Objective, blocks: Sequence[Block], start: Floats) -> t
     """
     if isinstance(objective, LinearLoss):
         return 0.0, 0.0
-    if not isinstance(objective, HasLinearLoss) or (loss := objective.linear_loss(start)).conjugate is None:
+    if not isinstance(objective, LinearObjective) or not objective.has_lower_bound:
         return math.inf, 0.0
+    loss = objective.linear_loss(start)
     return factor_work(loss.design, Network.of(blocks, start.shape))[0], 50.0 * loss.design.matrix.size
 
 
@@ -65,7 +66,7 @@ def interior_point(
     stopping: Stopping,
 ) -> Solution:
     """Return the minimiser of an objective that has a linear loss. Its steps cannot use warm ``duals``."""
-    assert isinstance(objective, HasLinearLoss)
+    assert isinstance(objective, LinearObjective)
     loss, limit = objective.linear_loss(start), settings.max_iter or _MOST_STEPS
     system, duality = NewtonSystem.of(loss, blocks, start.shape), stopping.duality
 
@@ -131,14 +132,14 @@ class _Steps:
         self._unit = unit = math.ldexp(1.0, math.frexp(system.most_flow(loss, x, self._eta))[1])
         self.loss = loss = replace(loss, weight=loss.weight / unit, ridge=loss.ridge / unit)
         penalty = system.penalty.with_radii(np.clip(system.penalty.radii / unit, 1e-30, 1.0))
-        self._kinked = [np.flatnonzero(kinks.heights > 0) for kinks in loss.term.kinks]
+        self._kinked = [np.flatnonzero(heights > 0) for _, heights in loss.term.kinks]
         kink_blocks = [
             MatrixBlock(
-                0, np.zeros((len(cells), 2), np.int32), loss.weight * kinks.heights.ravel()[cells],
+                0, np.zeros((len(cells), 2), np.int32), loss.weight * heights.ravel()[cells],
                 matrix=sparse.csr_array(loss.design.matrix[cells]),
-                offsets=(kinks.places.ravel() - loss.offset)[cells, None],
+                offsets=(places.ravel() - loss.offset)[cells, None],
             )
-            for kinks, cells in zip(loss.term.kinks, self._kinked, strict=True)
+            for (places, heights), cells in zip(loss.term.kinks, self._kinked, strict=True)
         ]  # fmt: skip
         at_stake = self._misfit(loss.slopes(self._eta)) + dot(penalty.radii, penalty.lengths(x))
         self._at_stake = at_stake or 1e-100

@@ -1,48 +1,47 @@
 """A loss of linear predictors: the smooth part of every regression, and of a trend."""
 
+from abc import abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol, runtime_checkable
 
 import numpy as np
 from scipy import sparse
 
+from fusionkit._fitting.data_loss import DataLoss
 from fusionkit._fitting.normal_equations import Design, Hessian
 from fusionkit._fitting.objective import Objective, Quadratic
 from fusionkit._fitting.scales import ROUNDING, typical
 from fusionkit._prox.linalg.solvers import dot, length
 from fusionkit._utils.types import Floats, Mask
-from fusionkit.losses._conjugates import Conjugate
-from fusionkit.losses._terms import Term
 
 LEAST_DAMPING = 1e-8
 
 
-@runtime_checkable
-class HasLinearLoss(Protocol):
+class LinearObjective(Objective):
     """An objective that is a ``LinearLoss``, once any shared coefficients are written out."""
 
-    def start(self) -> Floats:
-        """Return a first iterate."""
-
+    @abstractmethod
     def linear_loss(self, point: Floats) -> "LinearLoss":
         """Return that loss, with the coefficients that ``point`` stands for."""
 
+    @cached_property
+    def has_lower_bound(self) -> bool:  # type: ignore[override]
+        return self.linear_loss(self.start()).term.has_lower_bound
+
 
 @dataclass(frozen=True, eq=False)
-class LinearLoss(Objective):
+class LinearLoss(LinearObjective):
     """``weight * term(offset + design @ x) + 1/2 sum ridge * (x - centre)^2``.
 
     ``x`` is ``U.ravel()`` and then any shared coefficients, and ``coefficients`` is its present value. The
     design has a row for each cell of the term. That of a trend only picks the node that the cell observes.
     """
 
-    term: Term
+    term: DataLoss
     design: Design
     coefficients: Floats
     ridge: Floats
     centre: Floats
-    conjugate: Conjugate | None = None
     offset: Floats | float = 0.0
     weight: float = 1.0
 
@@ -91,47 +90,11 @@ class LinearLoss(Objective):
 
     def distances(self, eta: Floats) -> Floats:
         """Return how far each predictor is from its observation. On a tail without end it is never near."""
-        distances = np.fmax(np.abs(self._cells(eta) - self.term.points), self._is_endless * self.term.spread)
-        return distances.ravel()
+        return self.term.distances(self._cells(eta)).ravel()
 
     def hessian(self, eta: Floats, damping: float = LEAST_DAMPING) -> Hessian:
-        """Return the Hessian of the smooth part in the predictors.
-
-        It is moved by the share ``damping`` towards a diagonal one that is safe on a flat tail.
-        """
-        term, cells, distances = self.term, self._cells(eta), self._cells(self.distances(eta))
-        slopes, bound = term.smooth_gradient(cells), term.curvature(cells)
-        sizes = np.abs(slopes)
-        if not term.is_entrywise:
-            steepest = ~np.isnan(term.points) * sizes.max(axis=0) / term.spread
-            local = (steepest > 0) * steepest.max() if bound is None else bound
-            safe = np.maximum(local, steepest)
-            if term.is_rowwise and term.traits.smooth:
-                rows = (1 - damping) * self._row_hessians(cells)
-                return Hessian(self.weight * damping * safe.ravel(), self.weight * rows)
-        elif term.kinks:
-            step = (cells + 1e-6 * distances + term.kinks[0].margins) - cells
-            rise = term.smooth_gradient(cells + step) - slopes
-            # Where the curvature grows towards the minimiser, as that of abs(r) ** 1.5 does, a Newton step
-            # overshoots. The slope of the chord to the minimiser does not.
-            chord = np.abs(slopes - term.smooth_gradient(term.kinks[0].places))
-            noise = ROUNDING * term.kinks[0].heights
-            local = safe = np.maximum(
-                (rise > noise) * rise / step, (chord > noise) * chord / (distances + step)
-            )
-        else:
-            assert bound is not None
-            # A term's curvature may only be a bound, so it gives way to a lower difference of gradients.
-            step = 1e-6 * sizes / np.where(bound > 0, bound, np.inf) + 1e-12 * np.abs(cells) + 1e-300
-            local = np.maximum(term.gradient(cells + step) - slopes, 0.0) / step
-            local = np.where((local < 0.9 * bound) & (sizes > 1e-6 * sizes.mean()), local, bound)
-            safe = np.maximum(bound, sizes / (term.spread + distances))
-        return Hessian(self.weight * (local + damping * (safe - local)).ravel())
-
-    def _row_hessians(self, cells: Floats) -> Floats:
-        gradient, steps = self.term.gradient, 1e-5 * self.term.spread
-        rises = np.stack([gradient(cells + step) - gradient(cells - step) for step in np.diag(steps)], axis=2)
-        return (rises / steps + (rises / steps).swapaxes(1, 2)) / 4
+        diagonal, rows = self.term.hessian(self._cells(eta), damping)
+        return Hessian(self.weight * diagonal.ravel(), None if rows is None else self.weight * rows)
 
     def gradient_errors(self, slopes: Floats) -> Floats:
         """Return about the rounding error of each entry of the gradient."""
@@ -139,24 +102,24 @@ class LinearLoss(Objective):
 
     def admitted(self, slopes: Floats) -> Floats:
         """Return the nearest slopes that the loss can have."""
-        assert self.conjugate is not None
         if not self.weight:
             return 0 * slopes
         given = slopes / self.weight
-        nearest = self.conjugate.nearest(self._cells(given)).ravel()
+        nearest = self.term.admitted(self._cells(given)).ravel()
         return np.where(nearest == given, slopes, self.weight * nearest)
 
     def gap(self, eta: Floats, slopes: Floats) -> float:
         """Return the loss's part of the duality gap, for admitted slopes."""
-        assert self.conjugate is not None
         if not self.weight:
             return 0.0
-        return self.weight * self.conjugate.gap(self._cells(eta), self._cells(slopes) / self.weight)
+        return self.weight * self.term.conjugate_gap(self._cells(eta), self._cells(slopes) / self.weight)
 
     def rounding(self, x: Floats, slopes: Floats, hessian: Hessian) -> float:
         """Return how much of the value is in doubt, by rounding the predictors or on a tail without end."""
         error = ROUNDING * length(self.design.norms * x) / len(slopes) ** 0.5
-        kinks = self.weight * sum(dot(kinks.heights, error + kinks.margins) for kinks in self.term.kinks)
+        kinks = self.weight * sum(
+            dot(heights, error + self.term.resolution) for _, heights in self.term.kinks
+        )
         squares = 4 * error**2 * float(hessian.weights.sum()) + dot(self.ridge, (ROUNDING * x) ** 2)
         return (
             error * length(slopes) / 4

@@ -1,81 +1,94 @@
-"""What the drivers know of a model: a function of one array."""
+"""The part of a model that is not a fusion penalty, as a function of the array that is fused."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from fusionkit._prox.block import Block
 from fusionkit._prox.contraction import contract_quadratic
 from fusionkit._prox.partition import Partition
+from fusionkit._prox.problem import Duals
 from fusionkit._utils.types import Floats
-from fusionkit.losses._terms import Term
+
+
+class DualPoint(NamedTuple):
+    """Feasible duals, and the penalised objective at a point less the lower bound that they prove."""
+
+    duals: Duals
+    gap: float
 
 
 class Objective(ABC):
-    """The part of a model that is not a fusion penalty, as a function of the array that is fused.
+    """A function ``F(U)`` to which the fusion penalties are added.
 
-    A smooth objective needs ``start``, ``value`` and ``gradient``. Where rows differ in stiffness, it takes
-    many times the steps without ``curvature``. ``restrict`` and ``refit`` only add speed. It has a duality
-    gap if it gives ``as_term`` or ``linear_loss``.
+    A smooth objective needs ``start``, ``value`` and ``gradient``, and one with kinks ``prox`` too. Where
+    rows differ in stiffness, descent takes many times the steps without ``curvature``. ``restrict`` and
+    ``refit`` only add speed. Fits have a duality gap if it defines ``lower_bound`` and ``rounding``.
     """
 
-    #: A smooth objective is minimised by proximal Newton, any other by Douglas-Rachford,
-    #: which needs ``prox``.
+    #: Whether the gradient is continuous.
     smooth: bool = True
-    #: Whether it has narrow valleys, along which descent crawls. It then needs ``prox`` and ``common_shift``.
-    has_valleys: bool = False
-    #: Whether a smooth objective has ``prox`` too, so that splitting can take over where descent is slow.
-    has_prox: bool = False
+    #: Whether it is known to be convex, so that the minimiser does not depend on the start.
+    convex: bool = False
+    #: Whether ``lower_bound`` and ``rounding`` are defined.
+    has_lower_bound: bool = False
     #: Whether ``prox`` needs one weight for all cells, as a function of a matrix's spectrum does.
     needs_even_weights: bool = False
+    has_valleys: bool = False
+    has_prox: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape of the unknown."""
+        """The shape of the unknown array."""
         return self.start().shape
 
     @abstractmethod
     def start(self) -> Floats:
-        """A finite first iterate, near the minimiser when there is no penalty."""
+        """Return a finite first iterate, near the minimiser without any penalty."""
 
     @abstractmethod
     def value(self, point: Floats) -> float:
-        """The objective at ``point``."""
+        """Return ``F(point)``, which is infinite outside the domain."""
 
     @abstractmethod
     def gradient(self, point: Floats) -> Floats:
-        """The gradient, or a subgradient, at ``point``."""
+        """Return the gradient of ``F`` at ``point``, or at a kink any subgradient."""
 
     def curvature(self, point: Floats) -> Floats | None:
-        """A diagonal that stands for the Hessian and broadcasts against ``point``, if one is known."""
+        """Return a diagonal that stands for the Hessian and broadcasts against ``point``, or None."""
         return None
 
     def local_curvature(self, point: Floats) -> Floats | None:
-        """The same, but zero on a linear stretch, for which ``curvature`` may give a cautious bound."""
         return self.curvature(point)
 
     def prox(self, target: Floats, weights: Floats) -> Floats:
-        """The minimiser of the objective plus ``1/2 sum weights * (U - target)^2``."""
+        """Return the minimiser of ``F(U) + 1/2 sum weights * (U - target)^2``."""
         raise NotImplementedError(f"{type(self).__name__} is not smooth, so it needs a prox method.")
 
     def feasible(self, point: Floats, partition: Partition) -> Floats:
-        """A nearby point with the same clusters that meets any constraints, which only ``prox`` knows of."""
+        """Return a nearby point with the same clusters that meets the constraints which ``prox`` imposes."""
         return point
 
-    def common_shift(self, target: Floats, weights: Floats, parts: Partition) -> Floats:
-        """A Newton step on the least value that ``prox`` reaches, which moves each part's rows as one."""
-        raise NotImplementedError(f"{type(self).__name__} has valleys, so it needs a common_shift method.")
+    def lower_bound(self, blocks: Sequence[Block], point: Floats, duals: Duals, wanted: float) -> DualPoint:
+        """Return feasible duals near ``duals``, and the duality gap that they prove at ``point``.
 
-    def as_term(self) -> Term | None:
-        """The same function up to a constant, if it is a loss of the cells."""
-        return None
+        The gap is that of ``F`` plus the blocks' penalties. No work is spent on getting it below ``wanted``.
+        """
+        raise NotImplementedError
+
+    def rounding(self, point: Floats) -> float:
+        """Return the duality gap that rounding errors alone can cause near ``point``."""
+        raise NotImplementedError
 
     def restrict(self, partition: Partition) -> "Objective":
-        """The objective as a function of one value per cell of ``partition``."""
+        """Return ``F`` as a function of one value for each cell of ``partition``."""
         return Restricted(self, partition)
 
     def refit(self, partition: Partition, averages: Floats) -> Floats | None:
-        """The minimiser of ``restrict(partition)`` near ``averages``, or None to have it found by descent."""
+        """Return the minimiser of ``restrict(partition)`` near ``averages``, or None if it is unknown."""
         return None
 
 
@@ -102,23 +115,16 @@ class Quadratic(Objective):
     def curvature(self, point: Floats) -> Floats:
         return self.weights
 
-    def prox(self, target: Floats, weights: Floats) -> Floats:
-        return (self.weights * self.target + weights * target) / (self.weights + weights)
-
     def restrict(self, partition: Partition) -> "Quadratic":
         target, weights, constant = contract_quadratic(self.target, self.weights, partition)
         return Quadratic(target, weights, self.constant + constant)
 
 
-@dataclass(frozen=True, eq=False)
 class Restricted(Objective):
-    """A smooth objective on the arrays that are constant on each cell of a partition."""
+    """The objective ``whole`` on the arrays that are constant on each cell of ``partition``."""
 
-    whole: Objective
-    partition: Partition
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "smooth", self.whole.smooth)
+    def __init__(self, whole: Objective, partition: Partition) -> None:
+        self.whole, self.partition, self.smooth = whole, partition, whole.smooth
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -135,18 +141,16 @@ class Restricted(Objective):
         return self.partition.sum(self.whole.gradient(self.partition.expand(point)))
 
     def curvature(self, point: Floats) -> Floats | None:
-        return self._summed(self.whole.curvature(self.partition.expand(point)))
+        curvature = self.whole.curvature(self.partition.expand(point))
+        return None if curvature is None else self.partition.sum(np.array(curvature, float, ndmin=point.ndim))
 
     def local_curvature(self, point: Floats) -> Floats | None:
-        return self._summed(self.whole.local_curvature(self.partition.expand(point)))
+        curvature = self.whole.local_curvature(self.partition.expand(point))
+        return None if curvature is None else self.partition.sum(np.array(curvature, float, ndmin=point.ndim))
 
     def feasible(self, point: Floats, partition: Partition) -> Floats:
         cells = self.partition
         return cells.take(self.whole.feasible(cells.expand(point), cells.then(partition)))
-
-    def _summed(self, curvature: Floats | None) -> Floats | None:
-        ndmin = len(self.partition.labels)
-        return None if curvature is None else self.partition.sum(np.array(curvature, float, ndmin=ndmin))
 
     def restrict(self, partition: Partition) -> Objective:
         return self.whole.restrict(self.partition.then(partition))

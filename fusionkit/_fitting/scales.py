@@ -56,6 +56,11 @@ def edge_penalties(block: Block, point: Floats) -> Floats:
     return np.where(lengths > 0, block.radii, 0.0) * lengths
 
 
+def duality_slack(blocks: Sequence[Block], point: Floats, duals: Sequence[Floats]) -> float:
+    """Return the penalties' part of the duality gap: their value at ``point``, less ``<Z, D point>``."""
+    return sum(b.slack(point, z, edge_penalties(b, point)) for b, z in zip(blocks, duals, strict=True))
+
+
 def cell_means(partition: Partition, array: Floats) -> Floats:
     """Each entry replaced by the mean of its cell."""
     if partition.is_trivial:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fusionkit._fitting.loss_objective import GappyQuadratic, TermObjective
+from fusionkit._fitting.data_loss import DataLoss
 from fusionkit._fitting.problem import Problem
 from fusionkit._path.basis import Basis
 from fusionkit._prox.duals import Dual, ResidentDual
@@ -104,9 +104,7 @@ class Continuation:
 
 def _gains_from_start(problem: Problem) -> bool:
     """Whether it is a convex loss. The operator alone reads no start, and a local minimum depends on it."""
-    return isinstance(objective := problem.objective, GappyQuadratic) or (
-        isinstance(objective, TermObjective) and objective.term.traits.convex
-    )
+    return isinstance(problem.objective, DataLoss) and problem.objective.convex
 
 
 def start_from(centroids: Floats, problem: Problem, partition: Partition) -> Solution:

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fusionkit._fitting.loss_objective import GappyQuadratic, TermObjective
+from fusionkit._fitting.data_loss import DataLoss
 from fusionkit._fitting.objective import Quadratic
 from fusionkit._fitting.problem import Problem
 from fusionkit._prox.settings import Settings
@@ -56,7 +56,7 @@ def ends_on_full_solve(problem: Problem) -> bool:
 
 def is_premerged(problem: Problem) -> bool:
     """Whether a joint pilot path takes its first merges from each mode's denoised slices alone."""
-    is_dear = len(problem.modes) > 1 or isinstance(problem.objective, TermObjective | GappyQuadratic)
+    is_dear = len(problem.modes) > 1 or isinstance(problem.objective, DataLoss)
     return is_dear and problem.dual_size > PREMERGED_SIZE
 
 

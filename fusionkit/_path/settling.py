@@ -30,14 +30,14 @@ def solve_point(problem: Problem, gamma: float, near: Solution | None = None) ->
 def finished(problem: Problem, gamma: float, solution: Solution, *, is_settled: bool = False) -> Solution:
     """The point of a convex ``solution``, after settling its labels and applying any concave penalty."""
     is_close = solution.gap == 0 or (
-        problem.duality is not None
+        problem.objective.has_lower_bound
         and solution.gap <= for_labels(problem).settings.tol * abs(solution.objective)
     )
     has_steps_left = solution.n_iter < (problem.settings.max_iter or math.inf)
     if solution.converged and has_steps_left and not (is_close or is_settled) and needs_settling(problem):
         solution = _settled(problem, gamma, solution)
     point = problem.lla(solution, gamma).on_path(gamma)
-    if problem.duality is not None and problem.penalty is None:
+    if problem.objective.has_lower_bound and problem.penalty is None:
         point = replace(point, duals=tuple(map(np.asarray, solution.duals)))
     return point
 
@@ -74,7 +74,7 @@ def _settled(problem: Problem, gamma: float, solution: Solution) -> Solution:
     is_closer = groups.is_trivial and close.gap < gap
     return replace(
         solution,
-        duals=close.duals if is_closer and problem.duality else solution.duals,
+        duals=close.duals if is_closer and problem.objective.has_lower_bound else solution.duals,
         cluster_centroids=close.cluster_centroids,
         partition=groups.then(close.partition),
         objective=close.objective,

@@ -7,6 +7,7 @@ import numpy as np
 
 from fusionkit._fitting.loss_objective import loss_objective
 from fusionkit._fitting.objective import Objective
+from fusionkit._fitting.preparation import calibrate_loss, check_loss_against
 from fusionkit._fitting.problem import Problem
 from fusionkit._graphs.graph import Graph
 from fusionkit._path.path import METHODS, SolutionPath
@@ -37,7 +38,6 @@ from fusionkit._utils.types import Floats, Json, JsonObject
 from fusionkit._utils.validation import check_choice, read_weights
 from fusionkit.losses import BaseLoss
 from fusionkit.losses._names import LossLike
-from fusionkit.losses._preparation import calibrate_loss, check_loss_against
 from fusionkit.penalties._built_in import PenaltyLike, resolve_penalty
 from fusionkit.selection import Selection
 from fusionkit.selection._cut import Cut

@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from fusionkit._fitting.binding import bind_loss
+from fusionkit._fitting.data_loss import DataLoss
+from fusionkit._fitting.preparation import calibrate_loss, location_columns
 from fusionkit._graphs.pipeline import Recipe, graph_from
 from fusionkit._graphs.tucker import ROBUST_REACH
 from fusionkit._prox.block import Block, unfold
@@ -18,11 +21,8 @@ from fusionkit._utils.reading import read_table
 from fusionkit._utils.types import Floats, TableLike
 from fusionkit._utils.validation import aligned, check_choice, read_modes
 from fusionkit.losses._base import BaseLoss
-from fusionkit.losses._binding import bind_loss
 from fusionkit.losses._location import Squared
 from fusionkit.losses._offset import OffsetLoss, cell_offsets
-from fusionkit.losses._preparation import calibrate_loss, location_columns
-from fusionkit.losses._terms import Term
 
 #: The effects are fitted in turn until none moves by this share of the residuals, or for this many rounds.
 _TOL, _MOST_ROUNDS = 1e-9, 50
@@ -95,7 +95,7 @@ def winsorised(values: Floats, mode: int) -> Floats:
     return np.clip(values, middles - reach, middles + reach)
 
 
-def _with_offsets(effects: Effects, term: Term) -> Effects:
+def _with_offsets(effects: Effects, term: DataLoss) -> Effects:
     """Minimise the loss over the levels and the coefficients, by a Newton step for each in turn."""
     levels, shape, design = list(effects.levels), term.shape, effects._design
     # Each column keeps a level beside its coefficients, whether or not that is then taken out.

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from fusionkit._fitting.preparation import calibrate_loss
 from fusionkit._prox.block import unfold
 from fusionkit._spec.adjusting import (
     estimate_effects,
@@ -24,7 +25,6 @@ from fusionkit._utils.reporting import warn
 from fusionkit._utils.types import Floats
 from fusionkit.losses._base import BaseLoss
 from fusionkit.losses._offset import OffsetLoss
-from fusionkit.losses._preparation import calibrate_loss
 
 #: A table looks transposed if its rows' levels hold this share of the variance, and this many times as much
 #: as its columns' levels do.

@@ -5,9 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from fusionkit._fitting.binding import bind_loss
 from fusionkit._fitting.loss_objective import refit_centers
 from fusionkit._fitting.minimize import minimize
 from fusionkit._fitting.objective import Objective
+from fusionkit._fitting.preparation import check_loss_against
 from fusionkit._fitting.problem import Problem
 from fusionkit._path.path import SolutionPath
 from fusionkit._path.pilot import joint_pilot, pilot_of_distinct_rows
@@ -32,11 +34,9 @@ from fusionkit._utils.plugins import call
 from fusionkit._utils.reporting import progress_bar
 from fusionkit._utils.types import Floats, Ints, JsonObject, Mask, Progress
 from fusionkit.losses._base import BaseLoss
-from fusionkit.losses._binding import bind_loss
 from fusionkit.losses._by_column import ByColumn
 from fusionkit.losses._location import Squared
 from fusionkit.losses._offset import OffsetLoss
-from fusionkit.losses._preparation import check_loss_against
 
 _REFIT_TOL = 1e-12
 

@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from fusionkit._fitting.loss_objective import loss_objective
+from fusionkit._fitting.preparation import calibrate_loss, check_loss_against, location_columns
 from fusionkit._fitting.problem import Problem
 from fusionkit._graphs.spreading import spread_searches
 from fusionkit._path.policy import ends_on_full_solve, is_premerged
@@ -28,7 +29,6 @@ from fusionkit._utils.validation import read_weights
 from fusionkit.losses._base import BaseLoss
 from fusionkit.losses._location import Squared
 from fusionkit.losses._names import resolve_loss
-from fusionkit.losses._preparation import calibrate_loss, check_loss_against, location_columns
 from fusionkit.penalties._built_in import resolve_penalty
 
 Verb = Literal["cluster", "bicluster", "cocluster"]

@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from fusionkit._fitting.binding import bind_loss
 from fusionkit._fitting.objective import Quadratic
 from fusionkit._fitting.problem import Problem
 from fusionkit._graphs.cleaning import without_wrong_cells
@@ -28,7 +29,6 @@ from fusionkit._spec.effects import Effects, along
 from fusionkit._spec.scaling import column_moments
 from fusionkit._utils.types import Floats, Ints, Mask
 from fusionkit.losses._base import BaseLoss
-from fusionkit.losses._binding import bind_loss
 from fusionkit.losses._location import Squared
 
 

@@ -170,6 +170,6 @@ class ArrayLoss(BaseLoss, ABC):
         return self.inverse_link(U)
 
 
-def has_own(loss: object, method: str) -> bool:
+def is_defined_with_value(loss: object, method: str) -> bool:
     """False for a method inherited from a loss whose ``value`` has since been overridden."""
     return next((method in vars(k) for k in type(loss).__mro__ if {method, "value"} & vars(k).keys()), False)

@@ -18,7 +18,7 @@ from fusionkit.losses._roots import find_roots
 
 
 @dataclass(frozen=True)
-class _Slack(ArrayLoss):
+class Slack(ArrayLoss):
     beta: float | None = None
     smooth = convex = robust = True
 
@@ -27,8 +27,12 @@ class _Slack(ArrayLoss):
             check_number("beta", self.beta, low=0, open_low=True)
 
     @abstractmethod
+    def _within(self, ndim: int) -> tuple[int, ...]:
+        """Return the axes, of an array with ``ndim`` axes, along which cells are in the same group."""
+
+    @abstractmethod
     def _sizes(self, residual: Floats) -> tuple[Floats, Floats | float]:
-        """The norm of each group's residual, and the group's weight."""
+        """Return the norm of each group's residual, and the group's weight."""
 
     def calibrate(self, x: Floats) -> Self:
         if self.beta is not None:
@@ -58,7 +62,7 @@ class _Slack(ArrayLoss):
 
 
 @dataclass(frozen=True)
-class RowSlack(_Slack):
+class RowSlack(Slack):
     """Resists bad samples: ``min_S ||X - U - S|| ** 2 / 2 + beta * sum(||row of S||)``.
 
     Parameters
@@ -77,14 +81,17 @@ class RowSlack(_Slack):
     4.5
     """
 
+    def _within(self, ndim: int) -> tuple[int, ...]:
+        return tuple(range(1, ndim))
+
     def _sizes(self, residual: Floats) -> tuple[Floats, Floats]:
-        within = tuple(range(1, residual.ndim))
+        within = self._within(residual.ndim)
         squares = np.sum(residual**2, axis=within, keepdims=True, where=self.weights > 0)
         return np.sqrt(squares), self.weights.max(axis=within, keepdims=True)
 
 
 @dataclass(frozen=True)
-class ColumnSlack(_Slack):
+class ColumnSlack(Slack):
     """Resists bad features: ``min_S ||X - U - S|| ** 2 / 2 + beta * sum(||column of S||)``.
 
     Parameters
@@ -103,6 +110,9 @@ class ColumnSlack(_Slack):
     4.5
     """
 
+    def _within(self, ndim: int) -> tuple[int, ...]:
+        return tuple(range(ndim - 1))
+
     def _sizes(self, residual: Floats) -> tuple[Floats, float]:
-        within = tuple(range(residual.ndim - 1))
+        within = self._within(residual.ndim)
         return np.sqrt(np.sum(self.weights * residual**2, axis=within, keepdims=True)), 1.0

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fusionkit._fitting.binding import bind_loss
 from fusionkit._fitting.loss_objective import refit_centers
+from fusionkit._fitting.preparation import location_columns
 from fusionkit._prox.block import unfold
 from fusionkit._spec.information import bic, label_cost
 from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._utils.types import Floats, Ints
 from fusionkit._utils.validation import check_number
 from fusionkit.losses import Gamma
-from fusionkit.losses._binding import bind_loss
-from fusionkit.losses._preparation import location_columns
 from fusionkit.selection._cut import Cut
 from fusionkit.selection._evidence import observations
 from fusionkit.selection._selector import Selector

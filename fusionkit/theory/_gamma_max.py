@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fusionkit._fitting.binding import bind_loss
 from fusionkit._fitting.loss_objective import refit_centers
 from fusionkit._prox.block import Block
 from fusionkit._prox.contraction import BlockContraction
@@ -19,7 +20,6 @@ from fusionkit._utils.reading import read_data
 from fusionkit._utils.reporting import warn_not_converged
 from fusionkit._utils.types import Floats, Mask, TableLike
 from fusionkit._utils.validation import check_number, read_modes
-from fusionkit.losses._binding import bind_loss
 from fusionkit.losses._names import LossLike
 
 _MOST_ROUNDS = 60

@@ -12,7 +12,8 @@ from scipy.special import xlogy
 
 import fusionkit as fk
 from fusionkit._fitting import proximal_newton
-from fusionkit._fitting.duality import LossDuality
+from fusionkit._fitting.binding import bind_loss
+from fusionkit._fitting.data_loss import DataLoss
 from fusionkit._fitting.loss_objective import loss_objective
 from fusionkit._fitting.problem import Problem
 from fusionkit._fitting.stopping import GapStopping
@@ -21,8 +22,6 @@ from fusionkit._path.pilot import joint_pilot
 from fusionkit._prox.partition import Partition
 from fusionkit._prox.settings import Settings
 from fusionkit._prox.solution import Solution
-from fusionkit.losses._binding import bind_loss
-from fusionkit.losses._conjugates import conjugate_of
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::sklearn.exceptions.ConvergenceWarning", "ignore::UserWarning"
@@ -66,9 +65,9 @@ def test_a_point_far_along_an_endless_tail_gives_a_true_bound(distance):
     for _ in range(20):
         point = found.centroids + distance * np.array([-2, 1, 1]) + rng.normal(size=X.shape)
         level = problem.objective.value(point) + blocks[0].penalty(point)
-        gap = problem.duality.bound(blocks, point, found.duals, np.inf).gap
+        gap = problem.objective.lower_bound(blocks, point, found.duals, np.inf).gap
         assert least - 1e-2 <= level - gap <= least + 1e-7
-        assert problem.duality.rounding(point) < 1e-9
+        assert problem.objective.rounding(point) < 1e-9
 
 
 def with_wrong_cells(norm=2):
@@ -104,9 +103,9 @@ def test_a_dropped_move_guides_shorter_ones_and_forces_no_merge(forced):
 
 
 def test_a_slope_beyond_a_smooth_loss_s_range_is_repaired_like_a_flat_cell():
-    conjugate = conjugate_of(bind_loss(fk.losses.Huber(1.0), np.zeros((1, 4))))
+    huber = bind_loss(fk.losses.Huber(1.0), np.zeros((1, 4)))
     point, slopes = np.array([[0.1, 0.99, 0.99, 5.0]]), np.array([[0.1, 0.98, 1.01, 1.0]])
-    assert conjugate.flat_part(point, slopes)(np.ones((1, 4))).tolist() == [[0, 0, 1, 1]]
+    assert huber.flat_part(point, slopes)(np.ones((1, 4))).tolist() == [[0, 0, 1, 1]]
 
 
 def test_an_array_loss_of_ones_own_says_that_it_has_no_gap():
@@ -145,7 +144,7 @@ def test_a_conjugate_is_bounded_closely_from_above(name):
             return loss.value(np.array([x]), np.array([at]))[0] - s * at
 
         exact += tilted(u) - minimize_scalar(tilted, bounds=sorted([u, v]), options={"xatol": 1e-10}).fun
-    assert exact - 1e-9 <= conjugate_of(term).gap(U, S) <= 1.3 * exact + 1e-7
+    assert exact - 1e-9 <= term.conjugate_gap(U, S) <= 1.3 * exact + 1e-7
 
 
 def test_a_subclass_with_another_value_does_not_inherit_the_conjugate():
@@ -211,7 +210,7 @@ def test_paths_and_estimators_carry_the_gap():
 
 def test_a_pilot_pays_for_no_certificate(monkeypatch):
     fit = fk.cluster(draw("poisson", (12, 3), 0, np.random.default_rng(0)), gamma=0.5, loss="poisson")
-    monkeypatch.delattr(LossDuality, "_loss_gap")
+    monkeypatch.delattr(DataLoss, "lower_bound")
     assert joint_pilot(fit._problem, {}).counts[-1] == 1
 
 

@@ -9,8 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fusionkit._fitting.duality import Duality, DualPoint
-from fusionkit._fitting.objective import Objective, Restricted
+from fusionkit._fitting.objective import DualPoint, Objective, Restricted
 from fusionkit._fitting.scales import ROUNDING
 from fusionkit._graphs.graph import Graph
 from fusionkit._models.graphical.exchangeable import Exchangeable
@@ -38,7 +37,7 @@ def unknown_of(precision: Floats, free: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class SteinLoss(Objective, Duality):
+class SteinLoss(Objective):
     """``tr(R T) - log det(R T) - p``, for a symmetric T.
 
     Symmetry makes the columns of fused rows fuse too. Told their ``labels``, it works on a small matrix.
@@ -50,7 +49,7 @@ class SteinLoss(Objective, Duality):
     labels: Ints
 
     smooth = False
-    needs_even_weights = True
+    needs_even_weights = has_lower_bound = True
 
     @classmethod
     def on(cls, correlation: Floats, graph: Graph, gamma: float | None) -> "SteinLoss":
@@ -99,7 +98,7 @@ class SteinLoss(Objective, Duality):
         pooled = Exchangeable.nearest(self.correlation, np.asarray(partition.labels[0]))
         return partition.take(_fused(pooled.inverse(), partition.expand(averages).diagonal()))
 
-    def bound(self, blocks: Sequence[Block], point: Floats, duals: Duals, wanted: float) -> DualPoint:
+    def lower_bound(self, blocks: Sequence[Block], point: Floats, duals: Duals, wanted: float) -> DualPoint:
         """The dual is ``log det(R + D'Z) - log det R``, for duals with no net flow into a free cell."""
         (block,), (dual,) = blocks, ProxProblem(point, np.zeros((1, 1)), tuple(blocks)).projected(duals)
         dual = _balanced(dual, block.edges, len(point))

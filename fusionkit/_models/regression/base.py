@@ -19,6 +19,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from fusionkit._api.docstrings import with_shared_parameters
 from fusionkit._fitting.objective import Objective
+from fusionkit._fitting.preparation import check_loss_against
 from fusionkit._graphs.graph import Graph
 from fusionkit._graphs.pipeline import default_graph
 from fusionkit._models.estimator import FusionModel
@@ -54,7 +55,6 @@ from fusionkit._utils.types import Floats, FrameLike, Ints, Mask, Seed, TableLik
 from fusionkit._utils.validation import check_choice, check_flag, check_number
 from fusionkit.losses import BaseLoss, OffsetLoss, Squared
 from fusionkit.losses._names import LossLike, resolve_loss
-from fusionkit.losses._preparation import check_loss_against
 
 if TYPE_CHECKING:
     from statsmodels.base.model import LikelihoodModelResults

@@ -8,15 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from fusionkit._fitting.linear_loss import LinearLoss
+from fusionkit._fitting.linear_loss import LinearLoss, LinearObjective
 from fusionkit._fitting.newton import newton
 from fusionkit._fitting.normal_equations import Design, Hessian, Matrix, NormalEquations
-from fusionkit._fitting.objective import Objective
 from fusionkit._models.regression.outcome import Outcome
 from fusionkit._models.regression.unfused import Coefficients, pseudo_inverse, regress, unit_design
 from fusionkit._prox.partition import Partition, sum_by_label
 from fusionkit._utils.types import Floats, Ints, Mask
-from fusionkit.losses._conjugates import Conjugate, conjugate_of
 
 #: In rows' worth of information: keeps a unit's first estimate finite and unique.
 _PULL_TO_POOLED = 1e-2
@@ -25,7 +23,7 @@ _FAR = 10.0
 
 
 @dataclass(frozen=True, eq=False)
-class Linear(Objective):
+class Linear(LinearObjective):
     """``min_b loss(y, predictor(U) + shared @ b)``, whose gradient in ``U`` is that at the best ``b``.
 
     A subclass has a ``design``, the matrix of ``predictor`` on ``U.ravel()``, and may have a ``ridge``.
@@ -80,7 +78,7 @@ class Linear(Objective):
         ridge = np.concatenate(
             [np.broadcast_to(getattr(self, "ridge", 0.0), point.shape).ravel(), 0 * common]
         )
-        return LinearLoss(self.outcome.term, self._whole_design, x, ridge, np.zeros_like(x), self._conjugate)
+        return LinearLoss(self.outcome.term, self._whole_design, x, ridge, np.zeros_like(x))
 
     @cached_property
     def _shared_design(self) -> Design:
@@ -89,10 +87,6 @@ class Linear(Objective):
     @cached_property
     def _whole_design(self) -> Design:
         return Design.of(self.design, self.shared)  # type: ignore[attr-defined]
-
-    @cached_property
-    def _conjugate(self) -> Conjugate | None:
-        return conjugate_of(self.outcome.term)
 
     def start(self) -> Floats:
         return self.first

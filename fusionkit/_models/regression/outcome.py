@@ -5,14 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
+from fusionkit._fitting.binding import EntrywiseLoss
+from fusionkit._fitting.data_loss import DataLoss
 from fusionkit._fitting.normal_equations import Matrix
+from fusionkit._fitting.preparation import calibrate_loss, location_columns
 from fusionkit._models.regression.unfused import Coefficients, regress
 from fusionkit._utils.plugins import call_entrywise
 from fusionkit._utils.types import Floats
 from fusionkit.losses import BaseLoss, Gamma, Loss, Squared
-from fusionkit.losses._preparation import calibrate_loss, location_columns
 from fusionkit.losses._statsmodels import is_family
-from fusionkit.losses._terms import EntrywiseTerm, Term
 
 #: Stands in for an infinite predictor: exp(-40) is below round-off.
 _FAR = 40.0
@@ -66,10 +67,10 @@ class Outcome:
         return outcome
 
     @cached_property
-    def term(self) -> Term:
+    def term(self) -> DataLoss:
         """The same function of one column, with the weights and the offset applied."""
         offsets = self.offset[:, None] if self.offset.any() else None
-        return EntrywiseTerm(self.loss, self.y[:, None], self.weights[:, None], offsets)
+        return EntrywiseLoss(self.loss, self.y[:, None], self.weights[:, None], offsets)
 
     def value(self, eta: Floats) -> float:
         return self.term.value(eta[:, None])

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from fusionkit._fitting.linear_loss import LinearLoss
+from fusionkit._fitting.linear_loss import LinearLoss, LinearObjective
 from fusionkit._fitting.objective import Objective, Quadratic
+from fusionkit._fitting.preparation import null_deviance
 from fusionkit._models.regression.base import FusionRegression, with_regression_parameters
 from fusionkit._models.regression.choice import RefitSelector
 from fusionkit._models.regression.columns import with_intercept, without_aliases
@@ -36,11 +37,10 @@ from fusionkit._spec.nearest import nearest_rows
 from fusionkit._utils.estimator_input import read_rows
 from fusionkit._utils.types import Floats, Ints, TableLike
 from fusionkit._utils.validation import check_number
-from fusionkit.losses._preparation import null_deviance
 
 
 @dataclass(frozen=True, eq=False)
-class Supervised(Objective):
+class Supervised(LinearObjective):
     """A weighted sum of an objective on the leading columns of ``U``, and a regression on the last."""
 
     features: Objective

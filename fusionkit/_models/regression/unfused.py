@@ -5,11 +5,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
+from fusionkit._fitting.data_loss import DataLoss
 from fusionkit._fitting.linear_loss import LinearLoss
 from fusionkit._fitting.newton import MOST_STEPS, newton
 from fusionkit._fitting.normal_equations import Design, Matrix
 from fusionkit._utils.types import Floats, Ints
-from fusionkit.losses._terms import Term
 
 RANK_TOL = 1e-12
 
@@ -18,7 +18,7 @@ class OfPredictors(Protocol):
     """A sum over the rows of a smooth function of each one's linear predictor."""
 
     @property
-    def term(self) -> Term: ...
+    def term(self) -> DataLoss: ...
 
 
 class Coefficients(NamedTuple):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fusionkit._fitting.binding import bind_loss
 from fusionkit._fitting.scales import typical
 from fusionkit._models.trend.domains import Domain
 from fusionkit._models.trend.problem import find_knots, solve_trend, trend_problem
@@ -15,7 +16,6 @@ from fusionkit._utils.data import Data
 from fusionkit._utils.reporting import progress_bar
 from fusionkit._utils.types import Floats
 from fusionkit.losses import BaseLoss
-from fusionkit.losses._binding import bind_loss
 
 _N_FOLDS = 5
 #: Folds are left untried once this many cells have been held out.

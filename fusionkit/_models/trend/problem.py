@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from fusionkit._fitting.binding import bind_loss
+from fusionkit._fitting.data_loss import DataLoss
 from fusionkit._fitting.linear_loss import LinearLoss
 from fusionkit._fitting.loss_objective import loss_objective
 from fusionkit._fitting.minimize import minimize
@@ -20,19 +22,13 @@ from fusionkit._prox.solution import Solution
 from fusionkit._utils.memory import require_memory
 from fusionkit._utils.types import Floats, Mask
 from fusionkit.losses import Absolute, BaseLoss, Squared
-from fusionkit.losses._binding import bind_loss
-from fusionkit.losses._conjugates import conjugate_of
-from fusionkit.losses._terms import Term
 
 
-def loss_in_basis(term: Term, basis: sparse.csr_array, middle: Floats) -> LinearLoss:
+def loss_in_basis(term: DataLoss, basis: sparse.csr_array, middle: Floats) -> LinearLoss:
     """Return ``term(middle + basis @ U)`` as a function of ``U``, which starts at zero."""
     design = sparse.kron(basis, sparse.eye_array(len(middle)), format="csr")
-    if (conjugate := conjugate_of(term)) is not None:
-        far = np.full(term.shape, 1e100 * max(term.spread.max(), 1.0))
-        conjugate.confine((-far, far))
     zeros = np.zeros(design.shape[1])
-    return LinearLoss(term, Design(design), zeros, zeros, zeros, conjugate, np.tile(middle, term.shape[0]))
+    return LinearLoss(term, Design(design), zeros, zeros, zeros, np.tile(middle, term.shape[0]))
 
 
 def trend_problem(

@@ -16,6 +16,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from fusionkit._fitting.binding import ColumnwiseLoss, CoupledLoss
+from fusionkit._fitting.data_loss import DataLoss
 from fusionkit._fitting.problem import Problem
 from fusionkit._models.trend.domains import Domain, GraphDomain, Line
 from fusionkit._models.trend.problem import find_knots, loss_in_basis, solve_trend
@@ -25,8 +27,6 @@ from fusionkit._prox.settings import Settings
 from fusionkit._prox.solution import Solution
 from fusionkit._utils.types import Floats, Mask
 from fusionkit.losses import Multinomial
-from fusionkit.losses._binding import ColumnsTerm
-from fusionkit.losses._terms import ArrayTerm, Term
 
 #: The weight that ties a hole to the penalised fit, and the least variance, as shares of the usual ones.
 _NEGLIGIBLE = 1e-12
@@ -41,7 +41,9 @@ class QuadraticLoss(NamedTuple):
     least_variances: Floats
 
     @classmethod
-    def about(cls, term: Term, row_weights: Floats | None, trend: Floats, domain: Domain) -> "QuadraticLoss":
+    def about(
+        cls, term: DataLoss, row_weights: Floats | None, trend: Floats, domain: Domain
+    ) -> "QuadraticLoss":
         """Return the expansion of ``term`` about a trend on the nodes."""
         row_weights = np.ones(term.shape[0]) if row_weights is None else row_weights
         slopes, weights = _expansion(term, trend[domain.nodes], row_weights, domain.noise_size(term.points))
@@ -62,9 +64,9 @@ class QuadraticLoss(NamedTuple):
         return variances, (len(counts) + max(np.linalg.norm(scores, 2) ** 2, 1.0)) * math.log(counts.max())
 
 
-def _expansion(term: Term, cells: Floats, row_weights: Floats, noise: float) -> tuple[Floats, Floats]:
+def _expansion(term: DataLoss, cells: Floats, row_weights: Floats, noise: float) -> tuple[Floats, Floats]:
     """Return the slopes and the curvature at ``cells``. A robust loss has one for each column."""
-    if isinstance(term, ColumnsTerm):
+    if isinstance(term, ColumnwiseLoss):
         both = np.empty((2, *term.shape))
         for part, columns, share in term.parts:
             both[..., columns] = share * np.array(_expansion(part, cells[:, columns], row_weights, noise))
@@ -77,7 +79,7 @@ def _expansion(term: Term, cells: Floats, row_weights: Floats, noise: float) -> 
         rises = np.maximum(term.gradient(cells + noise) - term.gradient(cells - noise), 0.0).sum(axis=0)
         # A loss that is flat about every cell leaves the knots nothing to gain, whatever the weights are.
         return slopes, shares * np.where(rises > 0, rises / (2 * noise) / shares.sum(axis=0), 1.0)
-    if isinstance(term, ArrayTerm) and isinstance(term.loss, Multinomial):
+    if isinstance(term, CoupledLoss) and isinstance(term.loss, Multinomial):
         # A softmax leaves each row's level free, so the knots must not be asked to follow that of the fit.
         targets = cells - slopes / np.where(weights > 0, weights, np.inf)
         return slopes + weights * np.average(targets, 1, weights.sum(axis=0), keepdims=True), weights
@@ -87,7 +89,7 @@ def _expansion(term: Term, cells: Floats, row_weights: Floats, noise: float) -> 
 
 
 def refit_on_line(
-    term: Term, model: QuadraticLoss, line: Line, trend: Floats, is_knot: Mask, settings: Settings
+    term: DataLoss, model: QuadraticLoss, line: Line, trend: Floats, is_knot: Mask, settings: Settings
 ) -> tuple[Solution, Mask]:
     """Return the spline that a stepwise search finds from the penalised ``trend``, and its knots."""
     order, shift = line.order, 1 + line.order // 2

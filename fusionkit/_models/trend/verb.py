@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fusionkit._fitting.binding import bind_loss
+from fusionkit._fitting.preparation import calibrate_loss, check_loss_against, location_columns
 from fusionkit._fitting.problem import Problem
 from fusionkit._fitting.scales import ROUNDING
 from fusionkit._models.trend.cross_validation import cross_validate
@@ -21,9 +23,7 @@ from fusionkit._utils.reporting import warn, warn_not_converged
 from fusionkit._utils.types import Floats, TableLike
 from fusionkit._utils.validation import check_integer, read_weights
 from fusionkit.losses import Absolute, BaseLoss, ByColumn, Huber, Quantile, Squared
-from fusionkit.losses._binding import bind_loss
 from fusionkit.losses._names import LossLike
-from fusionkit.losses._preparation import calibrate_loss, check_loss_against, location_columns
 
 _HIGHEST_ORDER = 20
 _SPREADS = 1e-140, 1e140

@@ -5,17 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from fusionkit._fitting.binding import bind_loss
+from fusionkit._fitting.data_loss import DataLoss
 from fusionkit._utils.data import Data
 from fusionkit._utils.plugins import PluginError, blame, call
 from fusionkit._utils.types import Floats, Ints, Mask
 from fusionkit.losses._base import BaseLoss, Loss
-from fusionkit.losses._binding import bind_loss
 from fusionkit.losses._by_column import ByColumn, located
 from fusionkit.losses._location import Huber
-from fusionkit.losses._minimisers import declares_link, own_minimisers
 from fusionkit.losses._names import LossLike, resolve_loss
 from fusionkit.losses._offset import cell_offsets
-from fusionkit.losses._terms import Term
+from fusionkit.losses._probing import declares_link, entry_minimisers
 
 # Stands in for an infinite link where only the loss's value matters: exp(-40) is below round-off.
 _FAR = 40.0
@@ -74,12 +74,12 @@ def location_columns(loss: BaseLoss, values: Floats) -> Mask:
         if not declares_link(view):
             calibrated = calibrate_loss(view, x) if isinstance(view, Loss) else view
             mask[columns] = not isinstance(calibrated, Loss) or np.array_equal(
-                own_minimisers(calibrated, x), x
+                entry_minimisers(calibrated, x), x
             )
     return mask
 
 
-def null_deviance(term: Term) -> float:
+def null_deviance(term: DataLoss) -> float:
     """The loss with one centre per column, less the least loss possible. Round-off counts as zero."""
     n_columns = term.shape[-1]
     centers = term.centers(np.arange(n_columns), n_columns)

@@ -1,0 +1,89 @@
+"""What a plugin leaves unsaid, found from its gradient alone: its minimisers and its traits."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fusionkit._utils.plugins import call_entrywise
+from fusionkit._utils.types import Floats
+from fusionkit.losses._base import BaseLoss, Loss
+from fusionkit.losses._roots import find_roots, widen
+
+
+class Traits(NamedTuple):
+    """The three properties of a loss that ``BaseLoss`` describes, each declared or measured."""
+
+    smooth: bool
+    convex: bool
+    robust: bool
+
+
+def declares_link(loss: BaseLoss) -> bool:
+    """Return whether the loss's class defines a ``link`` method."""
+    return type(loss).link is not BaseLoss.link
+
+
+def entry_minimisers(loss: Loss, x: Floats) -> Floats:
+    """Return ``argmin_u value(x, u)`` for each entry of ``x``, which is infinite where none exists."""
+    if declares_link(loss):
+        return call_entrywise(loss, "link", x)
+
+    def slope(u: Floats) -> Floats:
+        return call_entrywise(loss, "gradient", x, u)
+
+    nudge = 1e-9 * np.abs(x) + np.finfo(float).tiny
+    below, above = (call_entrywise(loss, "gradient", x, u, allow_nan=True) for u in (x - nudge, x + nudge))
+    if not ((below > 0) | (above < 0)).any() and not np.isnan(below + above).all():
+        return x
+    (low, falls), (high, rises) = (widen(slope, np.zeros_like(x), side) for side in (-1, 1))
+    return np.select([falls, rises], [-np.inf, np.inf], find_roots(slope, low, high))
+
+
+def made_finite(u: Floats) -> Floats:
+    """Return ``u`` with infinities put log 2 beyond its finite values.
+
+    Under a log link, a count of zero so becomes half the least other count.
+    """
+    is_finite = np.isfinite(u)
+    if is_finite.all():
+        return u
+    finite = u[is_finite] if is_finite.any() else np.zeros(1)
+    return np.clip(u, finite.min() - np.log(2), finite.max() + np.log(2))
+
+
+def measure_traits(loss: Loss, x: Floats, minimisers: Floats) -> Traits:
+    """Return the traits that the gradient shows on a grid about the finite ``minimisers`` of 16 entries.
+
+    The loss is convex if its gradient never falls, smooth if the gradient never jumps, and robust if it is a
+    loss of the residual whose gradient levels off. Points outside its domain are passed over.
+    """
+    picks = np.argsort(x, kind="stable")[np.linspace(0, x.size - 1, 16).astype(int)]
+    entries, middles = x[picks, None], minimisers[picks, None]
+    gaps = np.abs(middles - np.median(middles))
+    spread = np.median(gaps[gaps > 0]) if gaps.any() else 1.0
+
+    def slope(u: Floats) -> Floats:
+        flat = np.broadcast_to(entries, u.shape).ravel()
+        slopes = call_entrywise(loss, "gradient", flat, u.ravel(), allow_nan=True).reshape(u.shape)
+        return np.where(np.isfinite(slopes), slopes, np.nan)
+
+    with np.errstate(all="ignore"):
+        # A duality gap needs convexity as far as a fit can go, which is to the furthest outlier.
+        reaches = np.geomspace(spread / 1000, max(30 * spread, np.ptp(middles)), 50)
+        grid = middles + np.concatenate([-reaches[::-1], reaches])
+        slopes = slope(grid)
+        noise = 1e-7 * (np.median(np.abs(np.nan_to_num(slopes))) + np.abs(slopes[:, 1:]))
+
+        # Follow the steeper half of each interval: a smooth gradient's rise halves with the width.
+        low, high, rises = grid[:, :-1], grid[:, 1:], []
+        for _ in range(20):
+            middle = (low + high) / 2
+            left, right = np.abs(np.diff([slope(low), slope(middle), slope(high)], axis=0))
+            low, high = np.where(left > right, [low, middle], [middle, high])
+            rises.append(np.maximum(left, right))
+        near, far = (np.abs(slope(middles + spread * np.array([-reach, reach]))) for reach in (100, 10_000))
+        return Traits(
+            smooth=not ((rises[-1] > rises[-7] / 24) & (rises[-1] > noise)).any(),
+            convex=not (np.diff(slopes) < -noise).any(),
+            robust=np.array_equal(x, minimisers) and bool((far <= 2 * near).all()),
+        )
