@@ -3,7 +3,6 @@
 import datetime
 import numbers
 import re
-import sys
 from collections import Counter
 from collections.abc import Callable, Iterable
 from decimal import Decimal
@@ -12,134 +11,127 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fusionkit._utils.data import describe_cell
 from fusionkit._utils.types import Floats
 
-_MARKER = r"|[-\u2013\u2014]+|\.+|\?+|#?n/?a|n[/.][ad]\.?|nan|null|none|missing|#[a-z/0]+[!?]"
-_NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?"
-_GROUPED = r"[-+]?\d[\d.\s']*[,\s'\u2019][\d,.\s]+(e[-+]?\d+)?"
-_DIGITS = r"[-+\u2212]?\d[\d.,\s'\u2019]*"
-_DATE = r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/. ](\d\d?|[a-z]{3,9})[-/. ]\d{2,4})([ t]\d\d?:.*)?"
+TIMES = datetime.date | datetime.time | datetime.timedelta | np.datetime64 | np.timedelta64
+
 _DATE_REMEDY = "Drop the column, make it the index, or convert it to a number, such as days elapsed."
-_TEXT_CAUSES = {
-    _MARKER: "It looks like a missing-value marker: make it NaN, as pandas.read_csv(na_values=...) does.",
-    _NUMBER: "It looks like a number read as text: convert the column, for example with pandas.to_numeric.",
-    _DATE: f"It looks like a date. {_DATE_REMEDY}",
-    _GROUPED: (
-        "It looks like a number read as text, with a decimal comma or a thousands separator: "
-        "read the file with decimal=',' or thousands=','."
+#: Text that is no word: its pattern, and what to do about it.
+_TEXT_FORMS = {
+    "marker": (
+        r"|[-\u2013\u2014]+|\.+|\?+|#?n/?a|n[/.][ad]\.?|nan|null|none|missing|#[a-z/0]+[!?]",
+        "It looks like a missing-value marker: make it NaN, as pandas.read_csv(na_values=...) does.",
     ),
-    rf"[-(]?[<>~'=\"$€£¥]*\s*{_DIGITS}([-%$€£*\"]|\s[^\d\s]{{1,8}})?\)?": (
-        "It looks like a number read as text for its symbol or unit: strip that and convert the column."
+    "number": (
+        r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?",
+        "It looks like a number read as text: convert the column, for example with pandas.to_numeric.",
+    ),
+    "date": (
+        r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/. ](\d\d?|[a-z]{3,9})[-/. ]\d{2,4})([ t]\d\d?:.*)?",
+        f"It looks like a date. {_DATE_REMEDY}",
+    ),
+    "grouped": (
+        r"[-+]?\d[\d.\s']*[,\s'\u2019][\d,.\s]+(e[-+]?\d+)?",
+        "It looks like a number read as text, with a decimal comma or a thousands separator: "
+        "read the file with decimal=',' or thousands=','.",
+    ),
+    "symbol": (
+        r"[-(]?[<>~'=\"$€£¥]*\s*[-+\u2212]?\d[\d.,\s'\u2019]*([-%$€£*\"]|\s[^\d\s]{1,8})?\)?",
+        "It looks like a number read as text for its symbol or unit: strip that and convert the column.",
     ),
 }
-_CATEGORY_REMEDY = (
-    'To cluster rows with categories, use fk.cluster(X, loss="mixed"). Otherwise drop the column, make it '
-    "the index, or encode it as numbers (pandas.get_dummies)."
-)
-_OUTCOME_REMEDY = (
-    'For two classes, pass booleans, such as y == "yes", and where the model has a loss, loss="bernoulli". '
-    "With more classes, fit one against the rest."
-)
 
 
 def category_remedy(name: str) -> str:
-    """What to do about categories in the argument of this name. An outcome cannot be dropped."""
-    return _OUTCOME_REMEDY if name == "y" else _CATEGORY_REMEDY
-
-
-def is_missing(cell: object) -> bool:
-    """Whether ``cell`` is None, NaN, masked or pandas' NA."""
-    if isinstance(cell, float | np.floating):
-        return bool(cell != cell)
-    pandas = sys.modules.get("pandas")
-    return cell is None or cell is np.ma.masked or (pandas is not None and cell is pandas.NA)
-
-
-def is_real(cell: object) -> bool:
-    """Whether ``cell`` is a number or a boolean."""
-    return isinstance(cell, numbers.Real | Decimal | np.bool_) and not isinstance(cell, np.timedelta64)
-
-
-def is_marker(cell: object) -> bool:
-    """Whether ``cell`` is text that people type for a missing value."""
-    return isinstance(cell, str) and _form(cell) == _MARKER
-
-
-def is_numeral(cell: object) -> bool:
-    """Whether ``cell`` is a number, or text that spells one with no symbol."""
-    return _form(cell) in (_NUMBER, _GROUPED) if isinstance(cell, str) else is_real(cell)
-
-
-def is_word(cell: object) -> bool:
-    """Whether ``cell`` is text, and no misread number, date or missing value."""
-    return isinstance(cell, str) and _form(cell) is None
-
-
-def is_mostly_numbers(cells: Iterable[object]) -> bool:
-    """Whether more of the cells are numbers or dates, perhaps read as text, than are words."""
-    counts = Counter(cell for cell in cells if isinstance(cell, str) or (is_real(cell) and cell == cell))
-    return sum(-n if is_word(cell) else n for cell, n in counts.items() if not is_marker(cell)) > 0
-
-
-def _form(text: str) -> str | None:
-    return next((form for form in _TEXT_CAUSES if re.fullmatch(form, text.strip()[:80], re.IGNORECASE)), None)
-
-
-def _complaint(cell: object, column: NDArray[Any], name: str) -> str | None:
-    if isinstance(cell, bytes):
-        cell = cell.decode(errors="replace")
-    if isinstance(cell, str):
-        if form := _form(cell):
-            return f"the text {str(cell)[:40]!r}. {_TEXT_CAUSES[form]}"
-        stray = "Most of its column are numbers: correct the cell, mark it missing with NaN, or drop the row."
-        return f"the text {str(cell)[:40]!r}. {stray if is_mostly_numbers(column) else category_remedy(name)}"
-    if isinstance(cell, datetime.date | datetime.time | datetime.timedelta | np.datetime64 | np.timedelta64):
-        return f"the date or time {cell}. {_DATE_REMEDY}"
-    if isinstance(cell, numbers.Complex):
-        return f"{cell}. Complex data not supported: pass real and imaginary parts as separate columns."
-    return None
-
-
-def _refusal(cells: NDArray[Any], index: tuple[int, ...], name: str, place: str) -> Exception:
-    cell = cells[index]
-    # scikit-learn's checks look for their own phrases here, and in the complaint of a complex number.
-    if complaint := _complaint(cell, np.moveaxis(cells, 0, -1)[index[1:]], name):
-        return ValueError(f"{name} must be numeric, but {place} holds {complaint}")
-    return TypeError(
-        f"{name} must be numeric, but {place} holds a value of type {type(cell).__name__}. Each cell of "
-        "this argument must be neither a string nor a container, but one real number or missing."
+    """Return advice on categories in the argument called ``name``, which must hold numbers."""
+    if name == "y":
+        return (
+            'For two classes, pass booleans, such as y == "yes", and where the model has a loss, '
+            'loss="bernoulli". With more classes, fit one against the rest.'
+        )
+    return (
+        'To cluster rows with categories, use fk.cluster(X, loss="mixed"). Otherwise drop the column, make '
+        "it the index, or encode it as numbers (pandas.get_dummies)."
     )
 
 
-def _most_telling(cells: NDArray[Any], first: tuple[int, ...]) -> tuple[int, ...]:
-    """One stray word makes a reader keep a whole column as text: point at that word, not at row 0."""
-    if isinstance(cells[first], str):
-        for row in range(first[0], len(cells)):
-            cell = cells[(row, *first[1:])]
-            if isinstance(cell, str) and _form(cell) != _NUMBER:
-                return (row, *first[1:])
-    return first
+def is_real(cell: object) -> bool:
+    """Return whether ``cell`` is a real number or a boolean."""
+    return isinstance(cell, numbers.Real | Decimal | np.bool_) and not isinstance(cell, TIMES)
+
+
+def form_of(cell: object) -> str | None:
+    """Return what a cell looks like: "number", "word", another key of ``_TEXT_FORMS``, or None.
+
+    None stands for a missing cell, or one that is neither text nor a number.
+    """
+    if not isinstance(cell, str):
+        return "number" if is_real(cell) and cell == cell else None
+    text = cell.strip()[:80]
+    return next((form for form, (rule, _) in _TEXT_FORMS.items() if re.fullmatch(rule, text, re.I)), "word")
+
+
+def is_mostly_numbers(cells: Iterable[object]) -> bool:
+    """Return whether more of the cells are numbers or dates, perhaps read as text, than are words."""
+    forms = Counter(map(form_of, cells))
+    return forms.total() - forms["marker"] - forms[None] > 2 * forms["word"]
+
+
+def column_as_floats(frame: Any, position: int, name: str) -> Floats:
+    """Return one column of a pandas frame as floats, or raise an error that names the cell at fault."""
+    column = frame.iloc[:, position]
+    if column.dtype.kind in "biuf":
+        return column.to_numpy(float, na_value=np.nan)
+    return as_floats(column.to_numpy(object), name, lambda at: describe_cell((*at, position), frame.axes))
 
 
 def as_floats(cells: NDArray[Any], name: str, locate: Callable[[tuple[int, ...]], str]) -> Floats:
-    """A new C-ordered float64 array of the numpy array ``cells``, which may be masked."""
-    hidden = np.ma.getmask(cells)
-    cells = np.asarray(np.ma.getdata(cells))
+    """Return an array of any type as floats, with NaN for a missing or masked cell.
+
+    If a cell is no number, the error names it by ``locate(index)`` and gives the likely cause.
+    """
     if cells.dtype.kind in "biuf":
-        with np.errstate(over="ignore", invalid="ignore"):
-            values = np.array(cells, dtype=np.float64, order="C")
-        if hidden is not np.ma.nomask:
-            values[hidden] = np.nan
-        return values
-    values = np.full(cells.shape, np.nan)
-    for index, cell in np.ndenumerate(cells):
-        if is_missing(cell) or (isinstance(hidden, np.ndarray) and hidden[index]):
-            continue
-        if not is_real(cell):
-            index = _most_telling(cells, index)
-            raise _refusal(cells, index, name, locate(index))
-        try:
-            values[index] = float(cell)
-        except OverflowError:
-            values[index] = np.inf
+        return np.asarray(np.ma.filled(cells.astype(float, copy=False), np.nan))
+    import pandas as pd
+
+    values, faults = np.full(cells.shape, np.nan), []
+    for index, cell in np.ma.ndenumerate(cells):
+        if is_real(cell):
+            try:
+                values[index] = float(cell)
+            except OverflowError:
+                values[index] = np.inf
+        elif pd.isna(cell) is not True:
+            faults.append(index)
+            # One stray word makes a reader keep a whole column as text: point at that word, not at row 0.
+            if form_of(cell) != "number":
+                raise _error_for_cell(cells, index, name, locate(index))
+    if faults:
+        raise _error_for_cell(cells, faults[0], name, locate(faults[0]))
     return values
+
+
+def _error_for_cell(cells: NDArray[Any], index: tuple[int, ...], name: str, place: str) -> Exception:
+    """Return the error to raise for the cell at ``index``, which is no real number."""
+    cell, opening = cells[index], f"{name} must be numeric, but {place} holds"
+    cell = cell.decode(errors="replace") if isinstance(cell, bytes) else cell
+    if isinstance(cell, str):
+        if (form := form_of(cell)) in _TEXT_FORMS:
+            advice = _TEXT_FORMS[form][1]
+        elif is_mostly_numbers(cells[:, *index[1:]]):
+            advice = "Most of its column are numbers: correct the cell, make it NaN, or drop the row."
+        else:
+            advice = category_remedy(name)
+        return ValueError(f"{opening} the text {str(cell)[:40]!r}. {advice}")
+    if isinstance(cell, TIMES):
+        return ValueError(f"{opening} the date or time {cell}. {_DATE_REMEDY}")
+    # scikit-learn's checks look for their own phrases in these two.
+    if isinstance(cell, numbers.Complex):
+        return ValueError(
+            f"{opening} {cell}. Complex data not supported: pass real and imaginary parts as two columns."
+        )
+    return TypeError(
+        f"{opening} a value of type {type(cell).__name__}. Each cell of this argument must be neither a "
+        "string nor a container, but one real number or missing."
+    )

@@ -26,13 +26,13 @@ class Column:
 
     @property
     def conditions(self) -> tuple[str, ...]:
-        """What each of its coded columns tests for, as in ``=red`` or ``>=medium``."""
+        """Return what each coded column tests for, as in ``=red`` or ``>=medium``; "" for a number."""
         if self.kind == "ordered":
             return tuple(f">={level}" for level in self.levels[1:])
         return tuple(f"={level}" for level in self.levels) or ("",)
 
     def encode(self, cells: Floats) -> Floats:
-        """The coded columns of numbers, or of positions among the levels. NaN is missing."""
+        """Return this column's coded columns, from its numbers or its positions among the levels."""
         cells, positions = cells[:, None], np.arange(len(self.levels))
         if not self.levels:
             return cells
@@ -41,13 +41,13 @@ class Column:
         )
 
     def shares(self, coded: Floats) -> Floats:
-        """The share of each level, from means of the coded columns. A number stays as it is."""
+        """Return the share of each level, from means of the coded columns. A number stays as it is."""
         if self.kind == "ordered":
             coded = -np.diff(coded, axis=1, prepend=1.0, append=0.0)
         return coded if self.kind == "number" else np.abs(coded.clip(0, 1).round(14))  # less round-off
 
     def decode(self, coded: Floats) -> Floats:
-        """The inverse of ``encode``. Shares give the position of the likeliest level."""
+        """Return each row's number, or the position of its likeliest level: the inverse of ``encode``."""
         shares = self.shares(coded)
         return np.where(np.isnan(coded[:, 0]), np.nan, shares.argmax(axis=1)) if self.levels else shares[:, 0]
 
@@ -60,17 +60,17 @@ class Codebook:
 
     @cached_property
     def sources(self) -> Ints:
-        """For each coded column, the position of the column that it comes from."""
+        """Return, for each coded column, the position of the caller's column that it comes from."""
         return np.repeat(np.arange(len(self.columns)), [len(column.conditions) for column in self.columns])
 
     @property
     def names(self) -> tuple[Hashable, ...]:
-        """The names of the caller's columns, or their positions."""
+        """Return the names of the caller's columns, or their positions if they have none."""
         return tuple(column.name for column in self.columns)
 
     @property
     def coded_names(self) -> list[Hashable]:
-        """A name for each coded column."""
+        """Return a name for each coded column, such as ``colour=red`` or ``size>=medium``."""
         return [
             f"{column.name}{condition}" if condition else column.name
             for column in self.columns
@@ -79,7 +79,7 @@ class Codebook:
 
     @property
     def share_names(self) -> list[Hashable]:
-        """A name for each column of ``shares``."""
+        """Return a name for each column of :meth:`shares`, such as ``size=medium``."""
         return [
             column.name if level is None else f"{column.name}={level}"
             for column in self.columns
@@ -87,13 +87,14 @@ class Codebook:
         ]
 
     def shares(self, coded: Floats) -> Floats:
-        """Means for the numbers and booleans, and the share of each level for the categories."""
+        """Return coded means as a column for each number or boolean and for the share of each level."""
         return np.hstack([column.shares(block) for column, block in self._parts(coded)])
 
     def decode(self, coded: Floats) -> Floats:
-        """One value for each of the caller's columns: see ``Column.decode``."""
+        """Return a coded table in the caller's columns, with the position of each likeliest level."""
         return np.column_stack([column.decode(block) for column, block in self._parts(coded)])
 
     def _parts(self, coded: Floats) -> Iterator[tuple[Column, Floats]]:
+        """Yield each of the caller's columns with its block of the coded table."""
         ends = np.flatnonzero(np.diff(self.sources)) + 1
         return zip(self.columns, np.split(coded, ends, axis=1), strict=True)

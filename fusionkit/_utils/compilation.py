@@ -26,10 +26,12 @@ class _WhileCompiling(event.Listener):
     _settings: ClassVar[list[int]] = []
 
     def on_start(self, event: object = None) -> None:
+        """Save numba's ``DISABLE_JIT`` setting and switch it off."""
         self._settings.append(vars(config)["DISABLE_JIT"])
         vars(config)["DISABLE_JIT"] = 0
 
     def on_end(self, event: object = None) -> None:
+        """Restore numba's ``DISABLE_JIT`` setting."""
         vars(config)["DISABLE_JIT"] = self._settings.pop()
 
 
@@ -39,6 +41,7 @@ if vars(config)["DISABLE_JIT"]:
 
 
 def _jit(function: Callable[..., object], **options: Any) -> Compiled:
+    """Return ``function`` under numba's nopython mode, even if ``NUMBA_DISABLE_JIT`` is set."""
     _SUSPENSION.on_start()
     try:
         return numba.jit(nopython=True, **options)(function)
@@ -47,6 +50,7 @@ def _jit(function: Callable[..., object], **options: Any) -> Compiled:
 
 
 def _compile(function: Callable[..., object], **options: Any) -> Compiled:
+    """Return ``function`` compiled to release the GIL, and cached on disk if a folder is writable."""
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return _jit(function, cache=True, **options)
@@ -55,27 +59,27 @@ def _compile(function: Callable[..., object], **options: Any) -> Compiled:
 
 
 def kernel(function: Callable[..., object]) -> Compiled:
-    """Compile a loop with strict floating-point order."""
+    """Return a loop compiled by numba, with strict floating-point order."""
     return _compile(function)
 
 
 def vector_kernel(function: Callable[..., object]) -> Compiled:
-    """Compile a loop whose sums may be reordered to use SIMD."""
+    """Return a loop compiled by numba, whose sums may be reordered to use SIMD."""
     return _compile(function, fastmath=_REORDERING)
 
 
 def inner_kernel(function: Callable[..., object]) -> Compiled:
-    """Mark a helper that is compiled into the kernels which call it."""
+    """Return a helper that numba inlines into the kernels which call it."""
     return _jit(function, inline="always")
 
 
 def intrinsic(function: Callable[..., object]) -> Compiled:
-    """Mark a generator of LLVM code. Kernels call it without its first argument."""
+    """Return a generator of LLVM code as a function that kernels call, without its first argument."""
     return numba.extending.intrinsic(function)
 
 
 def fixed_width(rows: Floats) -> tuple[int, ...]:
-    """A tuple as long as a row of one or two entries, and else empty.
+    """Return a tuple of zeros as long as a row, if rows have one or two entries, and else ().
 
     A kernel reads ``len(fixed) or rows.shape[1]``. That is a constant for narrow rows, whose loops
     would otherwise cost several times their work.

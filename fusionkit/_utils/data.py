@@ -1,7 +1,7 @@
 """An array as the package sees it, with what is needed to speak of it in the caller's terms."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,12 @@ _MOST_NAMED = 5
 
 
 def mode_noun(mode: int, ndim: int) -> str:
-    """What one slice along ``mode`` is called."""
+    """Return what a slice of ``mode`` is called: "row", "column" or, in a tensor, "mode-2 slice"."""
     return ("row", "column")[mode] if ndim <= 2 else f"mode-{mode} slice"
 
 
 def describe_slices(indices: Positions, mode: int, ndim: int, names: Names = None) -> str:
-    """Name some slices for a message, as in ``rows 3 ('a'), 7 ('b')``."""
+    """Return the first few positions and their names for a message, as in ``rows 3 ('a'), 7 ('b')``."""
     shown = []
     for index in indices[:_MOST_NAMED]:
         name = None if names is None else names[int(index)]
@@ -31,24 +31,18 @@ def describe_slices(indices: Positions, mode: int, ndim: int, names: Names = Non
 
 
 def describe_cell(index: Positions, names: Sequence[Names]) -> str:
-    """Name one cell for a message, as in ``row 3 ('a'), column 2``."""
+    """Return the position and names of one cell for a message, as in ``row 3 ('a'), column 2``."""
     return ", ".join(describe_slices([i], mode, len(index), names[mode]) for mode, i in enumerate(index))
-
-
-def taken_names(names: Names, positions: Sequence[int]) -> Names:
-    """The names of some slices."""
-    if names is None or isinstance(names, tuple):
-        return names and tuple(names[position] for position in positions)
-    return names.take(positions)
 
 
 @dataclass(frozen=True, eq=False)
 class Data:
     """A private copy of the caller's array.
 
-    ``values`` is float64, C-ordered and read-only, with NaN for a missing cell. ``names`` has one
-    entry per mode: a pandas Index, a tuple (other tables), or None. ``is_pandas`` asks for pandas
-    objects back, and ``is_vector`` records that a 1-D input was read as one column.
+    ``values`` is float64, C-ordered and read-only, with NaN for a missing cell. (Only within the reader does
+    it hold the cells as they came.) ``names`` has one entry per mode: a pandas Index, a tuple (other
+    tables), or None. ``is_pandas`` asks for pandas objects back, and ``is_vector`` records that a 1-D input
+    was read as one column.
     """
 
     values: Floats
@@ -68,32 +62,15 @@ class Data:
         return self.values.shape
 
     def lacks_coordinates(self, mode: int) -> bool:
-        """Whether the names of ``mode`` are only the positions that xarray gives where it has no index."""
-        if self.dims is None:
-            return False
-        import pandas as pd
-
-        names = self.names[mode]
-        return isinstance(names, pd.RangeIndex) and names.equals(pd.RangeIndex(len(names)))
-
-    def take(self, mode: int, positions: Sequence[int]) -> "Data":
-        """Some of the slices of ``mode``."""
-        names = (*self.names[:mode], taken_names(self.names[mode], positions), *self.names[mode + 1 :])
-        return replace(self, values=self.values.take(positions, mode), names=names)
-
-    def transposed(self, dims: tuple[Hashable, ...]) -> "Data":
-        """An xarray array with its dimensions in another order."""
-        assert self.dims is not None
-        modes = [self.dims.index(dim) for dim in dims]
-        names = tuple(self.names[mode] for mode in modes)
-        return replace(self, values=self.values.transpose(modes).copy(), names=names, dims=dims)
+        """Return whether this is an xarray array whose names for ``mode`` are mere positions."""
+        return self.dims is not None and list(self.names[mode]) == list(range(self.shape[mode]))
 
     def cell(self, index: Positions) -> str:
-        """Name one cell for a message."""
+        """Return the position and names of one cell, as text for a message."""
         return describe_cell(index, self.names)
 
     def slices(self, mode: int, indices: Positions) -> str:
-        """Name the first few of some slices along ``mode`` for a message."""
+        """Return the positions and names of the first few slices of ``mode``, as text for a message."""
         if mode == 1 and self.codebook is not None:  # the caller knows its columns, and not their codes
             return describe_slices(
                 np.unique(self.codebook.sources[np.asarray(indices)]), mode, 2, self.codebook.names

@@ -1,6 +1,7 @@
 """scikit-learn's conventions on the package's own reader, since its validation drops masks."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -41,7 +42,7 @@ def read_rows(estimator: BaseEstimator, X: TableLike, *, reset: bool) -> Data:
             "X.reshape(-1, 1) is one column, and X.reshape(1, -1) one row."
         )
     if reset:
-        estimator._columns = data.take(0, [0])
+        estimator._columns = replace(data, values=data.values[:1].copy(), names=(None, *data.names[1:]))
     given, fitted = _column_names(data), _column_names(estimator._columns)
     # scikit-learn refuses repeated names and names of mixed types, so those are checked here.
     is_plain = bool(given) and all(isinstance(name, str) for name in given) and len(set(given)) == len(given)

@@ -14,7 +14,7 @@ _LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}
 
 @cache
 def memory_limit() -> float:
-    """Bytes of physical memory, or the limit of the process's container or job if that is lower."""
+    """Return the bytes of physical memory, or the limit of the container or job if that is lower."""
     limits = [math.inf]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
@@ -25,7 +25,7 @@ def memory_limit() -> float:
 
 
 def _limit_files() -> Iterator[Path]:
-    """The files of the process's control groups and of all their parents, any of which may set the limit."""
+    """Yield the files that may hold a memory limit: of the process's control groups and their parents."""
     for line in _MEMBERSHIPS.read_text().splitlines() if _MEMBERSHIPS.exists() else ():
         _, controller, group = line.split(":", 2)
         if controller in _LIMIT_FILES:

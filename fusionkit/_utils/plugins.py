@@ -12,13 +12,13 @@ class PluginError(ValueError):
 
 
 def blame(plugin: object, method: str, fault: str) -> PluginError:
-    """The error for ``plugin.method``, of which ``fault`` completes the sentence."""
+    """Return the error that reads "Class.method (from module) <fault>", for a fault in a plugin."""
     kind = type(plugin)
     return PluginError(f"{kind.__name__}.{method} (from {kind.__module__}) {fault}")
 
 
 def call(plugin: object, method: str, *arguments: object) -> Any:
-    """``plugin.method(*arguments)``, with arrays read-only. Overflow is left for the caller to judge."""
+    """Return ``plugin.method(*arguments)``, called with read-only arrays. Its errors name the plugin."""
     try:
         with np.errstate(all="ignore"):
             return getattr(plugin, method)(*map(_read_only, arguments))
@@ -31,7 +31,7 @@ def call(plugin: object, method: str, *arguments: object) -> Any:
 def checked(
     plugin: object, method: str, result: object, shape: tuple[int, ...], *, allow_nan: bool = False
 ) -> Floats:
-    """``result`` as a float array, if it is real, has this shape and holds no NaN."""
+    """Return a plugin's ``result`` as floats, or raise if it is not real, of this shape and free of NaN."""
     array = np.asarray(result) if isinstance(result, np.ndarray | np.generic | int | float) else None
     if array is None or array.dtype.kind not in "biuf":
         found = type(result).__name__ if array is None else f"values of type {array.dtype}"
@@ -45,11 +45,12 @@ def checked(
 
 
 def call_entrywise(plugin: object, method: str, *arrays: Floats, allow_nan: bool = False) -> Floats:
-    """Call a method that must return one number for each entry of its last argument."""
+    """Return ``plugin.method(*arrays)``, checked to be floats with the shape of the last array."""
     return checked(plugin, method, call(plugin, method, *arrays), arrays[-1].shape, allow_nan=allow_nan)
 
 
 def _read_only(argument: object) -> object:
+    """Return a read-only view of an array, and anything else as it is."""
     if isinstance(argument, np.ndarray):
         argument = argument.view()
         argument.flags.writeable = False

@@ -19,6 +19,7 @@ _FILTERS_LOCK = threading.RLock()
 
 
 def _is_watched() -> bool:
+    """Return whether the output goes to a terminal or a notebook."""
     in_notebook = "ipykernel" in sys.modules
     return in_notebook or bool(getattr(sys.stderr, "isatty", bool)())
 
@@ -50,7 +51,7 @@ def progress_bar(
 def track(
     items: Iterable[Item], progress: Progress, description: str, total: int | None = None
 ) -> Iterator[Item]:
-    """Iterate over ``items``, such as a joblib generator, under a :func:`progress_bar`."""
+    """Yield each of ``items``, and advance a :func:`progress_bar` after it."""
     with progress_bar(progress, description, total) as advance:
         for item in items:
             yield item
@@ -58,7 +59,7 @@ def track(
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the first frame outside this package."""
+    """Issue a warning that points at the user's line: the first frame outside this package."""
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _OURS:
@@ -82,7 +83,7 @@ def warn_not_converged(message: str) -> None:
 
 
 def warn_of_miss(gap: float, objective: float, tol: float, where: str = "") -> None:
-    """Say that a solve stopped early, and how far it got."""
+    """Warn that a solve stopped short of ``tol``, and give the gap and objective that it reached."""
     reached = f"the objective is {objective:.6g}, and this model has no duality gap"
     if not math.isnan(gap):
         reached = f"the duality gap is {gap:.3g} for an objective of {objective:.6g}"

@@ -22,7 +22,7 @@ def run_tasks(
     progress: Progress,
     description: str,
 ) -> list[Result]:
-    """Apply ``function`` to each item, in order, on joblib's active backend.
+    """Return ``function(item)`` for each item, in order, computed on joblib's active backend.
 
     ``function`` must be pure, since it may run elsewhere and more than once. It draws random numbers only
     from a seed in its item, and it returns what is to be warned of, as nobody hears a worker's warnings.
@@ -38,13 +38,14 @@ def run_tasks(
 
 
 def task_seeds(random_state: Seed, count: int) -> list[np.random.SeedSequence]:
-    """Independent seeds from an integer, a generator of either kind, or None."""
+    """Return ``count`` independent seeds, from an integer, a generator of either kind, or None."""
     if isinstance(random_state, np.random.Generator | np.random.RandomState):
         random_state = int.from_bytes(random_state.bytes(16))
     return np.random.SeedSequence(random_state).spawn(count)
 
 
 def _run_one(function: Callable[[Item], Result], item: Item) -> Result:
+    """Return ``function(item)``, computed with one BLAS thread."""
     # The rounding of a sum depends on how many threads share it, and workers have fewer than the caller.
     with serial_blas():
         return function(item)

@@ -18,7 +18,7 @@ _count_outside_serial_blas: ContextVar[int | None] = ContextVar("thread count", 
 
 
 def thread_count() -> int:
-    """The usable cores, capped by the environment and by BLAS's limit, which ``threadpool_limits`` sets."""
+    """Return how many threads to use: the cores, capped by the environment and by BLAS's own limit."""
     if (count := _count_outside_serial_blas.get()) is not None:
         return count
     # OpenMP allows a list, with one count for each level of nesting.
@@ -42,7 +42,7 @@ def serial_blas() -> Iterator[None]:
 
 @cache
 def _cores(process_id: int) -> int:
-    """Those that the process's affinity and its container's quota allow."""
+    """Return the number of cores that the process's affinity and its container's quota allow."""
     from joblib import cpu_count
 
     return cpu_count()
@@ -50,18 +50,20 @@ def _cores(process_id: int) -> int:
 
 @cache
 def _blas() -> ThreadpoolController:
+    """Return the controller of the BLAS libraries that are loaded."""
     # Finding the libraries takes milliseconds, and asking them for their limits a microsecond.
     return ThreadpoolController().select(user_api="blas")
 
 
 @cache
 def _pool(process_id: int, size: int) -> ThreadPoolExecutor:
+    """Return this process's pool of ``size`` threads."""
     # Keyed by process, because a forked child inherits the pool but not its threads.
     return ThreadPoolExecutor(size, thread_name_prefix="fusionkit")
 
 
 def thread_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """Apply ``function`` to each item, in order. It must not call ``thread_map`` itself."""
+    """Return ``function(item)`` for each item, computed on threads. It must not call ``thread_map``."""
     if len(items) < 2 or (count := thread_count()) == 1:
         return [function(item) for item in items]
     return list(_pool(os.getpid(), count).map(function, items))

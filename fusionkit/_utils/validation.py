@@ -19,7 +19,7 @@ Choice = TypeVar("Choice")
 
 
 def check_choice(name: str, value: object, allowed: Iterable[Choice]) -> Choice:
-    """The member of ``allowed`` that equals ``value``."""
+    """Return the member of ``allowed`` that equals ``value``, or raise an error that lists them."""
     allowed = list(allowed)
     if value is None or isinstance(value, str | numbers.Real | np.bool_):
         for choice in allowed:
@@ -32,7 +32,7 @@ def check_choice(name: str, value: object, allowed: Iterable[Choice]) -> Choice:
 
 
 def check_flag(name: str, value: object) -> bool:
-    """``value`` if it is True or False. Anything else is refused, since ``"no"`` is truthy."""
+    """Return ``value`` if it is True or False. Anything else is refused, since ``"no"`` is truthy."""
     if not _is_flag(value):
         raise TypeError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
@@ -48,7 +48,7 @@ def check_number(
     open_high: bool = False,
     allow_inf: bool = False,
 ) -> float:
-    """``value`` as a float between the bounds, which are included unless open. Never NaN."""
+    """Return ``value`` as a float, if it lies between the bounds, which are included unless open."""
     value = _scalar(value)
     if _is_flag(value) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, not {value!r}.")
@@ -56,25 +56,28 @@ def check_number(
     above = number > low if open_low else number >= low
     below = number < high if open_high else number <= high
     if not (above and below and (allow_inf or math.isfinite(number))):
+        signs = ">" if open_low else ">=", "<" if open_high else "<="
+        bounds = [
+            f" {sign} {end:.10g}" for sign, end in zip(signs, (low, high), strict=True) if math.isfinite(end)
+        ]
         kind = "a number" if allow_inf else "a finite number"
-        raise ValueError(f"{name} must be {kind}{_bounds(low, high, open_low, open_high)}, not {value}.")
+        raise ValueError(f"{name} must be {kind}{' and'.join(bounds)}, not {value}.")
     return number
 
 
 def check_integer(name: str, value: object, *, low: float = -math.inf, high: float = math.inf) -> int:
-    """``value`` as an int from ``low`` to ``high``, both included."""
+    """Return ``value`` as an int, if it is one from ``low`` to ``high``, both included."""
     value = _scalar(value)
     if _is_flag(value) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}.")
-    if not low <= int(value) <= high:
-        raise ValueError(f"{name} must be an integer{_bounds(low, high, False, False)}, not {value}.")
+    check_number(name, value, low=low, high=high, allow_inf=True)
     return int(value)
 
 
 def read_weights(
     name: str, weights: object, length: int, *, allow_zero: bool = False, index: "pd.Index | None" = None
 ) -> Floats:
-    """One finite, positive weight per item, as a read-only copy.
+    """Return ``length`` finite, positive weights as a read-only array, or say which is at fault.
 
     ``index`` holds the items' pandas names, if any. A Series is then matched to them by name.
     """
@@ -92,7 +95,7 @@ def read_weights(
 
 
 def aligned(name: str, series: Any, index: "pd.Index | None") -> Any:
-    """A pandas or xarray object in the order of ``index``. Anything else, or with no index, is left so."""
+    """Return a pandas or xarray object reordered to match ``index``, and anything else as it is."""
     if index is not None and hasattr(series, "indexes"):  # an xarray array, which may have no names
         series = series.to_pandas() if series.ndim and series.dims[0] in series.indexes else series.values
     is_indexed = hasattr(series, "reindex") and hasattr(series, "index")  # an Index has only the first
@@ -106,28 +109,22 @@ def aligned(name: str, series: Any, index: "pd.Index | None") -> Any:
 
 
 def _is_flag(value: object) -> bool:
+    """Return whether ``value`` is a boolean of Python's or numpy's."""
     return isinstance(value, bool | np.bool_)
 
 
 def _scalar(value: object) -> object:
+    """Return the item of a 0-d array, and anything else as it is."""
     return value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value
 
 
-def _bounds(low: float, high: float, open_low: bool, open_high: bool) -> str:
-    parts = []
-    if low > -math.inf:
-        parts.append(f"{'>' if open_low else '>='} {low:.10g}")
-    if high < math.inf:
-        parts.append(f"{'<' if open_high else '<='} {high:.10g}")
-    return f" {' and '.join(parts)}" if parts else ""
-
-
 def _is_sequence(value: object) -> TypeGuard[Sequence[object]]:
+    """Return whether ``value`` is a tuple, a list, a range or a 1-D array."""
     return isinstance(value, tuple | list | range) or (isinstance(value, np.ndarray) and value.ndim == 1)
 
 
 def read_modes(modes: object, ndim: int) -> tuple[int, ...]:
-    """The modes to cluster, in the caller's order. None stands for all, and -1 for the last."""
+    """Return the modes to cluster, in the caller's order. None stands for all, and -1 for the last."""
     if modes is None:
         return tuple(range(ndim))
     listed = modes if _is_sequence(modes) else [modes]
@@ -138,7 +135,7 @@ def read_modes(modes: object, ndim: int) -> tuple[int, ...]:
 
 
 def spread_over_modes(name: str, value: object, modes: Sequence[int], ndim: int) -> tuple[object, ...]:
-    """``value`` with one entry per mode of the array, None where there is none.
+    """Return ``value`` with one entry per mode of the array, and None for a mode that is not clustered.
 
     It may come as one entry per mode, one per clustered mode, or one value for every clustered mode.
     """
@@ -162,7 +159,7 @@ def spread_over_modes(name: str, value: object, modes: Sequence[int], ndim: int)
 def read_counts(
     n_clusters: object, modes: Sequence[int], shape: Sequence[int]
 ) -> tuple[int | None, ...] | None:
-    """The number of clusters asked for in each mode, or None if none is asked for."""
+    """Return the number of clusters asked for in each mode, or None if none is asked for."""
     counts = []
     for mode, given in enumerate(spread_over_modes("n_clusters", n_clusters, modes, len(shape))):
         count = None if given is None else check_integer("n_clusters", given, low=1)

@@ -10,7 +10,6 @@ from scipy import sparse
 
 from fusionkit._graphs.graph import Graph
 from fusionkit._models.regression.formulation import graph_among
-from fusionkit._utils.containers import table_of
 from fusionkit._utils.frames import is_table, read_frame
 from fusionkit._utils.identifiers import positions_among
 from fusionkit._utils.memory import require_memory
@@ -49,11 +48,10 @@ def warn_of_numbers_as_text(frame: pd.DataFrame, factors: Container[Hashable], n
 
     Text of digits alone is taken for codes, since no reader of files would have left it as text by itself.
     """
-    table = table_of(frame, name)
     for position, (title, column) in enumerate(frame.items()):
         is_text = title in factors and column.dtype.name in ("object", "str")
         may_be_numbers = is_text and not all(str(level).isdigit() for level in column.unique())
-        if may_be_numbers and (message := numbers_as_text(table, position, name)):
+        if may_be_numbers and (message := numbers_as_text(frame, position, name)):
             warn(
                 f"The column {title!r} holds text, so it is a factor of {column.nunique():,} levels, but "
                 f"most look like numbers. {message}"

@@ -14,7 +14,6 @@ import patsy
 
 from fusionkit._models.regression.columns import listed
 from fusionkit._models.regression.factors import as_factor, warn_of_numbers_as_text
-from fusionkit._utils.containers import table_of
 from fusionkit._utils.frames import read_frame
 from fusionkit._utils.identifiers import as_text, positions_among
 from fusionkit._utils.misreads import diagnose
@@ -67,7 +66,7 @@ class Formula:
         try:
             formula.outcome(frame), formula.offset(frame), formula.design(frame)
         except ValueError:
-            diagnose(table_of(frame, "data"), "data", uses_every_column=False)
+            diagnose(frame, "data", uses_every_column=False)
             raise
         bare = {factor.name() for term in formula._parts.terms for factor in term.factors}
         warn_of_numbers_as_text(frame, bare, "data")
@@ -228,7 +227,7 @@ def _without_dot(text: str, frame: pd.DataFrame, arguments: dict[str, Any]) -> s
     """The formula with its dot spelled out as all columns but those of the outcome and the arguments."""
     named = [np.atleast_1d(value) for value in arguments.values() if _names_columns(value, frame)]
     others = frame.drop(columns=list(set(_columns_in(text.partition("~")[0], frame)).union(*named)))
-    diagnose(table_of(others, "data"), "data")
+    diagnose(others, "data")
     words = [name if str(name).replace(".", "_").isidentifier() else f"Q({name!r})" for name in others]
     return _DOT.sub(lambda _: f"({' + '.join(words)})", text)
 

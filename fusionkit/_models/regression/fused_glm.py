@@ -32,7 +32,6 @@ from fusionkit._models.regression.unfused import Coefficients
 from fusionkit._prox.partition import Partition
 from fusionkit._spec.information import label_cost
 from fusionkit._spec.options import Options
-from fusionkit._utils.containers import table_of
 from fusionkit._utils.data import Data
 from fusionkit._utils.frames import is_table, read_frame
 from fusionkit._utils.misreads import diagnose
@@ -209,7 +208,7 @@ class FusedGLM(FusionRegression):
             # A column that graphs names is meant as a factor, whatever it looks like.
             named = [frame.columns[k] for k in _named_in(self.graphs, list(frame))]
             declared = frame.astype(dict.fromkeys(named, "category"))
-            diagnose(table_of(declared, "X"), "X")
+            diagnose(declared, "X")
             warn_of_numbers_as_text(declared, frame.columns[list(self._given_graphs)], "X")
         validate_data(self, frame, reset=reset, skip_check_array=True)
         numeric = frame.iloc[:, [k for k in range(frame.shape[1]) if k not in self._given_graphs]]
