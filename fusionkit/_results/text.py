@@ -7,6 +7,8 @@ from itertools import zip_longest
 from typing import NamedTuple
 
 _WIDTH = 78
+#: The most rows that a summary shows of a table.
+MOST_ROWS = 12
 
 
 class TextTable(NamedTuple):
@@ -16,6 +18,13 @@ class TextTable(NamedTuple):
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     n_left: int = 0
+    #: The number of rows of the whole table, if only some are shown.
+    n_in_all: int = 0
+
+    @property
+    def title(self) -> str:
+        """The caption, followed by how many of all rows are shown if some are not."""
+        return self.caption + f" ({len(self.rows)} of {self.n_in_all:,})" * (len(self.rows) < self.n_in_all)
 
 
 class Summary(str):
@@ -70,7 +79,7 @@ def _table_lines(table: TextTable) -> list[str]:
         "  ".join(align(cell, width) for align, cell, width in zip(aligns, row, widths, strict=True))
         for row in grid
     )
-    return [table.caption, header, "-" * _WIDTH, *rows]
+    return [table.title, header, "-" * _WIDTH, *rows]
 
 
 def _html_fact(name: str, value: str) -> str:
@@ -80,4 +89,4 @@ def _html_fact(name: str, value: str) -> str:
 def _html_table(table: TextTable) -> str:
     header = "".join(f"<th>{escape(cell)}</th>" for cell in table.header)
     rows = "".join(f"<tr>{''.join(f'<td>{escape(cell)}</td>' for cell in row)}</tr>" for row in table.rows)
-    return f"<table><caption>{escape(table.caption)}</caption><tr>{header}</tr>{rows}</table>"
+    return f"<table><caption>{escape(table.title)}</caption><tr>{header}</tr>{rows}</table>"

@@ -1,7 +1,7 @@
 """Tests and intervals for the differences between clusters, by data thinning."""
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,27 +10,23 @@ from scipy import stats
 from fusionkit._api.verbs import cluster
 from fusionkit._results.frames import like_input, like_slices
 from fusionkit._results.results import Fit
-from fusionkit._results.text import Summary, TextTable
+from fusionkit._results.text import MOST_ROWS, Summary, TextTable
 from fusionkit._utils.data import Data
 from fusionkit._utils.memory import require_memory
 from fusionkit._utils.reading import read_data
 from fusionkit._utils.reporting import warn
 from fusionkit._utils.types import Seed, TableLike, Vector
-from fusionkit._utils.validation import check_choice, check_number
-from fusionkit.inference._gaussian import EstimatedNoise
-from fusionkit.inference._noise import ClusteredPart, Tests
-from fusionkit.inference._thinning import Family, Sigma, read_fraction, read_noise, thinning_stream
+from fusionkit._utils.validation import check_choice
+from fusionkit.inference._clustered_part import ClusteredPart
+from fusionkit.inference._counts import CountNoise
+from fusionkit.inference._multiplicity import Correction, with_adjusted_p_values
+from fusionkit.inference._thinning import Family, Sigma, read_noise, read_share, thinning_stream
+from fusionkit.losses import NegativeBinomial, Poisson
+from fusionkit.losses._offset import cell_offsets
 
 if TYPE_CHECKING:
     import pandas as pd
 
-#: The methods of statsmodels' ``multipletests``.
-Correction: TypeAlias = Literal[
-    "bonferroni", "sidak", "holm", "holm-sidak", "simes-hochberg", "hommel",
-    "fdr_bh", "fdr_by", "fdr_tsbh", "fdr_tsbky", "fdr_gbs", "lfdr",
-]  # fmt: skip
-
-_MOST_ROWS = 15
 _BYTES_PER_TEST = 400
 
 
@@ -65,13 +61,16 @@ class Comparison:
     estimated_sigma: "Vector | None" = field(default=None, kw_only=True)
 
     def summary(self) -> Summary:
-        """A report of the tests with the least p-values."""
+        """Return a report of the tests with the least p-values."""
         facts = [
             ("Clusters", str(self.fit.n_clusters)),
             ("Correction", self.correction),
             ("Interval level", f"{1 - self.alpha:g}"),
         ]
-        tables = [_text("Pairs of clusters", self.pairs), _text("Differences by column", self.table)]
+        tables = [
+            _table_of_tests("Pairs of clusters", self.pairs),
+            _table_of_tests("Differences by column", self.table),
+        ]
         notes = [
             "The clusters were found on one part of each cell, and are tested on the independent other part."
         ]
@@ -83,11 +82,11 @@ class Comparison:
         return f"<Comparison: {len(self.pairs)} pairs of clusters, {len(self.table)} differences>"
 
 
-def _text(caption: str, frame: "pd.DataFrame") -> TextTable:
-    shown = frame.nsmallest(_MOST_ROWS, "p_value").drop(columns=["std_error", "p_value"], errors="ignore")
+def _table_of_tests(caption: str, frame: "pd.DataFrame") -> TextTable:
+    """Return the rows of ``frame`` with the least p-values, as a table for the summary."""
+    shown = frame.nsmallest(MOST_ROWS, "p_value").drop(columns=["std_error", "p_value"], errors="ignore")
     rows = [[f"{x:.3g}" if isinstance(x, float) else str(x) for x in row] for row in shown.itertuples(False)]
-    more = f" ({len(shown)} of {len(frame):,})" if len(shown) < len(frame) else ""
-    return TextTable(caption + more, list(shown.columns), rows)
+    return TextTable(caption, list(shown.columns), rows, n_in_all=len(frame))
 
 
 def compare_clusters(
@@ -142,29 +141,39 @@ def compare_clusters(
     >>> fk.inference.compare_clusters(X, 2, sigma=1.0).table["reject"].tolist()
     [True, False]
     """
+    import pandas as pd
     from statsmodels.stats.multitest import multitest_alias
 
-    data, fraction = read_data(X), read_fraction(fraction)
-    alpha = check_number("alpha", alpha, low=0, high=1, open_low=True, open_high=True)
+    data, fraction, alpha = read_data(X), read_share("fraction", fraction), read_share("alpha", alpha)
     correction = check_choice("correction", correction, multitest_alias)
     noise, random = read_noise(data, family, sigma, covariance, dispersion), thinning_stream(random_state)
     first = noise.first_part(data.values, fraction, random)
     first.flags.writeable = False
-    options = {"loss": noise.loss(fraction), "random_state": random_state} | options
-    fit = _cluster_part(replace(data, values=first), n_clusters, options)
+    exposure, estimate = 1.0 * ~np.isnan(first), None
+    if isinstance(noise, CountNoise):
+        loss = options.setdefault("loss", noise.loss(fraction))
+        if isinstance(loss, Poisson | NegativeBinomial) and loss.offset is not None:
+            exposure *= np.exp(cell_offsets(loss, first.shape))
+    elif noise.is_estimated:
+        estimate = like_slices(data, 1, noise.sigma, "sigma")
+    fit = _cluster_part(replace(data, values=first), n_clusters, options | {"random_state": random_state})
 
-    exposure = ~np.isnan(first) * noise.exposure(options["loss"], first.shape)
-    second, whole = np.nan_to_num(data.values - first), np.nan_to_num(data.values)
+    second, whole = np.nan_to_num([data.values - first, data.values])
     part = ClusteredPart(second, exposure, np.asarray(fit.labels), 1 - fraction, whole)
-    count, p = part.n_clusters, first.shape[1]
+    count, p = part.labels.max() + 1, first.shape[1]
     require_memory(_BYTES_PER_TEST * p * count**2 / 2, f"Comparing {count:,} clusters", "Ask for fewer.")
-    frames = _frames(noise.tests(part, alpha, random), part, data)
-    pairs, table = (_corrected(each, alpha, correction) for each in frames)
-    estimate = like_slices(data, 1, noise.sigma, "sigma") if isinstance(noise, EstimatedNoise) else None
+    columns, chi2, df = noise.tests(part, alpha, random)
+    pairs = pd.DataFrame(part.pairs.T, columns=["first", "second"])
+    names = list(range(p) if data.names[1] is None else data.names[1])
+    table = pairs.merge(pd.DataFrame({"column": names}), how="cross")
+    table = table.assign(**{name: values.ravel() for name, values in columns.items()})
+    pairs = pairs.assign(chi2=chi2, df=df, p_value=stats.chi2.sf(chi2, np.maximum(df, 1)))
+    pairs, table = (with_adjusted_p_values(frame, alpha, correction) for frame in (pairs, table))
     return Comparison(fit, pairs, table, alpha, correction, estimated_sigma=estimate)
 
 
 def _cluster_part(first: Data, n_clusters: int | None, options: dict[str, Any]) -> Fit:
+    """Return the fit of the first part, on the graph that a function builds from it if one is given."""
     graph = options.get("graph")
     if callable(graph):
         options = options | {"graph": graph(like_input(first, first.values))}
@@ -177,23 +186,3 @@ def _cluster_part(first: Data, n_clusters: int | None, options: dict[str, Any]) 
             "pass graph=lambda _: your_graph."
         )
     return cluster(first, n_clusters, **options)
-
-
-def _frames(tests: Tests, part: ClusteredPart, data: Data) -> tuple["pd.DataFrame", "pd.DataFrame"]:
-    import pandas as pd
-
-    (a, b), p = part.pairs, data.values.shape[1]
-    pairs = pd.DataFrame({"first": a, "second": b, "chi2": tests.chi2, "df": tests.df})
-    pairs["p_value"] = stats.chi2.sf(tests.chi2, np.maximum(tests.df, 1))
-    names = list(range(p) if data.names[1] is None else data.names[1])
-    keys = {"first": np.repeat(a, p), "second": np.repeat(b, p), "column": names * len(a)}
-    return pairs, pd.DataFrame(keys | {name: values.ravel() for name, values in tests.columns.items()})
-
-
-def _corrected(frame: "pd.DataFrame", alpha: float, correction: Correction) -> "pd.DataFrame":
-    from statsmodels.stats.multitest import multipletests
-
-    known, adjusted = frame["p_value"].notna().to_numpy(), np.full(len(frame), np.nan)
-    if known.any():
-        adjusted[known] = multipletests(frame["p_value"][known], alpha, correction)[1]
-    return frame.assign(p_adjusted=adjusted, reject=adjusted <= alpha)

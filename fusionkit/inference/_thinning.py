@@ -11,9 +11,8 @@ from fusionkit._utils.reading import read_data
 from fusionkit._utils.types import Array, Floats, Seed, TableLike
 from fusionkit._utils.validation import aligned, check_choice, check_number, read_weights
 from fusionkit.inference._counts import CountNoise
+from fusionkit.inference._estimated_noise import estimate_noise
 from fusionkit.inference._gaussian import GaussianNoise
-from fusionkit.inference._noise import Noise
-from fusionkit.inference._sigma import estimate_noise
 
 Family: TypeAlias = Literal["gaussian", "poisson", "negative_binomial"]
 Sigma: TypeAlias = ArrayLike | Literal["estimate"] | None
@@ -73,25 +72,27 @@ def thin(
     >>> (first + second).tolist()
     [[4.0, 0.0], [9.0, 2.0]]
     """
-    data, fraction = read_data(X), read_fraction(fraction)
+    data = read_data(X)
     noise = read_noise(data, family, sigma, covariance, dispersion)
-    first = noise.first_part(data.values, fraction, thinning_stream(random_state))
+    first = noise.first_part(data.values, read_share("fraction", fraction), thinning_stream(random_state))
     return like_input(data, first), like_input(data, data.values - first)
 
 
 def thinning_stream(random_state: Seed) -> np.random.Generator:
+    """Return a generator whose draws differ from those of ``default_rng(random_state)`` for an integer."""
     seed = [random_state, _STREAM] if isinstance(random_state, int | np.integer) else random_state
     return np.random.default_rng(seed)
 
 
-def read_fraction(fraction: float) -> float:
-    return check_number("fraction", fraction, low=0, high=1, open_low=True, open_high=True)
+def read_share(name: str, value: float) -> float:
+    """Return ``value`` as a float, or raise an error unless it lies strictly between 0 and 1."""
+    return check_number(name, value, low=0, high=1, open_low=True, open_high=True)
 
 
 def read_noise(
     data: Data, family: Family, sigma: Sigma, covariance: TableLike | None, dispersion: ArrayLike | None
-) -> Noise:
-    """The noise that the arguments describe."""
+) -> GaussianNoise | CountNoise:
+    """Return the noise that the arguments of :func:`thin` describe, checked against ``data``."""
     family = check_choice("family", family, get_args(Family))
     for name, value, owner in [
         ("sigma", sigma, "gaussian"),
@@ -117,6 +118,7 @@ def read_noise(
 
 
 def _read_gaussian(data: Data, sigma: Sigma, covariance: TableLike | None) -> GaussianNoise:
+    """Return the Gaussian noise of a known covariance, of known standard deviations, or as estimated."""
     if covariance is not None:
         if sigma is not None:
             raise ValueError("Give sigma or covariance, not both: the covariance's diagonal is sigma ** 2.")
@@ -129,11 +131,12 @@ def _read_gaussian(data: Data, sigma: Sigma, covariance: TableLike | None) -> Ga
     if isinstance(sigma, str):
         check_choice("sigma, if not a number,", sigma, ["estimate"])
         return estimate_noise(data)
-    return GaussianNoise(_per_column("sigma", sigma, data))
+    return GaussianNoise(_per_column("sigma", sigma, data), np.empty((0, data.shape[1])))
 
 
 def _read_covariance(data: Data, covariance: Any) -> GaussianNoise:
-    p = data.values.shape[1]
+    """Return the Gaussian noise of ``covariance``, whose rows and columns are matched to the data by name."""
+    p = data.shape[1]
     if data.is_pandas and hasattr(covariance, "reindex"):
         for _ in ("rows", "columns"):
             covariance = aligned("covariance", covariance, data.names[1]).T
@@ -144,14 +147,14 @@ def _read_covariance(data: Data, covariance: Any) -> GaussianNoise:
     correlation = matrix / sigma / sigma[:, None]
     if not np.allclose(correlation, correlation.T, atol=1e-6):
         raise ValueError("covariance must be symmetric.")
-    correlation = (correlation + correlation.T) / 2
     if np.linalg.eigvalsh(correlation)[0] < _LEAST_EIGENVALUE:
         raise ValueError("covariance must be positive definite. Leave out columns that others determine.")
-    return GaussianNoise(sigma, np.linalg.cholesky(correlation).T)
+    return GaussianNoise(sigma, np.linalg.cholesky(correlation).T, independent=0.0)
 
 
 def _per_column(name: str, value: ArrayLike, data: Data) -> Floats:
-    p = data.values.shape[1]
+    """Return a positive number for each column of ``data``, from one for all or one for each."""
+    p = data.shape[1]
     if np.ndim(value) == 0:
         return np.full(p, check_number(name, value, low=0, open_low=True))
     return read_weights(name, value, p, index=data.names[1] if data.is_pandas else None)

@@ -10,7 +10,7 @@ from statsmodels.stats import rates
 
 import fusionkit as fk
 from fusionkit.inference import _comparison, compare_clusters, thin
-from fusionkit.inference._conditional import beta_binomial_tails
+from fusionkit.inference._beta_binomial import beta_binomial_tails
 
 COVARIANCE = np.array([[4, 1.6, -0.2], [1.6, 1, 0], [-0.2, 0, 0.25]])
 POISSON = {"family": "poisson"}
@@ -178,12 +178,14 @@ def test_the_tails_are_those_of_scipy(total, sizes):
     chances = stats.betabinom.pmf(np.arange(total + 1), total, *sizes)
     counts = np.unique(np.linspace(0, total, 40).astype(int))
     expected = [[chances[:k].sum(), chances[k], chances[k + 1 :].sum()] for k in counts]
-    found = beta_binomial_tails(1.0 * counts, total - 1.0 * counts, *np.outer(sizes, np.ones(len(counts))))
+    found = beta_binomial_tails(
+        np.array([counts, total - counts], float), np.outer(sizes, np.ones(len(counts)))
+    )
     np.testing.assert_allclose(np.transpose(found), expected, rtol=1e-3, atol=1e-12)
 
 
 def test_the_tails_of_huge_counts_are_those_of_the_beta_law():
-    below, _, above = beta_binomial_tails(*np.array([[7e14], [3e14], [4], [6]]))
+    below, _, above = beta_binomial_tails(np.array([[7e14], [3e14]]), np.array([[4.0], [6.0]]))
     np.testing.assert_allclose([*below, *above], [stats.beta.cdf(0.7, 4, 6), stats.beta.sf(0.7, 4, 6)], 1e-4)
 
 
