@@ -7,16 +7,14 @@ from typing import TypeAlias, TypeVar
 
 from fusionkit._fitting.problem import Problem
 from fusionkit._graphs.graph import Graph
+from fusionkit._path.path import SolutionPath
 from fusionkit._results.adjustments import effects_for_caller
 from fusionkit._results.frames import like_input
 from fusionkit._results.saving.archive import File, write_archive
 from fusionkit._results.text import Summary
 from fusionkit._spec.effects import Effects
 from fusionkit._spec.model_spec import ModelSpec
-from fusionkit._utils.types import (
-    Array,
-    JsonObject,
-)
+from fusionkit._utils.types import Array
 from fusionkit._utils.validation import check_choice
 
 Item = TypeVar("Item")
@@ -28,6 +26,7 @@ class Result(ABC):
     """The data, the graphs and saving. Subclasses are frozen dataclasses."""
 
     _spec: ModelSpec
+    _path: SolutionPath
 
     @property
     def data(self) -> Array:
@@ -61,7 +60,7 @@ class Result(ABC):
 
     @abstractmethod
     def summary(self) -> Summary:
-        """A report to print."""
+        """Return a report to print."""
 
     def save(self, file: File) -> None:
         """Write this result, with its data, to one .npz file that :func:`load` reads.
@@ -71,25 +70,30 @@ class Result(ABC):
         file : path or binary stream
             A path is used as it is given, and is replaced only once the new file is complete.
         """
-        write_archive(file, self._as_tree())
+        from fusionkit._results.saving.format import as_tree  # which imports pandas
+
+        write_archive(file, as_tree(self._spec, *self._to_save()))
+
+    @abstractmethod
+    def _to_save(self) -> tuple[SolutionPath, "Result | None"]:
+        """Return the path that a file holds of this result, and the result itself if it is a fit."""
 
     @property
-    @abstractmethod
     def _problem(self) -> Problem:
-        """The problem as it was solved: its weights may be adapted from those of the spec."""
-
-    @abstractmethod
-    def _as_tree(self) -> JsonObject:
-        """What a file holds of this result."""
+        """The problem as it was solved, whose weights may be adapted from those of the spec."""
+        return self._path.problem
 
     def _clustered_mode(self, mode: int | None) -> int:
+        """Return ``mode`` if it is a clustered one, or for None the first clustered mode."""
         return self.modes[0] if mode is None else check_choice("mode", mode, self.modes)
 
     def _each_mode(self, value: Callable[[int], Item]) -> tuple[Item | None, ...]:
+        """Return a tuple with ``value(mode)`` for each clustered mode, and None for the others."""
         ndim = len(self._spec.layout.shape)
         return tuple(value(mode) if mode in self.modes else None for mode in range(ndim))
 
     def _by_mode(self, value: Callable[[int], Item]) -> ByMode[Item]:
+        """Return ``value(0)`` for a result of ``cluster``, and a tuple by mode for the other verbs."""
         return self._each_mode(value) if self._spec.per_mode else value(self.modes[0])
 
     def _repr_html_(self) -> str:

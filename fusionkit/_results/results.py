@@ -20,7 +20,6 @@ from fusionkit._results.base import ByMode, Result
 from fusionkit._results.frames import any_by_column, frozen, like_centers, like_input, like_slices
 from fusionkit._results.linkage import has_splits, linkage_matrix
 from fusionkit._results.markers import find_markers, markers_frame
-from fusionkit._results.saving.writing import fit_as_tree, path_as_tree
 from fusionkit._results.summary import format_counts, summarise_fit, summarise_path
 from fusionkit._results.text import Summary
 from fusionkit._spec.model_spec import ModelSpec
@@ -32,7 +31,6 @@ from fusionkit._utils.types import (
     Counts,
     Floats,
     Ints,
-    JsonObject,
     Mask,
     PathMethod,
     Progress,
@@ -142,7 +140,7 @@ class Fit(Result):
     @property
     def selected_features(self) -> Vector:
         """Which columns (slices of the last mode) the sparsity penalty kept. Without it, all with data."""
-        block, kept = self._path.problem.sparsity, self._cut.selected_features()
+        block, kept = self._problem.sparsity, self._cut.selected_features()
         mode = self._centers.ndim - 1 if block is None else block.mode
         kept = np.ones(len(self._spec.layout.kept[mode]), bool) if kept is None else kept
         selected = self._per_slice(mode, kept, False, "selected")
@@ -296,18 +294,13 @@ class Fit(Result):
             f"{'' if self.converged else ', NOT converged'}>"
         )
 
-    def _as_tree(self) -> JsonObject:
+    def _to_save(self) -> tuple[SolutionPath, "Fit"]:
         # A fit that was searched for takes its path along, which the reader may lack the code to compute.
-        path = self.path._path if self._cut.searched else self._path
-        return fit_as_tree(self._spec, path, self._cut, self._centers, self._fitted)
+        return self.path._path if self._cut.searched else self._path, self
 
     @property
-    def _path(self) -> SolutionPath:
+    def _path(self) -> SolutionPath:  # type: ignore[override]
         return self._cut.path
-
-    @property
-    def _problem(self) -> Problem:
-        return self._path.problem
 
     @property
     def _point(self) -> Solution:
@@ -477,12 +470,8 @@ class Path(Result):
             f"{gammas[-1]:.3g}, {format_counts(counts[0])} to {format_counts(counts[-1])} clusters>"
         )
 
-    @property
-    def _problem(self) -> Problem:
-        return self._path.problem
-
-    def _as_tree(self) -> JsonObject:
-        return path_as_tree(self._spec, self._path)
+    def _to_save(self) -> tuple[SolutionPath, None]:
+        return self._path, None
 
 
 def _warn_of_misses(points: Sequence[Solution], problem: Problem) -> None:

@@ -4,6 +4,7 @@ import textwrap
 from collections.abc import Sequence
 from html import escape
 from itertools import zip_longest
+from operator import call
 from typing import NamedTuple
 
 _WIDTH = 78
@@ -34,59 +35,64 @@ class Summary(str):
 
     @classmethod
     def of(
-        cls, title: str, facts: Sequence[tuple[str, str]], tables: Sequence[TextTable], notes: Sequence[str]
+        cls,
+        title: str,
+        facts: Sequence[tuple[str, str]],
+        tables: Sequence[TextTable],
+        notes: Sequence[str],
+        finding: str = "",
     ) -> "Summary":
-        """Set ``facts`` in two columns under ``title``, then ``tables``, then numbered ``notes``."""
-        half = (len(facts) + 1) // 2
-        pairs = list(zip_longest(facts[:half], facts[half:], fillvalue=("", "")))
+        """Return a report of ``facts`` in two columns, ``tables`` and numbered ``notes``, under ``title``.
+
+        If there is a ``finding``, the report leads with it and the tables, and the facts follow them.
+        """
+        sections = [_table_section(table) for table in tables]
+        sections.insert(len(tables) if finding else 0, _facts_section(facts))
         numbered = [f"[{number}] {note}" for number, note in enumerate(notes, 1)]
-        lines = [title.center(_WIDTH), "=" * _WIDTH]
-        lines += [f"{_fact(*left)}    {_fact(*right)}" for left, right in pairs]
-        for table in tables:
-            lines += ["=" * _WIDTH, *_table_lines(table)]
-        lines += ["=" * _WIDTH, "Notes:"]
-        lines += [textwrap.fill(note, _WIDTH, subsequent_indent="    ") for note in numbered]
-        summary = cls("\n".join(line.rstrip() for line in lines))
-        head = "".join(f"<tr>{_html_fact(*left)}{_html_fact(*right)}</tr>" for left, right in pairs)
-        summary._html = (
-            f"<div><table><caption><b>{escape(title)}</b></caption>{head}</table>"
-            f"{''.join(map(_html_table, tables))}<p>{'<br>'.join(map(escape, numbered))}</p></div>"
-        )
+        lead = [_paragraphs([finding], "")] if finding else []
+        texts, markups = zip(*lead, *sections, _paragraphs(["Notes:", *numbered], "    "), strict=True)
+        summary = cls(f"\n{'=' * _WIDTH}\n".join([title.center(_WIDTH).rstrip(), *texts]))
+        summary._html = f"<div><p><b>{escape(title)}</b></p>{''.join(markups)}</div>"
         return summary
 
     def as_text(self) -> str:
-        """The report as a plain string."""
+        """Return the report as a plain string."""
         return str(self)
 
     def as_html(self) -> str:
-        """The report as HTML tables."""
+        """Return the report as HTML tables."""
         return self._html
 
     __repr__ = as_text
     _repr_html_ = as_html
 
 
-def _fact(name: str, value: str) -> str:
-    label = f"{name}: " if name else ""
-    return label + value.rjust((_WIDTH - 4) // 2 - len(label))
+def _paragraphs(paragraphs: Sequence[str], indent: str) -> tuple[str, str]:
+    """Return the paragraphs as wrapped text with a hanging ``indent``, and as HTML."""
+    text = "\n".join(textwrap.fill(paragraph, _WIDTH, subsequent_indent=indent) for paragraph in paragraphs)
+    return text, f"<p>{'<br>'.join(map(escape, paragraphs))}</p>"
 
 
-def _table_lines(table: TextTable) -> list[str]:
+def _facts_section(facts: Sequence[tuple[str, str]]) -> tuple[str, str]:
+    """Return the named facts in two columns, as text and as HTML."""
+    half = (len(facts) + 1) // 2
+    cells = [f"{name}: {value:>{max(_WIDTH // 2 - 4 - len(name), 1)}}" for name, value in facts]
+    text = "\n".join(map("    ".join, zip_longest(cells[:half], cells[half:], fillvalue="")))
+    pairs = zip_longest(facts[:half], facts[half:], fillvalue=())
+    return text, f"<table>{''.join(_html_row(left + right, 'td') for left, right in pairs)}</table>"
+
+
+def _table_section(table: TextTable) -> tuple[str, str]:
+    """Return the table as aligned text and as HTML."""
     grid = [table.header, *table.rows]
     widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
     aligns = [str.rjust] * (len(widths) - table.n_left) + [str.ljust] * table.n_left
-    header, *rows = (
-        "  ".join(align(cell, width) for align, cell, width in zip(aligns, row, widths, strict=True))
-        for row in grid
-    )
-    return [table.title, header, "-" * _WIDTH, *rows]
+    header, *rows = ("  ".join(map(call, aligns, row, widths)).rstrip() for row in grid)
+    markup = _html_row(table.header, "th") + "".join(_html_row(row, "td") for row in table.rows)
+    text = "\n".join([table.title, header, "-" * _WIDTH, *rows])
+    return text, f"<table><caption>{escape(table.title)}</caption>{markup}</table>"
 
 
-def _html_fact(name: str, value: str) -> str:
-    return f'<th style="text-align:left">{escape(name)}</th><td>{escape(value)}</td>'
-
-
-def _html_table(table: TextTable) -> str:
-    header = "".join(f"<th>{escape(cell)}</th>" for cell in table.header)
-    rows = "".join(f"<tr>{''.join(f'<td>{escape(cell)}</td>' for cell in row)}</tr>" for row in table.rows)
-    return f"<table><caption>{escape(table.title)}</caption><tr>{header}</tr>{rows}</table>"
+def _html_row(cells: Sequence[str], tag: str) -> str:
+    """Return a row of an HTML table, with each cell's text escaped inside ``tag``."""
+    return f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells)}</tr>"

@@ -5,14 +5,12 @@ import io
 import json
 import math
 import os
-import secrets
 import shutil
 import tokenize
 import zipfile
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import IO
 
 import numpy as np
@@ -34,7 +32,7 @@ _DAMAGE = (
 
 
 def _flatten(node: Json, key: str, arrays: dict[str, NDArray[np.generic]]) -> Json:
-    """``node`` as strict JSON. Its arrays move to ``arrays``, under their paths in the tree."""
+    """Return ``node`` as strict JSON. Its arrays move to ``arrays``, under their paths in the tree."""
     if isinstance(node, np.ndarray):
         arrays[key] = node
         return {"$array": key}
@@ -46,37 +44,32 @@ def _flatten(node: Json, key: str, arrays: dict[str, NDArray[np.generic]]) -> Js
     return {"$float": str(node)} if isinstance(node, float) and not math.isfinite(node) else node
 
 
-@contextmanager
-def _replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A stream whose content takes the place of ``path`` all at once, or not at all."""
-    path = path.expanduser().resolve()  # write through a link, not over it
+def write_archive(file: File, tree: JsonObject) -> None:
+    """Write ``tree`` to an open binary stream, or to a path, whose content it replaces all at once."""
+    if not isinstance(file, str | os.PathLike):
+        return _write_stream(file, tree)
+    path = Path(file).expanduser().resolve()  # write through a link, not over it
     if not path.parent.is_dir():
         raise FileNotFoundError(errno.ENOENT, "The folder to save in does not exist", str(path.parent))
     if path.exists() and not path.is_file():
         raise ValueError(f"Cannot save to {path}, which is not a regular file. Give a file name.")
-    draft = path.with_name(f".{secrets.token_hex(8)}.tmp")
-    try:
-        with draft.open("xb") as stream:
-            if path.exists():
-                shutil.copymode(path, draft)
-            yield stream
+    with TemporaryDirectory(prefix=".", dir=path.parent) as folder:
+        with (draft := Path(folder, "draft")).open("wb") as stream:
+            _write_stream(stream, tree)
             stream.flush()
-            os.fsync(stream.fileno())
-        os.replace(draft, path)
-    finally:
-        draft.unlink(missing_ok=True)
+            os.fsync(stream)
+        if path.exists():
+            shutil.copymode(path, draft)
+        draft.replace(path)
 
 
-def write_archive(file: File, tree: JsonObject) -> None:
-    """Write ``tree`` to a path, atomically, or to an open binary stream."""
-    if isinstance(file, str | os.PathLike):
-        with _replacing(Path(file)) as stream:
-            return write_archive(stream, tree)
-    _require_binary(file, "write")
+def _write_stream(stream: IO[bytes], tree: JsonObject) -> None:
+    """Write ``tree`` as an .npz: an entry for each of its arrays, and one of JSON for the rest."""
+    _require_binary(stream, "write")
     arrays: dict[str, NDArray[np.generic]] = {}
     manifest = _flatten({"format": FORMAT, "written_by": __version__, **tree}, "", arrays)
-    text = np.frombuffer(json.dumps(manifest, allow_nan=False).encode(), dtype=np.uint8)
-    with zipfile.ZipFile(file, "w") as archive:
+    text = np.frombuffer(json.dumps(manifest).encode(), dtype=np.uint8)
+    with zipfile.ZipFile(stream, "w") as archive:
         for key, array in {MANIFEST: text, **arrays}.items():
             entry = zipfile.ZipInfo(f"{key}.npy")
             # Labels shrink many times over. Floats hardly do, and take long to try.
@@ -86,35 +79,34 @@ def write_archive(file: File, tree: JsonObject) -> None:
 
 
 def _require_binary(file: object, method: str) -> None:
+    """Raise a ``TypeError`` unless ``file`` is a binary stream with this ``method``."""
     if isinstance(file, io.TextIOBase) or not hasattr(file, method):
         raise TypeError(f"file must be a path or a stream opened in binary mode, not {type(file).__name__}.")
 
 
 def describe_file(file: File) -> str:
-    """The name of ``file`` for a message."""
-    return repr(
-        os.fspath(file) if isinstance(file, str | os.PathLike) else getattr(file, "name", "the stream")
-    )
+    """Return the quoted name of ``file`` for a message."""
+    return repr(str(getattr(file, "name", "the stream") if hasattr(file, "read") else file))
 
 
 def read_archive(file: File) -> JsonObject:
-    """The tree that :func:`write_archive` wrote, or a ``ValueError`` that says what the file is instead."""
+    """Return the tree that :func:`write_archive` wrote, or raise a ``ValueError`` that says why not."""
     if isinstance(file, str | os.PathLike):
         with Path(file).expanduser().open("rb") as opened:
             return read_archive(opened)
     _require_binary(file, "read")
     name = describe_file(file)
     stream = file if file.seekable() else io.BytesIO(file.read())
-    start = stream.read(4)
-    if start != b"PK\x03\x04":
+    if (start := stream.read(4)) != b"PK\x03\x04":
         raise ValueError(f"{name} is not a saved fit or path: {_guess_content(start)}.")
     try:
         with zipfile.ZipFile(stream) as archive:
             members = archive.namelist()
             if f"{MANIFEST}.npy" not in members:
-                problem = f"is not a saved fit or path: it is an archive of {', '.join(members[:3])}"
-                if any(member.endswith(".npz") for member in members):
-                    problem += ". Unpack it first"
+                problem = (
+                    f"is not a saved fit or path: it is an archive of {', '.join(members[:3])}. Unpack it "
+                    "first if it holds one"
+                )
             elif (version := json.loads(text := _read_array(archive, MANIFEST).tobytes())["format"]) > FORMAT:
                 problem = f"has format {version}, and this release reads up to {FORMAT}. Upgrade fusionkit"
             else:
@@ -125,16 +117,16 @@ def read_archive(file: File) -> JsonObject:
 
 
 def _guess_content(start: bytes) -> str:
-    if not start:
-        return "it is empty"
+    """Return what a file that is no zip archive seems to be, from its first bytes, for a message."""
     if start.startswith((b"\x1f\x8b", b"BZh", b"\xfd7zX", b"\x28\xb5\x2f\xfd")):
         return "it is compressed. Unpack it first"
     if start.startswith(b"\x80"):
         return "it looks like a pickle, which only pickle.load reads"
-    return "it is not an .npz file written by save()"
+    return "it is not an .npz file written by save()" if start else "it is empty"
 
 
 def _read_array(archive: zipfile.ZipFile, key: str) -> NDArray[np.generic]:
+    """Return the array ``key`` of the archive, in C order and this machine's byte order."""
     # Reading the member to its end checks its CRC before numpy believes the header.
     member = io.BytesIO(content := archive.read(f"{key}.npy"))
     np.lib.format.read_magic(member)
@@ -142,10 +134,11 @@ def _read_array(archive: zipfile.ZipFile, key: str) -> NDArray[np.generic]:
     if math.prod(shape) * kind.itemsize > len(content):  # numpy would allocate all of it before reading
         raise ValueError(f"{key} declares the shape {shape}, which is more than it holds")
     array = np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
-    return array.astype(array.dtype.newbyteorder("="), copy=False)
+    return array.astype(array.dtype.newbyteorder("="), order="C", copy=False)
 
 
 def _restore(node: JsonObject, archive: zipfile.ZipFile) -> Json:
+    """Return the array or the number that a JSON object stands for, or else the object itself."""
     if "$array" in node:
         return _read_array(archive, node["$array"])
     return float(node["$float"]) if "$float" in node else node

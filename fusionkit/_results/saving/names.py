@@ -2,6 +2,7 @@
 
 import datetime
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from decimal import Decimal
 from typing import Any, get_args
 from uuid import UUID
@@ -9,6 +10,7 @@ from uuid import UUID
 import numpy as np
 import pandas as pd
 
+from fusionkit._results.saving.description import Entry, at, each, record
 from fusionkit._utils.codebook import Codebook, Column, Kind
 from fusionkit._utils.reporting import warn
 from fusionkit._utils.types import Json, JsonObject, Names
@@ -30,6 +32,7 @@ _AS_TEXT: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Hashable]]
 
 
 def _encode_name(name: object) -> Json:
+    """Return one name as a JSON value, with a tag for its type if JSON has no such type."""
     if isinstance(name, np.datetime64 | np.timedelta64):
         name = pd.Index([name])[0]
     elif isinstance(name, np.generic):
@@ -48,51 +51,28 @@ def _encode_name(name: object) -> Json:
 
 
 def _decode_name(saved: Json) -> Any:
+    """Return the name that a JSON value stands for. A list stands for a tuple."""
     if isinstance(saved, list):
         return tuple(map(_decode_name, saved))
     return _AS_TEXT[saved["type"]][2](saved["text"]) if isinstance(saved, dict) else saved
 
 
-def _encode_zone(index: pd.DatetimeIndex) -> str | float | None:
-    """A zone's IANA name, or else its offset in seconds."""
-    if index.tz is None:
-        return None
-    if key := getattr(index.tz, "key", None) or getattr(index.tz, "zone", None):
-        return key
-    offset = index.tz.utcoffset(None)
-    if offset is None:
-        warn(f"The time zone {index.tz} has no IANA name, so its times are saved in UTC.")
-    return offset.total_seconds() if offset else 0
+_NAME = Entry(_encode_name, _decode_name)
 
 
-def _encode_index(index: pd.Index) -> JsonObject:
-    if isinstance(index, pd.MultiIndex):
-        return {"kind": "multi", "levels": list(map(encode_names, index.levels)), "codes": list(index.codes)}
-    if isinstance(index, pd.RangeIndex):
-        return {"kind": "range", "start": index.start, "stop": index.stop, "step": index.step}
-    if isinstance(index, pd.CategoricalIndex):
-        categories = encode_names(index.categories)
-        return {
-            "kind": "categorical",
-            "categories": categories,
-            "codes": index.codes,
-            "ordered": index.ordered,
-        }
-    if isinstance(index, pd.IntervalIndex):
-        ends = [encode_names(index.left), encode_names(index.right)]
-        return {"kind": "interval", "ends": ends, "closed": index.closed}
-    if isinstance(index, pd.PeriodIndex):
-        return {"kind": "period", "ordinals": index.asi8, "frequency": index.freqstr}
-    if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
-        zone = _encode_zone(index) if isinstance(index, pd.DatetimeIndex) else None
-        values = (index if zone is None else index.tz_convert(None)).to_numpy()
-        return {"kind": "time", "values": values, "zone": zone, "regular": index.freq is not None}
-    if isinstance(index.dtype, np.dtype) and index.dtype.kind in "biufc":
-        return {"kind": "numbers", "values": index.to_numpy()}
-    return {"kind": "objects", "values": list(map(_encode_name, index)), "dtype": str(index.dtype)}
+def _encode_times(index: pd.DatetimeIndex | pd.TimedeltaIndex) -> JsonObject:
+    """Return times in UTC, with their zone's IANA name or else its offset in seconds."""
+    zone = None
+    if tz := getattr(index, "tz", None):
+        zone, offset = getattr(tz, "key", None) or getattr(tz, "zone", None), tz.utcoffset(None)
+        if not zone and offset is None:
+            warn(f"The time zone {tz} has no IANA name, so its times are saved in UTC.")
+        zone = zone or (offset.total_seconds() if offset else 0)
+    return {"values": index.values, "zone": zone, "regular": index.freq is not None}
 
 
 def _decode_times(saved: JsonObject) -> pd.Index:
+    """Return the saved times or durations as an index, in their time zone."""
     index, zone = pd.Index(saved["values"]), saved["zone"]
     if zone is not None:
         zone = zone if isinstance(zone, str) else datetime.timezone(datetime.timedelta(seconds=zone))
@@ -101,74 +81,61 @@ def _decode_times(saved: JsonObject) -> pd.Index:
     return type(index)(index, freq="infer") if saved["regular"] else index
 
 
-def _decode_objects(saved: JsonObject) -> pd.Index:
-    index = pd.Index(list(map(_decode_name, saved["values"])), dtype=object, tupleize_cols=False)
-    try:
-        return index.astype(saved["dtype"])
-    except (TypeError, ImportError, NotImplementedError):
-        # This installation lacks the dtype, or pandas cannot parse its name. The values are the same.
-        return index
+def _index_of_objects(values: tuple[Hashable, ...], dtype: str) -> pd.Index:
+    """Return an index of ``values`` that has the named ``dtype``, or objects if pandas lacks that."""
+    index = pd.Index(values, dtype=object, tupleize_cols=False)
+    with suppress(TypeError, ImportError, NotImplementedError):
+        return index.astype(dtype)
+    return index
 
 
-def _decode_index(saved: JsonObject) -> pd.Index:
-    match saved["kind"]:
-        case "multi":
-            return pd.MultiIndex(list(map(decode_names, saved["levels"])), saved["codes"])
-        case "range":
-            return pd.RangeIndex(saved["start"], saved["stop"], saved["step"])
-        case "categorical":
-            categories = decode_names(saved["categories"])
-            return pd.Index(pd.Categorical.from_codes(saved["codes"], categories, ordered=saved["ordered"]))
-        case "interval":
-            return pd.IntervalIndex.from_arrays(*map(decode_names, saved["ends"]), closed=saved["closed"])
-        case "period":
-            return pd.PeriodIndex.from_ordinals(saved["ordinals"], freq=saved["frequency"])
-        case "time":
-            return _decode_times(saved)
-        case "numbers":
-            return pd.Index(saved["values"])
-    return _decode_objects(saved)
-
-
-def encode_names(names: Names) -> JsonObject | None:
-    """One mode's names (a pandas Index, a tuple or None) as plain values and arrays."""
-    if names is None:
-        return None
+def _encode_names(names: Any) -> JsonObject:
+    """Return one mode's names, a pandas Index or a tuple, as plain values and arrays."""
     if isinstance(names, tuple):
         return {"kind": "list", "values": _encode_name(names)}
-    return {**_encode_index(names), "titles": _encode_name(tuple(names.names))}
+    are_numbers = isinstance(names.dtype, np.dtype) and names.dtype.kind in "biufc"
+    kind = next((kind for kind, (cls, _) in _INDEXES.items() if isinstance(names, cls)), None)
+    kind = kind or ("numbers" if are_numbers else "objects")
+    return {"kind": kind, **_INDEXES[kind][1].write(names), "titles": _encode_name(tuple(names.names))}
 
 
-def decode_names(saved: JsonObject | None) -> Names:
-    """The inverse of :func:`encode_names`."""
-    if saved is None:
-        return None
+def _decode_names(saved: JsonObject) -> Names:
+    """Return one mode's names as the pandas Index or the tuple that was saved."""
     if saved["kind"] == "list":
         return _decode_name(saved["values"])
-    return _decode_index(saved).set_names(list(_decode_name(saved["titles"])))
+    return _INDEXES[saved["kind"]][1].read(saved).set_names(list(_decode_name(saved["titles"])))
 
 
-def encode_codebook(codebook: Codebook) -> list[JsonObject]:
-    """The columns of a mixed table as plain values."""
-    return [
-        {
-            "name": _encode_name(column.name),
-            "kind": column.kind,
-            "levels": encode_names(pd.Index(column.levels, tupleize_cols=False)),
-        }
-        for column in codebook.columns
-    ]
-
-
-def decode_codebook(saved: list[JsonObject]) -> Codebook:
-    """The inverse of :func:`encode_codebook`."""
-    return Codebook(
-        tuple(
-            Column(
-                _decode_name(column["name"]),
-                check_choice("kind", column["kind"], get_args(Kind)),
-                tuple(_decode_index(column["levels"])),
-            )
-            for column in saved
-        )
-    )
+NAMES = Entry(_encode_names, _decode_names)
+_INTERVALS = Entry(
+    lambda index: {"ends": each(NAMES).write([index.left, index.right]), "closed": index.closed},
+    lambda saved: pd.IntervalIndex.from_arrays(*each(NAMES).read(saved["ends"]), saved["closed"]),
+)
+_CATEGORIES = record(
+    lambda **parts: pd.Index(pd.Categorical.from_codes(**parts)), "codes", "ordered", categories=NAMES
+)
+_PERIODS = record(
+    lambda asi8, freqstr: pd.PeriodIndex.from_ordinals(asi8, freq=freqstr),
+    ordinals=at("asi8"),
+    frequency=at("freqstr"),
+)
+#: The kinds of index: kind -> (class, entry). The last two have no class of their own.
+_INDEXES: dict[str, tuple[Any, Entry]] = {
+    "multi": (pd.MultiIndex, record(pd.MultiIndex, "codes", levels=each(NAMES))),
+    "range": (pd.RangeIndex, record(pd.RangeIndex, "start", "stop", "step")),
+    "categorical": (pd.CategoricalIndex, _CATEGORIES),
+    "interval": (pd.IntervalIndex, _INTERVALS),
+    "period": (pd.PeriodIndex, _PERIODS),
+    "time": (pd.DatetimeIndex | pd.TimedeltaIndex, Entry(_encode_times, _decode_times)),
+    "numbers": ((), record(lambda values: pd.Index(values), "values")),
+    "objects": ((), record(_index_of_objects, values=each(_NAME), dtype=Entry(str))),
+}
+_LEVELS = Entry(
+    lambda levels: NAMES.write(pd.Index(levels, tupleize_cols=False)), lambda saved: tuple(NAMES.read(saved))
+)
+_KIND = Entry(decode=lambda kind: check_choice("kind", kind, get_args(Kind)))
+_COLUMNS = each(record(Column, name=_NAME, kind=_KIND, levels=_LEVELS))
+#: The caller's columns of a mixed table.
+CODEBOOK = Entry(
+    lambda codebook: _COLUMNS.write(codebook.columns), lambda saved: Codebook(_COLUMNS.read(saved))
+)
