@@ -138,11 +138,15 @@ penalty : str or Penalty, optional
     A concave penalty such as "mcp" in place of the norm. The solution is then local.
 min_cluster_size : int, optional
     Members of smaller clusters are outliers and join another, as in :func:`cluster`.
+solver : str, default "auto"
+    The operator's back end, as in :func:`cluster`.
 tol : float, default 1e-6
     The duality gap at which to stop, relative to the objective. A model that is not convex stops on a
     first-order residual.
 max_iter : int, optional
-    The most steps at one gamma.""",
+    The most steps at one gamma.
+progress : bool or "auto", default "auto"
+    "auto" shows a bar in a terminal or notebook once a job has taken two seconds.""",
     "model_fitted": """
 n_clusters_ : int
 gamma_, objective_, gap_ : float

@@ -1,91 +1,85 @@
-"""Axes and scales of feature space. No sign depends on the linear algebra library."""
-
-from typing import NamedTuple
+"""Axes of feature space, for the models that embed. No sign depends on the linear algebra library."""
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
+from scipy.sparse.csgraph import minimum_spanning_tree
+from sklearn.utils.extmath import svd_flip
 
-from fusionkit._graphs.graph import Graph
-from fusionkit._spec.scaling import column_moments
+from fusionkit._graphs.graph import Graph, component_labels
+from fusionkit._spec.layout import Layout
+from fusionkit._spec.scaling import column_moments, warn_of_dominant_column
+from fusionkit._utils.data import Data
 from fusionkit._utils.types import Floats, Ints
 
 
-def leading_signs(columns: Floats) -> Floats:
-    """The sign of each column's largest entry, and 1 for a column of zeros."""
-    largest = columns[np.abs(columns).argmax(axis=0), np.arange(columns.shape[1])]
-    return np.where(largest < 0, -1.0, 1.0)
+def centred(data: Data) -> tuple[Floats, Floats]:
+    """Return the columns' means, and the rows less those. One column in far larger units draws a warning."""
+    remedy = "standardise them first, as StandardScaler does"
+    warn_of_dominant_column(Layout.whole(data), data.values, np.ones(data.shape[1], bool), remedy)
+    means = data.values.mean(axis=0)
+    return means, data.values - means
+
+
+def standardized(values: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the columns' means, their standard deviations (1 if constant), and the standardised rows."""
+    means, scales = column_moments(values, None, np.ones(values.shape[1], bool))
+    return means, scales, (values - means) / scales
+
+
+def explained_variance(scores: Floats, rows: Floats) -> tuple[Floats, Floats]:
+    """Return the variance of each column of ``scores``, and its share of that of the centred ``rows``."""
+    squares = np.sum(scores**2, axis=0)
+    return squares / max(len(rows) - 1, 1), squares / (np.vdot(rows, rows) or 1.0)
 
 
 def with_fixed_signs(columns: Floats) -> Floats:
-    """The columns, each turned so that its largest entry is positive."""
-    return columns * leading_signs(columns)
+    """Return the columns, each multiplied by the sign of its largest entry."""
+    return svd_flip(columns.copy(), None)[0]
 
 
-def principal_axes(centred: Floats, count: int) -> Floats:
-    """The ``count`` leading right singular vectors, as columns."""
-    return with_fixed_signs(np.linalg.svd(centred, full_matrices=False)[2][:count].T)
+def singular_axes(matrix: Floats, count: int) -> tuple[Floats, Floats, Floats]:
+    """Return the ``count`` leading singular triples: left vectors as rows, values, right vectors as rows.
+
+    The largest entry of each right vector is positive. Zeros make up the count if the matrix is too small.
+    """
+    left, values, right = np.linalg.svd(matrix, full_matrices=False)
+    left, right = svd_flip(left, right, u_based_decision=False)
+    leading = np.eye(count, len(values))
+    return leading @ left.T, leading @ values, leading @ right
 
 
 def whitening(covariance: Floats) -> Floats:
-    """The symmetric inverse root, which sends directions of no variance to zero."""
+    """Return the symmetric inverse square root of ``covariance``. It sends directions of no variance to 0."""
     values, vectors = np.linalg.eigh(covariance)
     kept = values > 1e-12 * values[-1]
     return vectors[:, kept] / np.sqrt(values[kept]) @ vectors[:, kept].T
 
 
-class Scaling(NamedTuple):
-    """The mean and standard deviation of each column; 1 for a constant one."""
-
-    center: Floats
-    scale: Floats
-
-    @classmethod
-    def of(cls, values: Floats) -> "Scaling":
-        return cls(*column_moments(values, None, np.ones(values.shape[1], bool)))
-
-    def apply(self, values: Floats) -> Floats:
-        return (values - self.center) / self.scale
-
-
 def row_dots(left: Floats, right: Floats) -> Floats:
-    """The inner product of each pair of rows, as a column."""
+    """Return the inner product of each row of ``left`` with the same row of ``right``, as a column."""
     return np.einsum("ik,ik->i", left, right)[:, None]
 
 
 def directions(rows: Floats) -> Floats:
-    """The rows at unit length, and a fixed direction for a row of zeros."""
-    lengths = np.sqrt(row_dots(rows, rows))
-    return np.where(lengths > 0, rows / np.where(lengths > 0, lengths, 1), rows.shape[1] ** -0.5)
+    """Return the rows at unit length. A row of zeros gets the direction of (1, ..., 1)."""
+    rows = rows + (row_dots(rows, rows) == 0)
+    return rows / np.sqrt(row_dots(rows, rows))
 
 
 def with_agreeing_signs(rows: Floats, graph: Graph) -> Floats:
-    """The rows, turned so that neighbours agree along the spanning tree of the most nearly parallel ones."""
-    n, unit = len(rows), directions(rows)
-    costs = 2 - np.abs(row_dots(unit[graph.edges[:, 0]], unit[graph.edges[:, 1]])[:, 0])
-    # A dear edge from one extra node to every row makes a single tree of any graph.
-    heads, tails = (
-        np.r_[graph.edges[:, 0], np.arange(n)],
-        np.r_[graph.edges[:, 1], np.full(n, n)].astype(np.int32),
-    )
-    ends = heads.astype(np.int32), tails
-    tree = minimum_spanning_tree(sparse.csr_array((np.r_[costs, np.full(n, 3.0)], ends), (n + 1, n + 1)))
-    order, parents = breadth_first_order(tree, n, directed=False)
-    unit = np.vstack([unit, principal_axes(unit, 1).T])
-    signs = np.r_[np.where(row_dots(unit[:n], unit[parents[:n]])[:, 0] < 0, -1.0, 1.0), 1.0]
-    for node in order[1:]:
-        signs[node] *= signs[parents[node]]
-    return rows * signs[:n, None]
+    """Return the rows, some of them negated, so that neighbours have a positive inner product.
+
+    That holds along the spanning tree of ``graph`` whose edges join the most nearly parallel rows.
+    """
+    n, unit, (heads, tails) = len(rows), directions(rows), graph.edges.T
+    costs = 2 - np.abs(row_dots(unit[heads], unit[tails])[:, 0])
+    heads, tails = minimum_spanning_tree(sparse.csr_array((costs, (heads, tails)), (n, n))).nonzero()
+    # Node i + n is row i negated. Linking the nodes that agree leaves two mirror images of each tree.
+    crossing = n * (row_dots(unit[heads], unit[tails])[:, 0] < 0)
+    images = component_labels(2 * n, np.r_[heads, heads + n], np.r_[tails + crossing, tails + n - crossing])
+    return rows * np.sign(images[n:] - images[:n])[:, None]
 
 
 def members(labels: Ints) -> list[Ints]:
-    """The rows of each cluster."""
+    """Return, for each cluster in turn, the positions of its members."""
     return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
-
-
-def singular_axes(matrix: Floats, count: int) -> tuple[Floats, Floats, Floats]:
-    """The leading left vectors, values and right vectors, as rows, with zeros beyond the matrix's size."""
-    left, values, right = np.linalg.svd(matrix, full_matrices=False)
-    signs, spare = leading_signs(right[:count].T)[:, None], max(0, count - len(values))
-    left, right = (np.pad(signs * axes[:count], ((0, spare), (0, 0))) for axes in (left.T, right))
-    return left, np.pad(values[:count], (0, spare)), right

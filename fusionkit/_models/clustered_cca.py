@@ -8,24 +8,24 @@ from dataclasses import dataclass, field
 from typing import Self, overload
 
 import numpy as np
+from scipy.linalg import block_diag
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.preprocessing import normalize
 from sklearn.utils import Tags
 
-from fusionkit._api.docstrings import with_shared_parameters
 from fusionkit._fitting.objective import Objective
-from fusionkit._graphs.graph import Graph
 from fusionkit._models.axes import (
-    Scaling,
     directions,
+    explained_variance,
     members,
     row_dots,
     singular_axes,
+    standardized,
     whitening,
     with_agreeing_signs,
 )
-from fusionkit._models.estimator import FusionModel
+from fusionkit._models.estimator import FusionModel, estimator
 from fusionkit._prox.partition import Partition
-from fusionkit._spec.nearest import nearest_rows
 from fusionkit._spec.of_objective import spec_of_objective
 from fusionkit._utils.estimator_input import read_rows, read_target
 from fusionkit._utils.types import Floats, Ints, TableLike
@@ -45,54 +45,45 @@ class LocalPair(Objective):
     y: Floats
     first: Floats
 
-    @classmethod
-    def of(cls, x: Floats, y: Floats, graph: Graph) -> "LocalPair":
-        """Start each row at its own minimiser."""
-        sizes = (row_dots(x, x) * row_dots(y, y)) ** 0.25
-        return cls(x, y, with_agreeing_signs(sizes * np.hstack([directions(x), directions(y)]), graph))
-
-    def _split(self, point: Floats) -> list[Floats]:
-        return np.hsplit(point, [self.x.shape[1]])
-
     def start(self) -> Floats:
         return self.first
 
+    def _terms(self, point: Floats) -> tuple[Floats, ...]:
+        """Return u and v, and then the columns of inner products ``u'u``, ``v'v``, ``x'u`` and ``y'v``."""
+        u, v = np.hsplit(point, [self.x.shape[1]])
+        return u, v, row_dots(u, u), row_dots(v, v), row_dots(self.x, u), row_dots(self.y, v)
+
     def value(self, point: Floats) -> float:
-        u, v = self._split(point)
-        return float(
-            np.sum(
-                (row_dots(u, u) ** 2 + row_dots(v, v) ** 2) / 4 - row_dots(self.x, u) * row_dots(self.y, v)
-            )
-        )
+        _, _, uu, vv, xu, yv = self._terms(point)
+        return float(np.sum((uu**2 + vv**2) / 4 - xu * yv))
 
     def gradient(self, point: Floats) -> Floats:
-        u, v = self._split(point)
-        return np.hstack(
-            [
-                row_dots(u, u) * u - row_dots(self.y, v) * self.x,
-                row_dots(v, v) * v - row_dots(self.x, u) * self.y,
-            ]
-        )
+        u, v, uu, vv, xu, yv = self._terms(point)
+        return np.hstack([uu * u - yv * self.x, vv * v - xu * self.y])
 
     def curvature(self, point: Floats) -> Floats:
-        u, v = self._split(point)
-        return 3 * np.maximum(row_dots(u, u), row_dots(v, v)) + np.sqrt(
-            row_dots(self.x, self.x) * row_dots(self.y, self.y)
-        )
+        # At a row's own minimiser, ||u||^2 and ||v||^2 both equal ||x|| ||y||.
+        return 3 * np.maximum(*self._terms(point)[2:4]) + row_dots(self.first, self.first) / 2
 
-    def pairs(self, labels: Ints, count: int) -> list[tuple[Floats, Floats, Floats]]:
-        """Each cluster's leading singular triples."""
-        return [singular_axes(self.x[rows].T @ self.y[rows] / len(rows), count) for rows in members(labels)]
+    def pairs(self, labels: Ints, count: int) -> tuple[Floats, Floats]:
+        """Return each cluster's leading singular vectors of the mean of ``x y'``, and their values.
+
+        The shapes are (clusters, count, columns of both views) and (clusters, count).
+        """
+        triples = [
+            singular_axes(self.x[rows].T @ self.y[rows] / len(rows), count) for rows in members(labels)
+        ]
+        left, values, right = zip(*triples, strict=True)
+        return np.dstack([left, right]), np.array(values)
 
     def refit(self, partition: Partition, averages: Floats) -> Floats:
-        """Each cluster's minimiser, turned like its average."""
-        pairs = self.pairs(np.asarray(partition.labels[0]), 1)
-        best = np.array([np.sqrt(value) * np.r_[left[0], right[0]] for left, value, right in pairs])
+        """Return each cluster's minimiser, with the sign of its row of ``averages``."""
+        pairs, values = self.pairs(np.asarray(partition.labels[0]), 1)
+        best = np.sqrt(values) * pairs[:, 0]
         return np.where(row_dots(best, averages) < 0, -best, best)
 
 
-@with_shared_parameters
-@dataclass(kw_only=True, eq=False, repr=False)
+@estimator
 class ClusteredCCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FusionModel):
     """Give each row its own canonical directions between two views, and fuse them into clusters.
 
@@ -159,68 +150,69 @@ class ClusteredCCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FusionMode
     def fit(self, X: TableLike, y: TableLike | None = None) -> Self:
         """Fit to the two views ``X`` and ``y``, which have the same rows."""
         data = read_rows(self, X, reset=True)
-        views = data.values, read_target(self, y, data, ndim=2)
-        widths = [view.shape[1] for view in views]
-        count = check_integer(
-            f"n_components, for n_features={min(widths)},", self.n_components, low=1, high=min(widths)
+        both = np.hstack([data.values, read_target(self, y, data, ndim=2)])
+        n, p = data.shape
+        narrower, wider = sorted([p, both.shape[1] - p])
+        self._n_features_out = check_integer(
+            f"n_components, for n_features={narrower},", self.n_components, low=1, high=narrower
         )
-        shrinkage = 0.5 * (len(views[0]) < _ROWS_PER_COLUMN * max(widths))
-        if self.shrinkage is not None:
-            shrinkage = check_number("shrinkage", self.shrinkage, low=0, high=1)
-        self._scalings = [Scaling.of(view) for view in views]
-        scaled = [scaling.apply(view) for scaling, view in zip(self._scalings, views, strict=True)]
-        maps = [
-            whitening((1 - shrinkage) * z.T @ z / len(z) + shrinkage * np.eye(z.shape[1])) for z in scaled
-        ]
-        white, points = [z @ whitener for z, whitener in zip(scaled, maps, strict=True)], np.hstack(scaled)
+        shrinkage = 0.5 * (n < _ROWS_PER_COLUMN * wider) if self.shrinkage is None else self.shrinkage
+        check_number("shrinkage", shrinkage, low=0, high=1)
+        self._means, self._scales, points = standardized(both)
+        whitener = block_diag(
+            *(
+                whitening((1 - shrinkage) * view.T @ view / n + shrinkage * np.eye(view.shape[1]))
+                for view in np.hsplit(points, [p])
+            )
+        )
+        x, y = np.hsplit(points @ whitener, [p])
         graph = self._graph_of(points)
-        objective = LocalPair.of(white[0], white[1], graph)
+        minimisers = (row_dots(x, x) * row_dots(y, y)) ** 0.25 * np.hstack([directions(x), directions(y)])
+        objective = LocalPair(x, y, with_agreeing_signs(minimisers, graph))
         spec = spec_of_objective(
             objective, self._options(), title="Clustered CCA", loss_name="covariance", names=data,
             coordinates=points, graph=graph,
         )  # fmt: skip
         self._fit(spec)
 
-        left, _, right = map(np.array, zip(*objective.pairs(self.labels_, count), strict=True))
-        self.x_mean_, self.y_mean_ = (scaling.center for scaling in self._scalings)
-        self.x_weights_, self.y_weights_ = (
-            axes @ whitener / scaling.scale
-            for axes, whitener, scaling in zip((left, right), maps, self._scalings, strict=True)
+        self._weights = objective.pairs(self.labels_, self.n_components)[0] @ whitener
+        self.x_mean_, self.y_mean_ = np.split(self._means, [p])
+        self.x_weights_, self.y_weights_ = np.dsplit(self._weights / self._scales, [p])
+        self.x_scores_, self.y_scores_ = scores = self._scores(points, self.labels_)
+        self.correlations_ = row_dots(normalize(self.x_scores_.T), normalize(self.y_scores_.T))[:, 0]
+        self.explained_variance_ratio_ = np.array(
+            [explained_variance(*view)[1] for view in zip(scores, (x, y), strict=True)]
         )
-        self.x_scores_, self.y_scores_ = scores = self._scores(self.labels_, *views)
-        squares = np.sum(np.square(scores), axis=1)
-        self.correlations_ = np.sum(scores[0] * scores[1], axis=0) / np.maximum(
-            np.sqrt(squares.prod(axis=0)), 1e-300
-        )
-        self.explained_variance_ratio_ = squares / np.array([[np.sum(view**2) or 1.0] for view in white])
         return self
 
     def predict(self, X: TableLike) -> Ints:
-        """The cluster of the fitted row that is nearest in the standardised ``X``."""
-        return self._labels_of(read_rows(self, X, reset=False).values)
+        """Return the cluster of the fitted row that is nearest in the standardised ``X``."""
+        return self._nearest_labels(self._standardized(X, None))
 
     @overload
     def transform(self, X: TableLike, y: None = None) -> Floats: ...
     @overload
     def transform(self, X: TableLike, y: TableLike) -> tuple[Floats, ...]: ...
     def transform(self, X: TableLike, y: TableLike | None = None) -> Floats | tuple[Floats, ...]:
-        """The scores of ``X`` in its predicted clusters; with ``y``, the scores of both views."""
+        """Return the scores of ``X`` in its predicted clusters; with ``y``, the scores of both views."""
+        points = self._standardized(X, y)
+        scores = self._scores(points, self._nearest_labels(points))
+        return scores[0] if y is None else scores
+
+    def _standardized(self, X: TableLike, y: TableLike | None) -> Floats:
+        """Return new rows of ``X``, with those of ``y`` beside them if given, standardised as in ``fit``."""
         data = read_rows(self, X, reset=False)
-        if y is None:
-            return self._scores(self._labels_of(data.values), data.values)[0]
-        second = read_target(self, y, data, ndim=2)
-        if second.shape[1] != len(self.y_mean_):
-            raise ValueError(f"y must have the {len(self.y_mean_)} fitted columns, not {second.shape[1]}.")
-        return self._scores(self._labels_of(data.values, second), data.values, second)
+        rows = data.values
+        if y is not None:
+            second = read_target(self, y, data, ndim=2)
+            if second.shape[1] != len(self.y_mean_):
+                raise ValueError(
+                    f"y must have the {len(self.y_mean_)} fitted columns, not {second.shape[1]}."
+                )
+            rows = np.hstack([rows, second])
+        return (rows - self._means[: rows.shape[1]]) / self._scales[: rows.shape[1]]
 
-    def _labels_of(self, *views: Floats) -> Ints:
-        rows = np.hstack([scaling.apply(view) for scaling, view in zip(self._scalings, views, strict=False)])
-        return self.labels_[nearest_rows(self._coordinates[:, : rows.shape[1]], rows, "euclidean")]
-
-    def _scores(self, labels: Ints, *views: Floats) -> tuple[Floats, ...]:
-        sides = zip(views, (self.x_mean_, self.y_mean_), (self.x_weights_, self.y_weights_), strict=False)
-        return tuple(np.einsum("ikp,ip->ik", weights[labels], view - mean) for view, mean, weights in sides)
-
-    @property
-    def _n_features_out(self) -> int:
-        return self.x_weights_.shape[1]
+    def _scores(self, points: Floats, labels: Ints) -> tuple[Floats, ...]:
+        """Return each view's scores of standardised rows in their clusters; zeros for an absent view."""
+        terms = self._weights[labels, :, : points.shape[1]] * points[:, None]
+        return tuple(view.sum(axis=2) for view in np.dsplit(terms, [len(self.x_mean_)]))

@@ -10,10 +10,17 @@ from typing import Self
 import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin
 
-from fusionkit._api.docstrings import with_shared_parameters
 from fusionkit._fitting.objective import Objective
-from fusionkit._models.axes import directions, members, row_dots, singular_axes, with_agreeing_signs
-from fusionkit._models.estimator import FusionModel
+from fusionkit._models.axes import (
+    centred,
+    directions,
+    explained_variance,
+    members,
+    row_dots,
+    singular_axes,
+    with_agreeing_signs,
+)
+from fusionkit._models.estimator import FusionModel, estimator
 from fusionkit._prox.partition import Partition
 from fusionkit._spec.of_objective import spec_of_objective
 from fusionkit._utils.estimator_input import read_rows
@@ -43,15 +50,16 @@ class LocalAxis(Objective):
         return 4 * row_dots(self.rows, self.rows)
 
     def refit(self, partition: Partition, averages: Floats) -> Floats:
-        """Each cluster's principal axis, turned like its average."""
-        axes = np.array(
-            [singular_axes(self.rows[rows], 1)[2][0] for rows in members(np.asarray(partition.labels[0]))]
-        )
+        """Return each cluster's principal axis, with the sign of its row of ``averages``."""
+        axes = self.axes(np.asarray(partition.labels[0]), 1)[:, 0]
         return np.where(row_dots(axes, averages) < 0, -axes, axes)
 
+    def axes(self, labels: Ints, count: int) -> Floats:
+        """Return each cluster's leading principal axes about zero, shaped (clusters, count, columns)."""
+        return np.array([singular_axes(self.rows[cluster], count)[2] for cluster in members(labels)])
 
-@with_shared_parameters
-@dataclass(kw_only=True, eq=False, repr=False)
+
+@estimator
 class ClusteredLLE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, FusionModel):
     """Give each row its own principal axis, and fuse the axes into clusters.
 
@@ -108,9 +116,11 @@ class ClusteredLLE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
     def fit(self, X: TableLike, y: object = None) -> Self:
         """Fit the axes and cluster the rows of ``X``. ``y`` is ignored."""
         data = read_rows(self, X, reset=True)
-        n, p = data.values.shape
-        count = check_integer(f"n_components, for n_features={p},", self.n_components, low=1, high=p)
-        rows = self._centred(data)
+        p = data.shape[1]
+        self._n_features_out = check_integer(
+            f"n_components, for n_features={p},", self.n_components, low=1, high=p
+        )
+        self.mean_, rows = centred(data)
         if rows.any() and not 1e-60 < np.abs(rows).max() < 1e60:
             raise ValueError(
                 f"X varies by {np.abs(rows).max():g}, and this model needs its fourth power. Rescale X."
@@ -123,24 +133,16 @@ class ClusteredLLE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
         )  # fmt: skip
         self._fit(spec)
         self.loadings_ = self._estimate()
-        self.components_ = np.array(
-            [singular_axes(rows[cluster_rows], count)[2] for cluster_rows in members(self.labels_)]
-        )
+        self.components_ = objective.axes(self.labels_, self.n_components)
         self.scores_ = np.einsum("ikp,ip->ik", self.components_[self.labels_], rows)
-        squares = np.sum(self.scores_**2, axis=0)
-        self.explained_variance_ = squares / max(n - 1, 1)
-        self.explained_variance_ratio_ = squares / (np.sum(rows**2) or 1.0)
+        self.explained_variance_, self.explained_variance_ratio_ = explained_variance(self.scores_, rows)
         return self
 
     def predict(self, X: TableLike) -> Ints:
-        """The cluster of the nearest fitted row."""
+        """Return the cluster of the nearest fitted row."""
         return self._nearest_labels(read_rows(self, X, reset=False).values - self.mean_)
 
     def transform(self, X: TableLike) -> Floats:
-        """The coordinates of each row on the axes of its predicted cluster."""
+        """Return the coordinates of each row on the axes of its predicted cluster."""
         rows = read_rows(self, X, reset=False).values - self.mean_
         return np.einsum("ikp,ip->ik", self.components_[self._nearest_labels(rows)], rows)
-
-    @property
-    def _n_features_out(self) -> int:
-        return self.components_.shape[1]

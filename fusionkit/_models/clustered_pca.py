@@ -5,22 +5,17 @@ from typing import Self
 
 import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin
-from sklearn.utils.validation import check_is_fitted
 
-from fusionkit._api.docstrings import with_shared_parameters
 from fusionkit._fitting.objective import Objective
-from fusionkit._models.axes import principal_axes, with_fixed_signs
-from fusionkit._models.estimator import FusionModel
+from fusionkit._models.axes import centred, explained_variance, singular_axes, with_fixed_signs
+from fusionkit._models.estimator import FusionModel, estimator
 from fusionkit._prox.partition import Partition
 from fusionkit._spec.of_objective import spec_of_objective
-from fusionkit._utils.estimator_input import read_rows
-from fusionkit._utils.reading import read_data
+from fusionkit._utils.estimator_input import read_rows, read_transformed
 from fusionkit._utils.types import Floats, Ints, TableLike
 from fusionkit._utils.validation import check_integer
 
 _DEFAULT_RANK = 5
-
-
 #: The pull of the loadings towards the principal axes, as a share of the total sum of squares.
 _TIE_BREAK = 1e-9
 
@@ -39,17 +34,9 @@ class LowRank(Objective):
     pull: float
     constant: float = 0.0
 
-    @classmethod
-    def of(cls, centred: Floats, rank: int) -> "LowRank":
-        """The objective of a centred matrix."""
-        pull = _TIE_BREAK * float(np.vdot(centred, centred))
-        return cls(centred, np.ones((len(centred), 1)), principal_axes(centred, rank), pull)
-
     def loadings(self, scores: Floats) -> Floats:
-        """The best ``W``, by orthogonal Procrustes."""
-        products = self.rows.T @ (self.sizes * scores) + self.pull * self.axes
-        left, _, right = np.linalg.svd(products, full_matrices=False)
-        return left @ right
+        """Return the orthonormal ``W`` that fits best with ``scores``, by orthogonal Procrustes."""
+        return _nearest_orthonormal(self.rows.T @ (self.sizes * scores) + self.pull * self.axes)
 
     def start(self) -> Floats:
         return self.rows @ self.axes
@@ -72,24 +59,27 @@ class LowRank(Objective):
         return LowRank(means, partition.sum(self.sizes), self.axes, self.pull, self.constant + scatter)
 
     def refit(self, partition: Partition, averages: Floats) -> Floats:
-        """The best scores per cluster: the PCA of the clusters' means, turned like ``averages``."""
+        """Return each cluster's best scores: the PCA of the clusters' means, turned like ``averages``."""
         coarse = self.restrict(partition)
-        scores = coarse.rows @ principal_axes(np.sqrt(coarse.sizes) * coarse.rows, self.axes.shape[1])
-        left, _, right = np.linalg.svd(scores.T @ (coarse.sizes * averages), full_matrices=False)
-        return scores @ left @ right
+        scores = coarse.rows @ singular_axes(np.sqrt(coarse.sizes) * coarse.rows, self.axes.shape[1])[2].T
+        return scores @ _nearest_orthonormal(scores.T @ (coarse.sizes * averages))
 
     def ordered_loadings(self, scores: Floats) -> Floats:
-        """The principal axes of ``F W'``, completed by those of what they leave of the data."""
+        """Return the principal axes of ``F W'`` as columns, and then those of what they leave of the data."""
         _, spreads, turn = np.linalg.svd(scores, full_matrices=False)
-        is_determined = spreads**2 > 1e3 * self.pull
-        determined = self.loadings(scores) @ turn[is_determined].T
+        determined = self.loadings(scores) @ turn[spreads**2 > 1e3 * self.pull].T
         rest = self.rows - self.rows @ determined @ determined.T
-        others = principal_axes(rest, int(np.sum(~is_determined)))
+        others = singular_axes(rest, len(turn) - determined.shape[1])[2].T
         return with_fixed_signs(np.linalg.qr(np.hstack([determined, others]))[0])
 
 
-@with_shared_parameters
-@dataclass(kw_only=True, eq=False, repr=False)
+def _nearest_orthonormal(matrix: Floats) -> Floats:
+    """Return the matrix with orthonormal columns that is nearest to ``matrix``."""
+    left, _, right = np.linalg.svd(matrix, full_matrices=False)
+    return left @ right
+
+
+@estimator
 class ClusteredPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, FusionModel):
     """Find a subspace and a clustering within it together.
 
@@ -144,8 +134,15 @@ class ClusteredPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
     def fit(self, X: TableLike, y: object = None) -> Self:
         """Fit the subspace and cluster the rows of ``X``. ``y`` is ignored."""
         data = read_rows(self, X, reset=True)
-        centred = self._centred(data)
-        objective = LowRank.of(centred, self._rank(*centred.shape))
+        self.mean_, rows = centred(data)
+        (n, p), rank = rows.shape, self.n_components
+        if rank is None:
+            rank = min(check_integer("n_clusters", self.n_clusters or _DEFAULT_RANK, low=1), n, p)
+        self._n_features_out = check_integer(
+            f"n_components, for n_samples={n} and n_features={p},", rank, low=1, high=min(n, p)
+        )
+        self._axes = singular_axes(rows, rank)[2].T
+        objective = LowRank(rows, np.ones((n, 1)), self._axes, _TIE_BREAK * np.vdot(rows, rows))
         self._fit(
             spec_of_objective(
                 objective, self._options(), title="Clustered PCA", loss_name="squared", names=data
@@ -154,36 +151,17 @@ class ClusteredPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
         scores = self._estimate()
         loadings = objective.ordered_loadings(scores)
         self.components_, self.scores_ = loadings.T, scores @ (objective.loadings(scores).T @ loadings)
-        squares = np.sum((centred @ loadings) ** 2, axis=0)
-        self.explained_variance_ = squares / max(len(centred) - 1, 1)
-        self.explained_variance_ratio_ = squares / (np.sum(centred**2) or 1.0)
-        self._axes = objective.axes
+        self.explained_variance_, self.explained_variance_ratio_ = explained_variance(rows @ loadings, rows)
         return self
 
     def transform(self, X: TableLike) -> Floats:
-        """Project rows on the loadings. Unlike ``scores_``, the projections are not fused."""
+        """Return the projections of rows on the loadings. Unlike ``scores_``, they are not fused."""
         return (read_rows(self, X, reset=False).values - self.mean_) @ self.components_.T
 
     def inverse_transform(self, X: TableLike) -> Floats:
-        """The points of the data's space that have the scores ``X``."""
-        check_is_fitted(self)
-        scores = read_data(X, allow_missing=False).values
-        if scores.shape[1] != len(self.components_):
-            raise ValueError(f"Scores have {len(self.components_)} columns, but X has {scores.shape[1]}.")
-        return scores @ self.components_ + self.mean_
+        """Return the points of the data's space that have the scores ``X``."""
+        return read_transformed(self, X) @ self.components_ + self.mean_
 
     def predict(self, X: TableLike) -> Ints:
-        """The cluster of the fitted row that is nearest in the principal component scores."""
+        """Return the cluster of the fitted row that is nearest in the principal component scores."""
         return self._nearest_labels((read_rows(self, X, reset=False).values - self.mean_) @ self._axes)
-
-    def _rank(self, n: int, p: int) -> int:
-        if self.n_components is not None:
-            name = f"n_components, for n_samples={n} and n_features={p},"
-            return check_integer(name, self.n_components, low=1, high=min(n, p))
-        if self.n_clusters is None:
-            return min(_DEFAULT_RANK, n, p)
-        return min(check_integer("n_clusters", self.n_clusters, low=1), n, p)
-
-    @property
-    def _n_features_out(self) -> int:
-        return len(self.components_)

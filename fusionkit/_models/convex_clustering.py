@@ -1,7 +1,8 @@
-"""The three verbs as scikit-learn estimators."""
+"""The three verbs as scikit-learn estimators. Clustering and biclustering are cases of co-clustering."""
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import ClassVar, Self
 
 import numpy as np
@@ -17,7 +18,7 @@ from sklearn.utils import Tags
 
 from fusionkit._api.docstrings import with_shared_parameters
 from fusionkit._api.verbs import bicluster, cluster, cocluster
-from fusionkit._models.estimator import FusionModel, keep_fit
+from fusionkit._models.estimator import FusionModel, estimator
 from fusionkit._results.results import Fit
 from fusionkit._spec.effects import EffectsLike
 from fusionkit._spec.nearest import distances_to
@@ -25,7 +26,7 @@ from fusionkit._spec.options import GraphLike, GraphsLike
 from fusionkit._utils.estimator_input import read_rows, with_input_tags
 from fusionkit._utils.memory import require_memory
 from fusionkit._utils.reading import read_data
-from fusionkit._utils.types import Auto, Counts, Device, Floats, Ints, Mask, Progress, Seed, Solver, TableLike
+from fusionkit._utils.types import Auto, Counts, Device, Floats, Ints, Mask, Seed, TableLike
 from fusionkit._utils.validation import check_integer
 from fusionkit.losses._names import LossLike
 from fusionkit.selection._choice import SelectorLike
@@ -33,28 +34,65 @@ from fusionkit.selection._choice import SelectorLike
 _MOST_SCORED_ROWS = 10_000
 
 
-@dataclass(kw_only=True, eq=False, repr=False)
-class VerbEstimator(FusionModel):
-    """Calls ``_verb`` with its parameters, and shows the fit as plain arrays."""
+@estimator
+class TensorCoclustering(FusionModel):
+    """Convex co-clustering as a scikit-learn estimator: :func:`cocluster`, which gives the objective.
+
+    The slices of mode 0 are the samples. If that mode is not clustered, ``labels_`` is of the first that is.
+
+    Parameters
+    ----------
+    n_clusters : tuple of int or None, or int, optional
+        The number of clusters in each mode.
+    {gamma}
+    {modes}
+    {graphs}
+    {model}
+    {effects}
+    {choice}
+    {solving}
+    {running}
+
+    Attributes
+    ----------
+    mode_labels_ : tuple of ndarray or None
+        The labels of every mode, with None for a mode that is not clustered.
+    {fitted}
+
+    References
+    ----------
+    - Chi, Gaines, Sun, Zhou and Yang (2020). Provable convex co-clustering of tensors.
+
+    Examples
+    --------
+    >>> import numpy as np, fusionkit as fk
+    >>> T = np.kron(np.arange(8).reshape(2, 2, 2), np.ones((3, 2, 2)))
+    >>> model = fk.TensorCoclustering(2, modes=(0, 2)).fit(T)
+    >>> model.n_clusters_, model.mode_labels_[2].tolist()
+    ((2, None, 2), [0, 0, 1, 1])
+    """
 
     n_clusters: Counts = field(default=None, kw_only=False)  # type: ignore[assignment]
     graph: GraphLike | GraphsLike | None = None  # type: ignore[assignment]
+    modes: Sequence[int] | None = None
     loss: LossLike = "squared"
     sparsity: float | Auto = 0.0
+    effects: EffectsLike = "auto"
+    flip: bool = False
     select: SelectorLike = "auto"
     standardize: bool = False
     norm: float = 2
-    solver: Solver = "auto"
     device: Device = "cpu"
     n_shards: int | None = None
     random_state: Seed = 0
     n_jobs: int | None = None
-    progress: Progress = "auto"
 
-    _verb: ClassVar[Callable[..., Fit]]
+    n_clusters_: Counts = field(init=False)  # type: ignore[assignment]
+
+    _verb: ClassVar[Callable[..., Fit]] = cocluster
 
     def __sklearn_tags__(self) -> Tags:
-        return with_input_tags(super().__sklearn_tags__(), holes=True)
+        return with_input_tags(super().__sklearn_tags__(), holes=True, tensors=type(self)._verb is cocluster)
 
     @with_shared_parameters
     def fit(
@@ -81,7 +119,7 @@ class VerbEstimator(FusionModel):
         """
         data = read_rows(self, X, reset=True)
         parameters = self.get_params(deep=False) | {"sample_weight": sample_weight, "covariates": covariates}
-        keep_fit(self, type(self)._verb(data, **parameters))
+        self._keep(type(self)._verb(data, **parameters))
         return self
 
     def fit_predict(
@@ -96,7 +134,7 @@ class VerbEstimator(FusionModel):
         return self.fit(X, sample_weight=sample_weight, covariates=covariates).labels_
 
     def predict(self, X: TableLike) -> Ints:
-        """The cluster of the fitted row that is nearest to each row of ``X``: see :meth:`Fit.predict`."""
+        """Return the cluster of each row of ``X``, as :meth:`Fit.predict` gives it."""
         data = read_rows(self, X, reset=False)
         return np.array(self.result_.predict(data))
 
@@ -108,9 +146,13 @@ class VerbEstimator(FusionModel):
     def centroids_(self) -> Floats:
         return np.asarray(self.result_.centroids)
 
+    @property
+    def mode_labels_(self) -> tuple[Ints | None, ...]:
+        return tuple(None if labels is None else np.asarray(labels) for labels in self.result_.mode_labels)
 
-@with_shared_parameters
-class ConvexClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, VerbEstimator):
+
+@estimator
+class ConvexClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, TensorCoclustering):
     """Convex clustering as a scikit-learn estimator: :func:`cluster`, which gives the objective.
 
     Parameters
@@ -141,22 +183,27 @@ class ConvexClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluste
     ([0, 0, 1, 1], [1], [[8.5, 1.5]])
     """
 
+    # Only the rows are clustered, so these are no parameters here.
+    modes: None = field(default=None, init=False)
+    effects: EffectsLike = field(default="none", init=False)
+    flip: bool = field(default=False, init=False)
+
+    n_clusters_: int = field(init=False)
+
     _verb = cluster
 
     def transform(self, X: TableLike) -> Floats:
-        """The Euclidean distance from each row of ``X`` to each of ``cluster_centers_``.
+        """Return the Euclidean distance from each row of ``X`` to each of ``cluster_centers_``.
 
         It is measured over the selected features, after standardising if the fit did. A row with holes
         is measured over its other cells and scaled up to all of them, and one with no cell gets NaN.
         """
-        data, fit = read_rows(self, X, reset=False), self.result_
-        layout, selected = fit._spec.layout, fit._cut.selected_features()
+        rows, selected = self._in_fitted_units(X), self.result_._cut.selected_features()
         columns = selected if selected is not None and selected.any() else slice(None)
-        rows = layout.to_working(data.values, new_rows=True)
-        return distances_to(fit._centers[:, columns], rows[:, columns])
+        return distances_to(self.result_._centers[:, columns], rows[:, columns])
 
     def score(self, X: TableLike, y: object = None) -> float:
-        """The mean silhouette of the rows of ``X`` in their predicted clusters, from -1 to 1.
+        """Return the mean silhouette of the rows of ``X`` in their predicted clusters, from -1 to 1.
 
         Higher is better, so that ``GridSearchCV`` can compare settings on held-out rows. Distances are
         Euclidean over all columns, selected or not, and standardised if the fit was. So compare only fits
@@ -165,8 +212,8 @@ class ConvexClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluste
         Parameters
         ----------
         X : array-like of shape (n, p)
-            A missing cell counts as its column's mean. Above 10,000 rows, an even sample of that many is
-            scored.
+            A missing cell counts as its column's mean. Above 10,000 rows, an even sample of at most that
+            many is scored.
         y : ignored
 
         Returns
@@ -174,25 +221,20 @@ class ConvexClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluste
         float
             0 if the rows all fall in one cluster, or each in its own.
         """
-        data = read_rows(self, X, reset=False)
-        labels = np.asarray(self.result_.predict(data))
-        scored = np.flatnonzero(labels >= 0)
-        scored = scored[
-            np.linspace(0, len(scored) - 1, min(len(scored), _MOST_SCORED_ROWS)).round().astype(int)
-        ]
+        labels, rows = self.predict(X), self._in_fitted_units(X)
+        scored = np.flatnonzero(labels >= 0)[:: math.ceil(len(rows) / _MOST_SCORED_ROWS)]
         if not 1 < len(np.unique(labels[scored])) < len(scored):
             return 0.0
-        rows = np.ma.masked_invalid(self.result_._spec.layout.to_working(data.values[scored], new_rows=True))
+        rows = np.ma.masked_invalid(rows[scored])
         return float(silhouette_score((rows - rows.mean(axis=0)).filled(0.0), labels[scored]))
 
     @property
     def _n_features_out(self) -> int:
-        return int(self.n_clusters_)
+        return self.n_clusters_
 
 
-@with_shared_parameters
-@dataclass(kw_only=True, eq=False, repr=False)
-class ConvexBiclustering(BiclusterMixin, VerbEstimator):
+@estimator
+class ConvexBiclustering(BiclusterMixin, TensorCoclustering):
     """Convex biclustering as a scikit-learn estimator: :func:`bicluster`, which gives the objective.
 
     With ``c`` column clusters, bicluster ``i`` is row cluster ``i // c`` by column cluster ``i % c``.
@@ -230,11 +272,11 @@ class ConvexBiclustering(BiclusterMixin, VerbEstimator):
     ((6, 8), (4, 3))
     """
 
-    effects: EffectsLike = "auto"
-    flip: bool = False
+    modes: None = field(default=None, init=False)  # both are clustered, so it is no parameter here
+
+    n_clusters_: tuple[int, int] = field(init=False)
 
     _verb = bicluster
-    n_clusters_: tuple[int, int] = field(init=False)  # type: ignore[assignment]
 
     @property
     def row_labels_(self) -> Ints:
@@ -253,74 +295,23 @@ class ConvexBiclustering(BiclusterMixin, VerbEstimator):
         return self._members(self.column_labels_, 1)
 
     def get_indices(self, i: int) -> tuple[Ints, Ints]:
-        """The positions of the rows and of the columns in bicluster ``i``."""
+        """Return the positions of the rows and of the columns in bicluster ``i``."""
         total = int(np.prod(self.n_clusters_))
         row, column = divmod(check_integer("i", i, low=-total, high=total - 1) % total, self.n_clusters_[1])
         return np.flatnonzero(self.row_labels_ == row), np.flatnonzero(self.column_labels_ == column)
 
     def get_submatrix(self, i: int, data: TableLike) -> Floats:
-        """The cells of ``data`` in bicluster ``i``, with NaN for missing ones."""
+        """Return the cells of ``data`` in bicluster ``i``, with NaN for missing ones."""
         values, shape = read_data(data, name="data").values, (len(self.labels_), self.n_features_in_)
         if values.shape != shape:
             raise ValueError(f"data must have the fitted shape {shape}, not {values.shape}.")
         return values[np.ix_(*self.get_indices(i))]
 
     def _members(self, labels: Ints, mode: int) -> Mask:
-        # Made on demand: at a small gamma there are as many biclusters as cells.
+        """Return a mask with a row for each bicluster, of the slices of ``mode`` that it holds.
+
+        It is made on demand, since at a small gamma there are as many biclusters as cells.
+        """
         n_bytes = float(np.prod(self.n_clusters_, dtype=float)) * len(labels)
         require_memory(n_bytes, "A mask for every bicluster", "Use row_labels_ and column_labels_.")
         return np.indices(self.n_clusters_)[mode].reshape(-1, 1) == labels
-
-
-@with_shared_parameters
-@dataclass(kw_only=True, eq=False, repr=False)
-class TensorCoclustering(VerbEstimator):
-    """Convex co-clustering as a scikit-learn estimator: :func:`cocluster`, which gives the objective.
-
-    The slices of mode 0 are the samples. If that mode is not clustered, ``labels_`` is of the first that is.
-
-    Parameters
-    ----------
-    n_clusters : tuple of int or None, or int, optional
-        The number of clusters in each mode.
-    {gamma}
-    {modes}
-    {graphs}
-    {model}
-    {effects}
-    {choice}
-    {solving}
-    {running}
-
-    Attributes
-    ----------
-    mode_labels_ : tuple of ndarray or None
-        The labels of every mode, with None for a mode that is not clustered.
-    {fitted}
-
-    References
-    ----------
-    - Chi, Gaines, Sun, Zhou and Yang (2020). Provable convex co-clustering of tensors.
-
-    Examples
-    --------
-    >>> import numpy as np, fusionkit as fk
-    >>> T = np.kron(np.arange(8).reshape(2, 2, 2), np.ones((3, 2, 2)))
-    >>> model = fk.TensorCoclustering(2, modes=(0, 2)).fit(T)
-    >>> model.n_clusters_, model.mode_labels_[2].tolist()
-    ((2, None, 2), [0, 0, 1, 1])
-    """
-
-    modes: Sequence[int] | None = None
-    effects: EffectsLike = "auto"
-    flip: bool = False
-
-    _verb = cocluster
-    n_clusters_: tuple[int | None, ...] = field(init=False)  # type: ignore[assignment]
-
-    def __sklearn_tags__(self) -> Tags:
-        return with_input_tags(super().__sklearn_tags__(), holes=True, tensors=True)
-
-    @property
-    def mode_labels_(self) -> tuple[Ints | None, ...]:
-        return tuple(None if labels is None else np.asarray(labels) for labels in self.result_.mode_labels)

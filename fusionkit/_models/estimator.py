@@ -1,6 +1,7 @@
 """What every clustering estimator offers: its parameters, its summary, its path and its tree."""
 
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, TypeVar, dataclass_transform
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,26 +9,40 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from fusionkit._api.docstrings import with_shared_parameters
 from fusionkit._api.front_door import fit_model
 from fusionkit._graphs.graph import Graph
 from fusionkit._graphs.pipeline import default_graph
 from fusionkit._results.results import Fit, Path
+from fusionkit._results.summary import Wording, summarise_fit
 from fusionkit._results.text import Summary
-from fusionkit._spec.layout import Layout
 from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._spec.nearest import nearest_rows
 from fusionkit._spec.options import GraphLike, Options, read_graph
-from fusionkit._spec.scaling import warn_of_dominant_column
-from fusionkit._utils.data import Data
-from fusionkit._utils.estimator_input import with_input_tags
-from fusionkit._utils.types import Floats, Ints
+from fusionkit._utils.estimator_input import read_rows, with_input_tags
+from fusionkit._utils.types import Floats, Ints, Progress, Solver, TableLike
 from fusionkit.penalties._built_in import PenaltyLike
 from fusionkit.selection._choice import Rule
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-@dataclass(kw_only=True, eq=False, repr=False)
+Class = TypeVar("Class", bound=type)
+
+
+@dataclass_transform(kw_only_default=True, eq_default=False, field_specifiers=(field,))
+def estimator(cls: Class) -> Class:
+    """Return the class with its annotated fields as keyword parameters, and its docstring filled in.
+
+    Comparison and ``repr`` stay those of scikit-learn.
+    """
+    return with_shared_parameters(dataclass(kw_only=True, eq=False, repr=False)(cls))
+
+
+@estimator
 class FusionModel(BaseEstimator):
-    """An estimator that fuses the rows of one unknown.
+    """The base of every estimator that fuses: the parameters, attributes and methods that all have.
 
     A model's ``fit`` builds an ``Objective``, makes a ``ModelSpec`` of that with ``spec_of_objective``, and
     calls ``_fit``. docs/contributing.md has a whole example.
@@ -38,8 +53,10 @@ class FusionModel(BaseEstimator):
     graph: GraphLike | None = None
     penalty: PenaltyLike = None
     min_cluster_size: int | None = None
+    solver: Solver = "auto"
     tol: float = 1e-6
     max_iter: int | None = None
+    progress: Progress = "auto"
 
     result_: Fit = field(init=False)
     labels_: Ints = field(init=False)
@@ -53,18 +70,21 @@ class FusionModel(BaseEstimator):
     feature_names_in_: NDArray[np.object_] = field(init=False)
 
     def summary(self) -> Summary:
-        """A report of the model, its clusters, and what its convergence rests on."""
-        check_is_fitted(self, "result_")
-        return self.result_.summary()
+        """Return a report of the model, its clusters, and what its convergence rests on."""
+        fit = self._fitted()
+        return summarise_fit(fit._spec, fit._cut, fit._centers, self._wording())
+
+    def plot(self, **options: Any) -> "Axes | Figure":
+        """Draw the clusters as :meth:`Fit.plot` does, and return the axes or the figure."""
+        return self._fitted().plot(**options)
 
     @property
     def path_(self) -> Path:
         """The solutions along all gammas. They are computed on first use."""
-        check_is_fitted(self, "result_")
-        return self.result_.path
+        return self._fitted().path
 
     def linkage(self) -> Floats:
-        """The tree of :attr:`path_`, in the format of :func:`scipy.cluster.hierarchy.linkage`."""
+        """Return the tree of :attr:`path_`, in the format of :func:`scipy.cluster.hierarchy.linkage`."""
         return self.path_.linkage()
 
     def __dir__(self) -> list[str]:
@@ -75,43 +95,50 @@ class FusionModel(BaseEstimator):
         return with_input_tags(super().__sklearn_tags__())
 
     def _options(self) -> Options:
-        """The parameters that all models have, checked."""
-        return Options(
-            n_clusters=self.n_clusters, gamma=self.gamma, graph=self.graph, penalty=self.penalty,
-            min_cluster_size=self.min_cluster_size, tol=self.tol, max_iter=self.max_iter,
-        )  # fmt: skip
+        """Return the parameters that all models have, checked, as one object."""
+        return Options(**{name: getattr(self, name) for name in FusionModel._get_param_names()})
 
     def _fit(self, spec: ModelSpec, selector: Rule | None = None) -> Fit:
-        """Fit as ``gamma`` and ``n_clusters`` ask, and set the attributes that all models have."""
-        fit = fit_model(spec, self._options(), selector)
-        keep_fit(self, fit)
-        self._coordinates = spec.coordinates[0]
+        """Return the fit at ``gamma`` or ``n_clusters``, or else as ``selector`` chooses, and keep it."""
+        return self._keep(fit_model(spec, self._options(), selector))
+
+    def _keep(self, fit: Fit) -> Fit:
+        """Set the fitted attributes that all models have from ``fit``, and return it."""
+        self.result_, self.labels_ = fit, np.array(fit.mode_labels[fit.modes[0]])
+        self.n_clusters_, self.gamma_, self.converged_ = fit.n_clusters, fit.gamma, fit.converged  # type: ignore[assignment]
+        self.objective_, self.gap_, self.n_iter_ = fit.objective, fit.gap, fit.n_iter
         return fit
 
-    def _centred(self, data: Data) -> Floats:
-        """Set ``mean_``, and return the rows about it. One column in wild units is warned of."""
-        remedy = "standardise them first, as StandardScaler does"
-        warn_of_dominant_column(Layout.whole(data), data.values, np.ones(data.values.shape[1], bool), remedy)
-        self.mean_ = data.values.mean(axis=0)
-        return data.values - self.mean_
+    def _fitted(self) -> Fit:
+        """Return ``result_``, or raise ``NotFittedError`` before ``fit``."""
+        check_is_fitted(self, "result_")
+        return self.result_
 
-    def _graph_of(self, coordinates: Floats) -> Graph:
-        """The caller's graph, or the default one of ``coordinates``."""
-        return default_graph(coordinates) if self.graph is None else read_graph(self.graph, len(coordinates))
+    def _wording(self) -> Wording:
+        """Return the facts and tables that the model puts in its summary, in place of the usual ones."""
+        return Wording()
+
+    def _graph_of(self, coordinates: Floats, noun: str = "row") -> Graph:
+        """Return the caller's graph, or else the default graph of the rows of ``coordinates``."""
+        return (
+            default_graph(coordinates)
+            if self.graph is None
+            else read_graph(self.graph, len(coordinates), noun)
+        )
 
     def _estimate(self) -> Floats:
-        """The unknown: the minimiser at a given gamma, else the refit, since a chosen gamma overshrinks."""
+        """Return the minimiser if gamma was given, and else the refit, since a chosen gamma overshrinks."""
         return np.array(self.result_.fitted if self.gamma is None else self.result_.centroids)
 
+    def _in_fitted_units(self, X: TableLike) -> Floats:
+        """Return new rows, checked against the fitted columns, and standardised if those were."""
+        rows = read_rows(self, X, reset=False).values
+        return self.result_._spec.layout.to_working(rows, new_rows=True)
+
     def _nearest_labels(self, coordinates: Floats) -> Ints:
-        """The cluster of the nearest fitted row, for rows in the space of the model's coordinates."""
-        return self.labels_[nearest_rows(self._coordinates, coordinates, "euclidean")]
+        """Return the cluster of the nearest fitted row, for new rows in the space of the default graph.
 
-
-def keep_fit(estimator: BaseEstimator, fit: Fit) -> None:
-    """Set the attributes that every estimator has from its fit."""
-    estimator.result_ = fit
-    estimator.labels_ = np.array(fit.mode_labels[fit.modes[0]])
-    estimator.n_clusters_, estimator.gamma_, estimator.converged_ = fit.n_clusters, fit.gamma, fit.converged
-    estimator.objective_, estimator.gap_ = fit.objective, fit.gap
-    estimator.n_iter_ = fit.n_iter
+        They may have only the first few of its coordinates.
+        """
+        fitted = self.result_._spec.coordinates[0][:, : coordinates.shape[1]]
+        return self.labels_[nearest_rows(fitted, coordinates, "euclidean")]

@@ -1,38 +1,25 @@
 """A Markov chain of high order, whose histories share a few distributions of the next symbol."""
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from scipy.special import xlogy
 from sklearn.utils.validation import check_is_fitted
 
-from fusionkit._api.docstrings import with_shared_parameters
 from fusionkit._graphs.pipeline import default_graph
-from fusionkit._models.estimator import FusionModel
+from fusionkit._models.estimator import FusionModel, estimator
 from fusionkit._prox.partition import sum_by_label
-from fusionkit._spec.information import label_cost
-from fusionkit._spec.model_spec import ModelSpec
+from fusionkit._spec.information import bic, label_cost
 from fusionkit._spec.of_loss import spec_of_loss
-from fusionkit._spec.options import GraphLike
 from fusionkit._utils.data import Data
 from fusionkit._utils.reporting import warn
-from fusionkit._utils.sequences import (
-    SequencesLike,
-    Symbols,
-    count_transitions,
-    last_histories,
-    read_sequences,
-    read_whole_sequences,
-    symbols_of,
-)
+from fusionkit._utils.sequences import SequencesLike, read_sequences
 from fusionkit._utils.types import Floats, Ints
 from fusionkit._utils.validation import check_integer
-from fusionkit.penalties._built_in import PenaltyLike
-from fusionkit.selection._cut import Cut
-from fusionkit.selection._selector import Selector
+from fusionkit.selection._criteria import ModelBIC
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,35 +28,30 @@ _ENOUGH_TO_REPEAT = 20  # transitions
 
 
 def _pooled(counts: Floats, labels: Ints) -> Floats:
+    """Return the sum of the rows of ``counts`` in each cluster."""
     return sum_by_label(counts, labels, int(labels.max()) + 1)
 
 
 def _shares(counts: Floats) -> Floats:
+    """Return each row of ``counts`` divided by its sum."""
     return counts / counts.sum(axis=-1, keepdims=True)
 
 
-def _bic(counts: Floats, labels: Ints) -> float:
-    """Without the labels' cost, sorting thousands of histories by their noise would always pay."""
+def _refitted(counts: Floats, labels: Ints) -> tuple[float, int]:
+    """Return the deviance of the chain pooled by ``labels``, and its number of free probabilities above 0."""
     pooled = _pooled(counts, labels)
-    price = (np.count_nonzero(pooled) - len(pooled)) * math.log(counts.sum()) + 2 * label_cost(labels)
-    return float(price - 2 * xlogy(pooled, _shares(pooled)).sum())
+    return -2 * xlogy(pooled, _shares(pooled)).sum(), int(np.count_nonzero(pooled)) - len(pooled)
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class ChainBIC(Selector):
-    """The partition whose pooled chain has the least BIC."""
+@dataclass(eq=False, repr=False)
+class _OrderFirst:
+    """As the last base of the model, this puts ``order`` before ``n_clusters`` among its arguments."""
 
-    counts: Floats
-
-    _name, _score_name = "bic", "BIC"
-
-    def _score(self, spec: ModelSpec, cut: Cut) -> float:
-        labels = np.asarray(cut.labels[0])
-        return _bic(self.counts, labels)
+    order: int = 1
 
 
-@with_shared_parameters
-class SparseMarkovModel(FusionModel):
+@estimator
+class SparseMarkovModel(FusionModel, _OrderFirst):
     """A Markov chain in which histories fuse into clusters that share the distribution of the next symbol.
 
     A *history* is the last ``order`` symbols. History i occurs ``n_i`` times, and the next symbols have the
@@ -121,31 +103,13 @@ class SparseMarkovModel(FusionModel):
     [[0.01, 0.99], [0.99, 0.01]]
     """
 
-    symbols_: Symbols
-    histories_: Symbols
-    counts_: Floats
-    transitions_: Floats
-    bic_: float
+    symbols: SequencesLike | None = None
 
-    def __init__(
-        self,
-        order: int = 1,
-        n_clusters: int | None = None,
-        *,
-        gamma: float | None = None,
-        symbols: SequencesLike | None = None,
-        graph: GraphLike | None = None,
-        penalty: PenaltyLike = None,
-        min_cluster_size: int | None = None,
-        tol: float = 1e-6,
-        max_iter: int | None = None,
-    ) -> None:
-        super().__init__(
-            n_clusters, gamma=gamma, graph=graph, penalty=penalty, min_cluster_size=min_cluster_size, tol=tol,
-            max_iter=max_iter,
-        )  # fmt: skip
-        self.order = order
-        self.symbols = symbols
+    symbols_: NDArray[Any] = field(init=False)
+    histories_: NDArray[Any] = field(init=False)
+    counts_: Floats = field(init=False)
+    transitions_: Floats = field(init=False)
+    bic_: float = field(init=False)
 
     def fit(self, X: SequencesLike, y: object = None) -> Self:
         """Fit the chain. ``y`` is ignored.
@@ -159,9 +123,8 @@ class SparseMarkovModel(FusionModel):
         symbols = None if self.symbols is None else pd.Index(list(self.symbols), tupleize_cols=False)
         if symbols is not None and symbols.has_duplicates:
             raise ValueError(f"symbols lists {symbols[symbols.duplicated()].tolist()[0]!r} twice.")
-        sequences = read_whole_sequences(X, symbols)
-        symbols = symbols_of(sequences) if symbols is None else symbols
-        histories, counts = count_transitions(sequences, symbols, order)
+        sequences = read_sequences(X, symbols)
+        (histories, counts), symbols = sequences.transitions(order), sequences.symbols
         if 2 * np.count_nonzero(counts.any(axis=0)) > counts.sum() >= _ENOUGH_TO_REPEAT:
             warn("The symbols of X seldom repeat, so the clusters mean little. Merge the rare symbols.")
         if self.n_clusters is not None:
@@ -170,16 +133,20 @@ class SparseMarkovModel(FusionModel):
         graph = default_graph(shares, totals) if self.graph is None else self.graph
         data = Data(shares, (_names(histories, symbols), symbols), is_pandas=True)
         spec = spec_of_loss(data, (0,), replace(options, graph=graph, sample_weight=totals))
-        rule = ChainBIC(counts=counts, max_clusters=max(len(counts), 2))
+        rule = ModelBIC(
+            refitted=lambda cut: _refitted(counts, np.asarray(cut.labels[0])), n_observations=counts.sum(),
+            max_clusters=len(counts) + 1,
+        )  # fmt: skip
         self._fit(replace(spec, title="Sparse Markov model", rows_are="histories"), rule)
         self._symbols, self._histories, self.counts_ = symbols, histories, counts
         self.symbols_ = symbols.to_numpy(copy=True)
         self.histories_ = self.symbols_[histories]
-        self.transitions_, self.bic_ = _shares(_pooled(counts, self.labels_)), _bic(counts, self.labels_)
+        self.transitions_ = _shares(_pooled(counts, self.labels_))
+        self.bic_ = bic(*_refitted(counts, self.labels_), counts.sum(), label_cost(self.labels_))
         return self
 
     def predict_proba(self, X: SequencesLike) -> Floats:
-        """The probability of each of ``symbols_`` coming next: one row for each sequence of ``X``.
+        """Return the probability of each of ``symbols_`` coming next: one row for each sequence of ``X``.
 
         That is the row of ``transitions_`` of the sequence's last history, except that nothing is impossible.
         A symbol that never followed a cluster is counted as if each of its histories had occurred once more,
@@ -187,29 +154,28 @@ class SparseMarkovModel(FusionModel):
         mean of the fitted ones that share its longest ending.
         """
         check_is_fitted(self, "transitions_")
-        sequences = read_sequences(X, self._symbols)
-        return self._probabilities(last_histories(sequences, self._symbols, self._histories.shape[1]))
+        sequences = read_sequences(X, self._symbols, to_count=False)
+        return self._probabilities(sequences.last_histories(self._histories.shape[1]))
 
-    def predict(self, X: SequencesLike) -> Symbols:
-        """The likeliest next symbol after each sequence of ``X``."""
+    def predict(self, X: SequencesLike) -> NDArray[Any]:
+        """Return the likeliest next symbol after each sequence of ``X``."""
         likeliest = self.predict_proba(X).argmax(axis=1)
         return self.symbols_[likeliest]
 
     def score(self, X: SequencesLike, y: object = None) -> float:
-        """The mean log of :meth:`predict_proba` over the symbols that follow a whole history, in nats."""
+        """Return the mean log probability of the symbols of ``X`` that follow a whole history, in nats."""
         check_is_fitted(self, "transitions_")
-        sequences = read_whole_sequences(X, self._symbols)
-        histories, counts = count_transitions(sequences, self._symbols, self._histories.shape[1])
+        histories, counts = read_sequences(X, self._symbols).transitions(self._histories.shape[1])
         return float(np.vdot(counts, np.log(self._probabilities(histories))) / counts.sum())
 
     def plot(self, **options: Any) -> "Figure":
         """Draw the histories' shares by cluster, with the options of :func:`fusionkit.plot.heatmap`."""
         from fusionkit.plot._heatmap import heatmap
 
-        defaults: dict[str, Any] = {"standardize": False, "cmap": "Blues", "vmin": 0.0}
-        return heatmap(self, **defaults | options)
+        return heatmap(self, **{"standardize": False, "cmap": "Blues", "vmin": 0.0, **options})
 
     def _probabilities(self, histories: Ints) -> Floats:
+        """Return the distribution of the next symbol after each row of codes, as ``predict_proba`` says."""
         pooled, overall = _pooled(self.counts_, self.labels_), _shares(self.counts_.sum(axis=0) + 1)
         chances = _shares(np.where(pooled > 0, pooled, np.outer(np.bincount(self.labels_), overall)))
         expected, n = chances[self.labels_] * self.counts_.sum(axis=1, keepdims=True), len(self.counts_)
@@ -223,6 +189,7 @@ class SparseMarkovModel(FusionModel):
 
 
 def _names(histories: Ints, symbols: pd.Index) -> pd.Index:
+    """Return each history as text: its symbols, with spaces between them unless all are characters."""
     texts = np.array([str(symbol) for symbol in symbols], object)
     space = " " * any(len(text) != 1 for text in texts)
     return pd.Index([space.join(row) for row in texts[histories]], name="history")

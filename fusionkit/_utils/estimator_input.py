@@ -1,6 +1,6 @@
 """scikit-learn's conventions on the package's own reader, since its validation drops masks."""
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from dataclasses import replace
 
 import numpy as np
@@ -18,19 +18,20 @@ from fusionkit._utils.validation import aligned
 
 
 def with_input_tags(tags: Tags, *, holes: bool = False, tensors: bool = False) -> Tags:
-    """``tags``, saying what :func:`read_rows` is to accept."""
+    """Return ``tags``, set to accept sparse input, and missing cells or tensors if those are asked for."""
     tags.input_tags.sparse, tags.input_tags.allow_nan, tags.input_tags.three_d_array = True, holes, tensors
     return tags
 
 
 def read_rows(estimator: BaseEstimator, X: TableLike, *, reset: bool) -> Data:
-    """Read ``X``, and record its columns (in ``fit``, with ``reset``) or check them against those."""
+    """Return ``X`` as ``Data``. With ``reset`` its columns are recorded, and else checked against those."""
     accepts = get_tags(estimator).input_tags
     ndim = None if accepts.three_d_array else 2
     if reset:
         data = read_table(
             X, ndim=ndim, allow_missing=accepts.allow_nan, loss=getattr(estimator, "loss", None)
         )
+        estimator._columns = replace(data, values=data.values[:1].copy(), names=(None, *data.names[1:]))
     else:
         check_is_fitted(estimator)
         if estimator._columns.codebook is not None:
@@ -41,30 +42,30 @@ def read_rows(estimator: BaseEstimator, X: TableLike, *, reset: bool) -> Data:
             "An estimator needs rows and columns, but X is 1-dimensional. Reshape your data: "
             "X.reshape(-1, 1) is one column, and X.reshape(1, -1) one row."
         )
-    if reset:
-        estimator._columns = replace(data, values=data.values[:1].copy(), names=(None, *data.names[1:]))
     given, fitted = _column_names(data), _column_names(estimator._columns)
-    # scikit-learn refuses repeated names and names of mixed types, so those are checked here.
-    is_plain = bool(given) and all(isinstance(name, str) for name in given) and len(set(given)) == len(given)
-    header = np.empty((0, len(given) or data.shape[1]))
-    validate_data(
-        estimator,
-        pd.DataFrame(header, columns=given) if is_plain else header,
-        reset=reset,
-        skip_check_array=True,
-    )
-    if given and fitted and list(map(repr, given)) != list(map(repr, fitted)):
+    record_columns(estimator, given or range(data.shape[1]), reset=reset)
+    if given and fitted and repr(given) != repr(fitted):  # as text, since a NaN differs from itself
         raise ValueError("The column names of X must be those that were fitted, in the same order.")
     return data
 
 
+def record_columns(estimator: BaseEstimator, names: Collection[Hashable], *, reset: bool = True) -> None:
+    """Set ``n_features_in_`` and ``feature_names_in_``, or without ``reset`` check ``names`` against them."""
+    header = np.empty((0, len(names)))
+    # scikit-learn refuses repeated names and names of mixed types, so it is not shown those.
+    if len({name for name in names if isinstance(name, str)}) == len(names):
+        header = pd.DataFrame(header, columns=names)
+    validate_data(estimator, header, reset=reset, skip_check_array=True)
+
+
 def _column_names(data: Data) -> list[Hashable]:
+    """Return the caller's names of the columns, or an empty list if they have none."""
     names = data.names[1] if data.codebook is None else data.codebook.names
     return [] if names is None or data.lacks_coordinates(1) else list(names)
 
 
 def read_target(estimator: BaseEstimator, y: TableLike | None, data: Data, *, ndim: int = 1) -> Floats:
-    """One finite value (or row, with ``ndim=2``) per row of ``data``. pandas rows are matched by name."""
+    """Return ``y`` as a finite value for each row of ``data``, or a row if ``ndim=2``, matched by index."""
     if y is None:
         raise ValueError(f"{type(estimator).__name__} requires y to be passed, but the target y is None.")
     y = aligned("y", y, data.names[0] if data.is_pandas else None)
@@ -74,3 +75,12 @@ def read_target(estimator: BaseEstimator, y: TableLike | None, data: Data, *, nd
     if len(values) != len(data.values):
         raise ValueError(f"y must have one entry per row of X ({len(data.values)}), not {len(values)}.")
     return values
+
+
+def read_transformed(transformer: BaseEstimator, X: TableLike) -> Floats:
+    """Return the input of ``inverse_transform``: complete rows, as wide as those that ``transform`` gives."""
+    check_is_fitted(transformer)
+    rows, width = read_data(X, allow_missing=False).values, transformer._n_features_out
+    if rows.shape[1] != width:
+        raise ValueError(f"Transformed rows have {width} columns, but X has {rows.shape[1]}.")
+    return rows

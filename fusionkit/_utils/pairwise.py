@@ -2,8 +2,11 @@
 
 from collections.abc import Sequence
 
-from fusionkit._utils.data import describe_slices
-from fusionkit._utils.types import Names
+import numpy as np
+from scipy import sparse
+
+from fusionkit._utils.data import describe_cell, describe_slices
+from fusionkit._utils.types import Floats, Names
 
 
 def require_square(shape: Sequence[int], names: Sequence[Names], name: str) -> None:
@@ -14,12 +17,19 @@ def require_square(shape: Sequence[int], names: Sequence[Names], name: str) -> N
         )
     if names[0] is None or names[1] is None:
         return
-    rows, columns = (
-        [str(one) for one in axis_names] for axis_names in (names[0], names[1])
-    )  # a header is read as text
+    rows, columns = [*map(str, names[0])], [*map(str, names[1])]  # a header is read as text
     if rows != columns and sorted(rows) == sorted(columns):
         place = next(place for place, row in enumerate(rows) if row != columns[place])
         row, column = (describe_slices([place], mode, 2, names[mode]) for mode in range(2))
         raise ValueError(
             f"The rows and the columns of {name} must come in one order, but {row} faces {column}."
         )
+
+
+def require_symmetric(
+    matrix: Floats | sparse.csr_array, names: Sequence[Names], name: str, remedy: str
+) -> None:
+    """Refuse a matrix with a cell that differs from its mirror image by a millionth of the largest cell."""
+    if len(cells := np.transpose((abs(matrix - matrix.T) > 1e-6 * abs(matrix).max()).nonzero())):
+        cell = describe_cell(cells[0], names)
+        raise ValueError(f"{name} is not symmetric: {cell} differs from its mirror image. {remedy}")

@@ -1,173 +1,148 @@
-"""Sequences of symbols, as a table of how often each symbol follows each history."""
+"""Read sequences of symbols, and count how often each symbol follows each history."""
 
-from collections.abc import Iterable, Mapping, Set
-from os import PathLike
-from typing import Any, TypeAlias
+from collections.abc import Collection, Iterable, Mapping, Set
+from itertools import chain
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
-from numpy.lib.stride_tricks import sliding_window_view
-from numpy.typing import NDArray
+from scipy import sparse
 
 from fusionkit._utils.cells import is_real
+from fusionkit._utils.frames import is_table, read_column, read_frame
 from fusionkit._utils.memory import require_memory
 from fusionkit._utils.reporting import warn
 from fusionkit._utils.types import Floats, Ints
 
 #: One sequence of symbols, or several.
 SequencesLike: TypeAlias = Iterable[Any]
-Symbols: TypeAlias = NDArray[Any]
 
-_TABLE_COPIES = 12
-_LEAST_REPEATS = 5  # of the average string, from which strings look like symbols
+#: More different values than this can be identifiers or counts, and not symbols.
 _MANY_SYMBOLS = 10
 _SYMBOLS_REMEDY = "If these are symbols, list them all in symbols=."
 _WORDS_REMEDY = "If each string is one symbol, pass [X]."
 
 
-def read_sequences(X: SequencesLike, symbols: pd.Index | None = None) -> list[Symbols]:
-    """The sequences in ``X``. A string is one of characters, unless the known ``symbols`` include words."""
-    words = set(symbols) if symbols is not None and _has_words(symbols) else set()
+class Sequences(NamedTuple):
+    """Sequences end to end, with each symbol as its position in ``symbols``."""
+
+    codes: Ints
+    lengths: Ints
+    symbols: pd.Index
+
+    def last_histories(self, order: int) -> Ints:
+        """Return the last ``order`` codes of each sequence as a row, with -1 for those before its start."""
+        lags, lengths = np.arange(-order, 0), self.lengths[:, None]
+        return np.append(self.codes, -1)[np.where(lags >= -lengths, lengths.cumsum(axis=0) + lags, -1)]
+
+    def transitions(self, order: int) -> tuple[Ints, Floats]:
+        """Return the histories that occur, as sorted rows of codes, and the counts of the next symbol."""
+        if (is_short := self.lengths <= order).any():
+            raise ValueError(
+                f"Sequence {is_short.argmax()} is too short: it has {self.lengths[is_short][0]} symbol(s), "
+                f"and order={order} needs {order + 1}. Drop it, or lower the order. "
+                f"{_WORDS_REMEDY * (len(is_short) > 1)}".strip()
+            )
+        owners, width = np.repeat(np.arange(len(is_short)), self.lengths), len(self.symbols)
+        windows = np.lib.stride_tricks.sliding_window_view(self.codes, order + 1)[
+            owners[order:] == owners[:-order]
+        ]
+        ranks = pd.DataFrame(windows).groupby([*range(order)]).ngroup().to_numpy()
+        histories = windows[np.unique(ranks, return_index=True)[1], :-1]
+        job = f"A chain of {len(histories):,} histories and {width:,} symbols"
+        require_memory(100 * len(histories) * width, job, "Lower the order, or merge rare symbols.")
+        counts = np.bincount(ranks * width + windows[:, -1], minlength=len(histories) * width)
+        return histories, counts.reshape(-1, width).astype(float)
+
+
+def read_sequences(X: SequencesLike, symbols: pd.Index | None, *, to_count: bool = True) -> Sequences:
+    """Return the sequences in ``X``, coded by ``symbols`` or else by the sorted symbols that occur.
+
+    Missing cells at either end of a sequence are padding, and are dropped. Rows of one symbol have no
+    transition, so if transitions are ``to_count``, a table of one column is one sequence.
+    """
+    items = _split(X, symbols, to_count)
+    lengths = np.array([len(item) for item in items])
+    codes, distinct = pd.factorize(np.fromiter(chain.from_iterable(items), object), sort=True)
+    places, owners = np.flatnonzero(codes >= 0), np.repeat(np.arange(len(items)), lengths)[codes >= 0]
+    if (is_gap := (np.diff(places) > 1) & (np.diff(owners) == 0)).any():
+        owner = owners[is_gap.argmax()]
+        position = places[is_gap.argmax()] + 1 - lengths[:owner].sum()
+        raise ValueError(
+            f"Sequence {owner} has a missing symbol at position {position}. Split it in two there."
+        )
+    if symbols is None:
+        symbols = pd.Index(distinct.tolist(), tupleize_cols=False)
+        if (
+            symbols.dtype.kind == "f"
+            and 2 * len(symbols) > len(places)
+            and (symbols != symbols.round()).any()
+        ):
+            raise ValueError(
+                f"X looks like measurements and not symbols: its {len(places):,} numbers take "
+                f"{len(symbols):,} values. Bin them first, as pandas.qcut does, or list them in symbols=."
+            )
+    known = symbols.astype(object).get_indexer(distinct)
+    if (known < 0).any():
+        raise ValueError(
+            f"The symbol {distinct[known.argmin()]!r} is not among the model's {len(symbols)}, such "
+            f"as {symbols[:5].tolist()}. To allow for symbols that fit does not see, list all in symbols=."
+        )
+    return Sequences(known[codes[places]], np.bincount(owners, minlength=len(items)), symbols)
+
+
+def _split(X: Any, symbols: pd.Index | None, to_count: bool) -> list[Any]:
+    """Return the sequences in ``X`` as a list. Strings hold characters, unless ``symbols`` include words."""
+    knows_words = symbols is not None and _has_words(symbols)
     if isinstance(X, str):
-        return [_as_sequence([X] if X in words else X, 0)]
-    if isinstance(X, Mapping | Set | PathLike) or not isinstance(X, Iterable):
+        return [[X] if knows_words and X in symbols else X]  # type: ignore[operator]
+    if isinstance(X, Mapping | Set) or not isinstance(X, Iterable):
         raise TypeError(f"X must be a sequence of symbols or a list of sequences, not {type(X).__name__}.")
-    items = _as_array(X)
-    if not len(items):
+    if is_table(X) or getattr(X, "ndim", 1) == 2:
+        table = read_frame(X, "X") if is_table(X) else pd.DataFrame(X)
+        if table.shape[1] > 1 and symbols is None:
+            _check_table(table)
+        X = table.iloc[:, 0] if to_count and table.shape[1] == 1 else table.to_numpy(object).tolist()
+    column = read_column(X if hasattr(X, "dtype") and getattr(X, "ndim", 1) == 1 else list(X))
+    if not (items := column.tolist()):
         raise ValueError("X is empty: it holds no sequence.")
-    is_categorical = str(getattr(X, "dtype", "")).lower().startswith(("categor", "enum"))
-    if items.ndim == 1 and (is_categorical or items.dtype.kind not in "OUT"):
-        return [_as_sequence(items, 0)]
-    kinds = set(map(type, items))
-    if not any(issubclass(kind, Iterable) and not issubclass(kind, str) for kind in kinds):
-        if not _has_words(items) or words:
-            return [_as_sequence(items, 0)]
-        if symbols is None and len(items) >= _LEAST_REPEATS * len(set(items)):
+    if column.dtype == "category" or pd.api.types.is_numeric_dtype(column):
+        return [items]
+    if all(issubclass(kind, str) or not issubclass(kind, Iterable) for kind in set(map(type, items))):
+        if knows_words or not _has_words(distinct := set(items)):
+            return [items]
+        if symbols is None and len(items) >= 5 * len(distinct):
             warn(f"Each string of X is read as a sequence of characters, yet they repeat. {_WORDS_REMEDY}")
-    return [_as_sequence(item, place, padded=True) for place, item in enumerate(items)]
+    for place, item in enumerate(items):
+        if not isinstance(item, Collection) or getattr(item, "ndim", 1) != 1:
+            raise ValueError(f"Item {place} of X must be a string or a flat sequence of symbols.")
+    return [item.tolist() if isinstance(item, np.ndarray) else item for item in items]
 
 
-def read_whole_sequences(X: SequencesLike, symbols: pd.Index | None) -> list[Symbols]:
-    """The same, to count transitions in. Rows of one symbol have none, so a lone column is one sequence."""
-    if tuple(getattr(X, "shape", ()))[1:] == (1,) and hasattr(X, "__array__"):
-        X = X.iloc[:, 0] if isinstance(X, pd.DataFrame) else _as_array(X)[:, 0]
-    elif symbols is None and len(getattr(X, "shape", ())) == 2 and hasattr(X, "__array__"):
-        _check_table(X)
-    return read_sequences(X, symbols)
+def _has_words(items: Iterable[Any]) -> bool:
+    """Return whether any of ``items`` is a string of several characters."""
+    return any(isinstance(item, str) and len(item) > 1 for item in items)
 
 
-def _check_table(X: Any) -> None:
-    """Name what shows that the rows of a table are no sequences: a column of identifiers, or counts."""
-    table = (
-        X if isinstance(X, pd.DataFrame) else pd.DataFrame(_as_array(X), columns=getattr(X, "columns", None))
-    )
+def _check_table(table: pd.DataFrame) -> None:
+    """Refuse a table of sequences that has a column of identifiers, and warn of one that holds counts."""
     codes, distinct = pd.factorize(table.to_numpy().ravel())
-    seen = codes >= 0
-    places = np.nonzero(seen.reshape(table.shape))[1]
-    symbol, place = np.unique([codes[seen], places], axis=1)
-    in_one_column = np.bincount(symbol) == 1
-    # A column of identifiers has many values of its own, and they fill most of its cells.
-    n_private = np.bincount(place, in_one_column[symbol], table.shape[1])
-    is_foreign = np.bincount(places, in_one_column[codes[seen]] - 0.5, table.shape[1]) > 0
-    is_foreign &= n_private > np.maximum(np.sum(~in_one_column), _MANY_SYMBOLS)
-    if 0 < is_foreign.sum() < table.shape[1]:
+    seen, width = np.flatnonzero(codes >= 0), table.shape[1]
+    counts = sparse.csr_array((np.ones(len(seen)), (codes[seen], seen % width)), (len(distinct), width))
+    # A column of identifiers has many values that no other has, and they fill most of its cells.
+    private = counts[np.diff(counts.indptr) == 1]
+    n_private, n_shared = (private > 0).sum(axis=0), len(distinct) - private.shape[0]
+    is_foreign = (n_private > max(n_shared, _MANY_SYMBOLS)) & (2 * private.sum(axis=0) > counts.sum(axis=0))
+    if 0 < is_foreign.sum() < width:
         raise ValueError(
             f"In X, column {table.columns.tolist()[is_foreign.argmax()]!r} looks like an identifier or a "
-            f"covariate: it has {n_private[is_foreign.argmax()]:,.0f} values that no other column has. Each "
+            f"covariate: it has {n_private[is_foreign][0]:,} values that no other column has. Each "
             f"row must be one sequence, so make that column the index, or drop it. {_SYMBOLS_REMEDY}"
         )
-    if not all(is_real(value) and value >= 0 for value in distinct):
-        return
     is_crossed = table.index.equals(table.columns) and not isinstance(table.columns, pd.RangeIndex)
-    if is_crossed or len(distinct) > max(table.shape[1], min(seen.sum() / 2, _MANY_SYMBOLS)):
+    is_varied = len(distinct) > max(width, min(len(seen) / 2, _MANY_SYMBOLS))
+    if (is_crossed or is_varied) and all(is_real(value) and value >= 0 for value in distinct):
         warn(
             f"X looks like a table of counts, but its rows are read as sequences, and its {len(distinct):,} "
             f"different numbers as symbols. Pass the sequences that were counted. {_SYMBOLS_REMEDY}"
         )
-
-
-def _has_words(items: Iterable[Any]) -> bool:
-    return any(isinstance(item, str) and len(item) > 1 for item in set(items))
-
-
-def _as_array(items: Iterable[Any]) -> Symbols:
-    if np.ma.is_masked(items):
-        return np.array(np.ma.asarray(items).tolist(), object)  # with None for what is masked
-    is_array = hasattr(items, "__array__") and not isinstance(items, str)  # numpy's strings have one too
-    return np.asarray(items) if is_array else np.fromiter(items, object)
-
-
-def _as_sequence(items: Any, place: int, padded: bool = False) -> Symbols:
-    """Return the symbols as an array. With ``padded``, missing cells before and after them are dropped."""
-    if not isinstance(items, Iterable) or (sequence := _as_array(items)).ndim != 1:
-        raise ValueError(f"Item {place} of X must be a string or a flat sequence of symbols.")
-    seen = ~pd.isna(sequence)
-    inside = np.logical_or.accumulate(seen) & np.logical_or.accumulate(seen[::-1])[::-1] | (not padded)
-    if (missing := inside & ~seen).any():
-        raise ValueError(
-            f"Sequence {place} has a missing symbol at position {missing.argmax()}. Split it in two there."
-        )
-    return sequence[inside]
-
-
-def symbols_of(sequences: list[Symbols]) -> pd.Index:
-    """The distinct symbols, sorted."""
-    flat = _joined(sequences)
-    symbols = pd.Index(pd.factorize(flat, sort=True)[1].tolist(), tupleize_cols=False)
-    if symbols.dtype.kind == "f" and 2 * len(symbols) > len(flat) and (symbols != symbols.round()).any():
-        raise ValueError(
-            f"X looks like measurements and not symbols: its {len(flat):,} numbers take {len(symbols):,} "
-            "values. Bin them first, as pandas.qcut does, or list them in symbols=."
-        )
-    return symbols
-
-
-def _joined(sequences: list[Symbols]) -> Symbols:
-    # numpy would turn numbers beside text into text.
-    return np.concatenate(sequences, dtype=None if len({row.dtype for row in sequences}) == 1 else object)
-
-
-def _codes(sequences: list[Symbols], symbols: pd.Index) -> tuple[Ints, Ints]:
-    """The place in ``symbols`` of every symbol in turn, and how many precede it in its sequence."""
-    found, distinct = pd.factorize(flat := _joined(sequences))
-    places = {symbol: place for place, symbol in enumerate(symbols)}
-    codes = np.array([places.get(symbol, -1) for symbol in distinct.tolist()], np.intp)[found]
-    if (codes < 0).any():
-        raise ValueError(
-            f"The symbol {flat[codes < 0][:1].tolist()[0]!r} is not among the model's {len(symbols)}, such "
-            f"as {symbols[:5].tolist()}. To allow for symbols that fit does not see, list all in symbols=."
-        )
-    lengths = np.array([len(sequence) for sequence in sequences])
-    return codes, np.arange(len(codes)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
-
-
-def count_transitions(sequences: list[Symbols], symbols: pd.Index, order: int) -> tuple[Ints, Floats]:
-    """The histories that occur, in sorted order and oldest symbol first, and the counts of what follows."""
-    for place, sequence in enumerate(sequences):
-        if len(sequence) <= order:
-            raise ValueError(
-                f"Sequence {place} is too short: it has {len(sequence)} symbol(s), and order={order} needs "
-                f"{order + 1}. Drop it, or lower the order. {_WORDS_REMEDY * (len(sequences) > 1)}".strip()
-            )
-    codes, preceding = _codes(sequences, symbols)
-    windows, starts = sliding_window_view(codes, order + 1), np.flatnonzero(preceding >= order) - order
-    ranks, width = np.zeros(len(starts), np.intp), len(symbols)
-    for lag in range(order):  # ranked at each step, since width ** order may overflow
-        ranks = pd.factorize(ranks * width + codes[starts + lag], sort=True)[0]
-    firsts = starts[np.unique(ranks, return_index=True)[1]]
-    require_memory(
-        8.0 * len(firsts) * (_TABLE_COPIES * width + order),
-        f"A chain of {len(firsts):,} histories and {width:,} symbols",
-        "Lower the order, or merge rare symbols.",
-    )
-    counts = np.bincount(ranks * width + codes[starts + order], minlength=len(firsts) * width)
-    return windows[firsts, :-1], counts.reshape(-1, width).astype(float)
-
-
-def last_histories(sequences: list[Symbols], symbols: pd.Index, order: int) -> Ints:
-    """The last ``order`` symbols of each sequence, with -1 for those before its start."""
-    ends = [sequence[-order:] for sequence in sequences]
-    lengths = np.array([len(end) for end in ends])
-    histories = np.full((len(ends), order), -1)
-    histories[np.arange(order) >= order - lengths[:, None]] = _codes(ends, symbols)[0]
-    return histories

@@ -6,11 +6,9 @@ from typing import ClassVar, Self
 import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted
 
 from fusionkit._utils.data import Data
-from fusionkit._utils.estimator_input import read_rows, with_input_tags
-from fusionkit._utils.reading import read_data
+from fusionkit._utils.estimator_input import read_rows, read_transformed, with_input_tags
 from fusionkit._utils.types import Floats, Mask, TableLike
 
 
@@ -38,11 +36,7 @@ class Encoding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator,
 
     def inverse_transform(self, X: TableLike) -> Floats:
         """Decode encoded rows, such as the centres of a clustering."""
-        check_is_fitted(self)
-        codes = read_data(X, allow_missing=False).values
-        if codes.shape[1] != self._n_features_out:
-            raise ValueError(f"Encoded rows have {self._n_features_out} columns, but X has {codes.shape[1]}.")
-        return self._decode(codes)
+        return self._decode(read_transformed(self, X))
 
     def _read_rows(self, X: TableLike, *, reset: bool) -> Data:
         data = read_rows(self, X, reset=reset)

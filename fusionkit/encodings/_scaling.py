@@ -14,7 +14,7 @@ from fusionkit._models.axes import with_fixed_signs
 from fusionkit._utils.data import Data
 from fusionkit._utils.estimator_input import read_rows
 from fusionkit._utils.memory import require_memory
-from fusionkit._utils.pairwise import require_square
+from fusionkit._utils.pairwise import require_square, require_symmetric
 from fusionkit._utils.reporting import warn
 from fusionkit._utils.types import Floats, TableLike
 from fusionkit._utils.validation import check_choice, check_integer
@@ -155,11 +155,8 @@ class ClassicalScaling(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         require_square(data.shape, data.names, "X")
         if not self._is_kernel:
             return read_points(data, "precomputed")
-        matrix = data.values
-        if (differs := np.abs(matrix - matrix.T) > _ASYMMETRY * np.abs(matrix).max()).any():
-            cell = data.cell(np.argwhere(differs)[0])
-            raise ValueError(f"The kernel is not symmetric: {cell} differs from its mirror image.")
-        return matrix / 2 + matrix.T / 2
+        require_symmetric(data.values, data.names, "The kernel", "Pass (K + K.T) / 2.")
+        return data.values / 2 + data.values.T / 2
 
     def _products(self, matrix: Floats) -> Floats:
         """Inner products, but for terms of one object alone, which centring removes."""

@@ -73,10 +73,10 @@ def test_dozens_of_faint_blocks_are_found_in_part(count):
 
 
 @pytest.mark.parametrize("count", [70, None])
-def test_each_of_many_blocks_has_its_mode(count):
+def test_more_blocks_than_the_usual_eigenvectors_are_found(count):
     matrix, truth = block_model([10] * 70, 0.9, 0.002)
     model = fk.NetworkClustering(count).fit(matrix)
-    assert model.n_components_ == 70 and ari(truth, model.labels_) > 0.98
+    assert model.n_components_ == (count or 50) and ari(truth, model.labels_) > 0.98
 
 
 @pytest.mark.parametrize("chance", [0.08, 0.5])
@@ -124,10 +124,10 @@ def test_weights_alone_can_make_communities():
     assert ari(TRUTH, fk.NetworkClustering().fit_predict(weights + weights.T)) == 1
 
 
-def test_weights_with_a_heavy_tail_are_warned_of():
-    weights = np.triu(A * np.random.default_rng(0).lognormal(sigma=3, size=A.shape))
-    with pytest.warns(UserWarning, match="few edges hold most of the weight"):
-        fk.NetworkClustering(gamma=0).fit(weights + weights.T)
+@pytest.mark.parametrize("seed", range(3))
+def test_weights_with_a_heavy_tail_do_not_hide_the_communities(seed):
+    weights = np.triu(A * np.random.default_rng(seed).lognormal(sigma=3, size=A.shape))
+    assert ari(TRUTH, fk.NetworkClustering().fit_predict(weights + weights.T)) > 0.8
 
 
 @pytest.mark.parametrize("count", [7, None])

@@ -215,7 +215,7 @@ def test_names_reach_the_summary_the_figure_a_pickle_and_a_file(model, tmp_path)
         ({}, "", "too short"),
         ({}, [], "empty"),
         ({}, [0, 1, np.nan, 1], "missing symbol at position 2"),
-        ({}, np.ma.masked_equal(CODES, CODES[0]), "missing symbol at position 0"),
+        ({}, np.ma.masked_equal([0, 1, 2, 1], 2), "missing symbol at position 2"),
         ({}, [[None, 0, None, 1, None]], "missing symbol at position 2"),
         ({}, [DNA, None], "Item 1"),
         ({}, np.zeros((3, 3, 3)), "flat sequence"),

@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from fusionkit._api.docstrings import with_shared_parameters
 from fusionkit._graphs.graph import Graph
-from fusionkit._models.axes import Scaling
+from fusionkit._models.axes import standardized
 from fusionkit._models.estimator import FusionModel
 from fusionkit._models.graphical.exchangeable import Exchangeable
 from fusionkit._models.graphical.stein_loss import SteinLoss, precision_in
@@ -135,8 +135,7 @@ class ClusteredGraphicalModel(FusionModel):
         n, p = _checked_shape(data)
         if self.n_clusters is not None:
             check_integer(f"n_clusters, for n_features={p},", self.n_clusters, low=1, high=p)
-        scaling = Scaling.of(data.values)
-        rows = scaling.apply(data.values)
+        means, scales, rows = standardized(data.values)
         share, sample = self._share(rows), rows.T @ rows / n
         correlation = shrunk_covariance(sample, share)
         values, vectors = np.linalg.eigh(correlation)
@@ -163,11 +162,11 @@ class ClusteredGraphicalModel(FusionModel):
             precision = Exchangeable.nearest(correlation, rule.without_strays(self.labels_)).inverse().full()
         else:
             precision = precision_in(self._estimate())
-        units = np.outer(scaling.scale, scaling.scale)
+        units = np.outer(scales, scales)
         self.precision_ = precision / units
         self.covariance_ = Exchangeable.nearest(precision, objective.labels).inverse().full() * units
         self.partial_correlations_ = _partial_correlations(precision)
-        self.location_, self.shrinkage_ = scaling.center, share
+        self.location_, self.shrinkage_ = means, share
         self._correlation, self._n_rows = correlation, n
         return self
 

@@ -1,50 +1,36 @@
 """Embed the rows and the columns of a matrix that has many holes."""
 
-from dataclasses import replace
+from dataclasses import field, replace
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted
 
-from fusionkit._fitting.loss_objective import loss_objective
-from fusionkit._fitting.problem import Problem
 from fusionkit._graphs.graph import Graph, component_labels
-from fusionkit._graphs.pipeline import default_graph
-from fusionkit._graphs.space import distinct_rows
-from fusionkit._models.estimator import FusionModel
-from fusionkit._models.manifold.diffusion_map import affinity_of, walk_spectrum
-from fusionkit._models.manifold.multiscale import low_rank_completion, multiscale
-from fusionkit._prox.block import unfold
+from fusionkit._graphs.space import Space, first_copies
+from fusionkit._models.estimator import FusionModel, estimator
+from fusionkit._models.manifold.multiscale import fill_at_many_scales
+from fusionkit._models.manifold.walk import walk_spectrum, walk_weights
 from fusionkit._results.frames import like_input
-from fusionkit._results.summary import Wording, summarise_fit
-from fusionkit._results.text import Summary
-from fusionkit._spec.graphs import read_graphs, solve_memory
-from fusionkit._spec.layout import Layout
+from fusionkit._results.summary import Wording
 from fusionkit._spec.of_loss import spec_of_loss
 from fusionkit._spec.options import GraphsLike, Options
-from fusionkit._spec.scaling import check_range, column_moments
 from fusionkit._utils.data import Data
 from fusionkit._utils.estimator_input import read_rows, with_input_tags
 from fusionkit._utils.memory import require_memory
 from fusionkit._utils.reporting import warn, warn_of_miss
-from fusionkit._utils.types import Array, Counts, Floats, Ints, Mask, TableLike
+from fusionkit._utils.types import Array, Counts, Floats, Ints, TableLike
 from fusionkit._utils.validation import check_integer
-from fusionkit.losses._location import Squared
-from fusionkit.penalties._built_in import PenaltyLike, resolve_penalty
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MODES = (0, 1)
-#: The square arrays of distances that a mode holds at its peak.
-_COPIES = 4
 #: Beyond this many doublings the weights vanish, and every slice has long since fused.
 _MOST_SCALES = 30
 
 
+@estimator
 class CoManifold(FusionModel):
     """Embed the rows and the columns of a matrix together, where many cells are missing.
 
@@ -74,7 +60,7 @@ class CoManifold(FusionModel):
         Neighbours per slice in the walk. Fusion fills a curve in steps, so with no more neighbours than the
         graphs have, the walk can fall apart.
     graph : (Graph or None, Graph or None), optional
-        The graphs ``w`` and ``v``. None stands for the default graph of a low-rank completion of X.
+        The graphs ``w`` and ``v``. None stands for the default graph of :func:`bicluster`.
     penalty : str or Penalty, optional
         A concave penalty, such as "log", in place of the norms at each scale. The default is convex, so
         each solve is certified.
@@ -82,10 +68,14 @@ class CoManifold(FusionModel):
         Whether to give each column mean 0 and standard deviation 1 first. Columns in different units need it.
     min_cluster_size : int, optional
         As in :func:`cluster`.
+    solver : str, default "auto"
+        As in :func:`cluster`.
     tol : float, default 1e-4
         The duality gap at which each solve stops, relative to its objective.
     max_iter : int, optional
         The most steps of one solve.
+    progress : bool or "auto", default "auto"
+        As in :func:`cluster`.
 
     Attributes
     ----------
@@ -109,7 +99,6 @@ class CoManifold(FusionModel):
     ----------
     - Mishne, Chi and Coifman (2019). Co-manifold learning with missing data. The grid and its weights are
       after it; the graphs, the walk and the labels are this package's.
-    - After Mazumder, Hastie and Tibshirani (2010), for the low-rank completion.
 
     Examples
     --------
@@ -122,39 +111,23 @@ class CoManifold(FusionModel):
     True
     """
 
-    row_embedding_: Floats
-    column_embedding_: Floats
-    row_distances_: Floats
-    column_distances_: Floats
-    imputed_: Array
-    scales_: pd.DataFrame
-    graphs_: tuple[Graph, ...]
-    row_labels_: Ints
-    column_labels_: Ints
+    n_components: int = field(default=2, kw_only=False)
+    n_clusters: Counts = None  # type: ignore[assignment]
+    graph: GraphsLike | None = None  # type: ignore[assignment]
+    n_scales: int = 5
+    n_neighbors: int = 25
+    standardize: bool = False
+    tol: float = 1e-4
 
-    def __init__(
-        self,
-        n_components: int = 2,
-        *,
-        n_clusters: Counts = None,
-        gamma: float | None = None,
-        n_scales: int = 5,
-        n_neighbors: int = 25,
-        graph: GraphsLike | None = None,
-        penalty: PenaltyLike = None,
-        standardize: bool = False,
-        min_cluster_size: int | None = None,
-        tol: float = 1e-4,
-        max_iter: int | None = None,
-    ) -> None:
-        super().__init__(
-            gamma=gamma, penalty=penalty, min_cluster_size=min_cluster_size, tol=tol, max_iter=max_iter
-        )
-        self.n_clusters, self.graph = n_clusters, graph  # type: ignore[assignment]  # one for each mode
-        self.n_components = n_components
-        self.n_scales = n_scales
-        self.n_neighbors = n_neighbors
-        self.standardize = standardize
+    row_embedding_: Floats = field(init=False)
+    column_embedding_: Floats = field(init=False)
+    row_distances_: Floats = field(init=False)
+    column_distances_: Floats = field(init=False)
+    imputed_: Array = field(init=False)
+    scales_: pd.DataFrame = field(init=False)
+    graphs_: tuple[Graph, ...] = field(init=False)
+    row_labels_: Ints = field(init=False)
+    column_labels_: Ints = field(init=False)
 
     def __sklearn_tags__(self) -> Tags:
         return with_input_tags(super().__sklearn_tags__(), holes=True)
@@ -165,24 +138,26 @@ class CoManifold(FusionModel):
         count = check_integer("n_components", self.n_components, low=1, high=max(*data.shape, 2))
         n_neighbors = check_integer("n_neighbors", self.n_neighbors, low=1)
         n_scales = check_integer("n_scales", self.n_scales, low=1, high=_MOST_SCALES)
-        layout = _checked_layout(data, options)
-        values = layout.to_working(data.values)
-        check_range(layout, values, _MODES)
-        problem, start = self._problem(layout, values, options)
-        imputed, distances, self.scales_ = multiscale(problem, values, start, n_scales)
+        options.counts(data.shape, (0, 1))  # a wrong count is refused before the long part
+        _check_table(data)
+        scales_options = replace(options, n_clusters=None, gamma=1.0, graph=self.graph, penalty=self.penalty)
+        spec = spec_of_loss(data, (0, 1), scales_options, "bicluster")
+        filled, distances, self.scales_ = fill_at_many_scales(spec, n_scales)
         for miss in self.scales_[~self.scales_["converged"]].head(1).itertuples():
             warn_of_miss(miss.gap, miss.objective, options.tol, " at some of scales_")
-        self.row_embedding_, self.column_embedding_ = (
-            layout.spread(_embedding(distances[mode], unfold(values, mode), n_neighbors, count), mode, np.nan)
-            for mode in _MODES
-        )
-        self.row_distances_, self.column_distances_ = (
-            layout.spread(layout.spread(distances[mode], mode, np.nan), mode, np.nan, axis=1)
-            for mode in _MODES
-        )
-        whole = np.where(np.isnan(data.values), layout.to_caller(imputed), data.values)
-        self.imputed_, self._n_holes = like_input(data, whole), int(np.isnan(data.values).sum())
-        spec = spec_of_loss(replace(data, values=whole), _MODES, options, "bicluster")
+        layout, results = spec.layout, []
+        for mode, slices in enumerate([spec.values, spec.values.T]):
+            embedding = _embedding(distances[mode], slices, n_neighbors, count)
+            apart = layout.spread(layout.spread(distances[mode], mode, np.nan), mode, np.nan, axis=1)
+            graph = layout.graph_to_caller(spec.problem.graphs[mode], mode)  # type: ignore[arg-type]
+            results.append((layout.spread(embedding, mode, np.nan), apart, graph))
+        embeddings, all_distances, self.graphs_ = zip(*results, strict=True)
+        self.row_embedding_, self.column_embedding_ = embeddings
+        self.row_distances_, self.column_distances_ = all_distances
+        holes = np.isnan(data.values)
+        whole = np.where(holes, layout.to_caller(filled), data.values)
+        self.imputed_, self._n_holes = like_input(data, whole), holes.sum()
+        spec = spec_of_loss(replace(data, values=whole), (0, 1), options, "bicluster")
         fit = self._fit(replace(spec, title="Co-manifold learning"))
         self.row_labels_, self.column_labels_ = self.labels_, np.array(fit.column_labels)
         self.converged_ = fit.converged and bool(self.scales_["converged"].all())
@@ -192,91 +167,53 @@ class CoManifold(FusionModel):
         """Fit, and return a copy of ``row_embedding_``."""
         return self.fit(X).row_embedding_.copy()
 
-    def summary(self) -> Summary:
-        """A report of the holes, the scales, and the clusters of the filled matrix."""
-        check_is_fitted(self, "result_")
-        fit, share = self.result_, self._n_holes / self.imputed_.size
+    def plot(self, *, fig: "Figure | None" = None) -> "Figure":  # type: ignore[override]
+        """Draw the first two coordinates of the rows and the columns by cluster, and return the figure."""
+        from fusionkit.plot._embeddings import embeddings
+
+        return embeddings(self._fitted(), (self.row_embedding_, self.column_embedding_), fig)
+
+    def _wording(self) -> Wording:
+        share = self._n_holes / self.imputed_.size
         facts = {
             "Missing cells": f"{self._n_holes:,} ({share:.1%})" if share else "none",
             "Scales converged": f"{self.scales_['converged'].sum()} of {len(self.scales_)}",
             "Components": str(self.row_embedding_.shape[1]),
         }
-        return summarise_fit(fit._spec, fit._cut, fit._centers, Wording(facts))
-
-    def plot(self, *, fig: "Figure | None" = None) -> "Figure":
-        """Draw the first two coordinates of the rows and of the columns, coloured by cluster."""
-        from fusionkit.plot._embeddings import embeddings
-
-        check_is_fitted(self, "result_")
-        return embeddings(self.result_, (self.row_embedding_, self.column_embedding_), fig)
+        return Wording(facts)
 
     def _options(self) -> Options:
-        """Those of the labels' fit. The scales share its settings."""
+        """Return the options of the last step, which biclusters the filled matrix for the labels."""
         return replace(super()._options(), graph=None, penalty=None, standardize=self.standardize)
 
-    def _problem(self, layout: Layout, values: Floats, options: Options) -> tuple[Problem, Floats]:
-        """The biclustering at gammas of 1, and a start for it. It sets ``graphs_``."""
-        given, penalty = read_graphs(self.graph, _MODES, layout.shape), resolve_penalty(self.penalty)
-        _require_memory(layout.shape, given)
-        smooth = low_rank_completion(values)
-        graphs = [
-            default_graph(unfold(smooth, mode))
-            if given_graph is None
-            else given_graph.subgraph(layout.kept[mode])
-            for mode, given_graph in enumerate(given)
-        ]
-        _require_memory(values.shape, tuple(graphs))
-        self.graphs_ = tuple(layout.graph_to_caller(graphs[mode], mode) for mode in _MODES)
-        problem = Problem.of(loss_objective(Squared(), values), graphs, options.settings, penalty=penalty)
-        return problem, np.where(np.isnan(values), smooth, values)
 
+def _check_table(data: Data) -> None:
+    """Refuse a table that is too small or too large to embed, and warn if its rows fall into unlinked parts.
 
-def _checked_layout(data: Data, options: Options) -> Layout:
-    """Empty slices are left out. The labels' fit warns of them."""
-    observed = ~np.isnan(data.values)
-    layout = Layout(data, (np.flatnonzero(observed.any(axis=1)), np.flatnonzero(observed.any(axis=0))))
-    n, p = map(len, layout.kept)
-    if min(n, p) < 2:
+    Rows that no chain of shared columns links cannot be compared, whatever fills their holes.
+    """
+    (n, p), (rows, columns) = data.shape, np.nonzero(~np.isnan(data.values))
+    parts = component_labels(n + p, rows, n + columns)[rows]
+    if min(sizes := (len(np.unique(rows)), len(np.unique(columns)))) < 2:
         raise ValueError(
-            f"CoManifold needs two rows and two columns with data, but n_samples={n} and n_features={p}."
+            f"CoManifold needs two rows and two columns with data, but n_samples={sizes[0]} and "
+            f"n_features={sizes[1]}."
         )
-    options.counts((n, p), _MODES)  # a wrong count is refused before the long part
-    _warn_if_unlinked(layout, observed[np.ix_(*layout.kept)])
-    if not options.standardize:
-        return layout
-    center, scale = column_moments(layout.to_working(data.values), None, np.ones(p, bool))
-    return replace(layout, center=center, scale=scale)
-
-
-def _warn_if_unlinked(layout: Layout, observed: Mask) -> None:
-    """Rows that no chain of shared columns links cannot be compared, whatever fills their holes."""
-    (n, p), (rows, columns) = observed.shape, np.nonzero(observed)
-    parts = component_labels(n + p, rows, n + columns)[:n]
-    if len(apart := layout.kept[0][parts != np.bincount(parts).argmax()]):
+    n_bytes = 32 * (n**2 + p**2)  # four square arrays of distances for each mode
+    require_memory(
+        n_bytes, f"Embedding a matrix of shape {data.shape}", "Use a sample of its rows or columns."
+    )
+    if len(apart := np.unique(rows[parts != np.bincount(parts).argmax()])):
         warn(
-            f"No observed column is shared between {layout.data.slices(0, apart)} and the other rows, so "
+            f"No observed column is shared between {data.slices(0, apart)} and the other rows, so "
             "their places beside each other are arbitrary. Embed each part alone."
         )
 
 
-def _require_memory(shape: tuple[int, ...], graphs: tuple[Graph | None, ...]) -> None:
-    n_bytes = 8.0 * _COPIES * sum(size**2 for size in shape) + solve_memory(shape, _MODES, graphs, False)
-    require_memory(n_bytes, f"Embedding a matrix of shape {shape}", "Use a sample of its rows or columns.")
-
-
 def _embedding(distances: Floats, slices: Floats, n_neighbors: int, count: int) -> Floats:
-    """One step of ``DiffusionMap``'s default walk, from distances. Identical ``slices`` are one site."""
-    firsts, site_of = distinct_rows(slices)
-    if not distances.any() or len(firsts) == 1:
-        return np.zeros((len(slices), count))
-    apart = distances[np.ix_(firsts, firsts)] / distances.max()
-    near = np.sort(apart, axis=1)[:, 1 : n_neighbors + 1].copy()
-    scales, is_near = np.median(near, axis=1), apart <= near[:, -1:] * (1 + 1e-7)
+    """Return ``count`` diffusion coordinates after one step, for ``slices`` that have these ``distances``."""
+    firsts = first_copies(slices)
+    space = Space(distances[np.ix_(firsts, firsts)], "precomputed")
     # Copies with different holes are filled almost alike, and on their own scale the walk would never leave.
-    scales = np.maximum(scales, scales.mean() / 2 or 1.0)
-    heads, tails = np.nonzero(is_near | is_near.T)
-    exponents = apart[heads, tails] ** 2 / (scales[heads] * scales[tails])
-    kernel = sparse.csr_array((np.exp(-exponents), (heads, tails)))
-    kernel.eliminate_zeros()
-    values, vectors = walk_spectrum(affinity_of(kernel, np.bincount(site_of), 0.5)[0], count)
-    return np.pad(values * vectors, ((0, 0), (0, count - len(values))))[site_of]
+    values, vectors = walk_spectrum(walk_weights(space, n_neighbors, 1.0, 0.5, least_scale=0.5)[0], count)
+    return np.pad(values * vectors, ((0, 0), (0, count)))[space.site_of, :count]

@@ -1,15 +1,16 @@
 """Convex clustering with learned feature weights."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 from sklearn.base import ClusterMixin, OneToOneFeatureMixin, TransformerMixin
 
-from fusionkit._api.docstrings import with_shared_parameters
-from fusionkit._models.axes import Scaling
-from fusionkit._models.estimator import FusionModel
-from fusionkit._models.metric.base import LearnedMetric, spec_of_metric
+from fusionkit._models.axes import standardized
+from fusionkit._models.estimator import FusionModel, estimator
+from fusionkit._models.metric.base import LearnedMetric
+from fusionkit._spec.layout import Layout
+from fusionkit._spec.of_objective import spec_of_objective
 from fusionkit._spec.relevance import measure_relevance
 from fusionkit._utils.estimator_input import read_rows
 from fusionkit._utils.types import Floats, Ints, TableLike
@@ -22,17 +23,18 @@ class FeatureWeighted(LearnedMetric):
 
     sparsity: float
 
-    def _scatter_of(self, residuals: Floats, sizes: Floats) -> Floats:
-        return sizes[:, 0] @ residuals**2
+    def _scatter_of(self, residuals: Floats) -> Floats:
+        return self.sizes[:, 0] @ residuals**2
 
     def weights(self, point: Floats) -> Floats:
-        """The best ``v = (a / R - sparsity)_+ / 2``, with ``a`` such that it sums to one."""
+        """Return the best weights ``v = max(a / R - sparsity, 0) / 2``, where ``a`` makes their sum 1."""
         gains = 1 / self.scatter_at(point)
         falling = -np.sort(-gains)
         level = np.min((2 + self.sparsity * np.arange(1, len(gains) + 1)) / np.cumsum(falling))
         return np.maximum(level * gains - self.sparsity, 0) / 2
 
     def _factors(self, point: Floats) -> Floats:
+        """Return ``v^2 + sparsity * v`` at the best weights: what multiplies each column's sum of squares."""
         weights = self.weights(point)
         return weights * (weights + self.sparsity)
 
@@ -47,8 +49,7 @@ class FeatureWeighted(LearnedMetric):
         return self.sizes * self._factors(point).max()
 
 
-@with_shared_parameters
-@dataclass(kw_only=True, eq=False, repr=False)
+@estimator
 class BiconvexClustering(OneToOneFeatureMixin, TransformerMixin, ClusterMixin, FusionModel):
     """Cluster the rows while weighting the columns (Chakraborty and Xu 2023).
 
@@ -101,31 +102,31 @@ class BiconvexClustering(OneToOneFeatureMixin, TransformerMixin, ClusterMixin, F
     def fit(self, X: TableLike, y: object = None) -> Self:
         """Weight the columns and cluster the rows of ``X``. ``y`` is ignored."""
         data = read_rows(self, X, reset=True)
-        self._scaling = Scaling.of(data.values)
-        rows = self._scaling.apply(data.values)
+        means, scales, rows = standardized(data.values)
         floor = len(rows) * check_number("floor", self.floor, low=0, open_low=True)
         shares, noise = measure_relevance(rows, 0, robust=False)
         self._graph_map = (
             np.where(shares > noise, shares, 0.0) if (shares > noise).any() else np.ones(len(shares))
         )
-        sparsity = 1 / int(np.count_nonzero(self._graph_map))
-        if self.sparsity is not None:
-            sparsity = check_number("sparsity", self.sparsity, low=0)
+        sparsity = 1 / np.count_nonzero(self._graph_map) if self.sparsity is None else self.sparsity
+        check_number("sparsity", sparsity, low=0)
         floors = np.where(rows.any(axis=0) | ~rows.any(), floor, np.inf)
         objective = FeatureWeighted(rows, np.ones((len(rows), 1)), floors, sparsity)
-        coordinates, title = rows * self._graph_map, type(self).__name__
-        fit = self._fit(spec_of_metric(objective, self._options(), title, data, self._scaling, coordinates))
+        spec = spec_of_objective(
+            objective, self._options(), title=type(self).__name__, loss_name="squared",
+            layout=replace(Layout.whole(data), center=means, scale=scales),
+            coordinates=rows * self._graph_map,
+        )  # fmt: skip
+        fit = self._fit(spec)
         self.cluster_centers_, self.centroids_ = np.array(fit.centers), np.array(fit.centroids)
-        self.feature_weights_ = objective.weights(self._scaling.apply(self._estimate()))
+        self.feature_weights_ = objective.weights((self._estimate() - means) / scales)
         self._learned_map = np.sqrt(self.feature_weights_ * (self.feature_weights_ + sparsity))
         return self
 
     def predict(self, X: TableLike) -> Ints:
-        """The cluster of the fitted row that is nearest in the space of the default graph."""
-        values = read_rows(self, X, reset=False).values
-        return self._nearest_labels(self._scaling.apply(values) * self._graph_map)
+        """Return the cluster of the fitted row that is nearest in the space of the default graph."""
+        return self._nearest_labels(self._in_fitted_units(X) * self._graph_map)
 
     def transform(self, X: TableLike) -> Floats:
-        """Rows whose Euclidean distances are those of the learned metric."""
-        values = read_rows(self, X, reset=False).values
-        return self._scaling.apply(values) * self._learned_map
+        """Return rows whose Euclidean distances are those of the learned metric."""
+        return self._in_fitted_units(X) * self._learned_map

@@ -1,15 +1,16 @@
 """Convex clustering with a learned Mahalanobis metric."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 from sklearn.base import ClusterMixin, OneToOneFeatureMixin, TransformerMixin
 
-from fusionkit._api.docstrings import with_shared_parameters
-from fusionkit._models.axes import Scaling, whitening
-from fusionkit._models.estimator import FusionModel
-from fusionkit._models.metric.base import LearnedMetric, spec_of_metric
+from fusionkit._models.axes import standardized, whitening
+from fusionkit._models.estimator import FusionModel, estimator
+from fusionkit._models.metric.base import LearnedMetric
+from fusionkit._spec.layout import Layout
+from fusionkit._spec.of_objective import spec_of_objective
 from fusionkit._utils.estimator_input import read_rows
 from fusionkit._utils.memory import require_memory
 from fusionkit._utils.types import Floats, Ints, TableLike
@@ -24,11 +25,11 @@ _NEIGHBOR_SHARE = 0.1
 class Mahalanobis(LearnedMetric):
     """``min 1/2 trace(B S)`` over positive definite ``B`` of determinant 1, for the scatter ``S``."""
 
-    def _scatter_of(self, residuals: Floats, sizes: Floats) -> Floats:
-        return residuals.T @ (sizes * residuals)
+    def _scatter_of(self, residuals: Floats) -> Floats:
+        return residuals.T @ (self.sizes * residuals)
 
     def metric(self, point: Floats) -> Floats:
-        """The best ``B``."""
+        """Return the best ``B`` for the centroids ``point``: the inverse scatter, scaled to determinant 1."""
         return 2 * self.value(point) / point.shape[1] * np.linalg.inv(self.scatter_at(point))
 
     def value(self, point: Floats) -> float:
@@ -61,8 +62,7 @@ def neighborhood_whitening(rows: Floats, floor: float) -> Floats:
     return transform
 
 
-@with_shared_parameters
-@dataclass(kw_only=True, eq=False, repr=False)
+@estimator
 class MetricLearningClustering(OneToOneFeatureMixin, TransformerMixin, ClusterMixin, FusionModel):
     """Cluster the rows while learning the shape of the clusters (after Sui, Xu, Qian and Liu 2018).
 
@@ -109,8 +109,7 @@ class MetricLearningClustering(OneToOneFeatureMixin, TransformerMixin, ClusterMi
     def fit(self, X: TableLike, y: object = None) -> Self:
         """Learn the metric and cluster the rows of ``X``. ``y`` is ignored."""
         data = read_rows(self, X, reset=True)
-        self._scaling = Scaling.of(data.values)
-        rows = self._scaling.apply(data.values)
+        means, scales, rows = standardized(data.values)
         n, p = rows.shape
         require_memory(64.0 * p**2, f"A metric on {p:,} columns", "Use BiconvexClustering or ClusteredPCA.")
         floor = (
@@ -118,19 +117,21 @@ class MetricLearningClustering(OneToOneFeatureMixin, TransformerMixin, ClusterMi
         )
         self._graph_map = neighborhood_whitening(rows, floor)
         objective = Mahalanobis(rows, np.ones((n, 1)), n * floor * np.eye(p))
-        coordinates, title = rows @ self._graph_map, type(self).__name__
-        fit = self._fit(spec_of_metric(objective, self._options(), title, data, self._scaling, coordinates))
+        spec = spec_of_objective(
+            objective, self._options(), title=type(self).__name__, loss_name="squared",
+            layout=replace(Layout.whole(data), center=means, scale=scales),
+            coordinates=rows @ self._graph_map,
+        )  # fmt: skip
+        fit = self._fit(spec)
         self.cluster_centers_, self.centroids_ = np.array(fit.centers), np.array(fit.centroids)
-        self.metric_ = objective.metric(self._scaling.apply(self._estimate()))
+        self.metric_ = objective.metric((self._estimate() - means) / scales)
         self._learned_map = whitening(np.linalg.inv(self.metric_))
         return self
 
     def predict(self, X: TableLike) -> Ints:
-        """The cluster of the fitted row that is nearest in the space of the default graph."""
-        values = read_rows(self, X, reset=False).values
-        return self._nearest_labels(self._scaling.apply(values) @ self._graph_map)
+        """Return the cluster of the fitted row that is nearest in the space of the default graph."""
+        return self._nearest_labels(self._in_fitted_units(X) @ self._graph_map)
 
     def transform(self, X: TableLike) -> Floats:
-        """Rows whose Euclidean distances are those of the learned metric."""
-        values = read_rows(self, X, reset=False).values
-        return self._scaling.apply(values) @ self._learned_map
+        """Return rows whose Euclidean distances are those of the learned metric."""
+        return self._in_fitted_units(X) @ self._learned_map

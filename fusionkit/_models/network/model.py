@@ -1,6 +1,6 @@
 """The communities of one network, and their tree."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -8,72 +8,65 @@ import pandas as pd
 from scipy import sparse
 from sklearn.base import ClusterMixin
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted, validate_data
 
-from fusionkit._api.docstrings import with_shared_parameters
 from fusionkit._fitting.objective import Quadratic
-from fusionkit._graphs.graph import Graph, component_labels
-from fusionkit._models.axes import directions, members, with_fixed_signs
-from fusionkit._models.estimator import FusionModel
-from fusionkit._models.network.embedding import Spectrum, fusion_graph, regularised_spectrum
-from fusionkit._results.summary import Wording, summarise_fit
-from fusionkit._results.text import Summary
+from fusionkit._graphs.graph import Graph
+from fusionkit._models.axes import members
+from fusionkit._models.estimator import FusionModel, estimator
+from fusionkit._models.network.criterion import PlantedPartition
+from fusionkit._models.network.embedding import fusion_weights, regularised_spectrum, smoothed, tempered
+from fusionkit._results.summary import Wording
 from fusionkit._spec.layout import Layout
-from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._spec.of_objective import spec_of_objective
 from fusionkit._spec.options import GraphLike, Options, read_graph
 from fusionkit._utils.data import Data, describe_cell, describe_slices
+from fusionkit._utils.estimator_input import record_columns
 from fusionkit._utils.memory import require_memory
-from fusionkit._utils.pairwise import require_square
+from fusionkit._utils.pairwise import require_square, require_symmetric
 from fusionkit._utils.reading import read_data
 from fusionkit._utils.reporting import warn
 from fusionkit._utils.types import Floats, Ints, Names
 from fusionkit._utils.validation import check_integer
-from fusionkit.selection._cut import Cut, Trees
-from fusionkit.selection._selector import Selector
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-#: The eigenvectors that are sought at first, and at most if there are more communities than that.
-_USUAL_MODES, _MOST_MODES = 50, 200
-#: Of the largest component, shared among the clusters: the size below which another is a fragment.
+#: The most eigenvectors of a component, unless more clusters are asked for.
+MOST_EIGENVECTORS = 50
+#: With a count, a component is left out if it is under this share of a mean cluster of the largest one.
 _FRAGMENT = 0.1
-_ASYMMETRY = 1e-6
-#: Kish's effective number of edges is too small below this share of them all, and this many per node.
-_HEAVY_SHARE, _HEAVY_PER_NODE = 0.2, 2
-# As measured: the copies of the matrix and its edges, and of the modes.
-_BYTES_PER_ENTRY, _BYTES_PER_COORDINATE = 100, 64
 
 
-@with_shared_parameters
-@dataclass(kw_only=True, eq=False, repr=False)
+@estimator
 class NetworkClustering(ClusterMixin, FusionModel):
     """Find the communities of an undirected network, by fusing its nodes along its edges.
 
-    It minimises ``1/2 sum_i ||y_i - u_i||^2 + gamma * sum(w_ij * ||u_i - u_j||)``. The rows ``y_i`` are the
-    leading eigenvectors of ``A_ij / sqrt((d_i + tau) * (d_j + tau))``, times their eigenvalues and brought to
-    unit length, where ``d`` holds the degrees and ``tau`` is about that of a neighbour. So ``K = Y Y'`` is
-    the two-step similarity of the nodes, without its noise and their degrees. The minimiser is ``P' Y`` for a
-    doubly stochastic ``P``, with the loss ``tr(P' K P - 2 K P + K) / 2``, after Donnat and Holmes. They fuse
-    the columns of ``P`` itself, which takes ``n * n`` unknowns.
+    It minimises ``1/2 sum_i ||y_i - u_i||^2 + gamma * sum(w_ij * ||u_i - u_j||)``. The rows ``y_i`` start as
+    the leading eigenvectors of ``A_ij / sqrt((d_i + tau) * (d_j + tau))`` times their eigenvalues, where
+    ``d`` holds the degrees and ``tau`` is about that of a neighbour. They are brought to unit length, and
+    take ten steps toward their neighbours' mean and away from the network's. So ``K = Y Y'`` is a similarity
+    of the nodes without their noise and their degrees. The minimiser is ``P' Y`` for a doubly stochastic
+    ``P``, with the loss ``tr(P' K P - 2 K P + K) / 2``, after Donnat and Holmes. They fuse the columns of
+    ``P`` itself, which takes ``n * n`` unknowns.
 
     Communities are groups that are denser inside than between: the sides of a bipartite network are not.
-    With neither ``n_clusters`` nor ``gamma``, each connected component has one community for each of its
-    eigenvectors that count. Components never fuse. Unless ``gamma`` is given, isolated nodes are left out
-    with a warning, and with ``n_clusters`` so are components of less than a tenth of the largest one's nodes
-    over that count. ``min_cluster_size`` sets that size instead.
+    Connected components never fuse. With neither ``n_clusters`` nor ``gamma``, each is judged alone. It is
+    one community if only its first eigenvector stands above noise, and else has those of the least BIC, under
+    a block model with one rate of edges inside communities and one between.
+
+    Unless ``gamma`` is given, isolated nodes are left out with a warning, and with ``n_clusters`` so are
+    components of less than a tenth of the largest one's nodes over that count. ``min_cluster_size`` sets
+    that size instead.
 
     Parameters
     ----------
     {strength}
     n_components : int, optional
         The most eigenvectors of each connected component. By default, those that stand above the noise of a
-        random network, up to 200, less any that only mark detail within communities. ``n_clusters`` adds as
-        many as it needs. With only one, a component is one point.
+        random network, up to 50. ``n_clusters`` adds as many as it needs. With one, a component is one point.
     graph : Graph or matrix of weights, optional
-        The pairs that fuse. By default the network's own edges, weighted by a Gaussian of ``y_i - y_j``.
-        A node with more than 30 keeps its 10 heaviest, and an even sample stands for the rest.
+        The pairs that fuse. By default the network's own edges, with their weights divided by
+        ``(0.1 + ||y_i - y_j||^2)^2``. If a node has more than 30, an even sample stands for them all.
     {model_solving}
 
     Attributes
@@ -117,57 +110,45 @@ class NetworkClustering(ClusterMixin, FusionModel):
         """Cluster the nodes. ``y`` is ignored.
 
         ``X`` is a :class:`Graph`, or a symmetric matrix of weights that are not negative: dense, sparse or a
-        data frame. Its diagonal is ignored, and so is a common factor.
+        data frame. Its diagonal is ignored, and so is a common factor. Heavy weights count by their
+        logarithms.
         """
         options = self._options()
         given = None if self.n_components is None else check_integer("n_components", self.n_components, low=1)
-        network, names, is_pandas = _read_network(X, given or _MOST_MODES)
-        n = network.n_nodes
+        adjacency, names, is_pandas = _read_network(X, given or MOST_EIGENVECTORS)
+        n = adjacency.shape[0]
         (count,) = options.counts((n,), (0,)) or (None,)
-        parts = _sizeable_components(network, names, count, options)
-        kept = np.sort(np.concatenate(parts))
-        # Each component alone, since Lanczos misses the copies of a repeated eigenvalue.
-        adjacency = network.adjacency()
-        components = [adjacency[nodes][:, nodes] for nodes in parts]
-        spectra = [_spectrum(component, given, count) for component in components]
-        lacking = max((count or 0) - sum(spectrum.rank for spectrum in spectra), 0)
-        blocks = [spectrum.columns[:, : given or spectrum.rank + lacking] for spectrum in spectra]
-        self.embedding_ = _embedding(n, parts, blocks)
+        parts = _sizeable_components(adjacency, names, count, options)
+        ordered, kept = np.concatenate(parts), np.sort(np.concatenate(parts))
+        networks = [tempered(adjacency[nodes][:, nodes]) for nodes in parts]
+        spectra = [
+            regularised_spectrum(network, given or max(count or 0, MOST_EIGENVECTORS)) for network in networks
+        ]
+        lacking = max((count or 0) - sum(n_signals for _, n_signals in spectra), 0)
+        blocks, weights, divided = [], [], []
+        for nodes, network, (columns, n_signals) in zip(parts, networks, spectra, strict=True):
+            blocks.append(points := smoothed(network, columns[:, : given or n_signals + lacking]))
+            weights.append(fusion_weights(network, points))
+            if n_signals > 1:
+                divided.append((np.searchsorted(kept, nodes), network, n_signals))
+        self.embedding_ = _stacked(n, parts, blocks)
         self.n_components_ = self.embedding_.shape[1] - (len(parts) > 1)
-        points = self.embedding_[kept]
         if self.graph is None:
-            graph = _graph_by_component(n, parts, components, blocks).subgraph(kept)
+            graph = Graph.from_adjacency(sparse.block_diag(weights)).subgraph(np.argsort(ordered))
         else:
             graph = read_graph(self.graph, n, "node").subgraph(kept)
-        columns = pd.RangeIndex(points.shape[1]) if is_pandas else None
-        layout = Layout.whole(Data(self.embedding_.copy(), (names, columns), is_pandas))
+        axes = pd.RangeIndex(self.embedding_.shape[1]) if is_pandas else None
         spec = spec_of_objective(
-            Quadratic(points, np.ones(1)), options, title="Network clustering", loss_name="squared",
-            layout=layout.subset(0, kept), graph=graph,
-        )  # fmt: skip
-        ranks = np.array([spectrum.rank for spectrum in spectra])
-        rule = _OnePerMode(
-            components=component_labels(len(kept), *network.subgraph(kept).edges.T), ranks=ranks,
-            max_clusters=max(int(ranks.sum()), 2),
+            Quadratic(self.embedding_[kept], np.ones(1)), options, title="Network clustering",
+            loss_name="squared", graph=graph,
+            layout=Layout.whole(Data(self.embedding_.copy(), (names, axes), is_pandas)).subset(0, kept),
         )  # fmt: skip
         refusal = "A network's fit cannot place new nodes. Fit it with them."
-        self._fit(replace(spec, rows_are="nodes", cannot_predict=refusal), rule)
-        header = np.empty((0, n))
-        if names is not None and all(isinstance(name, str) for name in names) and len(set(names)) == n:
-            header = pd.DataFrame(header, columns=list(names))
-        validate_data(self, header, skip_check_array=True)
+        self._fit(
+            replace(spec, rows_are="nodes", cannot_predict=refusal), PlantedPartition(components=divided)
+        )
+        record_columns(self, range(n) if names is None else list(names))
         return self
-
-    def summary(self) -> Summary:
-        """A report of the communities, and what convergence rests on."""
-        check_is_fitted(self, "result_")
-        fit = self.result_
-        facts = {
-            "Data": f"{len(self.labels_):,} nodes",
-            "Missing cells": "none",
-            "Eigenvectors": str(self.n_components_),
-        }
-        return summarise_fit(fit._spec, fit._cut, fit._centers, Wording(facts, []))
 
     def plot(self, **options: Any) -> "Axes":
         """Draw the nodes and the edges that fuse, with the options of :func:`fusionkit.plot.weight_graph`."""
@@ -175,105 +156,51 @@ class NetworkClustering(ClusterMixin, FusionModel):
 
         return weight_graph(self, **options)
 
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class _OnePerMode(Selector):
-    """Each connected component has as many communities as it has modes that mark them."""
-
-    components: Ints
-    ranks: Ints
-
-    _name, _score_name = "spectrum", "communities lacking"
-
-    def _score(self, spec: ModelSpec, cut: Cut) -> float:
-        labels = np.asarray(cut.labels[0])
-        return float(self.ranks.sum() - labels.max() - 1)
-
-    def _choose(self, spec: ModelSpec, trees: Trees, options: Options) -> Cut:
-        """Keep only each component's first cuts, so that the order between components does not matter."""
-        tree = trees[0]
-        first, second = self.components[tree.links[tree.order]].T
-        n_earlier = pd.Series(first).groupby(first).cumcount().to_numpy()
-        order = tree.order[(n_earlier < self.ranks[first] - 1) | (first != second)]
-        return super()._choose(spec, {0: replace(tree, order=order)}, options)
+    def _wording(self) -> Wording:
+        size, width = f"{len(self.labels_):,} nodes", str(self.n_components_)
+        return Wording({"Data": size, "Missing cells": "none", "Eigenvectors": width}, [])
 
 
-def _graph_by_component(
-    n_nodes: int, parts: list[Ints], components: list[sparse.csr_array], blocks: list[Floats]
-) -> Graph:
-    """Return the edges that fuse, weighted in each component as if there were no other."""
-    edges, weights = [], []
-    for nodes, component, block in zip(parts, components, blocks, strict=True):
-        if len(nodes) > 1:
-            graph = fusion_graph(Graph.from_adjacency(component), directions(block))
-            edges.append(nodes[graph.edges])
-            weights.append(graph.weights)
-    return Graph(n_nodes, np.vstack(edges), np.concatenate(weights))
-
-
-def _read_network(X: GraphLike, n_modes: int) -> tuple[Graph, Names, bool]:
-    """The edges with a largest weight of 1, the nodes' names, and whether those came from pandas."""
-    data = None if isinstance(X, Graph) or sparse.issparse(X) else read_data(X, allow_missing=False)
-    names = (None, None) if data is None else data.names
-    matrix: Any = X if data is None else data.values
-    if isinstance(X, Graph):
-        n, n_entries = X.n_nodes, 2 * len(X.edges)
-    else:
-        require_square(matrix.shape, names, "An adjacency matrix")
-        n, n_entries = matrix.shape[0], matrix.nnz if data is None else int(np.count_nonzero(matrix))
+def _read_network(X: GraphLike, n_eigenvectors: int) -> tuple[sparse.csr_array, Names, bool]:
+    """Return the symmetric weights without their diagonal, the nodes' names, and whether ``X`` is pandas."""
+    names, is_pandas = (None, None), False
+    if not isinstance(X, Graph):
+        if not sparse.issparse(X):
+            data = read_data(X, allow_missing=False)
+            X, names, is_pandas = data.values, data.names, data.is_pandas  # type: ignore[assignment]
+        X = _undirected(sparse.csr_array(X), names)
+    n, n_edges = X.n_nodes, len(X.edges)
+    if not n_edges:
+        raise ValueError(f"There is nothing to cluster: no edge joins two nodes (n_samples={n}).")
     require_memory(
-        float(_BYTES_PER_ENTRY * n_entries + _BYTES_PER_COORDINATE * n * min(n, n_modes)),
-        f"Clustering {n:,} nodes with {n_entries // 2:,} edges",
+        200 * n_edges + 64 * n * min(n, n_eigenvectors),  # bytes, as measured
+        f"Clustering {n:,} nodes with {n_edges:,} edges",
         "Drop the lightest edges, or lower n_components.",
     )
-    network = X if isinstance(X, Graph) else _undirected(sparse.csr_array(matrix), names)
-    if not len(network.edges):
-        raise ValueError(f"There is nothing to cluster: no edge joins two nodes (n_samples={n}).")
-    network = Graph(n, network.edges, network.weights / network.weights.max())
-    _warn_of_heavy_edges(network)
     is_unnamed = names[0] is None or (names[1] is not None and list(names[0]) == list(range(n)))
-    return network, names[1] if is_unnamed else names[0], data is not None and data.is_pandas
-
-
-def _warn_of_heavy_edges(network: Graph) -> None:
-    """The leading modes then mark single edges, and no communities."""
-    weights = network.weights
-    effective = weights.sum() ** 2 / (weights @ weights)
-    if effective < min(_HEAVY_SHARE * len(weights), _HEAVY_PER_NODE * network.n_nodes):
-        warn(
-            f"A few edges hold most of the weight: the {len(weights):,} count as {effective:,.0f} equal "
-            "ones, which can hide the communities. Temper the weights, as by their roots or logarithms."
-        )
-
-
-def _spectrum(adjacency: sparse.csr_array, n_components: int | None, n_clusters: int | None) -> Spectrum:
-    """Of one component: as many modes as are asked for, or else as it turns out to have."""
-    if n_components or n_clusters:
-        return regularised_spectrum(
-            adjacency, n_components or min(max(n_clusters or 0, _USUAL_MODES), _MOST_MODES)
-        )
-    first = regularised_spectrum(adjacency, _USUAL_MODES)
-    return first if first.rank < _USUAL_MODES else regularised_spectrum(adjacency, _MOST_MODES)
+    return X.adjacency(), names[1] if is_unnamed else names[0], is_pandas
 
 
 def _undirected(matrix: sparse.csr_array, names: tuple[Names, ...]) -> Graph:
+    """Return the graph of a square matrix of weights, or refuse one that is negative or not symmetric."""
+    require_square(matrix.shape, names, "An adjacency matrix")
     if len(cells := np.transpose((matrix < 0).nonzero())):
         raise ValueError(
             f"The adjacency matrix is negative at {describe_cell(cells[0], names)}, but weights cannot be. "
             "For a kernel, use encodings.ClassicalScaling."
         )
-    upper, lower = (Graph.from_adjacency(half(matrix)).adjacency() for half in (sparse.triu, sparse.tril))
-    if len(cells := np.transpose((abs(upper - lower) > _ASYMMETRY * upper).nonzero())):
-        raise ValueError(
-            f"The adjacency matrix is not symmetric: {describe_cell(cells[0], names)} differs from its "
-            "mirror image. To ignore the edges' directions, pass A + A.T."
-        )
-    return Graph.from_adjacency(sparse.triu(upper))
+    graph = Graph.from_adjacency(sparse.triu(matrix))
+    require_symmetric(
+        matrix.astype(float), names, "The adjacency matrix", "To ignore the edges' directions, pass A + A.T."
+    )
+    return graph
 
 
-def _sizeable_components(network: Graph, names: Names, count: int | None, options: Options) -> list[Ints]:
-    """The nodes of each connected component but the fragments, which have no cluster to join."""
-    labels = component_labels(network.n_nodes, *network.edges.T)
+def _sizeable_components(
+    adjacency: sparse.csr_array, names: Names, count: int | None, options: Options
+) -> list[Ints]:
+    """Return the nodes of each connected component that is large enough to keep, and warn of the others."""
+    labels = sparse.csgraph.connected_components(adjacency)[1]
     sizes = np.bincount(labels)
     usual = 1 if options.gamma is not None else max(2, _FRAGMENT * sizes.max() / count if count else 0)
     least = min(int(np.ceil(options.min_cluster_size or usual)), sizes.max())
@@ -293,11 +220,13 @@ def _sizeable_components(network: Graph, names: Names, count: int | None, option
     return parts
 
 
-def _embedding(n_nodes: int, parts: list[Ints], blocks: list[Floats]) -> Floats:
-    """Each component's rows at unit length. A last column parts the components, if there are several."""
+def _stacked(n_nodes: int, parts: list[Ints], blocks: list[Floats]) -> Floats:
+    """Return each component's block of coordinates in the rows of its nodes, and NaN in all other rows.
+
+    Narrow blocks are padded with zeros. If there are several, a last column sets them apart.
+    """
     points = np.full((n_nodes, max(block.shape[1] for block in blocks) + 1), np.nan)
     for place, (nodes, block) in enumerate(zip(parts, blocks, strict=True)):
         points[nodes] = 0.0
-        points[nodes, : block.shape[1]], points[nodes, -1] = directions(with_fixed_signs(block)), 2.0 * place
-    # Nodes with the same neighbours must coincide, or the path would start at the scale of their round-off.
-    return (points if len(parts) > 1 else points[:, :-1]).round(12)
+        points[nodes, : block.shape[1]], points[nodes, -1] = block, 2.0 * place
+    return points if len(parts) > 1 else points[:, :-1]
