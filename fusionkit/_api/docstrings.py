@@ -147,6 +147,31 @@ max_iter : int, optional
     The most steps at one gamma.
 progress : bool or "auto", default "auto"
     "auto" shows a bar in a terminal or notebook once a job has taken two seconds.""",
+    "regression_select": """
+select : "auto", "bic", "cv" or a scikit-learn splitter, default "auto"
+    How the clusters are chosen, by a criterion of their refit. "auto" is BIC, with an estimated
+    dispersion, plus the cost of saying who is in which cluster. "cv" is the held-out deviance over five
+    folds. ``result_.selection`` has the curve, and its ``plot()`` draws it.""",
+    "regression_loss": """
+loss : str or Loss, default "squared"
+    Any smooth entrywise loss of the outcome and the linear predictor: "bernoulli" (logistic), "poisson",
+    "gamma", "huber", a statsmodels family or a plugin. If ``gamma`` is given, the coefficients are the
+    minimiser. Otherwise they are refitted on the clusters without fusion.
+frequency_weights : bool, default False
+    Whether ``sample_weight`` counts repeats of each row. By default weights are precisions, whose common
+    factor changes no cluster.""",
+    "training_data": """
+X : array-like of shape (n, p), optional
+    With a formula, a frame of other rows to which to apply it. By default, the formula's own data.
+y : array-like of shape (n,), optional
+    By default, a formula's left side. pandas objects are matched to a frame ``X`` by their index.""",
+    "row_arguments": """
+sample_weight : array-like of shape (n,), optional
+    Multiplies each row's loss. A row of weight zero is left out.
+offset : array-like of shape (n,), optional
+    A known term of each row's linear predictor.
+exposure : array-like of shape (n,), optional
+    Under a log link, a known factor of each row's mean: its log is added to the offset.""",
     "model_fitted": """
 n_clusters_ : int
 gamma_, objective_, gap_ : float

@@ -44,7 +44,7 @@ def test_a_common_factor_of_the_weights_changes_nothing(model, loss):
     y = {"squared": random.normal(eta), "poisson": random.poisson(np.exp(eta))}.get(
         loss, random.logistic(eta) > 0
     )
-    beside = [unit if isinstance(model, fk.SubgroupRegression) else np.arange(240)][: bool(model._extra)]
+    beside = [unit if isinstance(model, fk.SubgroupRegression) else np.arange(240)][: bool(model._further)]
     X = X[:, :2] if beside else X
     first, *others = (
         clone(model).set_params(loss=loss).fit(X, y, *beside, sample_weight=factor * weights)

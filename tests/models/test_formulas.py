@@ -15,7 +15,7 @@ from sklearn.metrics import r2_score
 from sklearn.model_selection import KFold, cross_val_score
 
 import fusionkit as fk
-from fusionkit._models.regression.formula import Formula
+from fusionkit._utils.formula import Formula
 
 RANDOM, N = np.random.default_rng(0), 60
 DATA = pd.DataFrame(

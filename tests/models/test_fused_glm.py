@@ -16,7 +16,7 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.model_selection import ShuffleSplit
 
 import fusionkit as fk
-from fusionkit._models.regression import fused_glm
+from fusionkit._models.regression.formulation import Formulation
 
 RANDOM, N = np.random.default_rng(0), 240
 DATA = pd.DataFrame(
@@ -194,9 +194,9 @@ def test_any_number_of_clusters_is_found_among_many_levels(n_effects):
 
 @pytest.mark.slow
 def test_the_quadratic_model_leads_to_the_same_choice(monkeypatch):
-    exact = fitted("poisson")
-    monkeypatch.setattr(fused_glm, "_MANY_ROWS", 0)
     rough = fitted("poisson")
+    monkeypatch.setattr(Formulation, "with_quadratic_pilot", lambda self: self)
+    exact = fitted("poisson")
     np.testing.assert_allclose(rough.predict(X), exact.predict(X))
     assert rough.objective_ == pytest.approx(optimum("poisson", rough.gamma_, rough.graphs_)[0], rel=1e-6)
     best = [model.result_.selection.scores[model.result_.selection.best] for model in (exact, rough)]

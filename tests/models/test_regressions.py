@@ -9,7 +9,6 @@ import statsmodels.formula.api as smf
 from estimator_checks import assert_passes_checks
 from marks import each_request, each_seed, slow_but
 from model_checks import assert_descends, fusion, least
-from scipy.signal import lfilter
 from sklearn.linear_model import Ridge, RidgeCV
 from sklearn.metrics import adjusted_rand_score
 from small_data import Expectile, chain, complete
@@ -215,22 +214,7 @@ def test_the_first_ridge_is_that_of_scikit_learn(centred, noise):
     x, weights = random.normal(1, size=(60, 25)), random.uniform(0.2, 3, 60)
     y = 3 + x @ random.normal(size=25) + noise * random.normal(size=60)
     ridge = RidgeCV(clustered_lasso._RIDGES * weights.sum(), fit_intercept=centred).fit(x, y, weights)
-    np.testing.assert_allclose(
-        clustered_lasso.validated_ridge(x, y, weights, centred), ridge.coef_, atol=1e-8
-    )
-
-
-@pytest.mark.parametrize(
-    ("rows", "likeness", "noise"), [(1800, 0, 1), (700, 0, 5), (1800, 0.9, 3), (900, 0, 0)]
-)
-@pytest.mark.slow
-def test_the_first_ridge_of_many_columns_is_about_as_good(rows, likeness, noise):
-    random = np.random.default_rng(0)
-    x, truth = lfilter([1], [1, -likeness], random.normal(size=(rows, 600))), np.arange(600) % 3
-    y = x @ truth + noise * random.normal(size=rows)
-    validated = clustered_lasso.validated_ridge(x, y, np.ones(rows), True)
-    exact = RidgeCV(clustered_lasso._RIDGES * rows, gcv_mode="svd").fit(x, y).coef_
-    assert np.std(validated - truth) < 1.1 * np.std(exact - truth) + 0.01
+    np.testing.assert_allclose(clustered_lasso._ridge(x, y, weights, centred), ridge.coef_, atol=1e-8)
 
 
 @pytest.mark.filterwarnings("ignore")

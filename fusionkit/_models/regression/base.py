@@ -1,12 +1,11 @@
 """What the regressions share: fitting, predicting and scoring rows, and the refit on the clusters."""
 
 import copy
-import re
 import sys
-import textwrap
 from abc import abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator
+from dataclasses import field, replace
+from functools import cache
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Protocol, Self, TypeAlias
 
 import numpy as np
@@ -15,46 +14,36 @@ from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.metadata_routing import get_routing_for_object
-from sklearn.utils.validation import check_is_fitted
 
 from fusionkit._api.docstrings import with_shared_parameters
-from fusionkit._fitting.objective import Objective
 from fusionkit._fitting.preparation import check_loss_against
+from fusionkit._fitting.regression import Regression
 from fusionkit._graphs.graph import Graph
 from fusionkit._graphs.pipeline import default_graph
-from fusionkit._models.estimator import FusionModel
-from fusionkit._models.regression.choice import CrossValidation, Fold, RefitBIC, RefitICL, RefitSelector
-from fusionkit._models.regression.formula import Formula
-from fusionkit._models.regression.formulation import Formulation, FusedDesign, graph_among
-from fusionkit._models.regression.linear import Linear
+from fusionkit._models.estimator import FusionModel, estimator
+from fusionkit._models.regression.formulation import Formulation
 from fusionkit._models.regression.outcome import Outcome
-from fusionkit._models.regression.report import Report
-from fusionkit._models.regression.rows import (
-    Rows,
-    by_index,
-    no_columns,
-    read_log_exposure,
-    read_new_frame,
-    read_numbers_beside,
-    read_offset_of_loss,
-    read_row_weights,
-    read_vector,
-)
-from fusionkit._models.regression.unfused import Coefficients
+from fusionkit._models.regression.report import RefitDesign, Report
+from fusionkit._models.regression.rows import Rows
 from fusionkit._prox.block import Block
 from fusionkit._results.text import Summary
 from fusionkit._spec.layout import Layout
 from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._spec.of_objective import spec_of_objective
-from fusionkit._spec.options import read_graph
+from fusionkit._spec.options import Options
 from fusionkit._utils.data import Data
 from fusionkit._utils.estimator_input import read_rows, read_target
+from fusionkit._utils.formula import Formula
 from fusionkit._utils.frames import is_table, read_frame
+from fusionkit._utils.plugins import call
 from fusionkit._utils.reporting import warn
-from fusionkit._utils.types import Floats, FrameLike, Ints, Mask, Seed, TableLike
-from fusionkit._utils.validation import check_choice, check_flag, check_number
+from fusionkit._utils.row_arguments import by_index, read_further_columns, read_new_frame, read_numbers
+from fusionkit._utils.types import Floats, FrameLike, Ints, Seed, TableLike
+from fusionkit._utils.validation import check_choice, check_flag, check_number, read_weights
 from fusionkit.losses import BaseLoss, OffsetLoss, Squared
 from fusionkit.losses._names import LossLike, resolve_loss
+from fusionkit.losses._offset import cell_offsets
+from fusionkit.selection._refits import ByRefits
 
 if TYPE_CHECKING:
     from statsmodels.base.model import LikelihoodModelResults
@@ -69,96 +58,62 @@ class Splitter(Protocol):
 SelectLike: TypeAlias = Literal["auto", "bic", "cv"] | Splitter
 
 _N_FOLDS = 5
-_PARAMETERS = {
-    "select": """
-select : "auto", "bic", "cv" or a scikit-learn splitter, default "auto"
-    How the clusters are chosen, by a criterion of their refit. "auto" is BIC, with an estimated
-    dispersion, plus the cost of saying who is in which cluster. "cv" is the held-out deviance over five
-    folds. ``result_.selection`` has the curve, and its ``plot()`` draws it.""",
-    "regression_loss": """
-loss : str or Loss, default "squared"
-    Any smooth entrywise loss of the outcome and the linear predictor: "bernoulli" (logistic), "poisson",
-    "gamma", "huber", a statsmodels family or a plugin. If ``gamma`` is given, the coefficients are the
-    minimiser. Otherwise they are refitted on the clusters without fusion.
-frequency_weights : bool, default False
-    Whether ``sample_weight`` counts repeats of each row. By default weights are precisions, whose common
-    factor changes no cluster.""",
-    "training_data": """
-X : array-like of shape (n, p), optional
-    With a formula, a frame of other rows to which to apply it. By default, the formula's own data.
-y : array-like of shape (n,), optional
-    By default, a formula's left side. pandas objects are matched to a frame ``X`` by their index.""",
-    "row_arguments": """
-sample_weight : array-like of shape (n,), optional
-    Multiplies each row's loss. A row of weight zero is left out.
-offset : array-like of shape (n,), optional
-    A known term of each row's linear predictor.
-exposure : array-like of shape (n,), optional
-    Under a log link, a known factor of each row's mean: its log is added to the offset.""",
-}
+_ROW_ARGUMENTS = "sample_weight", "offset", "exposure"
 
 
-def with_regression_parameters(documented: Any) -> Any:
-    """As ``with_shared_parameters``, with the text that only the regressions share."""
-    if documented.__doc__:
-        documented.__doc__ = re.sub(
-            rf"(?m)^( *)\{{({'|'.join(_PARAMETERS)})\}}$",
-            lambda line: textwrap.indent(_PARAMETERS[line[2]].lstrip("\n"), line[1]),
-            documented.__doc__,
-        )
-    return with_shared_parameters(documented)
-
-
-@dataclass(kw_only=True, eq=False, repr=False)
+@estimator
 class FusionRegression(RegressorMixin, FusionModel):
     """A regression some of whose coefficients fuse.
 
-    A model says how to set itself up on some rows, how to predict others, and what its fused design is.
+    A model says how to set itself up on some rows, how to predict others, and what its refit's design is.
     """
 
     select: SelectLike = "auto"
     loss: LossLike = "squared"
     frequency_weights: bool = False
 
-    #: The argument of ``fit`` and ``predict`` that gives ``Rows.beside``.
-    _extra: ClassVar[str] = ""
+    #: The argument of ``fit`` and ``predict`` that gives ``Rows.further``.
+    _further: ClassVar[str] = ""
     #: Whether the model codes a formula's factors itself.
     _keeps_factors: ClassVar[bool] = False
     #: As ``from_formula`` made it, and with the levels and knots of the rows that were fitted.
     _formula: Formula | None = field(default=None, init=False)
     _fitted_formula: Formula | None = field(default=None, init=False)
+    #: All the rows that were given to ``fit``.
     _rows: Rows = field(init=False)
-    _loss: BaseLoss = field(init=False)
-    _outcome: Outcome = field(init=False)
-    #: Which of "exposure", "offset" and an offset in the "loss" were part of the fit.
-    _known_terms: list[str] = field(init=False)
 
     # These belong to the rows, so scikit-learn routes them without being asked to.
-    __metadata_request__fit: ClassVar = {"sample_weight": True, "offset": True, "exposure": True}
+    __metadata_request__fit: ClassVar = dict.fromkeys(_ROW_ARGUMENTS, True)
     __metadata_request__predict: ClassVar = {"offset": True, "exposure": True}
-    __metadata_request__score: ClassVar = {"sample_weight": True, "offset": True, "exposure": True}
+    __metadata_request__score: ClassVar = dict.fromkeys(_ROW_ARGUMENTS, True)
 
     @abstractmethod
     def _formulate(self, rows: Rows) -> Formulation:
-        """The problem on ``rows``, which are all or some of ``_rows``."""
+        """Return the problem on ``rows``, which are all or some of those given to ``fit``."""
 
     @abstractmethod
     def _linear_predictor(self, rows: Rows) -> Floats:
-        """The fitted predictor of any rows, without their offsets."""
+        """Return the fitted predictor of any rows, without their offsets."""
 
     @abstractmethod
-    def _fused_design(self, rows: Rows) -> FusedDesign:
-        """The columns, for any rows, of the regression on the clusters."""
+    def _refit_design(self, rows: Rows) -> RefitDesign:
+        """Return the columns, for any rows, of the regression on the clusters."""
 
     @abstractmethod
-    def _members(self) -> pd.DataFrame: ...
+    def _members(self) -> pd.DataFrame:
+        """Return a frame with the cluster of each node."""
+
+    @property
+    def _fuses_rows(self) -> bool:
+        """Whether each node is one row, which says too little about its own coefficients to stand alone."""
+        return False
 
     def _units(self, rows: Rows) -> Ints | None:
-        """The unit of each row, if the data is a panel."""
+        """Return the number of each row's unit if the data is a panel, and else None."""
         return None
 
     def _check_held_out_rows(self, purpose: str) -> None:
-        """Refuse ``purpose`` if a row that was held out has no cluster."""
+        """Raise an error about ``purpose`` if a row that is held out would have no cluster."""
 
     @classmethod
     def from_formula(cls, formula: str, data: FrameLike, **options: Any) -> Self:
@@ -181,11 +136,8 @@ class FusionRegression(RegressorMixin, FusionModel):
         estimator
             Not yet fitted.
         """
-        caller, of_fit = (
-            sys._getframe(1),
-            options.keys() & {cls._extra, "sample_weight", "offset", "exposure"},
-        )
-        arguments = {name: options.pop(name) for name in of_fit}
+        caller = sys._getframe(1)
+        arguments = {name: options.pop(name) for name in options.keys() & {cls._further, *_ROW_ARGUMENTS}}
         model, scope = cls(**options), caller.f_globals | dict(caller.f_locals)
         model._formula = Formula.of(formula, data, scope, arguments, cls._keeps_factors)
         if not model._formula.has_intercept and "fit_intercept" in model.get_params():
@@ -198,63 +150,95 @@ class FusionRegression(RegressorMixin, FusionModel):
             clone._formula = self._formula
         return clone
 
-    def _read_columns(self, X: Any, extra: Any, *, reset: bool) -> tuple[Data, pd.DataFrame | None]:
-        """The numeric columns, and the groups, locations, covariates or factors that stand beside them."""
+    @with_shared_parameters
+    def fit(
+        self,
+        X: TableLike | None = None,
+        y: TableLike | None = None,
+        *,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+    ) -> Self:
+        """Fit to ``X`` and ``y``, and return the estimator.
+
+        Parameters
+        ----------
+        {training_data}
+        {row_arguments}
+        """
+        return self._fit_to(X, y, sample_weight=sample_weight, offset=offset, exposure=exposure)
+
+    def predict(
+        self, X: TableLike, *, offset: ArrayLike | None = None, exposure: ArrayLike | None = None
+    ) -> Floats:
+        """Return the expected outcome of each row of ``X``."""
+        return self._predict(X, offset=offset, exposure=exposure)
+
+    def _predict(self, X: Any, **given: Any) -> Floats:
+        """Return the expected outcome of each row of ``X``, with the other arguments of ``predict``."""
+        rows = self._read("predict", X, None, given)
+        return self._outcome.mean(rows.offset + self._linear_predictor(rows))
+
+    def _read_columns(self, X: Any, further: Any, *, reset: bool) -> tuple[Data, pd.DataFrame | None]:
+        """Return the numeric columns, and any groups, locations, covariates or factors of the same rows."""
         if self._fitted_formula is not None and not X.shape[1]:
             self.n_features_in_, data = 0, no_columns(X)
         else:
             data = read_rows(self, X, reset=reset)
-        return data, self._read_beside(extra, data, reset=reset)
+        return data, self._read_further(further, data, reset=reset)
 
-    def _read_beside(self, values: Any, data: Data, *, reset: bool) -> pd.DataFrame | None:
-        if not reset and (values is None) != (self._rows.beside is None):
-            raise ValueError(f"Give {self._extra} to both fit and predict or score, or to none of them.")
-        fitted = None if reset else self._rows.beside
-        return None if values is None else read_numbers_beside(self._extra, values, data, fitted)
+    def _read_further(self, values: Any, data: Data, *, reset: bool) -> pd.DataFrame | None:
+        """Return the locations or covariates of the rows of ``data``, if the model has any."""
+        fitted = None if reset else self._rows.further
+        if not reset and (values is None) != (fitted is None):
+            raise ValueError(f"Give {self._further} to both fit and predict or score, or to none of them.")
+        return None if values is None else read_further_columns(self._further, values, data, fitted)
 
     def _read(self, task: Literal["fit", "predict", "score"], X: Any, y: Any, given: dict[str, Any]) -> Rows:
-        """The rows for one of the three methods, from ``X``, ``y`` and its other arguments by name."""
+        """Return the rows for one of the three methods, from ``X``, ``y`` and its other arguments by name."""
         is_new, names = task != "fit", getattr(self, "feature_names_in_", ())
-        in_formula: Floats | float = 0.0
+        offsets: dict[str, Any] = {}
         if is_new:
-            check_is_fitted(self, "result_")
+            self._fitted()
         if (formula := self._fitted_formula) is not None:
             frame = read_new_frame(X) if is_new else formula.data
-            given = {
-                name: formula.argument(name, value, frame, is_new=is_new) for name, value in given.items()
-            }
-            X, in_formula = formula.design(frame), formula.offset(frame)
+            given = {name: formula.argument(name, given[name], frame, is_new=is_new) for name in given}
+            X, offsets["The formula's offset"] = formula.design(frame), formula.offset(frame)
             y = None if task == "predict" else formula.outcome(frame, y)
         elif is_new and isinstance(X, pd.Series) and set(X.index) == set(names):
             X = read_new_frame(X[names])
-        data, beside = self._read_columns(X, given.get(self._extra), reset=not is_new)
-        weights = read_row_weights(given.get("sample_weight"), data)
-        offset = read_vector("The formula's offset", in_formula, data)
-        if given["offset"] is not None:
-            offset = offset + read_vector("offset", given["offset"], data)
-        if given["exposure"] is not None:
-            offset = offset + read_log_exposure(given["exposure"], data, weights, self._loss)
-        known_terms = [name for name in ("exposure", "offset") if given[name] is not None]
+        data, further = self._read_columns(X, given.get(self._further), reset=not is_new)
+        given, n = {name: value for name, value in given.items() if value is not None}, len(data.values)
+        weights = by_index("sample_weight", given.get("sample_weight", 1.0), data)
+        weights = read_weights("sample_weight", weights, n, allow_zero=True)
+        offsets["offset"] = given.get("offset", 0.0)
+        offset = sum((read_numbers(*pair, data).values for pair in offsets.items()), np.zeros(n))
+        if "exposure" in given:
+            offset += _log_exposure(given["exposure"], data, weights, self._loss)
+        known_terms = [name for name in ("exposure", "offset") if name in given]
         if not is_new:
             self._outcome_name = name if isinstance(name := getattr(y, "name", None), str) and name else "y"
-            self._known_terms = known_terms
+            # Which of "exposure", "offset" and an offset in the "loss" were part of the fit.
+            self._known_terms: list[str] = known_terms
             if isinstance(self._loss, OffsetLoss) and self._loss.offset is not None:
-                offset = offset + read_offset_of_loss(self._loss, data)
+                offset += _offset_of_loss(self._loss, data)
                 self._loss, self._known_terms = replace(self._loss, offset=None), [*known_terms, "loss"]
         elif self._known_terms and not known_terms:
             _report_rates(self._known_terms[0], task)
         if task == "predict":
-            return Rows(data, beside, offset, np.nan * weights, weights)
-        y = read_target(self, None if y is None else by_index("y", y, data), data)
-        check_loss_against(self._loss, Data(y[:, None], (data.names[0], ("y",))))
-        source = None if is_new else np.arange(len(y))
-        return Rows(
-            data, beside, offset, y, weights, source, check_flag("frequency_weights", self.frequency_weights)
-        )
+            y = np.full(n, np.nan)
+        else:
+            y = read_target(self, None if y is None else by_index("y", y, data), data)
+            check_loss_against(self._loss, Data(y[:, None], (data.names[0], ("y",))))
+        source = np.full(n, -1) if is_new else np.arange(n)
+        has_frequencies = check_flag("frequency_weights", self.frequency_weights)
+        return Rows(data, further, offset, y, weights, np.ones(n), source, has_frequencies)
 
     def _fit_to(self, X: Any, y: Any, **given: Any) -> Self:
         """Fit to the arguments of ``fit``, through the formula if there is one that can read ``X``."""
-        self._loss, self._fitted_formula = resolve_loss(self.loss), self._formula if X is None else None
+        self._loss: BaseLoss = resolve_loss(self.loss)
+        self._fitted_formula = self._formula if X is None else None
         if self._formula is None:
             if X is None:
                 raise TypeError(
@@ -267,116 +251,119 @@ class FusionRegression(RegressorMixin, FusionModel):
                 f"X lacks the columns of the formula {self._formula.text!r}, which is therefore not used: "
                 "every column of X is a regressor. Pass a data frame like that given to from_formula."
             )
-        self._rows = rows = self._read("fit", X, y, given)
-        self._fit_on(rows, rows)
-        return self
+        self._rows = self._read("fit", X, y, given)
+        rows = self._rows.take(self._rows.source)
+        return self._fit_on(rows, rows)
 
-    def _read_new(self, X: Any, **given: Any) -> Rows:
-        return self._read("predict", X, None, given)
+    def _options(self) -> Options:
+        options = super()._options()
+        is_chosen = self.gamma is None and self.n_clusters is None
+        # A unit, column or level has rows of its own, so one that stands alone is no outlier.
+        may_stand_alone = is_chosen and not self._fuses_rows and options.min_cluster_size is None
+        return replace(options, min_cluster_size=1) if may_stand_alone else options
 
-    def _fit_on(self, rows: Rows, refit_rows: Rows) -> None:
-        """Choose the clusters on ``rows``, and keep ``refit_rows`` for the refit."""
-        options, formulation = self._options(), self._formulate(rows)
-        is_chosen = options.gamma is None and options.n_clusters is None
+    def _set_up(self, rows: Rows) -> Formulation:
+        """Return the formulation on ``rows``, with a cheap pilot path if a fit without fusion exists."""
+        formulation = self._formulate(rows)
+        # Under a lasso, the path runs near zero and so far from the fit about which the loss is expanded.
+        is_exact = self._fuses_rows or formulation.regression.keeps_zeros or self._options().gamma is not None
+        return formulation if is_exact else formulation.with_quadratic_pilot()
+
+    def _fit_on(self, rows: Rows, refit_rows: Rows) -> Self:
+        """Choose the clusters on ``rows``, keep ``refit_rows`` for the refit, and return the estimator."""
         if not hasattr(self.select, "get_n_splits"):
             check_choice("select, if not a scikit-learn splitter,", self.select, ["auto", "bic", "cv"])
-        selector = self._selector(formulation.stand_in or formulation, rows) if is_chosen else None
-        fit = self._fit(formulation.spec, selector)
-        cut = fit._cut
-        refit = formulation.refit(cut.partition, fit._centers)
+        options, formulation = self._options(), self._set_up(rows)
+        is_chosen = options.gamma is None and options.n_clusters is None
+        fit = self._fit(formulation.spec, self._selector(formulation, rows) if is_chosen else None)
+        refit = formulation.refit(fit._cut.partition, fit._centers)
         # A chosen gamma shrinks too much, so the refit is reported.
-        fused = cut.partition.expand(refit.per_unit)
-        if self.gamma is not None:
-            fused = formulation.reported(cut.point.centroids)
-        formulation.adopt(np.asarray(cut.labels[0], np.intp), refit, fused)
-        self._refit_rows = (
-            refit_rows if refit_rows.weights.all() else refit_rows.take(np.flatnonzero(refit_rows.weights))
-        )
+        reported = refit if self.gamma is None else formulation.regression.profile(fit._cut.point.centroids)
+        formulation.adopt(np.asarray(fit._cut.labels[0], np.intp), reported, refit)
+        self._outcome: Outcome = formulation.outcome.on(refit_rows)
         self._is_honest = refit_rows is not rows
-        if not self._outcome.is_location and (count := self._outcome.saturated_rows(refit.eta)):
+        if count := formulation.outcome.n_perfect_rows(refit.eta):
             warn(
                 f"Refitted on the clusters, the outcome of {count:,} rows is predicted perfectly, as when "
                 "the classes are separable or all counts are zero. Some coefficients then have no finite "
                 "estimate, and their sizes mean nothing."
             )
+        return self
 
-    def _selector(self, formulation: Formulation, rows: Rows) -> RefitSelector | None:
-        """What chooses the clusters. None stands for the automatic rule of :func:`cluster`."""
-        if self.select in ("auto", "bic"):
-            return (RefitICL if self.select == "auto" else RefitBIC)(formulation=formulation)
+    def _selector(self, formulation: Formulation, rows: Rows) -> ByRefits | None:
+        """Return what chooses the number of clusters. None stands for the rule of :func:`cluster`."""
+        least_size = self._options().min_cluster_size
+        names = {"auto": ("icl", "ICL"), "bic": ("bic", "BIC")}.get(str(self.select))
+        folds = [] if names else [self._held_out_deviance(*split) for split in self._splits(rows)]
+
+        @cache
+        def score(count: int) -> list[float]:
+            # Where each row has a label of its own, the labels are part of the likelihood.
+            pays_for_labels = self.select == "auto" or self._fuses_rows
+            by_fold = [deviance(count, least_size) for deviance in folds]
+            return by_fold or [formulation.bic(*formulation.cut(count, least_size), pays_for_labels)]
+
+        name, score_name = names or ("cv", "held-out deviance")
+        return ByRefits(
+            _name=name, _score_name=score_name, score=score, offers_every_count=not self._fuses_rows
+        )
+
+    def _splits(self, rows: Rows) -> list[tuple[Rows, Rows]]:
+        """Return the training rows and the test rows of each fold that ``select`` makes of ``rows``."""
         self._check_held_out_rows("Cross-validation")
         if isinstance(self.select, str):
-            rows = rows.take(np.flatnonzero(rows.weights))
             if len(rows) < 2 * _N_FOLDS:
                 raise ValueError(f"select='cv' needs {2 * _N_FOLDS} rows, and there are {len(rows)}.")
-            folds = np.argsort(self._shuffled(rows, np.random.default_rng(0))) % _N_FOLDS
-            splits = [(np.flatnonzero(folds != k), np.flatnonzero(folds == k)) for k in range(_N_FOLDS)]
-        else:
-            is_grouped = get_routing_for_object(self.select).consumes("split", ["groups"])
-            splits = list(self.select.split(rows.X.values, rows.y, self._units(rows) if is_grouped else None))
-        # A splitter counts all the rows that were given, so those of weight zero leave only now.
-        parts = [[rows.take(part[rows.weights[part] > 0]) for part in split] for split in splits]
-        if not (usable := [self._fold(train, test) for train, test in parts if len(train) and len(test)]):
+            folds = self._places_in_shuffle(rows, 0) % _N_FOLDS
+            return [(rows.take(folds != k), rows.take(folds == k)) for k in range(_N_FOLDS)]
+        # A splitter counts all the rows that were given, also those of weight zero.
+        given, is_grouped = self._rows, get_routing_for_object(self.select).consumes("split", ["groups"])
+        splits = self.select.split(given.X.values, given.y, self._units(given) if is_grouped else None)
+        parts = [[rows.take(np.isin(rows.source, part)) for part in split] for split in splits]
+        if not (usable := [(train, test) for train, test in parts if len(train) and len(test)]):
             raise ValueError("No split of select has rows of positive weight on both of its sides.")
-        return CrossValidation(
-            formulation=formulation, curves=[fold.curve(self._options()) for fold in usable]
-        )
+        return usable
 
-    def _shuffled(self, rows: Rows, random: np.random.Generator) -> Ints:
-        """The rows in random order, but unit by unit, so that dealing them out spreads each unit evenly."""
-        order, units = random.permutation(len(rows)), self._units(rows)
-        return order if units is None else order[np.argsort(units[order], kind="stable")]
+    def _places_in_shuffle(self, rows: Rows, seed: Seed) -> Ints:
+        """Return each row's place in a random order that keeps units together, to deal rows out evenly."""
+        order, units = np.random.default_rng(seed).permutation(len(rows)), self._units(rows)
+        return np.argsort(order if units is None else order[np.argsort(units[order], kind="stable")])
 
-    def _fold(self, train: Rows, test: Rows) -> Fold:
+    def _held_out_deviance(self, train: Rows, test: Rows) -> Callable[[int, int | None], float]:
+        """Return a function that gives the mean deviance of ``test`` under a cut of ``train``'s own tree."""
         twin = copy.copy(self)
-        formulation, outcome = twin._formulate(train), self._outcome.on(test.y, test.weights, test.offset)
-        return Fold(
-            formulation=formulation.stand_in or formulation,
-            held_out_deviance=lambda: outcome.mean_deviance(twin._linear_predictor(test)),
-        )
+        formulation = twin._set_up(train)
+        outcome = formulation.outcome.on(test)
 
-    def _outcome_of(self, rows: Rows, design: Any) -> Outcome:
-        self._outcome = Outcome.of(self._loss, rows.y, design, weights=rows.weights, offset=rows.offset)
-        return self._outcome
+        def deviance(count: int, least_size: int | None) -> float:
+            partition, averages = formulation.cut(count, least_size)
+            refit = formulation.refit(partition, averages)
+            formulation.adopt(np.asarray(partition.labels[0]), refit, refit)
+            return outcome.deviance(twin._linear_predictor(test)) / test.weights.sum()
+
+        return deviance
 
     def _spec_of(
         self,
-        objective: Objective,
+        regression: Regression,
         layout: Layout,
+        rows_are: str | None = None,
         *,
         coordinates: Floats | None = None,
         graph: Graph | None = None,
         sparsity: Block | None = None,
         masses: Floats | None = None,
-        rows_are: str | None = None,
     ) -> ModelSpec:
-        """``layout`` names the nodes and their coefficients. A node stands for ``masses`` rows."""
+        """Return the model that fuses the nodes of ``regression``, each of ``masses`` observations."""
         if graph is None and coordinates is not None and masses is not None:
             graph = default_graph(coordinates, masses)
         spec = spec_of_objective(
-            objective, self._options(), title=type(self).__name__,
-            loss_name=type(self._outcome.loss).__name__, layout=layout, coordinates=coordinates, graph=graph,
-            sparsity=sparsity,
+            regression, self._options(), title=type(self).__name__, loss_name=type(self._loss).__name__,
+            layout=layout, coordinates=coordinates, graph=graph, sparsity=sparsity,
         )  # fmt: skip
         return replace(spec, sample_weight=masses, rows_are=rows_are)
 
-    def _graph_on(self, rows: Rows) -> tuple[Graph | None, Ints]:
-        """The caller's graph among ``rows``, if any, and the node of each row given to ``fit``."""
-        assert rows.source is not None
-        if self.graph is not None:
-            return graph_among(read_graph(self.graph, len(self._rows)), rows.source)
-        nodes = np.full(len(self._rows), -1)
-        nodes[rows.source] = np.arange(len(rows))
-        return None, nodes
-
-    def _shared_beside(self, regression: Linear, refit: Coefficients, fused: Floats) -> Floats:
-        """The shared coefficients that go with the reported ``fused`` ones."""
-        return refit.shared if self.gamma is None else regression.profile(fused)[0]
-
-    def _predict(self, rows: Rows) -> Floats:
-        return self._outcome.mean(rows.offset + self._linear_predictor(rows))
-
-    @with_regression_parameters
+    @with_shared_parameters
     def score(
         self,
         X: TableLike,
@@ -387,7 +374,7 @@ class FusionRegression(RegressorMixin, FusionModel):
         exposure: ArrayLike | None = None,
         **further: Any,
     ) -> float:
-        """The share of the null deviance that the predictions explain: R^2 under the squared loss.
+        """Return the share of the null deviance that the predictions explain: R^2 under the squared loss.
 
         Under any other, the null model is one intercept beside the offsets, fitted to these rows.
 
@@ -399,18 +386,19 @@ class FusionRegression(RegressorMixin, FusionModel):
         **further
             The ``groups``, ``locations`` or ``covariates`` that :meth:`predict` takes.
         """
-        if unknown := further.keys() - {self._extra}:
+        if unknown := further.keys() - {self._further}:
             raise TypeError(f"{type(self).__name__}.score got an unexpected argument {min(unknown)!r}.")
-        given = {self._extra: None, "sample_weight": sample_weight, "offset": offset, "exposure": exposure}
+        given = {self._further: None, "sample_weight": sample_weight, "offset": offset, "exposure": exposure}
         rows = self._read("score", X, y, given | further)
-        rows = rows.take(np.flatnonzero(rows.weights))
+        rows = rows.take(rows.weights > 0)
+        eta = self._linear_predictor(rows)
         if type(self._outcome.loss) is Squared:
-            return float(r2_score(rows.y, self._predict(rows), sample_weight=rows.weights))
-        return self._outcome.on(rows.y, rows.weights, rows.offset).explained(self._linear_predictor(rows))
+            return float(r2_score(rows.y, rows.offset + eta, sample_weight=rows.weights))
+        return self._outcome.on(rows).explained(eta)
 
     def members(self) -> pd.DataFrame:
-        """Who is in which cluster: a frame with a row for each unit, node, column or level."""
-        check_is_fitted(self, "result_")
+        """Return a frame with a row for each unit, node, column or level, which gives its cluster."""
+        self._fitted()
         return self._members()
 
     def refit(self, cov_type: str | None = None, **options: Any) -> "LikelihoodModelResults":
@@ -434,32 +422,28 @@ class FusionRegression(RegressorMixin, FusionModel):
         GLMResults or GenericLikelihoodModelResults
             The second for a loss that is no GLM family. A fused coefficient is named as ``x[cluster 1]``.
         """
-        report = self._report()
-        if given := options.get("cov_kwds"):
-            of_rows = {
-                name: self._of_refit_rows(name, given[name]) for name in given.keys() & {"groups", "time"}
+        report, given = self._report(), dict(options.get("cov_kwds") or {})
+        for name in given.keys() & {"groups", "time"}:
+            # Rows that have no weight, or that chose the clusters, may or may not be among them.
+            rows, is_whole = self._outcome.rows, len(given[name]) == len(self._rows)
+            values = by_index(name, given[name], (self._rows if is_whole else rows).X)
+            options["cov_kwds"] = given = given | {
+                name: np.asarray(values)[rows.source] if is_whole else values
             }
-            options["cov_kwds"] = given | of_rows
         return report.results(cov_type, **options)
 
-    def _of_refit_rows(self, name: str, values: Any) -> Any:
-        """``values`` less those of rows that have no weight or chose the clusters, if it has those."""
-        if len(values) != len(self._rows):
-            return by_index(name, values, self._refit_rows.X)
-        return np.asarray(by_index(name, values, self._rows.X))[self._refit_rows.source]
-
     def summary(self) -> Summary:
-        """A report of the coefficients and standard errors of :meth:`refit`."""
+        """Return a report of the coefficients and standard errors of :meth:`refit`."""
         return self._report().summary(self)
 
     def _report(self) -> Report:
-        check_is_fitted(self, "result_")
-        rows = self._refit_rows
-        outcome = self._outcome.on(rows.y, rows.weights, rows.offset)
-        design, units = self._fused_design(rows), self._units(rows)
+        """Return the refit's rows and design, from which its results and the summary are made."""
+        self._fitted()
+        rows, absorbs_units = self._outcome.rows, getattr(self, "fixed_effects", False)
         return Report(
-            outcome, self._outcome_name, design, rows.index, units, self._is_honest, rows.has_frequencies
-        )
+            self._outcome, self._outcome_name, self._refit_design(rows), self._linear_predictor(rows),
+            self._units(rows), absorbs_units, self._is_honest,
+        )  # fmt: skip
 
     def honest(self, held_out: float | ArrayLike = 0.5, *, random_state: Seed = 0) -> Self:
         """Choose the clusters again on some of the fitted rows, and keep the others for the refit.
@@ -480,30 +464,53 @@ class FusionRegression(RegressorMixin, FusionModel):
         estimator
             A new one. Its attributes and predictions are those of the rows that chose the clusters.
         """
-        check_is_fitted(self, "result_")
+        self._fitted()
         self._check_held_out_rows("An honest refit")
-        rows, is_held = self._rows, self._held_out(held_out, random_state)
-        if not (rows.weights[is_held].any() and rows.weights[~is_held].any()):
-            raise ValueError("held_out must leave some rows to choose the clusters, and some to refit.")
-        twin = copy.copy(self)
-        twin._fit_on(replace(rows, weights=rows.weights * ~is_held), rows.take(np.flatnonzero(is_held)))
-        return twin
-
-    def _held_out(self, held_out: Any, random_state: Seed) -> Mask:
+        rows = self._rows
         if np.ndim(held_out) == 0:
             share = check_number("held_out", held_out, low=0, high=1, open_low=True, open_high=True)
-            places = np.argsort(self._shuffled(self._rows, np.random.default_rng(random_state)))
-            return np.floor((places + 1) * share) > np.floor(places * share)
-        mask = np.asarray(by_index("held_out", held_out, self._rows.X))
-        if mask.dtype != bool or mask.shape != (len(self._rows),):
-            raise ValueError(
-                f"held_out must be a share, or True or False for each of {len(self._rows)} rows."
-            )
-        return mask
+            places = self._places_in_shuffle(rows, random_state)
+            is_held = np.floor((places + 1) * share) > np.floor(places * share)
+        else:
+            is_held = np.asarray(by_index("held_out", held_out, rows.X))
+        if is_held.dtype != bool or is_held.shape != (len(rows),):
+            raise ValueError(f"held_out must be a share, or True or False for each of {len(rows)} rows.")
+        if not (rows.weights[is_held].any() and rows.weights[~is_held].any()):
+            raise ValueError("held_out must leave some rows to choose the clusters, and some to refit.")
+        return copy.copy(self)._fit_on(rows.take(~is_held), rows.take(is_held))
+
+
+def no_columns(frame: pd.DataFrame) -> Data:
+    """Return the rows of ``frame`` with no column, for a model that has no numeric one."""
+    return Data(np.zeros((len(frame), 0)), (frame.index, frame.columns[:0]), is_pandas=True)
+
+
+def _log_exposure(exposure: Any, X: Data, weights: Floats, loss: BaseLoss) -> Floats:
+    """Return the log of each row's exposure, which a row of weight zero need not have."""
+    probe = np.array([-1.0, 0.5, 2.0])
+    if not np.allclose(call(loss, "inverse_link", probe), np.exp(probe)):
+        raise ValueError(
+            f"exposure needs a loss with a log link, such as 'poisson' or 'gamma', not {loss!r}. "
+            "Give offset= for a term of the linear predictor, or sample_weight= for numbers of trials."
+        )
+    exposure = np.where(weights > 0, read_numbers("exposure", exposure, X).values, 1.0)
+    if (bad := np.flatnonzero(exposure <= 0)).size:
+        raise ValueError(
+            f"exposure must be positive, but is {exposure[bad[0]]:g} at {X.slices(0, bad)}. A row "
+            "with no exposure says nothing about a rate: drop it."
+        )
+    return np.log(exposure)
+
+
+def _offset_of_loss(loss: OffsetLoss, X: Data) -> Floats:
+    """Return the offset that ``loss`` holds, for each row of ``X``."""
+    if loss._index is not None and len(values := np.ravel(np.asarray(loss.offset))) == len(loss._index):
+        return read_numbers("offset", pd.Series(values, loss._index), X).values
+    return np.asarray(cell_offsets(loss, (len(X.values), 1)))[:, 0]
 
 
 def _report_rates(lacking: str, task: str) -> None:
-    """Object to new rows without the offset or exposure of the fit: a scorer would take rates for counts."""
+    """Warn, or in ``score`` raise, that new rows lack the fit's offset or exposure, and so give rates."""
     in_folds = "In folds and pipelines, give from_formula the name of its column"
     if task == "score" and lacking != "loss":
         raise ValueError(

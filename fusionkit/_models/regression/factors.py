@@ -1,6 +1,6 @@
 """The factors of a table: their levels, and the graph along which each one's levels may fuse."""
 
-from collections.abc import Container, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,11 +9,10 @@ import pandas as pd
 from scipy import sparse
 
 from fusionkit._graphs.graph import Graph
-from fusionkit._models.regression.formulation import graph_among
+from fusionkit._models.regression.nodes import graph_among
 from fusionkit._utils.frames import is_table, read_frame
-from fusionkit._utils.identifiers import positions_among
+from fusionkit._utils.levels import positions_among
 from fusionkit._utils.memory import require_memory
-from fusionkit._utils.mixed import numbers_as_text
 from fusionkit._utils.reporting import warn
 from fusionkit._utils.types import Floats, Ints
 from fusionkit._utils.validation import check_choice
@@ -23,39 +22,8 @@ _KINDS = "auto", "complete", "sparse", "chain"
 _MOST_COMPLETE = 100
 #: In a sparse graph, a level is linked to this many of those next above it in the first fit.
 _REACH = 15
-
-
-def is_factor(column: pd.Series) -> bool:
-    """Whether ``column`` holds categories, text or booleans."""
-    return pd.api.types.infer_dtype(column) in ("categorical", "string", "boolean")
-
-
-def as_factor(column: pd.Series) -> pd.Categorical:
-    """The column as categories. Whole numbers are named as integers, whatever type holds them."""
-    if (holes := column.index[column.isna()]).size:
-        raise ValueError(
-            f"The factor {column.name!r} is missing (NaN) in {len(holes):,} row(s), first at index "
-            f"{holes[:1].tolist()[0]!r}. Drop those rows, or make 'missing' a level, with fillna."
-        )
-    factor = pd.Categorical(column)
-    if factor.categories.dtype.kind == "f" and (factor.categories % 1 == 0).all():
-        return factor.rename_categories(factor.categories.astype(np.int64))
-    return factor
-
-
-def warn_of_numbers_as_text(frame: pd.DataFrame, factors: Container[Hashable], name: str) -> None:
-    """Warn of those ``factors`` that are numbers, of which a stray word or a decimal comma has made text.
-
-    Text of digits alone is taken for codes, since no reader of files would have left it as text by itself.
-    """
-    for position, (title, column) in enumerate(frame.items()):
-        is_text = title in factors and column.dtype.name in ("object", "str")
-        may_be_numbers = is_text and not all(str(level).isdigit() for level in column.unique())
-        if may_be_numbers and (message := numbers_as_text(frame, position, name)):
-            warn(
-                f"The column {title!r} holds text, so it is a factor of {column.nunique():,} levels, but "
-                f"most look like numbers. {message}"
-            )
+#: Of the root mean square difference: levels that tie in the first fit get a large weight, but a finite one.
+_LEAST_DIFFERENCE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,55 +34,70 @@ class Factor:
     levels: pd.Index
     #: The node of each level. One without rows has that of the nearest level on the graph, or -1.
     nodes: Ints
-    #: The place among ``levels`` of each node.
-    observed: Ints
-    #: On the nodes. For "complete" and "sparse" it awaits the first fit.
-    graph: Graph | str
+    #: The level of each node.
+    observed: pd.Index
+    #: The links between the nodes. "complete" and "sparse" await the first fit.
+    links: Graph | str
 
     @classmethod
-    def of(cls, name: Hashable, column: pd.Categorical, graph: Any) -> "Factor":
-        """``graph`` is the caller's entry of ``graphs``."""
-        levels, observed = column.categories, np.unique(column.codes).astype(np.intp)
-        if isinstance(graph, str):
-            graph = check_choice(f"The graph of {name!r}, if it is a name,", graph, _KINDS)
+    def of(cls, column: pd.Series, graph: Any) -> "Factor":
+        """Return the factor of a categorical column. ``graph`` is the caller's entry of ``graphs``."""
+        name, levels, used = column.name, column.cat.categories, np.unique(column.cat.codes).astype(np.intp)
+        if isinstance(graph, str | None):
+            graph = check_choice(
+                f"The graph of {name!r}, if it is a name,", "auto" if graph is None else graph, _KINDS
+            )
             if graph == "auto":
                 graph = (
-                    "chain" if column.ordered else "complete" if len(observed) <= _MOST_COMPLETE else "sparse"
+                    "chain" if column.cat.ordered else "complete" if len(used) <= _MOST_COMPLETE else "sparse"
                 )
             if graph != "chain":
-                return cls(name, levels, positions_among(observed, np.arange(len(levels))), observed, graph)
-            graph = Graph(
-                len(levels), np.column_stack([np.arange(len(levels) - 1), np.arange(1, len(levels))])
-            )
-        levels, graph = _read_map(name, graph, levels, observed)
-        graph, nodes = graph_among(graph, observed)
-        return cls(name, levels, nodes, observed, graph)
-
-    def __len__(self) -> int:
-        return len(self.observed)
+                return cls(name, levels, positions_among(used, range(len(levels))), levels[used], graph)
+            graph = _neighbours_in_order(np.arange(len(levels)), 1)
+        named_levels, graph = _read_map(name, graph, levels, used)
+        graph, nodes = graph_among(graph, used)
+        return cls(name, named_levels, nodes, levels[used], graph)
 
     @property
     def is_chain(self) -> bool:
         """Whether only neighbours in the order of the levels are linked."""
-        return isinstance(self.graph, Graph) and bool((np.diff(self.graph.edges) == 1).all())
+        return isinstance(self.links, Graph) and bool((np.diff(self.links.edges) == 1).all())
 
-    def nodes_of(self, column: pd.Series) -> Ints:
-        """The node of each row, or -1 for a level that has none."""
-        return np.r_[self.nodes, -1][positions_among(self.levels, column)]
+    def nodes_of(self, factors: Any) -> Ints:
+        """Return the node of each row of the frame ``factors``, or -1 if its level has none."""
+        return np.r_[self.nodes, -1][positions_among(self.levels, factors[self.name])]
 
-    def edges(self, first: Floats) -> Graph:
-        """The graph, given the nodes' first estimates."""
-        if isinstance(self.graph, Graph):
-            return self.graph
-        k, order = len(self), np.argsort(first, kind="stable")
-        reach = k - 1 if self.graph == "complete" else min(_REACH, k - 1)
-        require_memory(200.0 * k * reach, f"The graph on the {k:,} levels of {self.name!r}", "Use 'sparse'.")
-        pairs = [np.column_stack([order[:-step], order[step:]]) for step in range(1, reach + 1)]
-        return Graph(k, np.vstack([np.zeros((0, 2), int), *pairs]))
+    def graph(self, kind: str, shares: Floats, first: Floats) -> Graph:
+        """Return the graph on the nodes, with the ``kind`` of weights that ``edge_weights`` names.
+
+        ``shares`` are the nodes' shares of the information, and ``first`` their effects without fusion.
+        """
+        graph, k = self.links, len(first)
+        if isinstance(graph, str):
+            reach = k - 1 if graph == "complete" else min(_REACH, k - 1)
+            require_memory(
+                200 * k * reach, f"The graph on the {k:,} levels of {self.name!r}", "Use 'sparse'."
+            )
+            graph = _neighbours_in_order(np.argsort(first, kind="stable"), reach)
+        if kind == "uniform" or not len(graph.edges):
+            return graph
+        # The literature's k / m alone leaves noise apart in large factors, and most so along chains, at a
+        # gamma that has long since fused the real effects of small ones.
+        weights = graph.weights * k * (k / len(graph.edges)) ** 1.5 * np.sqrt(shares[graph.edges].sum(axis=1))
+        if kind == "adaptive":
+            differences = np.ptp(first[graph.edges], axis=1)
+            weights /= np.maximum(differences, _LEAST_DIFFERENCE * np.sqrt(np.mean(differences**2)) or 1.0)
+        return Graph(k, graph.edges, weights)
+
+
+def _neighbours_in_order(order: Ints, reach: int) -> Graph:
+    """Return the graph that links each node to the next ``reach`` nodes in ``order``."""
+    pairs = [np.column_stack([order[:-step], order[step:]]) for step in range(1, reach + 1)]
+    return Graph(len(order), np.vstack([np.zeros((0, 2), int), *pairs]))
 
 
 def _read_map(name: Hashable, given: Any, levels: pd.Index, observed: Ints) -> tuple[pd.Index, Graph]:
-    """The levels, with any more that the map names after them, and the map's graph on them all."""
+    """Return the levels, with any more that the map names after them, and the map's graph on them."""
     is_named = isinstance(given, pd.DataFrame) and len(given) and set(given.index) == set(given.columns)
     if not is_named and (isinstance(given, Graph) or sparse.issparse(given) or _is_matrix(given)):
         graph = given if isinstance(given, Graph) else Graph.from_adjacency(given)
@@ -142,13 +125,13 @@ def _read_map(name: Hashable, given: Any, levels: pd.Index, observed: Ints) -> t
 
 
 def _is_matrix(given: Any) -> bool:
-    """A square array of weights, which unlike two or three edges has no diagonal."""
+    """Return whether this is a square array of weights, which unlike two or three edges has no diagonal."""
     is_square = isinstance(given, np.ndarray) and given.ndim == 2 and given.shape[0] == given.shape[1]
     return is_square and given.dtype.kind in "biuf" and (len(given) > 3 or not given.diagonal().any())
 
 
 def _named_edges(name: Hashable, given: Any, is_adjacency: bool) -> tuple[tuple[Any, Any], Any]:
-    """The names at the two ends of each edge, and the weights if there are any."""
+    """Return the names at the two ends of each edge, and the weights if there are any."""
     if is_adjacency:
         graph = Graph.from_adjacency(given[given.index].to_numpy())
         return (given.index[graph.edges[:, 0]], given.index[graph.edges[:, 1]]), graph.weights

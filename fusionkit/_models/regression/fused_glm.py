@@ -1,43 +1,42 @@
 """A generalised linear model in which the levels of each factor fuse."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from scipy import sparse
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import validate_data
 
+from fusionkit._fitting.regression import Coefficients, Regression, indicators
 from fusionkit._graphs.graph import Graph
-from fusionkit._models.regression.base import FusionRegression, with_regression_parameters
-from fusionkit._models.regression.columns import with_intercept, without_aliases
-from fusionkit._models.regression.dispersion import Dispersion, event_weight
-from fusionkit._models.regression.factors import Factor, as_factor, is_factor, warn_of_numbers_as_text
-from fusionkit._models.regression.formulation import (
-    Formulation,
-    FusedDesign,
-    FusedTerm,
+from fusionkit._models.estimator import estimator
+from fusionkit._models.regression.base import FusionRegression, no_columns
+from fusionkit._models.regression.columns import (
+    warn_of_dependent_columns,
+    with_intercept,
+)
+from fusionkit._models.regression.factors import Factor
+from fusionkit._models.regression.formulation import Formulation
+from fusionkit._models.regression.nodes import (
     layout_of,
     memberships,
     side_by_side,
 )
-from fusionkit._models.regression.linear import DesignRegression
-from fusionkit._models.regression.outcome import pooled_fit
-from fusionkit._models.regression.quadratic_model import quadratic_model
-from fusionkit._models.regression.rows import Rows, no_columns
-from fusionkit._models.regression.unfused import Coefficients
-from fusionkit._prox.partition import Partition
+from fusionkit._models.regression.outcome import Outcome
+from fusionkit._models.regression.report import RefitDesign, Term
+from fusionkit._models.regression.rows import Rows
 from fusionkit._spec.information import label_cost
 from fusionkit._spec.options import Options
 from fusionkit._utils.data import Data
 from fusionkit._utils.frames import is_table, read_frame
+from fusionkit._utils.levels import as_factor, is_factor, warn_of_numbers_as_text
 from fusionkit._utils.misreads import diagnose
 from fusionkit._utils.reading import read_data
 from fusionkit._utils.reporting import warn
-from fusionkit._utils.types import Floats, Ints, TableLike
+from fusionkit._utils.types import Floats, Ints
 from fusionkit._utils.validation import check_choice, check_integer
 
 if TYPE_CHECKING:
@@ -48,14 +47,9 @@ EdgeWeights = Literal["adaptive", "size", "uniform"]
 #: The first fit's ridge. Under a likelihood it is a prior with a standard deviation of 2 on the link scale,
 #: which keeps a level with no events finite. Under any other loss it is in rows' worth of information.
 _PRIOR_PRECISION, _PULL = 0.25, 1e-2
-#: Of the root mean square difference: levels that tie in the first fit get a large weight, but a finite one.
-_LEAST_DIFFERENCE = 1e-3
-#: From this many rows, and up to this many columns, gamma is searched for on a quadratic model of the loss.
-_MANY_ROWS, _MOST_DENSE_COLUMNS = 5_000, 1_500
 
 
-@with_regression_parameters
-@dataclass(kw_only=True, eq=False, repr=False)
+@estimator
 class FusedGLM(FusionRegression):
     """A GLM in which the levels of each factor fuse, beside numeric terms (Gertheiss and Tutz 2010).
 
@@ -75,7 +69,7 @@ class FusedGLM(FusionRegression):
         The number of clusters of all the factors together.
     gamma : float, optional
         The strength of fusion. With neither it nor ``n_clusters``, it is chosen as ``select`` says.
-    {select}
+    {regression_select}
     graphs : dict, optional
         For any factor, by its name or position, the levels that may fuse: "complete" for all pairs; "chain"
         for neighbours in their order; "sparse" for the 15 nearest on either side in a first fit; or a map.
@@ -95,6 +89,8 @@ class FusedGLM(FusionRegression):
         The duality gap at which to stop, relative to the objective.
     max_iter : int, optional
         The most steps at one gamma.
+    solver, progress
+        As for :func:`cluster`.
 
     Attributes
     ----------
@@ -145,44 +141,6 @@ class FusedGLM(FusionRegression):
     graph: None = field(default=None, init=False)
     min_cluster_size: int = field(default=1, init=False)
 
-    @with_regression_parameters
-    def fit(
-        self,
-        X: TableLike | None = None,
-        y: TableLike | None = None,
-        *,
-        sample_weight: ArrayLike | None = None,
-        offset: ArrayLike | None = None,
-        exposure: ArrayLike | None = None,
-    ) -> Self:
-        """Fit to the factors and the numeric columns of ``X``.
-
-        Parameters
-        ----------
-        {training_data}
-        {row_arguments}
-        """
-        self._fit_to(X, y, sample_weight=sample_weight, offset=offset, exposure=exposure)
-        if self._rows.beside is None:
-            warn(
-                "X has no factor, so nothing fuses and this is an ordinary GLM. Make factors of columns "
-                "with astype('category'), C(...) in a formula, or graphs={column: 'auto'}."
-            )
-        return self
-
-    def predict(
-        self, X: TableLike, *, offset: ArrayLike | None = None, exposure: ArrayLike | None = None
-    ) -> Floats:
-        """The expected outcome."""
-        rows = self._read_new(X, offset=offset, exposure=exposure)
-        for factor, column in zip(self._factors, _columns(rows), strict=True):
-            if unseen := column[factor.nodes_of(column) < 0].unique().tolist():
-                warn(
-                    f"{factor.name!r} has levels that were not fitted, such as {unseen[:3]}. "
-                    "They take its mean effect."
-                )
-        return self._predict(rows)
-
     def plot(self, **options: Any) -> "Figure":
         """Draw each factor's effects, with the options of :func:`fusionkit.plot.factor_effects`."""
         from fusionkit.plot._effects import factor_effects
@@ -191,22 +149,28 @@ class FusedGLM(FusionRegression):
 
     def _options(self) -> Options:
         options = super()._options()
-        if (factors := self._rows.beside) is None:
+        if (factors := self._rows.further) is None:
             return replace(options, n_clusters=None, gamma=0.0)
         if self.n_clusters is not None:
             name = "n_clusters, which counts the clusters of all the factors together,"
             check_integer(name, self.n_clusters, low=factors.shape[1], high=factors.nunique().sum())
         return options
 
-    def _read_columns(self, X: Any, extra: Any, *, reset: bool) -> tuple[Data, pd.DataFrame | None]:
+    def _read_columns(self, X: Any, further: Any, *, reset: bool) -> tuple[Data, pd.DataFrame | None]:
         frame = _as_table(X)
         if reset:
             self._given_graphs = _graphs_by_position(self.graphs, frame)
         if frame is None or not self._given_graphs:
-            return super()._read_columns(X, None, reset=reset)
+            read = super()._read_columns(X, None, reset=reset)
+            if reset:
+                warn(
+                    "X has no factor, so nothing fuses and this is an ordinary GLM. Make factors of columns "
+                    "with astype('category'), C(...) in a formula, or graphs={column: 'auto'}."
+                )
+            return read
         if reset and is_table(X):
             # A column that graphs names is meant as a factor, whatever it looks like.
-            named = [frame.columns[k] for k in _named_in(self.graphs, list(frame))]
+            named = frame.columns[[k for k, graph in self._given_graphs.items() if graph is not None]]
             declared = frame.astype(dict.fromkeys(named, "category"))
             diagnose(declared, "X")
             warn_of_numbers_as_text(declared, frame.columns[list(self._given_graphs)], "X")
@@ -216,134 +180,102 @@ class FusedGLM(FusionRegression):
         if not isinstance(X, pd.DataFrame | pd.Series):
             names = tuple(name if is_table(X) else f"x{name}" for name in numeric)
             data = replace(data, names=(None, names), is_pandas=False)
-        factors = {frame.columns[k]: as_factor(frame.iloc[:, k]) for k in self._given_graphs}
-        return data, pd.DataFrame(factors)
+        factors = pd.DataFrame({frame.columns[k]: as_factor(frame.iloc[:, k]) for k in self._given_graphs})
+        if reset:
+            return data, factors
+        factors.columns = [factor.name for factor in self._factors]
+        for factor in self._factors:
+            if unseen := factors[factor.name][factor.nodes_of(factors) < 0].unique().tolist():
+                warn(
+                    f"{factor.name!r} has levels that were not fitted, such as {unseen[:3]}. "
+                    "They take its mean effect."
+                )
+        return data, factors
 
     def _formulate(self, rows: Rows) -> Formulation:
         kind = check_choice("edge_weights", self.edge_weights, ["adaptive", "size", "uniform"])
-        given, n_observations, (rows, places) = rows, rows.n_observations, rows.condensed()
-        each = zip(_columns(rows), self._given_graphs.values(), strict=True)
-        self._factors = factors = [Factor.of(column.name, column.array, graph) for column, graph in each]
-        # With no factor, one node stands for them all, and the intercept takes up its effect.
-        nodes = self._nodes(rows) or [np.zeros(len(rows), np.intp)]
-        starts = np.cumsum([0, *(codes.max() + 1 for codes in nodes)])
-        parts = [slice(*pair) for pair in pairwise(starts)]
-        columns, size = (np.column_stack(nodes) + starts[:-1]).astype(np.int32).ravel(), int(starts[-1])
-        design = sparse.csr_array(
-            (np.ones(len(columns)), columns, np.arange(0, len(columns) + 1, len(nodes), dtype=np.int32)),
-            (len(rows), size),
+        rows = rows.merged()
+        given = zip(
+            [] if rows.further is None else rows.further.items(), self._given_graphs.values(), strict=True
         )
-        centre = np.average(rows.X.values, axis=0, weights=rows.weights)
-        shared, names = with_intercept(rows.X.values - centre, rows.names)
-        shared = without_aliases(shared, names, np.zeros(len(names), bool))
+        self._factors = factors = [Factor.of(column, graph) for (_, column), graph in given]
+        blocks = [indicators(factor.nodes_of(rows.further)) for factor in factors]
+        # With no factor, there is one node on which nothing depends.
+        design = sparse.hstack(blocks or [sparse.csr_array((len(rows), 1))], "csr")
+        parts = [slice(*ends) for ends in pairwise(np.cumsum([0, *(block.shape[1] for block in blocks)]))]
+        means = rows.mean(rows.X.values)
+        shared, names = with_intercept(rows.X.values - means, rows.names)
+        shared = shared * ~warn_of_dependent_columns(shared, names)
 
-        outcome = self._outcome_of(rows, sparse.hstack([sparse.csr_array(shared), design], format="csr"))
-        pooled, zeros = pooled_fit(outcome, shared, 1), np.zeros((size, 1))
-        bends = outcome.curvature(outcome.null)
-        ridge = _PRIOR_PRECISION * event_weight(outcome, given) or _PULL * bends.sum() / n_observations
-        regression = DesignRegression(outcome, shared, pooled.shared, zeros, design, zeros + ridge)
-        first = regression.coefficients(Partition((np.arange(size, dtype=np.int32), None)), zeros)
-        regression = replace(regression, first=first.per_unit, first_shared=first.shared, ridge=zeros)
-        shares = bends @ design / bends.sum()
-        self._shares = [shares[part] for part in parts]
-        graphs = [
-            _weighted(factor.edges(first.per_unit[part, 0]), kind, shares[part], first.per_unit[part, 0])
-            for factor, part in zip(factors, parts, strict=False)
-        ]
-        self.graphs_ = {factor.name: graph for factor, graph in zip(factors, graphs, strict=True)}
-        self._first = [first.per_unit[part, 0] for part in parts]
+        outcome = Outcome.of(self._loss, rows, sparse.hstack([shared, design], "csr"))
+        zeros, information = np.zeros((design.shape[1], 1)), outcome.curvature(outcome.null)
+        regression = Regression(
+            outcome.term, design, shared, zeros, outcome.pooled_fit(shared)[0], zeros, zeros
+        )
+        ridge = _PRIOR_PRECISION * outcome.event_weight or _PULL * information.sum() / rows.n_observations
+        first = replace(regression, ridge=zeros + ridge).unfused(zeros)
+        regression = replace(regression, first=first.fused, first_shared=first.shared)
+        unfused, shares = first.fused[:, 0], information @ design / information.sum()
+        each = list(zip(factors, parts, strict=True))
+        self.graphs_ = {factor.name: factor.graph(kind, shares[part], unfused[part]) for factor, part in each}
 
-        def in_given_columns(fused: Floats, common: Floats) -> tuple[list[Floats], Floats]:
-            """Each factor's effects about its first level, and the intercept and slopes that go with them."""
-            intercept = common[0] - centre @ common[1:] + fused[starts[:-1], 0].sum()
-            return [fused[part, 0] - fused[part.start, 0] for part in parts], np.r_[intercept, common[1:]]
-
-        def adopt(labels: Ints, refit: Coefficients, fused: Floats) -> None:
-            self._refit_effects, self._refit_shared = in_given_columns(refit.per_unit[labels], refit.shared)
-            self._effects, common = in_given_columns(fused, self._shared_beside(regression, refit, fused))
-            self.intercept_, self.coef_ = float(common[0]), common[1:]
-            self._labels = [_by_rising_effect(labels[part], fused[part, 0]) for part in parts]
-            self.labels_ = labels[: size * bool(factors)]
-            self.levels_ = self._by_level(self._labels, "cluster")
-            self.effects_ = self._by_level(self._effects, "effect")
+        def adopt(labels: Ints, fit: Coefficients, refit: Coefficients) -> None:
+            self.labels_, self.coef_ = labels[: len(labels) * bool(factors)], fit.shared[1:]
+            self.intercept_ = float(fit.shared[0] - means @ self.coef_)
+            self.levels_, self.effects_, self._levels = {}, {}, {}
+            for factor, part in each:
+                self.intercept_ += float(fit.fused[part.start, 0])
+                effects = fit.fused[part, 0] - fit.fused[part.start, 0]
+                columns = {
+                    "cluster": _by_rising_effect(labels[part], effects),
+                    "effect": effects,
+                    "unfused": unfused[part] + shares[part] @ (effects - unfused[part]),
+                    "share": shares[part],
+                }
+                # The levels that have rows. Their first estimates are shifted to the mean of their effects.
+                self._levels[factor.name] = table = pd.DataFrame(columns, factor.observed)
+                table = table.iloc[factor.nodes].set_axis(factor.levels.rename(factor.name))[
+                    factor.nodes >= 0
+                ]
+                self.levels_[factor.name], self.effects_[factor.name] = table["cluster"], table["effect"]
 
         def cost(labels: Ints) -> float:
-            maps = (factor.graph if isinstance(factor.graph, Graph) else None for factor in factors)
-            return sum(label_cost(labels[part], graph) for part, graph in zip(parts, maps, strict=False))
+            return sum(
+                label_cost(labels[part], None if isinstance(factor.links, str) else factor.links)
+                for factor, part in each
+            )
 
-        levels = tuple(
-            f"{factor.name}[{level}]" for factor in factors for level in factor.levels[factor.observed]
+        levels = tuple(f"{factor.name}[{level}]" for factor in factors for level in factor.observed)
+        layout = layout_of(first.fused, levels or ("Intercept",), ["effect"])
+        graph = side_by_side([*self.graphs_.values()] or [Graph(1, [])])
+        return Formulation(
+            self._spec_of(regression, layout, "levels", graph=graph), outcome, first.eta, adopt, cost
         )
-        layout = layout_of(first.per_unit, levels or ("Intercept",), ["effect"])
-        formulation = Formulation(
-            spec=self._spec_of(
-                regression, layout, graph=side_by_side(graphs or [Graph(1, [])]), rows_are="levels"
-            ),
-            regression=regression,
-            outcome=outcome,
-            dispersion=Dispersion(outcome, first.eta, given, places),
-            adopt=adopt,
-            label_cost=cost,
-        )
-        if self.gamma is None and n_observations >= _MANY_ROWS and size + len(names) <= _MOST_DENSE_COLUMNS:
-            stand_in = quadratic_model(formulation, regression)
-            spec = replace(formulation.spec, known_pilot=stand_in.spec.pilot)
-            return replace(formulation, spec=spec, stand_in=stand_in)
-        return formulation
-
-    def _by_level(self, values: list[Any], name: str) -> dict[Hashable, pd.Series]:
-        """Values of the nodes, for each level that has a node."""
-        return {
-            factor.name: pd.Series(value[factor.nodes], factor.levels.rename(factor.name), name=name)[
-                factor.nodes >= 0
-            ]
-            for factor, value in zip(self._factors, values, strict=False)
-        }
-
-    def _nodes(self, rows: Rows) -> list[Ints]:
-        return [factor.nodes_of(column) for factor, column in zip(self._factors, _columns(rows), strict=True)]
 
     def _linear_predictor(self, rows: Rows) -> Floats:
         eta = self.intercept_ + rows.X.values @ self.coef_
-        for nodes, effects, shares in zip(self._nodes(rows), self._effects, self._shares, strict=False):
-            eta += np.r_[effects, shares @ effects][nodes]
+        for factor in self._factors:
+            levels = self._levels[factor.name]
+            eta += np.r_[levels["effect"], levels["effect"] @ levels["share"]][factor.nodes_of(rows.further)]
         return eta
 
-    def _fused_design(self, rows: Rows) -> FusedDesign:
-        blocks, terms, values = [sparse.csr_array((len(rows), 0))], [], []
-        each = zip(
-            self._factors, self._nodes(rows), self._labels, self._shares, self._refit_effects, strict=False
-        )
-        for factor, nodes, labels, shares, effects in each:
-            clusters, firsts, sizes = np.unique(labels, return_index=True, return_counts=True)
-            others = np.delete(clusters, labels[0])
-            blocks.append(memberships(nodes, labels, shares)[:, others])
-            terms += [FusedTerm(int(cluster), int(sizes[cluster]), str(factor.name)) for cluster in others]
-            values += list(effects[firsts[others]])
-        return FusedDesign(
-            sparse.hstack(blocks, format="csr"), terms, *with_intercept(rows.X.values, rows.names),
-            np.r_[values, self._refit_shared],
-            note="Each factor's effects are differences from the cluster of its first level. members() lists "
-            "the levels of each cluster.",
-        )  # fmt: skip
+    def _refit_design(self, rows: Rows) -> RefitDesign:
+        blocks, terms = [sparse.csr_array((len(rows), 0))], []
+        for factor in self._factors:
+            labels, shares = (self._levels[factor.name][column].to_numpy() for column in ("cluster", "share"))
+            others, sizes = np.delete(np.unique(labels), labels[0]), np.bincount(labels)
+            blocks.append(memberships(factor.nodes_of(rows.further), labels, shares)[:, others])
+            terms += [Term(f"{factor.name}[cluster {k}]", str(factor.name), k, sizes[k]) for k in others]
+        note = "Each factor's effects are differences from the cluster of its first level."
+        return RefitDesign.of(sparse.hstack(blocks), terms, *with_intercept(rows.X.values, rows.names), note)
 
     def _levels_to_draw(self) -> dict[Hashable, pd.DataFrame]:
-        """The levels that have rows, with their first estimates shifted to the mean of their effects."""
-        check_is_fitted(self, "result_")
-        tables, each = (
-            {},
-            zip(self._factors, self._labels, self._effects, self._first, self._shares, strict=False),
-        )
-        for factor, labels, effects, first, shares in each:
-            columns = {
-                "cluster": labels,
-                "effect": effects,
-                "unfused": first + shares @ (effects - first),
-                "share": shares,
-            }
-            table = pd.DataFrame(columns, factor.levels[factor.observed])
-            tables[factor.name] = table if factor.is_chain else table.sort_values(["cluster", "unfused"])
-        return tables
+        """Return for each factor the cluster, effect, first estimate and share of each level with rows."""
+        self._fitted()
+        return {
+            factor.name: table if factor.is_chain else table.sort_values(["cluster", "unfused"])
+            for factor, table in zip(self._factors, self._levels.values(), strict=True)
+        }
 
     def _members(self) -> pd.DataFrame:
         rows = [
@@ -355,7 +287,7 @@ class FusedGLM(FusionRegression):
 
 
 def _as_table(X: Any) -> pd.DataFrame | None:
-    """``X`` with a type for each column, or None for what only the reader of numbers can take or refuse."""
+    """Return ``X`` with a type for each column, or None to leave it to the reader of numbers."""
     if is_table(X):
         return read_frame(X, "X")
     if isinstance(X, pd.Series) and is_factor(X):
@@ -370,45 +302,23 @@ def _as_table(X: Any) -> pd.DataFrame | None:
 
 
 def _graphs_by_position(graphs: Any, frame: pd.DataFrame | None) -> dict[int, Any]:
-    """The position of each factor among the columns, in order, with its entry of ``graphs``."""
+    """Return the position of each factor among the columns, in order, and its entry of ``graphs`` or None."""
     if not isinstance(graphs, Mapping | None):
         raise TypeError(f"graphs must be a dict from factors to their graphs, not {type(graphs).__name__}.")
-    names = [] if frame is None else list(frame)
-    if len(set(names)) < len(names):
+    frame = pd.DataFrame() if frame is None else frame
+    if not frame.columns.is_unique:
         raise ValueError("The columns of X must have distinct names, by which levels_ lists the factors.")
-    found = {k: "auto" for k in range(len(names)) if frame is not None and is_factor(frame.iloc[:, k])}
-    return dict(sorted((found | _named_in(graphs, names)).items()))
-
-
-def _named_in(graphs: Any, names: list[Hashable]) -> dict[int, Any]:
-    """The entries of ``graphs``, each under the position of its column."""
-    found = {}
+    names = list(frame)
+    found: dict[int, Any] = {k: None for k, name in enumerate(names) if is_factor(frame[name])}
     for key, graph in (graphs or {}).items():
         wrapped = [k for k, name in enumerate(names) if str(name).startswith((f"C({key})", f"C({key},"))]
-        is_position = isinstance(key, int) and 0 <= key < len(names)
-        if not (key in names or wrapped or is_position):
+        if not (key in names or wrapped or key in range(len(names))):
             raise ValueError(f"graphs names {key!r}, but the columns are {names}.")
         found[names.index(key) if key in names else wrapped[0] if wrapped else key] = graph
-    return found
-
-
-def _columns(rows: Rows) -> list[pd.Series]:
-    return [] if rows.beside is None else [column for _, column in rows.beside.items()]
-
-
-def _weighted(graph: Graph, kind: str, shares: Floats, first: Floats) -> Graph:
-    if kind == "uniform" or not len(graph.edges):
-        return graph
-    # The literature's k / m alone leaves noise apart in large factors, and most so along chains, at a gamma
-    # that has long since fused the real effects of small ones.
-    scale = graph.n_nodes * (graph.n_nodes / len(graph.edges)) ** 1.5
-    weights = graph.weights * scale * np.sqrt(shares[graph.edges].sum(axis=1))
-    if kind == "adaptive":
-        differences = np.abs(first[graph.edges[:, 0]] - first[graph.edges[:, 1]])
-        weights /= np.maximum(differences, _LEAST_DIFFERENCE * np.sqrt(np.mean(differences**2)) or 1.0)
-    return Graph(graph.n_nodes, graph.edges, weights)
+    return dict(sorted(found.items()))
 
 
 def _by_rising_effect(labels: Ints, effects: Floats) -> Ints:
+    """Return ``labels`` renumbered from 0, so that the clusters' effects rise with their numbers."""
     _, firsts, labels = np.unique(labels, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(effects[firsts], kind="stable"))[labels]

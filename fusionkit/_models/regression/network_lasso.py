@@ -1,83 +1,45 @@
 """A regression with a coefficient vector at each node of a graph."""
 
-from dataclasses import dataclass, field
-from functools import partial
-from typing import Any, ClassVar, Self
+from dataclasses import field, replace
+from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from fusionkit._api.docstrings import with_shared_parameters
+from fusionkit._fitting.regression import Coefficients
 from fusionkit._graphs.build import build_graph
 from fusionkit._graphs.graph import Graph
-from fusionkit._models.regression.base import FusionRegression, with_regression_parameters
-from fusionkit._models.regression.columns import (
-    Columns,
-    chosen_columns,
-    split_names,
-    with_intercept,
-    without_aliases,
-)
-from fusionkit._models.regression.dispersion import Dispersion
-from fusionkit._models.regression.formulation import (
-    Formulation,
-    FusedDesign,
-    by_cluster,
+from fusionkit._models.estimator import estimator
+from fusionkit._models.regression.base import FusionRegression
+from fusionkit._models.regression.columns import Columns, as_list, chosen_columns, with_intercept
+from fusionkit._models.regression.formulation import Formulation
+from fusionkit._models.regression.nodes import (
+    graph_among,
     layout_of,
-    memberships,
+    layout_of_rows,
     nodes_or_nearest,
     side_by_side,
-    with_copies_alike,
 )
-from fusionkit._models.regression.linear import Centring, DesignRegression, Linear, UnitRegression
-from fusionkit._models.regression.outcome import Outcome, pooled_fit
+from fusionkit._models.regression.report import RefitDesign
 from fusionkit._models.regression.rows import Rows
-from fusionkit._models.regression.unfused import Coefficients
+from fusionkit._models.regression.varying import NodeColumns, VaryingRegression, first_members
 from fusionkit._spec.information import label_cost
+from fusionkit._spec.options import read_graph
+from fusionkit._utils.levels import positions_among
 from fusionkit._utils.types import Floats, Ints, Mask, TableLike
 from fusionkit._utils.validation import check_flag, check_number
 
+#: The default ridge, as a share of each column's mean square.
 _RIDGE_SHARE = 1e-3
-_RIDGE = 0.05  # in rows' worth of information
-_SCALE = 2.0  # in root mean square differences
-_LIGHTEST = 1e-4
+#: The ridge of the regression on a row's neighbourhood, in rows' worth of information.
+_LOCAL_RIDGE = 0.05
+_LIGHTEST_EDGE = 1e-4
 
 
-def local_differences(
-    graph: Graph, outcome: Outcome, design: Floats, pooled: Floats
-) -> tuple[Floats, Floats]:
-    """How the regressions about the ends of each edge differ: in whitened columns, and in those given."""
-    n, bend = len(design), outcome.curvature(pooled)
-    bend = np.maximum(bend, 1e-3 * bend.mean() or 1.0)
-    # One Newton step from the pooled fit is a least-squares problem, here in whitened columns.
-    left, values, right = np.linalg.svd(np.sqrt(bend)[:, None] * design, full_matrices=False)
-    kept = values > 1e-9 * values[0]
-    rows, target = np.sqrt(n) * left[:, kept], -outcome.gradient(pooled) / np.sqrt(bend)
-    near = (graph.adjacency() + sparse.eye_array(n)).tocsr()
-    if not len(graph.edges) or not 0 < 2 * rows.shape[1] <= near.nnz / n:
-        return (np.zeros((len(graph.edges), design.shape[1])),) * 2  # too few neighbours to tell them apart
-    grams = np.stack([near @ (rows * column[:, None]) for column in rows.T], axis=1)
-    fits = np.linalg.solve(
-        grams + _RIDGE * np.eye(rows.shape[1]), (near @ (rows * target[:, None]))[..., None]
-    )[..., 0]
-    # A neighbourhood across a border fits badly, so a row takes the best one that it belongs to.
-    row, centre = near.nonzero()
-    squares = (target[row] - np.einsum("ik,ik->i", rows[row], fits[centre])) ** 2
-    costs = squares + (np.bincount(centre, squares) / np.bincount(centre))[centre]
-    fits = fits[centre[np.lexsort((costs, row))[near.indptr[:-1]]]]
-    steps = fits[graph.edges[:, 0]] - fits[graph.edges[:, 1]]
-    return steps, steps / values[kept] @ right[kept]
-
-
-def lighter_across(graph: Graph, squares: Floats, typical: float) -> Graph:
-    """The same edges, with less weight where the ``squares`` of the differences are large."""
-    weights = (1 + squares / (_SCALE**2 * typical or 1.0)) ** -2
-    return Graph(graph.n_nodes, graph.edges, np.maximum(weights, _LIGHTEST))
-
-
-@with_regression_parameters
-@dataclass(kw_only=True, eq=False, repr=False)
+@estimator
 class NetworkLasso(FusionRegression):
     """Give each row its own coefficients, and fuse them along a graph (Hallac, Leskovec and Boyd 2015).
 
@@ -91,7 +53,7 @@ class NetworkLasso(FusionRegression):
     Parameters
     ----------
     {strength}
-    {select}
+    {regression_select}
     separate : bool, default False
         Whether each coefficient has a partition of its own. The penalty is then the sum over the coefficients
         of ``gamma * sum(w_ij * |b_ik - b_jk|)``, and ``n_clusters`` counts the clusters of them all.
@@ -142,12 +104,13 @@ class NetworkLasso(FusionRegression):
     cluster_coef_: Floats | dict[str, Floats] = field(init=False)
     intercept_: Floats = field(init=False)
 
-    _extra = "locations"
+    _fuses_rows = True
+    _further = "locations"
     __metadata_request__fit: ClassVar = {"locations": True}
     __metadata_request__predict: ClassVar = {"locations": True}
     __metadata_request__score: ClassVar = {"locations": True}
 
-    @with_regression_parameters
+    @with_shared_parameters
     def fit(
         self,
         X: TableLike | None = None,
@@ -179,185 +142,137 @@ class NetworkLasso(FusionRegression):
         offset: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
     ) -> Floats:
-        """The expected outcome, with the coefficients of the nearest fitted row."""
-        return self._predict(self._read_new(X, locations=locations, offset=offset, exposure=exposure))
+        """Return the expected outcome, with the coefficients of the nearest fitted row."""
+        return self._predict(X, locations=locations, offset=offset, exposure=exposure)
 
     def _formulate(self, rows: Rows) -> Formulation:
-        given, (rows, kept) = rows, rows.condensed(merge=False)
-        design, names = with_intercept(rows.X.values, rows.names, self.fit_intercept)
-        self._varies = varies = self._varying_columns(rows)
-        (terms, _), n, self._locations = split_names(names, varies), len(rows), _places(rows)
-        keeps_penalty = check_flag("separate", self.separate) or self.graph is not None
-        centring = Centring.of(
-            design,
-            varies,
-            has_intercept=self.fit_intercept,
-            keeps_penalty=keeps_penalty,
-            weights=rows.weights,
-        )
-        design = centring.centred
-        squares = np.average(design**2, axis=0, weights=rows.weights)
-        squares[squares == 0] = 1
-        ridge = _RIDGE_SHARE * squares
-        if self.ridge is not None:
-            ridge[:] = check_number("ridge", self.ridge, low=0)
-        ridge[: int(self.fit_intercept)] = 0
-        if self.ridge == 0:
-            design = without_aliases(design, names, varies)
-        outcome = self._outcome_of(rows, design)
-        pooled = pooled_fit(outcome, design, self.fit_intercept)
-        apart = UnitRegression(
-            outcome, design[:, ~varies], pooled.shared[~varies], np.tile(pooled.shared[varies], (n, 1)),
-            design[:, varies], np.arange(n), rows.weights[:, None] * ridge[varies],
-        ).apart()  # fmt: skip
-        regression: Linear = with_copies_alike(apart, rows)
-        graph, self._node_of = self._graph_on(rows)
-        graphs = (
-            [graph] * len(terms)
-            if graph
-            else self._default_graphs(design[:, varies], pooled.eta, squares[varies])
-        )
-        repeats, coordinates = rows.repeats(given.n_observations), self._locations
-        cost = partial(label_cost, graph=graphs[0], masses=repeats)
+        n, varies, self._locations = len(rows), self._varying_columns(rows), _places(rows)
+        graph, self._node_of = None, positions_among(rows.source, self._rows.source)
+        if self.graph is not None:
+            graph, self._node_of = graph_among(read_graph(self.graph, len(self._rows)), rows.source)
+        model = VaryingRegression(
+            self._loss, rows, self._columns_of(rows), varies, has_intercept=self.fit_intercept,
+            centres_varying=not check_flag("separate", self.separate) and graph is None,
+            ridge=_RIDGE_SHARE if self.ridge is None else check_number("ridge", self.ridge, low=0),
+            is_ridge_relative=self.ridge is None,
+        )  # fmt: skip
+        regression, terms, masses = model.regression, model.terms, rows.masses
+        graphs = [graph] * len(terms) if graph else self._default_graphs(model)
         if self.separate:
-            regression = _one_by_one(regression)
-            nodes = tuple(f"{term}: {row}" for term in terms for row in rows.index)
+            # Each coefficient of each row is a node, term by term.
+            order = np.arange(n * len(terms)).reshape(n, -1).T.ravel()
+            first, ridge = (values.T.reshape(-1, 1) for values in (regression.first, regression.ridge))
+            regression = replace(
+                regression, design=regression.design[:, order], first=first, ridge=ridge, centre=0 * first
+            )
+            # The terms' copies of the places lie so far apart that no outlier joins another term's cluster.
+            strides = np.arange(len(terms)) * (2 * np.ptp(self._locations, axis=0).sum() or 1.0)
             spec = self._spec_of(
                 regression,
-                layout_of(regression.first, nodes, ["coef"]),
-                coordinates=_apart(coordinates, len(terms)),
+                layout_of(first, tuple(f"{term}: {row}" for term in terms for row in rows.index), ["coef"]),
+                coordinates=np.column_stack([np.tile(self._locations, (len(terms), 1)), strides.repeat(n)]),
                 graph=side_by_side(graphs),
-                masses=None if repeats is None else np.tile(repeats, len(terms)),
+                masses=None if masses is None else np.tile(masses, len(terms)),
             )
         else:
-            layout = layout_of(regression.first, given.X.names[0], terms, kept)
-            spec = self._spec_of(regression, layout, coordinates=coordinates, graph=graphs[0], masses=repeats)
-
-        def in_given_columns(fused: Floats, shared: Floats) -> tuple[Floats, Floats]:
-            return centring.undo(fused.reshape(-1, n).T if self.separate else fused, shared)
-
-        def adopt(labels: Ints, refit: Coefficients, fused: Floats) -> None:
-            refitted, self._refit_shared = in_given_columns(refit.per_unit[labels], refit.shared)
-            self._coefficients = np.empty(design.shape)
-            self._coefficients[:, varies], self._coefficients[:, ~varies] = in_given_columns(
-                fused, self._shared_beside(regression, refit, fused)
+            layout = layout_of_rows(regression.first, rows, self._rows, terms)
+            spec = self._spec_of(
+                regression, layout, coordinates=self._locations, graph=graphs[0], masses=masses
             )
+
+        def adopt(labels: Ints, fit: Coefficients, refit: Coefficients) -> None:
             if self.separate:
+                fit, refit = (each._replace(fused=each.fused.reshape(-1, n).T) for each in (fit, refit))
                 labels = np.column_stack([pd.factorize(each)[0] for each in labels.reshape(-1, n)])
+            self._coefficients, refitted = model.fitted(labels, fit), model.table(refit)[:, varies]
+            if self.separate:
                 self.cluster_coef_ = {
-                    term: refitted[_firsts(labels[:, k]), k] for k, term in enumerate(terms)
+                    term: refitted[first_members(labels[:, k]), k] for k, term in enumerate(terms)
                 }
             else:
-                self.cluster_coef_ = refitted[_firsts(labels)]
-            self._node_labels, nodes = labels, self._nodes(given)
-            self.labels_, self.coef_ = labels[nodes], self._coefficients[nodes, int(self.fit_intercept) :]
-            self.intercept_ = self._coefficients[nodes, 0] if self.fit_intercept else np.zeros(len(nodes))
+                self.cluster_coef_ = refitted[first_members(labels)]
+            table = self._coefficients.table[nodes := self._nodes(self._rows)]
+            self.labels_, self.coef_ = labels[nodes], table[:, int(self.fit_intercept) :]
+            self.intercept_ = table[:, 0] * self.fit_intercept
 
-        return Formulation(
-            spec=spec,
-            regression=regression,
-            outcome=outcome,
-            dispersion=Dispersion(outcome, pooled.eta, given, kept),
-            adopt=adopt,
-            label_cost=lambda labels: sum(map(cost, labels.reshape(-1, n))),
-            fuses_rows=True,
-        )
+        def cost(labels: Ints) -> float:
+            return sum(label_cost(part, graphs[0], masses) for part in labels.reshape(-1, n))
+
+        return Formulation(spec, model.outcome, model.pooled_eta, adopt, cost)
 
     def _varying_columns(self, rows: Rows) -> Mask:
-        listed = (
-            [self.shared]
-            if isinstance(self.shared, str | int)
-            else list(() if self.shared is None else self.shared)
-        )
-        slopes = [column for column in listed if column != "Intercept" or not self.fit_intercept]
-        varies = ~chosen_columns("shared", "all" if "all" in slopes else slopes, rows.names)
+        """Return which columns have a coefficient for each row, with any intercept first."""
+        shared = as_list(self.shared)
+        slopes = [column for column in shared if column != "Intercept" or not self.fit_intercept]
+        varies = ~chosen_columns("shared", slopes, rows.names)
         if self.fit_intercept:
-            varies = np.r_["Intercept" not in listed, varies]
+            varies = np.r_["Intercept" not in shared, varies]
         if not varies.any():
             raise ValueError("Nothing varies along the graph: leave some coefficient out of shared.")
         return varies
 
-    def _default_graphs(self, varying: Floats, pooled: Floats, squares: Floats) -> list[Graph]:
-        """One for all the coefficients, or one for each."""
+    def _default_graphs(self, model: VaryingRegression) -> list[Graph]:
+        """Return the neighbours' graph, with light edges where local regressions differ, for each term.
+
+        There is only one if the coefficients fuse as a vector.
+        """
         # Weights by distance would pull the borders towards chance gaps.
         graph = build_graph(self._locations, weights="uniform")
-        whitened, by_term = local_differences(graph, self._outcome, varying, pooled)
-        steps = by_term**2 * squares if self.separate else np.sum(whitened**2, axis=1, keepdims=True)
-        graphs = [lighter_across(graph, column, steps.sum() / max(steps.size, 1)) for column in steps.T]
-        return (
-            [graph.scaled(size) for graph, size in zip(graphs, np.sqrt(squares), strict=True)]
-            if self.separate
-            else graphs
-        )
+        whitened, by_term = _local_differences(graph, model)
+        squares = by_term**2 * model.squares if self.separate else np.sum(whitened**2, axis=1, keepdims=True)
+        # An edge has a quarter of its weight left at twice the root mean square difference.
+        weights = (1 + squares / (4 * squares.sum() / max(squares.size, 1) or 1.0)) ** -2
+        weights = np.maximum(weights, _LIGHTEST_EDGE) * (np.sqrt(model.squares) if self.separate else 1)
+        return [Graph(graph.n_nodes, graph.edges, column) for column in weights.T]
 
     def _nodes(self, rows: Rows) -> Ints:
+        """Return the fitted row whose coefficients each of ``rows`` takes."""
         return nodes_or_nearest(rows, self._node_of, self._locations, _places(rows))
 
-    def _linear_predictor(self, rows: Rows) -> Floats:
-        design = with_intercept(rows.X.values, [], self.fit_intercept)[0]
-        return np.einsum("ik,ik->i", design, self._coefficients[self._nodes(rows)])
+    def _columns_of(self, rows: Rows) -> NodeColumns:
+        """Return the columns of ``rows``, led by any intercept, with their names and each row's node."""
+        return NodeColumns(*with_intercept(rows.X.values, rows.names, self.fit_intercept), self._nodes(rows))
 
-    def _fused_design(self, rows: Rows) -> FusedDesign:
-        design, names = with_intercept(rows.X.values, rows.names, self.fit_intercept)
-        (terms, shared_names), nodes, varying = (
-            split_names(names, self._varies),
-            self._nodes(rows),
-            design[:, self._varies],
-        )
-        if isinstance(self.cluster_coef_, dict):
-            parts = [(self._node_labels[:, k], varying[:, [k]], [term]) for k, term in enumerate(terms)]
-            values = np.concatenate(list(self.cluster_coef_.values()))
-        else:
-            parts, values = [(self._node_labels, varying, terms)], self.cluster_coef_.ravel()
-        blocks, keys = zip(
-            *(
-                by_cluster(
-                    memberships(nodes, labels, np.ones(len(labels))), columns, headings, np.bincount(labels)
-                )
-                for labels, columns, headings in parts
-            ),
-            strict=True,
-        )
-        return FusedDesign(
-            sparse.hstack(blocks, format="csr"),
-            [key for block in keys for key in block],
-            design[:, ~self._varies],
-            shared_names,
-            np.r_[values, self._refit_shared],
-            note="The ridge is left out here, unlike in cluster_coef_." * (self.ridge != 0),
-        )
+    def _linear_predictor(self, rows: Rows) -> Floats:
+        return self._coefficients.predictor(self._columns_of(rows))
+
+    def _refit_design(self, rows: Rows) -> RefitDesign:
+        note = "The ridge is left out here, unlike in cluster_coef_." * (self.ridge != 0)
+        return self._coefficients.refit_design(self._columns_of(rows), note)
 
     def _members(self) -> pd.DataFrame:
         if not self.separate:
             return pd.DataFrame({"node": self._rows.index, "cluster": self.labels_})
-        parts = zip(self.cluster_coef_, self.labels_.T, strict=True)
-        frames = [
-            pd.DataFrame({"term": term, "node": self._rows.index, "cluster": labels})
-            for term, labels in parts
-        ]
-        return pd.concat(frames, ignore_index=True)
+        table = pd.DataFrame(
+            self.labels_, self._rows.index.to_flat_index().rename("node"), list(self.cluster_coef_)
+        )
+        table = table.melt(var_name="term", value_name="cluster", ignore_index=False)
+        return table.reset_index()[["term", "node", "cluster"]]
 
 
 def _places(rows: Rows) -> Floats:
-    if rows.beside is None and not rows.names:
+    """Return the locations of ``rows``, or their columns if they have none."""
+    if rows.further is None and not rows.names:
         raise ValueError("A model with only an intercept needs locations.")
-    return rows.X.values if rows.beside is None else np.ascontiguousarray(rows.beside)
+    return rows.X.values if rows.further is None else np.ascontiguousarray(rows.further)
 
 
-def _firsts(labels: Ints) -> Ints:
-    return np.unique(labels, return_index=True)[1]
-
-
-def _one_by_one(regression: Any) -> DesignRegression:
-    """The same regression with a node for each coefficient of each row, term by term."""
-    design = sparse.hstack([sparse.diags_array(column) for column in regression.varying.T], format="csr")
-    first, ridge = (values.T.reshape(-1, 1) for values in (regression.first, regression.ridge))
-    return DesignRegression(
-        regression.outcome, regression.shared, regression.first_shared, first, design, ridge
-    )
-
-
-def _apart(places: Floats, count: int) -> Floats:
-    """Copies of ``places`` so far apart that no outlier joins a cluster of another copy."""
-    stride = 2 * float(np.ptp(places, axis=0).sum()) or 1.0
-    return np.column_stack([np.tile(places, (count, 1)), np.repeat(stride * np.arange(count), len(places))])
+def _local_differences(graph: Graph, model: VaryingRegression) -> tuple[Floats, Floats]:
+    """Return for each edge how the regressions about its two ends differ, in whitened and given columns."""
+    targets, weights = model.outcome.working_response(model.pooled_eta)
+    # One Newton step from the pooled fit is a least-squares problem, here in whitened columns.
+    left, values, right = np.linalg.svd(np.sqrt(weights)[:, None] * model.varying, full_matrices=False)
+    n, kept = len(weights), values > 1e-9 * values[0]
+    rows, target = np.sqrt(n) * left[:, kept], (targets - model.pooled_eta) * np.sqrt(weights)
+    near = (graph.adjacency() + sparse.eye_array(n)).tocsr()
+    if not len(graph.edges) or not 0 < 2 * rows.shape[1] <= near.nnz / n:
+        return (np.zeros((len(graph.edges), len(model.terms))),) * 2  # too few neighbours to tell them apart
+    grams = np.stack([near @ (rows * column[:, None]) for column in rows.T], axis=1)
+    sums = near @ (rows * target[:, None])
+    fits = np.linalg.solve(grams + _LOCAL_RIDGE * np.eye(rows.shape[1]), sums[..., None])[..., 0]
+    # A neighbourhood across a border fits badly, so a row takes the best one that it belongs to.
+    row, centre = near.nonzero()
+    squares = (target[row] - np.vecdot(rows[row], fits[centre])) ** 2
+    costs = squares + (np.bincount(centre, squares) / np.bincount(centre))[centre]
+    steps = np.subtract(*fits[centre[np.lexsort((costs, row))[near.indptr[:-1]]]][graph.edges.T])
+    return steps, steps / values[kept] @ right[kept]

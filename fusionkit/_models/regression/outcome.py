@@ -1,143 +1,173 @@
-"""An outcome under an entrywise loss."""
+"""The loss of a regression's outcome, as a function of the rows' linear predictors."""
 
+import math
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
 
-from fusionkit._fitting.binding import EntrywiseLoss
+from fusionkit._fitting.binding import bind_loss
 from fusionkit._fitting.data_loss import DataLoss
-from fusionkit._fitting.normal_equations import Matrix
+from fusionkit._fitting.normal_equations import Design, Matrix
 from fusionkit._fitting.preparation import calibrate_loss, location_columns
-from fusionkit._models.regression.unfused import Coefficients, regress
+from fusionkit._fitting.regression import least_squares, regress
+from fusionkit._models.regression.rows import Rows
 from fusionkit._utils.plugins import call_entrywise
 from fusionkit._utils.types import Floats
-from fusionkit.losses import BaseLoss, Gamma, Loss, Squared
+from fusionkit.losses import BaseLoss, Gamma, Loss
 from fusionkit.losses._statsmodels import is_family
 
 #: Stands in for an infinite predictor: exp(-40) is below round-off.
 _FAR = 40.0
-_CALIBRATIONS, _STEPS_PER_CALIBRATION = 50, 2
+#: Outcomes whose ratios need a larger denominator than this are no counts.
+_LARGEST_COUNT = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """``sum_i weights_i * loss(y_i, offset_i + eta_i)`` as a function of the linear predictors ``eta``."""
+    """``sum_i weight_i * loss(y_i, offset_i + eta_i)`` over ``rows``, as a function of ``eta``."""
 
     #: Calibrated, and with no offset of its own.
     loss: Loss
-    y: Floats
-    #: Positive.
-    weights: Floats
-    offset: Floats
+    rows: Rows
     #: Whether the loss is one of the residuals, whose scale is then unknown.
     is_location: bool
 
     @classmethod
-    def of(cls, loss: BaseLoss, y: Floats, design: Matrix, *, weights: Floats, offset: Floats) -> "Outcome":
-        """Bind ``loss``, whose constants are calibrated on the residuals from ``design``."""
+    def of(cls, loss: BaseLoss, rows: Rows, design: Matrix) -> "Outcome":
+        """Return the outcome of ``rows``. A robust loss gets its scale from the residuals on ``design``."""
         if not isinstance(loss, Loss):
             raise ValueError(
                 f"A regression needs an entrywise loss, and {type(loss).__name__} couples cells."
             )
-        column, width = y[:, None], design.shape[1]
-        raw = cls(loss, y, weights, offset, bool(location_columns(loss, column).all()))
-        residuals = y - offset if raw.is_location else y
-        if raw.is_location and len(y) > 2 * width and calibrate_loss(loss, column) is not loss:
-            fit = regress(replace(raw, loss=Squared()), design, np.zeros(width))
-            # Outliers spoil least squares, and so the constants: refit with the loss until they settle.
-            for _ in range(_CALIBRATIONS):
-                before, residuals = residuals, y - offset - fit.eta
-                if np.median(np.abs(residuals - before)) <= 0.01 * np.median(np.abs(residuals)):
+        is_location, width = bool(location_columns(loss, rows.y[:, None]).all()), design.shape[1]
+
+        def calibrated(sample: Floats) -> Outcome:
+            return cls(calibrate_loss(loss, sample[:, None]), rows, is_location)  # type: ignore[arg-type]
+
+        outcome = calibrated(centred := rows.y - rows.offset * is_location)
+        if not outcome.term.smooth:
+            raise ValueError(f"A regression needs a smooth loss, and {type(loss).__name__} has kinks.")
+        if is_location and outcome.loss is not loss and len(rows) > 2 * width:
+            # Outliers spoil least squares, and so the scale: refit with the loss until the scale settles.
+            x = least_squares(design, centred)
+            residuals = centred - design @ x
+            for _ in range(50):
+                x, eta = regress(calibrated(residuals).term, Design(design), x)
+                before, residuals = residuals, centred - eta
+                if np.median(np.abs(residuals - before)) <= np.median(np.abs(residuals)) / 100:
                     break
-                fit = regress(
-                    raw._calibrated(residuals), design, fit.shared, most_steps=_STEPS_PER_CALIBRATION
-                )
-        return raw._calibrated(residuals)
-
-    def on(self, y: Floats, weights: Floats, offset: Floats) -> "Outcome":
-        """The same loss of other rows."""
-        return replace(self, y=y, weights=weights, offset=offset)
-
-    def _calibrated(self, sample: Floats) -> "Outcome":
-        loss = calibrate_loss(self.loss, sample[:, None])
-        if not isinstance(loss, Loss) or not (outcome := replace(self, loss=loss)).term.traits.smooth:
-            name = type(self.loss).__name__
-            raise ValueError(f"A regression needs a smooth loss, and {name} has kinks. Use 'huber' instead.")
+            return calibrated(residuals)
         return outcome
+
+    def on(self, rows: Rows) -> "Outcome":
+        """Return the outcome of other rows, under the same calibrated loss."""
+        return replace(self, rows=rows)
 
     @cached_property
     def term(self) -> DataLoss:
-        """The same function of one column, with the weights and the offset applied."""
-        offsets = self.offset[:, None] if self.offset.any() else None
-        return EntrywiseLoss(self.loss, self.y[:, None], self.weights[:, None], offsets)
-
-    def value(self, eta: Floats) -> float:
-        return self.term.value(eta[:, None])
+        """The same function as the solvers take it, of predictors that form one column."""
+        offsets = self.rows.offset[:, None] if self.rows.offset.any() else None
+        return bind_loss(self.loss, self.rows.y[:, None], self.rows.weights, offsets)
 
     def gradient(self, eta: Floats) -> Floats:
+        """Return the derivative of the weighted loss in each row's predictor."""
         return self.term.gradient(eta[:, None])[:, 0]
 
     def curvature(self, eta: Floats) -> Floats:
-        return np.asarray(self.term.curvature(eta[:, None]))[:, 0]
+        """Return each row's weight in reweighted least squares: its second derivative, or a bound on that."""
+        return np.ravel(self.term.curvature(eta[:, None]))
+
+    def second_derivatives(self, eta: Floats) -> Floats:
+        """Return the second derivative of each row's weighted loss, by a central difference."""
+        step = 1e-5 * (float(np.median(np.abs(self.term.points[:, 0] - eta))) or 1.0)
+        return (self.gradient(eta + step) - self.gradient(eta - step)) / (2 * step)
+
+    def working_response(self, eta: Floats) -> tuple[Floats, Floats]:
+        """Return the targets and weights of the sum of squares that has this loss's slopes at ``eta``.
+
+        The weights are the ``curvature``, raised where that is next to nothing.
+        """
+        weights, curvature = self.rows.weights, self.curvature(eta)
+        curvature = np.maximum(curvature, weights * (1e-3 * curvature.sum() / weights.sum() or 1.0))
+        return eta - self.gradient(eta) / curvature, curvature
 
     def mean(self, eta: Floats) -> Floats:
-        """Predictions in the outcome's units. Any offset must be in ``eta``."""
+        """Return the expected outcome at the predictors ``eta``, which must include any offset."""
         return call_entrywise(self.loss, "inverse_link", eta)
 
-    @property
-    def points(self) -> Floats:
-        """The outcome on the link scale, made finite."""
-        return self.term.points[:, 0]
+    def fit(self, design: Matrix, near: Floats | None = None) -> tuple[Floats, Floats]:
+        """Return the coefficients and the predictors of the regression on ``design``, without any penalty.
 
-    @cached_property
-    def least(self) -> float:
-        """The value if each row had a predictor of its own."""
-        saturated = self.term.saturated[:, 0]
-        return self.value(np.where(np.isinf(saturated), np.sign(saturated) * _FAR - self.offset, saturated))
+        The search starts as close as it can to the predictors ``near``, or else to the outcome's mean.
+        """
+        near = np.full(len(self.rows), self.rows.mean(self.term.points)) if near is None else near
+        return regress(self.term, Design(design), least_squares(design, near))
+
+    def pooled_fit(self, design: Matrix) -> tuple[Floats, Floats]:
+        """Return what ``fit`` does, or raise an error if that predicts every outcome perfectly."""
+        coefficients, eta = self.fit(design)
+        if self.n_perfect_rows(eta) == len(eta):
+            raise ValueError(
+                "One regression predicts every outcome perfectly, as when the classes are separable or the "
+                "outcome is constant, so no finite estimate exists. Drop the columns that give it away."
+            )
+        return coefficients, eta
 
     @cached_property
     def null(self) -> Floats:
         """The predictors of the best model that has only an intercept."""
-        start = np.average(self.points, weights=self.weights, keepdims=True)
-        return regress(self, np.ones((len(self.y), 1)), start).eta
+        return self.fit(np.ones((len(self.rows), 1)))[1]
 
-    def mean_deviance(self, eta: Floats) -> float:
-        """Twice the excess of the loss over its least, per unit of weight."""
-        return 2 * (self.value(eta) - self.least) / float(self.weights.sum())
+    @cached_property
+    def _least(self) -> float:
+        """The loss if each row had a predictor of its own."""
+        saturated = self.term.saturated
+        limits = np.sign(saturated) * _FAR - self.rows.offset[:, None]
+        return self.term.value(np.where(np.isinf(saturated), limits, saturated))
 
-    def explained(self, eta: Floats) -> float:
-        """The share of the null deviance that ``eta`` explains. With none to explain, 1 or 0 as in R^2."""
-        left, null = self.mean_deviance(eta), self.mean_deviance(self.null)
-        nothing = 1e-12 * max(abs(self.least) / float(self.weights.sum()), not self.is_location)
-        return 1 - left / null if null > nothing else float(left <= nothing)
+    def deviance(self, eta: Floats) -> float:
+        """Return twice the excess of the loss at ``eta`` over that of a perfect fit."""
+        return 2 * (self.term.value(eta[:, None]) - self._least)
 
     @cached_property
     def rounding(self) -> float:
-        """An excess that cannot be told from a perfect fit."""
-        return 1e-20 * (self.value(self.null) - self.least) + 1e-15 * abs(self.least) + np.finfo(float).tiny
+        """A deviance that cannot be told from that of a perfect fit."""
+        return 1e-20 * self.deviance(self.null) + 1e-15 * abs(self._least) + np.finfo(float).tiny
 
-    def saturated_rows(self, eta: Floats) -> int:
-        """How many rows have no minimiser of their own, and have been fitted all the way to their limit."""
+    def explained(self, eta: Floats) -> float:
+        """Return the share of the null deviance that ``eta`` explains, or 1 or 0 if there is none, as R^2."""
+        left, null = self.deviance(eta), self.deviance(self.null)
+        nothing = 1e-12 * max(abs(self._least), self.rows.weights.sum() * (not self.is_location))
+        return 1 - left / null if null > nothing else float(left <= nothing)
+
+    def n_perfect_rows(self, eta: Floats) -> int:
+        """Return how many rows, such as zero counts, have no finite best predictor and are at their limit."""
         is_endless = np.isinf(self.term.saturated[:, 0])
-        return int(np.sum(is_endless & (np.abs(self.gradient(eta)) < 1e-10 * self.weights)))
+        return int(np.sum(is_endless & (np.abs(self.gradient(eta)) < 1e-10 * self.rows.weights)))
 
-    @property
-    def has_unit_scale(self) -> bool:
-        """Whether the loss is a whole negative log-likelihood, as any plugin with a link is taken to be."""
+    @cached_property
+    def event_weight(self) -> float:
+        """The weight that one event has, or zero if the outcome does not count events.
+
+        It is the dispersion of a Poisson or binomial outcome, in the unit of the weights. Any plugin with a
+        link is taken for such a likelihood.
+        """
+        rows, counts_events = self.rows, not (self.is_location or isinstance(self.loss, Gamma))
         if (family := getattr(self.loss, "family", None)) is not None:
-            return any(is_family(family, name) for name in ("Binomial", "Poisson", "NegativeBinomial"))
-        return not (self.is_location or isinstance(self.loss, Gamma))
-
-
-def pooled_fit(outcome: Outcome, design: Matrix, n_intercepts: int) -> Coefficients:
-    """One regression for all rows. The first columns are its intercept, or those of its units."""
-    first = np.zeros(design.shape[1])
-    first[: int(n_intercepts)] = np.average(outcome.points, weights=outcome.weights)
-    fit = regress(outcome, design, first)
-    if not outcome.is_location and outcome.saturated_rows(fit.eta) == len(outcome.y):
-        raise ValueError(
-            "One regression predicts every outcome perfectly, as when the classes are separable or the "
-            "outcome is constant, so no finite estimate exists. Drop the columns that give the outcome away."
-        )
-    return fit
+            counts_events = any(
+                is_family(family, kind) for kind in ("Binomial", "Poisson", "NegativeBinomial")
+            )
+        if not counts_events:
+            return 0.0
+        if rows.has_frequencies or not (rows.y % 1).any():
+            return float(rows.weights.sum() / rows.n_observations)
+        # Proportions or rates, weighted by trials or exposures: the events' greatest common divisor.
+        events = np.unique(np.abs(rows.weights / rows.copies * rows.y))
+        events, parts = events[events > 0], 1
+        for ratio in events / events[0]:
+            parts = math.lcm(parts, Fraction(ratio).limit_denominator(_LARGEST_COUNT).denominator)
+            if parts > _LARGEST_COUNT:
+                return 0.0
+        return float(events[0] / parts)

@@ -2,18 +2,21 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
+from fusionkit._fitting.normal_equations import Matrix
+from fusionkit._fitting.regression import indicators
 from fusionkit._models.estimator import FusionModel
-from fusionkit._models.regression.columns import dependent_columns, listed
-from fusionkit._models.regression.formulation import FusedDesign
+from fusionkit._models.regression.columns import dependent_columns
 from fusionkit._models.regression.outcome import Outcome
-from fusionkit._prox.partition import sum_by_label
 from fusionkit._results.summary import convergence_notes, format_gap
 from fusionkit._results.text import Summary, TextTable
+from fusionkit._utils.levels import listed
 from fusionkit._utils.memory import require_memory
 from fusionkit._utils.reporting import ignoring, warn
 from fusionkit._utils.types import Floats, Ints, Mask
@@ -21,134 +24,138 @@ from fusionkit._utils.types import Floats, Ints, Mask
 _MOST_ROWS = 40
 #: Rows times squared columns, beyond which a summary would take minutes.
 _MOST_SUMMARY_WORK = 2e10
-_DESIGN_COPIES = 6
+
+
+class Term(NamedTuple):
+    """A column of the refit: its name, its ``label`` in the summary, and for a fused one, its cluster."""
+
+    name: str
+    label: str
+    cluster: int = -1
+    #: The number of members of that cluster.
+    size: int = 0
+
+
+class RefitDesign(NamedTuple):
+    """The columns of the regression on the clusters, and what a reader of the summary must know of them."""
+
+    matrix: sparse.csc_array
+    terms: list[Term]
+    note: str
+
+    @classmethod
+    def of(
+        cls, fused: Matrix, terms: list[Term], shared: Floats, names: list[str], note: str
+    ) -> "RefitDesign":
+        """Return the design of the fused columns and then the shared ones, with any intercept first."""
+        terms = terms + [Term(name, name) for name in names]
+        order = np.argsort([term.name != "Intercept" for term in terms], kind="stable")
+        matrix = sparse.hstack([sparse.csc_array(fused), sparse.csc_array(shared)], "csc")
+        return cls(matrix[:, order], [terms[k] for k in order], note)
 
 
 @dataclass(frozen=True, eq=False)
 class Report:
-    """The rows of a refit, and their fused design."""
+    """The rows of a refit with their design, from which statsmodels' results and the summary are made."""
 
     outcome: Outcome
     outcome_name: str
-    design: FusedDesign
-    index: pd.Index
+    design: RefitDesign
+    #: The model's own predictors of these rows, from which the refit starts.
+    eta: Floats
+    #: The unit of each row of a panel, and whether each has an intercept in place of the design's.
     units: Ints | None
+    absorbs_units: bool
     #: Whether other rows chose the clusters.
     is_honest: bool
-    has_frequencies: bool
-
-    @property
-    def _names(self) -> list[str]:
-        return [term.name for term in self.design.fused_terms] + self.design.shared_names
-
-    @cached_property
-    def _order(self) -> Ints:
-        """An intercept comes first, as in statsmodels."""
-        return np.argsort([name != "Intercept" for name in self._names], kind="stable")
-
-    @cached_property
-    def _matrix(self) -> Floats:
-        shape = len(self.index), len(self._names)
-        require_memory(
-            8.0 * _DESIGN_COPIES * shape[0] * shape[1],
-            f"statsmodels' fit of {shape[0]:,} rows and {shape[1]:,} columns",
-            "Fuse more, with a larger gamma or fewer clusters.",
-        )
-        return np.hstack([self.design.fused.toarray(), self.design.shared])[:, self._order]
 
     @cached_property
     def _is_kept(self) -> Mask:
-        """The columns of ``_matrix`` that neither earlier ones nor the absorbed intercepts determine."""
-        matrix, units = self._matrix, self.design.absorbed
-        norms = np.linalg.norm(matrix - matrix.mean(axis=0) * (units is not None), axis=0)
-        if units is not None:
-            sizes = np.bincount(units)
-            matrix = matrix - (sum_by_label(matrix, units, len(sizes)) / sizes[:, None])[units]
-        return ~dependent_columns(matrix, norms)
+        """Which columns are determined neither by earlier ones nor by the absorbed intercepts."""
+        n, width = self.design.matrix.shape
+        job = f"statsmodels' fit of {n:,} rows and {width:,} columns"
+        require_memory(48 * n * width, job, "Fuse more, with a larger gamma or fewer clusters.")
+        columns = pd.DataFrame(self.design.matrix.toarray())
+        if not self.absorbs_units:
+            return ~dependent_columns(columns.to_numpy())
+        within = columns - columns.groupby(self.units).transform("mean")
+        return ~dependent_columns(within.to_numpy(), (columns - columns.mean()).to_numpy())
+
+    def _fit(self, matrix: Matrix) -> tuple[Floats, Floats]:
+        """Return the coefficients of these columns in the refit, and its predictors."""
+        width = matrix.shape[1]
+        if self.absorbs_units:
+            matrix = sparse.hstack([matrix, indicators(np.asarray(self.units))], "csr")
+        coefficients, eta = self.outcome.fit(matrix, self.eta)
+        return coefficients[:width], eta
 
     @property
     def _default_covariance(self) -> str:
+        """Clustered errors for a panel of several units, and else the classical ones."""
         return "cluster" if self.units is not None and self.units.any() else "nonrobust"
 
     def results(self, cov_type: str | None, **options: Any) -> Any:
-        """statsmodels' results."""
-        from fusionkit._models.regression.refit import statsmodels_fit  # statsmodels takes a second to import
+        """Return statsmodels' results for the refit, with this kind of covariance or the default one."""
+        from fusionkit._models.regression.refit import statsmodels_fit  # statsmodels is slow to import
 
-        cov_type, names = cov_type or self._default_covariance, np.array(self._names)[self._order]
+        cov_type, is_kept = cov_type or self._default_covariance, self._is_kept
         if cov_type == "cluster" and "groups" not in (given := options.get("cov_kwds") or {}):
             if self.units is None:
                 raise ValueError("cov_type='cluster' needs groups: pass cov_kwds={'groups': ...}.")
             options["cov_kwds"] = {"groups": self.units} | given
             if self.is_honest:  # a cluster may have few units
                 options.setdefault("use_t", True)
-            if self._lone_clusters:
-                warn(self._lone_clusters)
-        if not self._is_kept.any():
+            if self._note_on_lone_units:
+                warn(self._note_on_lone_units)
+        if not is_kept.any():
             raise ValueError("There is nothing to refit: every coefficient is held at zero or absorbed.")
-        if not self._is_kept.all():
-            warn(f"The refit leaves out {listed(names[~self._is_kept])}, which other columns determine.")
-        design = pd.DataFrame(self._matrix[:, self._is_kept], self.index, names[self._is_kept])
-        start = self.design.coefficients[self._order]
-        if not self._is_kept.all():
-            start = np.linalg.lstsq(design, self._matrix @ start, rcond=None)[0]
+        names = np.array([term.name for term in self.design.terms])
+        if left_out := [name for name in names[~is_kept] if name != "Intercept"]:
+            warn(f"The refit leaves out {listed(left_out)}, which other columns determine.")
+        design = pd.DataFrame(
+            self.design.matrix[:, is_kept].toarray(), self.outcome.rows.index, names[is_kept]
+        )
+        start, eta = self._fit(design.to_numpy())
+        absorbed = self.units if self.absorbs_units else None
         return statsmodels_fit(
-            self.outcome,
-            self.outcome_name,
-            design,
-            start,
-            self.design.absorbed,
-            self.has_frequencies,
-            cov_type=cov_type,
-            **options,
+            self.outcome, self.outcome_name, design, start, eta, absorbed, cov_type=cov_type, **options
         )
 
     @property
-    def _lone_clusters(self) -> str:
-        """A cluster's own coefficients fit its one unit, whose residuals then hide their errors."""
-        lone = sorted({term.cluster for term in self.design.fused_terms if term.size == 1})
+    def _note_on_lone_units(self) -> str:
+        """A warning if a cluster's own coefficients fit one unit, whose residuals then hide their errors."""
+        lone = min((term.cluster for term in self.design.terms if term.size == 1), default=None)
         return (
-            f"Clustered errors are far too small for a cluster of one unit, such as cluster {lone[0]}. "
+            f"Clustered errors are far too small for a cluster of one unit, such as cluster {lone}. "
             "For its coefficients use another cov_type, such as 'HC1' or 'HAC'."
-            if lone
-            else ""
-        )
+        ) * (lone is not None)
 
     def summary(self, model: FusionModel) -> Summary:
-        """The coefficients and errors of the default results, beside the facts of the fit."""
-        terms, n = self.design.fused_terms, len(self.index)
-        values, errors = self.design.coefficients, np.full(len(self._names), np.nan)
-        has_errors = 0 < len(values) < n and n * len(values) ** 2 <= _MOST_SUMMARY_WORK and any(self._is_kept)
-        if has_errors:
+        """Return the coefficients and errors of the default results, beside the facts of the fit."""
+        (n, width), terms = self.design.matrix.shape, self.design.terms
+        is_too_large = width >= n or n * width**2 > _MOST_SUMMARY_WORK
+        values, errors = np.full((2, width), np.nan)
+        if has_errors := not is_too_large and self._is_kept.any():
             with ignoring(Warning):  # the notes and the dashes say the same
-                results, kept = self.results(None), self._order[self._is_kept]
-                values = errors.copy()
-                values[kept], errors[kept] = results.params, results.bse
-        elif self.is_honest:
-            values = errors
-        is_clustered = has_errors and self._default_covariance == "cluster"
-        numbers = [
-            [f"{value:.5g}" if np.isfinite(value) else "-", f"{error:.3g}" if error > 0 else "-"]
-            for value, error in zip(values, errors, strict=True)
-        ]
-        keys = [[str(term.cluster), f"{term.size:,}", term.term] for term in terms]
+                results = self.results(None)
+                values[self._is_kept], errors[self._is_kept] = results.params, results.bse
+        elif is_too_large:
+            values = self._fit(self.design.matrix.tocsr())[0]
         rows = [
-            [*key, *pair] for key, pair in zip([*keys, *zip(self.design.shared_names)], numbers, strict=True)
+            [str(term.cluster), f"{term.size:,}", term.label, f"{value:.5g}", f"{error:.3g}"]
+            for term, value, error in zip(terms, values, np.where(errors > 0, errors, np.nan), strict=True)
         ]
-        tables = [
-            TextTable(
-                caption + f" (the first {_MOST_ROWS} of {len(part):,})" * (len(part) > _MOST_ROWS),
-                [*header, "coef", "std err"],
-                part[:_MOST_ROWS],
-            )
-            for caption, header, part in [
-                ("By cluster", ["cluster", "size", "term"], rows[: len(terms)]),
-                ("Shared", ["term"], rows[len(terms) :]),
-            ]
-            if part
-        ]
+        rows = [[*row[:3], *(cell.replace("nan", "-") for cell in row[3:])] for row in rows]
+        tables, is_fused = [], np.array([term.size > 0 for term in terms], bool)
+        for caption, chosen, first in ("By cluster", is_fused, 0), ("Shared", ~is_fused, 2):
+            if part := [row[first:] for row in compress(rows, chosen)]:
+                caption += f" (the first {_MOST_ROWS} of {len(part):,})" * (len(part) > _MOST_ROWS)
+                header = ["cluster", "size", "term", "coef", "std err"][first:]
+                tables.append(TextTable(caption, header, part[:_MOST_ROWS]))
+        is_clustered = has_errors and self._default_covariance == "cluster"
         facts = [
             ("Observations", f"{n:,}"),
-            ("Loss", type(self.outcome.loss).__name__),
+            ("Loss", model.result_._spec.loss_name),
             ("Clusters", str(model.n_clusters_)),
             ("Errors", "clustered on groups" if is_clustered else "classical" if has_errors else "none"),
             ("Gamma", f"{model.gamma_:.6g}"),
@@ -164,9 +171,8 @@ class Report:
             "ignore the selection of the clusters from the same data, so they are too small. To test "
             "differences between clusters, use honest().",
             self.design.note,
-            self._lone_clusters * is_clustered,
-            "There are too many coefficients for a summary to find their errors."
-            * (len(values) > 0 and not has_errors),
+            self._note_on_lone_units * bool(is_clustered),
+            "There are too many coefficients for a summary to find their errors." * is_too_large,
             *convergence_notes(model.result_._cut),
         ]
         return Summary.of(f"{type(model).__name__} results", facts, tables, [note for note in notes if note])

@@ -1,13 +1,13 @@
 """Estimate the correlation of the errors within the units of a panel, and what it does to the evidence."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize
 
-from fusionkit._models.regression.unfused import RANK_TOL, pseudo_inverse
+from fusionkit._fitting.regression import RANK_TOL
 from fusionkit._prox.partition import sum_by_label
 from fusionkit._utils.types import Floats, Ints
 
@@ -20,51 +20,35 @@ class Panel(NamedTuple):
 
     units: Ints
     varying: Floats
-    #: Whether each unit also has an intercept of its own. ``varying`` is then centred within the units.
-    has_intercepts: bool
-
-    @property
-    def n_units(self) -> int:
-        return int(self.units.max()) + 1
+    #: The number of units if each has an intercept of its own, and else 0. ``varying`` is then centred.
+    n_intercepts: int
 
 
-@dataclass(frozen=True, eq=False)
-class SerialCorrelation:
-    """How precisely each unit determines its coefficients, given that its errors are correlated."""
+def evidence_share(
+    panel: Panel, slopes: Floats, curvature: Floats, weights: Floats
+) -> Callable[[Floats], float] | None:
+    """Return a function for how much correlated errors weaken the evidence, or None if they seem independent.
 
-    #: For each observation: its row of the panel, its unit, and the effect of its predictor on the scores.
-    places: Ints
-    units: Ints
-    loadings: Floats
-    #: For each unit, the inverse covariance of its scores. With independent errors it is the identity.
-    precisions: Floats
+    It takes a change in the rows' predictors, and gives Wald's statistic of that change over what it would be
+    with independent errors. ``slopes`` and ``curvature`` are those of the weighted loss at each unit's fit.
+    """
+    order = np.argsort(panel.units, kind="stable")
+    units = panel.units[order]
+    typical = np.bincount(panel.units, curvature / weights) / np.bincount(units)
+    roots = np.sqrt(weights[order] * np.maximum(typical, np.finfo(float).tiny)[units])[:, None]
+    varying = _orthonormal(roots * panel.varying[order], units)
+    design = _orthonormal(np.hstack([roots, varying]), units) if panel.n_intercepts else varying
+    if (fit := _fit_errors(slopes[order] / roots[:, 0], design, units)) is None:
+        return None
+    errors, variance = fit
+    precisions = np.linalg.pinv(variance * _grams(errors.colour(varying), units), RANK_TOL)
 
-    @classmethod
-    def of(
-        cls, panel: Panel, places: Ints, weights: Floats, slopes: Floats, bends: Floats
-    ) -> "SerialCorrelation | None":
-        """The correlation of the observations at ``places``, or None if their errors seem independent.
-
-        ``slopes`` and ``bends`` are the derivatives of their unweighted losses at the units' own fits.
-        """
-        order = np.argsort(panel.units[places], kind="stable")
-        places, units = places[order], panel.units[places[order]]
-        unit_bends = np.bincount(units, bends[order]) / np.bincount(units)
-        typical = np.maximum(unit_bends, np.finfo(float).tiny)[units]
-        roots = np.sqrt(weights[order] * typical)[:, None]
-        varying = _orthonormal(roots * panel.varying[places], units)
-        design = _orthonormal(np.hstack([roots, varying]), units) if panel.has_intercepts else varying
-        if (fit := _fit_errors(roots[:, 0] * slopes[order] / typical, design, units)) is None:
-            return None
-        errors, variance = fit
-        precisions = pseudo_inverse(variance * _grams(errors.colour(varying), units))
-        return cls(places, units, roots * varying, precisions)
-
-    def evidence_share(self, change: Floats) -> float:
-        """Wald's statistic of a change in the predictors, over what it would be with independent errors."""
-        scores = _sums(self.loadings * change[self.places, None], self.units)
-        true, claimed = np.einsum("uj,ujk,uk->", scores, self.precisions, scores), np.sum(scores**2)
+    def share(change: Floats) -> float:
+        scores = _sums(roots * varying * change[order, None], units)
+        true, claimed = np.einsum("uj,ujk,uk->", scores, precisions, scores), np.sum(scores**2)
         return float(true / claimed) if claimed > 0 else 1.0
+
+    return share
 
 
 class _Arma:
@@ -81,19 +65,19 @@ class _Arma:
         self.log_determinant = 2 * float(np.log(self._factor[0]).sum())
 
     def whiten(self, columns: Floats) -> Floats:
-        """Columns whose inner products are those of ``columns`` under the errors' inverse covariance."""
+        """Return columns whose inner products are those of ``columns`` under the inverse covariance."""
         differences = columns - np.roll(self._carried[:, None] * columns, 1, axis=0)
         return linalg.solve_banded((1, 0), self._factor, differences)
 
     def colour(self, columns: Floats) -> Floats:
-        """Columns whose inner products are those of ``columns`` under the errors' covariance."""
+        """Return columns whose inner products are those of ``columns`` under the errors' covariance."""
         bands = [-np.roll(self._carried, 1), np.ones(len(columns))]
         sums = linalg.solve_banded((0, 1), bands, columns)
         return self._factor[0, :, None] * sums + self._factor[1, :, None] * np.roll(sums, -1, axis=0)
 
 
 def _fit_errors(residuals: Floats, design: Floats, units: Ints) -> tuple[_Arma, float] | None:
-    """AR(1) or ARMA(1, 1) errors and the variance of their shocks, as a multiple of that of ``residuals``.
+    """Return AR(1) or ARMA(1, 1) errors, and their shocks' variance as a share of that of ``residuals``.
 
     None stands for independent errors, and BIC chooses among the three. The likelihood is the restricted one
     (Patterson and Thompson 1971), since each unit's own coefficients absorb much of a lasting error.
@@ -128,19 +112,18 @@ def _fit_errors(residuals: Floats, design: Floats, units: Ints) -> tuple[_Arma, 
 
 
 def _sums(values: Floats, units: Ints) -> Floats:
+    """Return the sum of the rows of ``values`` within each unit. The units are sorted."""
     return sum_by_label(values, units, int(units[-1]) + 1)
 
 
 def _grams(columns: Floats, units: Ints) -> Floats:
-    """The inner products of the columns within each unit."""
+    """Return, for each unit, the matrix of the inner products of the columns over its rows."""
     return np.stack([_sums(columns * column[:, None], units) for column in columns.T], axis=1)
 
 
 def _orthonormal(columns: Floats, units: Ints) -> Floats:
-    """Columns with the same span within each unit, which are orthonormal there or else zero."""
+    """Return columns with the same span within each unit, which are orthonormal there or else zero."""
     columns = columns / np.maximum(np.linalg.norm(columns, axis=0), np.finfo(float).tiny)
     values, axes = np.linalg.eigh(_grams(columns, units))
     scales = np.where(values > RANK_TOL, values, np.inf) ** -0.5
-    return np.column_stack(
-        [np.sum(columns * axis[units], axis=1) for axis in np.moveaxis(axes * scales[:, None], 2, 0)]
-    )
+    return np.einsum("ij,ijk->ik", columns, axes[units]) * scales[units]

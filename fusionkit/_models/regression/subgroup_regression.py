@@ -1,52 +1,36 @@
 """A regression whose intercepts or slopes differ between latent subgroups."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
-from scipy import sparse
+from scipy.special import softmax
 
-from fusionkit._models.regression.base import FusionRegression, with_regression_parameters
-from fusionkit._models.regression.columns import (
-    Columns,
-    chosen_columns,
-    split_names,
-    with_intercept,
-    without_aliases,
-)
-from fusionkit._models.regression.dispersion import Dispersion
-from fusionkit._models.regression.formulation import (
-    Formulation,
-    FusedDesign,
-    by_cluster,
-    graph_among,
-    layout_of,
-    memberships,
-    with_copies_alike,
-)
-from fusionkit._models.regression.linear import Centring, UnitRegression
-from fusionkit._models.regression.outcome import pooled_fit
-from fusionkit._models.regression.rows import Rows, by_index
+from fusionkit._api.docstrings import with_shared_parameters
+from fusionkit._fitting.regression import Coefficients, Regression
+from fusionkit._models.estimator import estimator
+from fusionkit._models.regression.base import FusionRegression
+from fusionkit._models.regression.columns import Columns, as_list, chosen_columns, with_intercept
+from fusionkit._models.regression.formulation import Formulation
+from fusionkit._models.regression.nodes import graph_among, layout_of, layout_of_rows
+from fusionkit._models.regression.report import RefitDesign
+from fusionkit._models.regression.rows import Rows
 from fusionkit._models.regression.serial import Panel
-from fusionkit._models.regression.unfused import Coefficients, unit_design
-from fusionkit._prox.partition import sum_by_label
+from fusionkit._models.regression.varying import NodeColumns, VaryingRegression, first_members
 from fusionkit._spec.information import label_cost
 from fusionkit._spec.options import read_graph
 from fusionkit._utils.data import Data
-from fusionkit._utils.identifiers import positions_among
+from fusionkit._utils.levels import positions_among
 from fusionkit._utils.memory import require_memory
+from fusionkit._utils.row_arguments import read_groups
 from fusionkit._utils.types import Floats, Ints, Mask, TableLike
 from fusionkit._utils.validation import check_flag
 
-_SHARPENING_ROUNDS = 30
-_ANCHORS = 100
 
-
-@with_regression_parameters
-@dataclass(kw_only=True, eq=False, repr=False)
+@estimator
 class SubgroupRegression(FusionRegression):
     """Shared coefficients beside intercepts or slopes that fuse into subgroups (Ma and Huang 2017).
 
@@ -57,7 +41,7 @@ class SubgroupRegression(FusionRegression):
     Parameters
     ----------
     {strength}
-    {select}
+    {regression_select}
     slopes : list of int or str, or "all", optional
         The columns whose slopes vary. One row cannot determine its own slopes, so give ``groups`` too.
     fuse_intercept : bool, default True
@@ -114,12 +98,12 @@ class SubgroupRegression(FusionRegression):
     group_labels_: Ints = field(init=False)
     group_intercepts_: Floats = field(init=False)
 
-    _extra = "groups"
+    _further = "groups"
     __metadata_request__fit: ClassVar = {"groups": True}
     __metadata_request__predict: ClassVar = {"groups": True}
     __metadata_request__score: ClassVar = {"groups": True}
 
-    @with_regression_parameters
+    @with_shared_parameters
     def fit(
         self,
         X: TableLike | None = None,
@@ -152,106 +136,73 @@ class SubgroupRegression(FusionRegression):
         offset: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
     ) -> Floats:
-        """The expected outcome. A row of a fitted unit has its coefficients, and any other the mean ones."""
-        return self._predict(self._read_new(X, groups=groups, offset=offset, exposure=exposure))
+        """Return the expected outcome, with the coefficients of a row's unit, or else the mean ones."""
+        return self._predict(X, groups=groups, offset=offset, exposure=exposure)
 
-    def _read_beside(self, values: Any, data: Data, *, reset: bool) -> pd.DataFrame | None:
+    def _read_further(self, values: Any, data: Data, *, reset: bool) -> pd.DataFrame | None:
         if values is None:
             return None
-        if not reset and self._rows.beside is None:
+        if not reset and self._rows.further is None:
             raise ValueError("groups was not given to fit, so it cannot be given to predict.")
-        groups = np.asarray(by_index("groups", values, data))
-        if groups.shape != (n := len(data.values),):
-            raise ValueError(f"groups must have one entry per row of X ({n}), not shape {groups.shape}.")
-        if (holes := np.flatnonzero(pd.isna(groups))).size:
-            raise ValueError(f"groups is missing for {data.slices(0, holes)}.")
-        return pd.DataFrame({"unit": groups})
+        return pd.DataFrame({"unit": read_groups("groups", values, data)})
+
+    @property
+    def _fuses_rows(self) -> bool:
+        return self._rows.further is None or self._rows.further["unit"].is_unique
 
     def _formulate(self, rows: Rows) -> Formulation:
-        given, (rows, places) = rows, rows.condensed(merge=rows.beside is not None)
-        design, names = with_intercept(rows.X.values, rows.names, self.fit_intercept or self.fixed_effects)
-        self._varies = varies = self._varying_columns(rows)
-        units, self.groups_ = pd.factorize(_ids(rows))
-        n_units, masses = len(self.groups_), np.bincount(units, rows.weights)
+        varies, self.groups_ = self._varying_columns(rows), pd.unique(_unit_names(rows))
+        columns, n_units = self._columns_of(rows), len(self.groups_)
         require_memory(
-            32.0 * (n_units * varies.sum() ** 2.0 + (~varies).sum() ** 2.0),
-            f"SubgroupRegression on {len(names):,} columns",
+            32 * (n_units * varies.sum() ** 2.0 + (~varies).sum() ** 2.0),
+            f"SubgroupRegression on {len(varies):,} columns",
             f"They are too many for {len(rows):,} rows: select some, or let ClusteredLasso penalise them.",
         )
-        if self.fixed_effects:
-            frame: Centring | _Within = _Within(design, varies, units, rows.weights)
-            spreads = np.linalg.norm(design - design.mean(axis=0), axis=0)
-            within = without_aliases(frame.centred[:, 1:], names[1:], varies[1:], spreads[1:])
-            whole = sparse.hstack([unit_design(design[:, :1], units, n_units), within], format="csr")
-            is_own = np.r_[np.zeros(n_units, bool), varies[1:]]
-        else:
-            frame = Centring.of(
-                design, varies, has_intercept=self.fit_intercept, keeps_penalty=self.graph is not None,
-                weights=rows.weights,
-            )  # fmt: skip
-            whole, is_own = without_aliases(frame.centred, names, varies), varies
-        outcome = self._outcome_of(rows, whole)
-        pooled = pooled_fit(outcome, whole, n_units if self.fixed_effects else self.fit_intercept)
-        varying, first = frame.centred[:, varies], np.tile(pooled.shared[is_own], (n_units, 1))
-        regression = UnitRegression(
-            outcome, whole[:, ~is_own], pooled.shared[~is_own], first, varying, units, np.zeros((1, 1))
-        ).apart()
-        fuses_rows = n_units == len(rows)
-        if fuses_rows and outcome.is_location and varying.shape[1] == 1 and (varying == 1).all():
-            y = rows.y - rows.offset
-            shared = _sharpened(y, regression.shared, regression.first_shared)
-            regression = replace(
-                regression, first=(y - regression.shared @ shared)[:, None], first_shared=shared
-            )
-        if fuses_rows:
-            regression = with_copies_alike(regression, rows)
-            dispersion = Dispersion(outcome, pooled.eta, given, places)
-        else:
-            panel = Panel(units, varying, self.fixed_effects)
-            dispersion = Dispersion(outcome, regression.profile(regression.first)[1], given, places, panel)
+        has_intercept, are_rows = len(varies) > len(rows.names), n_units == len(rows)
+        model = VaryingRegression(
+            self._loss, rows, columns, varies, has_intercept=has_intercept,
+            centres_varying=self.graph is None, fixed_effects=self.fixed_effects,
+        )  # fmt: skip
+        regression, outcome, varying = model.regression, model.outcome, model.varying
+        if are_rows and outcome.is_location and model.terms == ["Intercept"]:
+            regression = _with_sharpened_start(regression, rows.y - rows.offset)
+        # The default graph links units that lie close in the predictions of their own estimates.
+        coordinates = regression.first @ np.transpose(np.linalg.qr(varying, mode="r"))
+        if are_rows and np.ptp(varying, axis=0).any():
+            # A lone row has no slopes of its own, but lies on its subgroup's plane with its neighbours.
+            both = np.column_stack([varying, outcome.term.points[:, 0] - model.pooled_eta])
+            coordinates = both / np.where(both.std(axis=0) > 0, both.std(axis=0), 1)
 
-        def adopt(labels: Ints, refit: Coefficients, fused: Floats) -> None:
-            by_unit, self._refit_shared = frame.undo(refit.per_unit[labels], refit.shared)
-            self.cluster_coef_ = by_unit[np.unique(labels, return_index=True)[1]]
-            self.group_coef_, shared = frame.undo(fused, self._shared_beside(regression, refit, fused))
-            self.group_labels_, self._masses = labels, masses
-            self.labels_ = np.r_[labels, -1][self._nodes(given)]
+        def adopt(labels: Ints, fit: Coefficients, refit: Coefficients) -> None:
+            self._coefficients = model.fitted(labels, fit)
+            by_unit, mean = self._coefficients.table[:-1], self._coefficients.table[-1]
+            self.group_labels_, self.group_coef_ = labels, by_unit[:, varies]
+            self.cluster_coef_ = model.table(refit)[first_members(labels)][:, varies]
+            self.labels_ = np.r_[labels, -1][self._nodes(self._rows)]
+            self.coef_, self.intercept_ = mean[has_intercept:], float(mean[0]) * has_intercept
             if self.fixed_effects:
-                self.group_intercepts_ = shared[:n_units]
-                shared = np.r_[np.average(shared[:n_units], weights=masses), shared[n_units:]]
-            self._typical = np.empty(len(names))
-            self._typical[varies], self._typical[~varies] = masses @ self.group_coef_ / masses.sum(), shared
-            self.coef_ = self._typical[len(names) - len(rows.names) :]
-            self.intercept_ = float(self._typical[0]) if len(names) > len(rows.names) else 0.0
+                self.group_intercepts_ = by_unit[:, 0]
 
-        graph, everyone = None, pd.unique(_ids(self._rows))
+        graph = None
         if self.graph is not None:
-            graph = graph_among(
-                read_graph(self.graph, len(everyone), "unit"), positions_among(everyone, self.groups_)
-            )[0]
-        terms = split_names(names, varies)[0]
-        if rows.beside is None:
-            layout = layout_of(regression.first, None, terms, places)
+            everyone = pd.unique(_unit_names(self._rows))
+            graph = read_graph(self.graph, len(everyone), "unit")
+            graph = graph_among(graph, positions_among(everyone, self.groups_))[0]
+        if rows.further is None:
+            layout = layout_of_rows(regression.first, rows, self._rows, model.terms)
         else:
-            layout = layout_of(regression.first, tuple(self.groups_.tolist()), terms)
-        coordinates = _places(varying, units, regression.first, outcome.points - pooled.eta)
-        repeats = rows.repeats(given.n_observations) if fuses_rows else None
-        return Formulation(
-            spec=self._spec_of(
-                regression, layout, coordinates=coordinates, graph=graph, masses=repeats, rows_are="units"
-            ),
-            regression=regression,
-            outcome=outcome,
-            dispersion=dispersion,
-            adopt=adopt,
-            label_cost=partial(label_cost, masses=repeats),
-            fuses_rows=fuses_rows,
-        )
+            layout = layout_of(regression.first, tuple(self.groups_.tolist()), model.terms)
+        masses = rows.masses if are_rows else None
+        spec = self._spec_of(regression, layout, "units", coordinates=coordinates, graph=graph, masses=masses)
+        panel = None if are_rows else Panel(columns.nodes, varying, n_units * self.fixed_effects)
+        reference = model.pooled_eta if are_rows else model.apart_eta
+        return Formulation(spec, outcome, reference, adopt, partial(label_cost, masses=masses), panel)
 
     def _varying_columns(self, rows: Rows) -> Mask:
-        varies = chosen_columns("slopes", self.slopes, rows.names)
+        """Return which columns have a coefficient for each unit, with any intercept first."""
+        varies = chosen_columns("slopes", as_list(self.slopes), rows.names)
         if check_flag("fixed_effects", self.fixed_effects):
-            if rows.beside is None or not varies.any():
+            if rows.further is None or not varies.any():
                 raise ValueError("fixed_effects=True needs groups, and slopes to fuse.")
             return np.r_[False, varies]
         if self.fit_intercept:
@@ -261,98 +212,58 @@ class SubgroupRegression(FusionRegression):
         return varies
 
     def _nodes(self, rows: Rows) -> Ints:
-        """The fitted unit of each row, or -1."""
-        if rows.beside is None and (rows.source is None or self._rows.beside is not None):
+        """Return the place of each row's unit in ``groups_``, or -1 if it has none."""
+        if rows.further is None and self._rows.further is not None:
             return np.full(len(rows), -1)
-        return positions_among(self.groups_, _ids(rows))
+        return positions_among(self.groups_, _unit_names(rows))
 
-    def _design(self, rows: Rows) -> tuple[Floats, list[str]]:
-        return with_intercept(rows.X.values, rows.names, len(self._varies) > len(rows.names))
+    def _columns_of(self, rows: Rows) -> NodeColumns:
+        """Return the columns of ``rows``, led by any intercept, with their names and each row's unit."""
+        wanted = self.fit_intercept or self.fixed_effects
+        return NodeColumns(*with_intercept(rows.X.values, rows.names, wanted), self._nodes(rows))
 
     def _linear_predictor(self, rows: Rows) -> Floats:
-        design, units = self._design(rows)[0], self._nodes(rows)
-        coefficients, known = np.tile(self._typical, (len(design), 1)), units >= 0
-        coefficients[np.ix_(known, self._varies)] = self.group_coef_[units[known]]
-        if self.fixed_effects:
-            coefficients[known, 0] = self.group_intercepts_[units[known]]
-        return np.einsum("ik,ik->i", design, coefficients)
+        return self._coefficients.predictor(self._columns_of(rows))
 
-    def _fused_design(self, rows: Rows) -> FusedDesign:
-        (design, names), is_shared, labels = self._design(rows), ~self._varies, self.group_labels_
-        members = memberships(self._nodes(rows), labels, self._masses)
-        fused = by_cluster(
-            members, design[:, self._varies], split_names(names, self._varies)[0], np.bincount(labels)
-        )
-        is_shared[0] &= not self.fixed_effects
-        shared = self._refit_shared[len(labels) * self.fixed_effects :]
-        return FusedDesign(
-            *fused,
-            design[:, is_shared],
-            split_names(names, is_shared)[0],
-            np.r_[self.cluster_coef_.ravel(), shared],
-            absorbed=self._units(rows) if self.fixed_effects else None,
-            note="Each unit has an intercept of its own, which is not shown." * self.fixed_effects,
-        )
+    def _refit_design(self, rows: Rows) -> RefitDesign:
+        design = self._coefficients.refit_design(self._columns_of(rows))
+        if not self.fixed_effects:
+            return design
+        note = "Each unit has an intercept of its own, which is not shown."
+        return RefitDesign(design.matrix[:, 1:], design.terms[1:], note)
 
     def _members(self) -> pd.DataFrame:
-        units = self._rows.index[self.groups_] if self._rows.beside is None else self.groups_
+        units = self._rows.index[self.groups_] if self._rows.further is None else self.groups_
         return pd.DataFrame({"unit": units, "cluster": self.group_labels_})
 
     def _units(self, rows: Rows) -> Ints | None:
-        return None if rows.beside is None else pd.factorize(_ids(rows))[0]
+        return None if rows.further is None else pd.factorize(_unit_names(rows))[0]
 
     def _check_held_out_rows(self, purpose: str) -> None:
-        if self._rows.beside is None or self._rows.beside["unit"].is_unique:
+        if self._fuses_rows:
             raise ValueError(
                 f"{purpose} needs groups of several rows. Only its own outcome shows the subgroup of a "
                 "lone row, so one that is held out has none."
             )
 
 
-def _ids(rows: Rows) -> NDArray[Any]:
-    """The name of each row's unit. Without groups, a row is its own."""
-    return np.asarray(rows.source if rows.beside is None else rows.beside["unit"])
+def _unit_names(rows: Rows) -> NDArray[Any]:
+    """Return the name of each row's unit. Without groups, it is the row's place among the fitted ones."""
+    return np.asarray(rows.source if rows.further is None else rows.further["unit"])
 
 
-class _Within:
-    """Columns less their means in each unit. The units' own intercepts take those up, under any loss."""
+def _with_sharpened_start(regression: Regression, y: Floats) -> Regression:
+    """Return a regression with an intercept per row, started at slopes that gather the residuals into modes.
 
-    def __init__(self, design: Floats, varies: Mask, units: Ints, weights: Floats) -> None:
-        masses = np.bincount(units, weights)
-        self._means, self._varies = (
-            sum_by_label(weights[:, None] * design, units, len(masses)) / masses[:, None],
-            varies,
-        )
-        self.centred = design - self._means[units]
-
-    def undo(self, fused: Floats, shared: Floats) -> tuple[Floats, Floats]:
-        """The coefficients of the given columns, from each unit's. ``shared`` starts with the intercepts."""
-        intercepts, slopes = np.split(shared, [len(self._means)])
-        shifts = (
-            np.einsum("uk,uk->u", self._means[:, self._varies], fused)
-            + self._means[:, ~self._varies][:, 1:] @ slopes
-        )
-        return fused, np.r_[intercepts - shifts, slopes]
-
-
-def _sharpened(y: Floats, design: Floats, slopes: Floats) -> Floats:
-    """Slopes that gather the residuals into modes. Those of OLS err by enough to blur the subgroups."""
-    if not 0 < 10 * design.shape[1] <= len(y):
-        return slopes
-    projector = np.linalg.pinv(design - design.mean(axis=0))
-    for _ in range(_SHARPENING_ROUNDS):
-        residuals = y - design @ slopes
-        anchors = np.quantile(residuals, (np.arange(_ANCHORS) + 0.5) / _ANCHORS)
-        squares = ((residuals[:, None] - anchors) / (0.3 * anchors.std() or 1.0)) ** 2
-        kernel = np.exp((squares.min(axis=1, keepdims=True) - squares) / 2)
-        slopes = slopes + projector @ (residuals - kernel @ anchors / kernel.sum(axis=1))
-    return slopes
-
-
-def _places(varying: Floats, units: Ints, estimates: Floats, residuals: Floats) -> Floats:
-    """Points for the default graph, as far apart as the units' predictions are."""
-    if len(estimates) == len(units) and np.ptp(varying, axis=0).any():
-        # A lone row has no slopes of its own, but lies on its subgroup's plane with its neighbours.
-        both = np.column_stack([varying, residuals])
-        return both / np.where(both.std(axis=0) > 0, both.std(axis=0), 1)
-    return estimates @ np.transpose(np.linalg.qr(varying, mode="r"))
+    The slopes of least squares err by enough to blur the subgroups. So the residuals take steps of mean
+    shift, and the slopes are refitted to each step.
+    """
+    design, slopes = regression.shared, regression.first_shared
+    if 0 < 10 * design.shape[1] <= len(y):
+        projector = np.linalg.pinv(design - design.mean(axis=0))
+        for _ in range(30):
+            residuals = y - design @ slopes
+            anchors = np.quantile(residuals, (np.arange(100) + 0.5) / 100)
+            squares = ((residuals[:, None] - anchors) / (0.3 * anchors.std() or 1.0)) ** 2
+            slopes = slopes + projector @ (residuals - softmax(-squares / 2, axis=1) @ anchors)
+    return replace(regression, first=(y - design @ slopes)[:, None], first_shared=slopes)

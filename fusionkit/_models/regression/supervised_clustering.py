@@ -1,106 +1,40 @@
 """Clusters of rows that an outcome helps to find."""
 
 import math
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import field, replace
 from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import sparse
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted
 
-from fusionkit._fitting.linear_loss import LinearLoss, LinearObjective
-from fusionkit._fitting.objective import Objective, Quadratic
+from fusionkit._api.docstrings import with_shared_parameters
+from fusionkit._fitting.objective import Quadratic
 from fusionkit._fitting.preparation import null_deviance
-from fusionkit._models.regression.base import FusionRegression, with_regression_parameters
-from fusionkit._models.regression.choice import RefitSelector
-from fusionkit._models.regression.columns import with_intercept, without_aliases
-from fusionkit._models.regression.dispersion import Dispersion
-from fusionkit._models.regression.formulation import (
-    Formulation,
-    FusedDesign,
-    by_cluster,
-    layout_of,
-    memberships,
-    nodes_or_nearest,
-    with_copies_alike,
-)
-from fusionkit._models.regression.linear import Centring, UnitRegression
-from fusionkit._models.regression.outcome import pooled_fit
-from fusionkit._models.regression.rows import Rows, read_new_frame
-from fusionkit._models.regression.unfused import Coefficients
+from fusionkit._fitting.regression import Coefficients
+from fusionkit._models.estimator import estimator
+from fusionkit._models.regression.base import FusionRegression
+from fusionkit._models.regression.columns import with_intercept
+from fusionkit._models.regression.formulation import Formulation
+from fusionkit._models.regression.nodes import graph_among, layout_of_rows, nodes_or_nearest
+from fusionkit._models.regression.report import RefitDesign
+from fusionkit._models.regression.rows import Rows
+from fusionkit._models.regression.varying import NodeColumns, VaryingRegression, first_members
 from fusionkit._prox.partition import Partition
 from fusionkit._spec.information import label_cost
 from fusionkit._spec.nearest import nearest_rows
+from fusionkit._spec.options import read_graph
 from fusionkit._utils.estimator_input import read_rows
+from fusionkit._utils.levels import positions_among
+from fusionkit._utils.row_arguments import read_new_frame
 from fusionkit._utils.types import Floats, Ints, TableLike
 from fusionkit._utils.validation import check_number
+from fusionkit.selection._refits import ByRefits
 
 
-@dataclass(frozen=True, eq=False)
-class Supervised(LinearObjective):
-    """A weighted sum of an objective on the leading columns of ``U``, and a regression on the last."""
-
-    features: Objective
-    regression: UnitRegression
-    weight: float
-
-    def start(self) -> Floats:
-        return np.hstack([self.features.start(), self.regression.start()])
-
-    def value(self, point: Floats) -> float:
-        return self.features.value(point[:, :-1]) + self.weight * self.regression.value(point[:, -1:])
-
-    def gradient(self, point: Floats) -> Floats:
-        slopes = self.weight * self.regression.gradient(point[:, -1:])
-        return np.hstack([self.features.gradient(point[:, :-1]), slopes])
-
-    def curvature(self, point: Floats) -> Floats:
-        leading = np.broadcast_to(np.asarray(self.features.curvature(point[:, :-1])), point[:, :-1].shape)
-        return np.hstack([leading, self.weight * self.regression.curvature(point[:, -1:])])
-
-    def linear_loss(self, point: Floats) -> LinearLoss:
-        assert isinstance(self.features, Quadratic)
-        return self.regression.linear_loss(point[:, -1:]).beside(self.features, self.weight, point)
-
-    def restrict(self, partition: Partition) -> "Supervised":
-        return Supervised(self.features.restrict(partition), self.regression.restrict(partition), self.weight)
-
-    def refit(self, partition: Partition, averages: Floats) -> Floats:
-        """The means of the features, beside the refitted intercepts."""
-        intercepts = self.regression.refit(partition, averages[:, -1:])
-        return np.hstack([self.features.restrict(partition).start(), intercepts])
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _SupervisedFormulation(Formulation):
-    features: Quadratic
-    #: The last column of the unknown, over the effects.
-    unit: float
-
-    def refit(self, partition: Partition, averages: Floats) -> Coefficients:
-        return super().refit(partition, self.reported(averages))
-
-    def reported(self, point: Floats) -> Floats:
-        return point[:, -1:] / self.unit
-
-    def bic(self, partition: Partition, averages: Floats) -> float:
-        """That of the outcome, plus that of ``X`` as normal about its clusters' means."""
-        means = self.features.restrict(partition)
-        cells, squares = (
-            self.dispersion.n_observations * means.target.shape[1],
-            max(means.constant, np.finfo(float).tiny),
-        )
-        features_bic = (
-            cells * math.log(squares / cells) + math.log(self.dispersion.n_observations) * means.target.size
-        )
-        return super().bic(partition, averages) + features_bic
-
-
-@with_regression_parameters
-@dataclass(kw_only=True, eq=False, repr=False)
+@estimator
 class SupervisedClustering(FusionRegression):
     """Cluster the rows of ``X`` together with their effects on an outcome (Wang, Yao and Allen 2020).
 
@@ -111,7 +45,7 @@ class SupervisedClustering(FusionRegression):
     Parameters
     ----------
     {strength}
-    {select}
+    {regression_select}
         Here "auto" is the rule of :func:`cluster`, on the features beside the effects.
     supervision : float, default 1.0
         The outcome's null deviance, once weighted, over that of ``X``. At 0 this is :func:`cluster`.
@@ -153,7 +87,8 @@ class SupervisedClustering(FusionRegression):
     intercept_: Floats = field(init=False)
     weight_: float = field(init=False)
 
-    _extra = "covariates"
+    _fuses_rows = True
+    _further = "covariates"
     __metadata_request__fit: ClassVar = {"covariates": True}
     __metadata_request__predict: ClassVar = {"covariates": True}
     __metadata_request__score: ClassVar = {"covariates": True}
@@ -163,7 +98,7 @@ class SupervisedClustering(FusionRegression):
         tags.regressor_tags.poor_score = True  # it predicts one value per cluster
         return tags
 
-    @with_regression_parameters
+    @with_shared_parameters
     def fit(
         self,
         X: TableLike | None = None,
@@ -195,99 +130,86 @@ class SupervisedClustering(FusionRegression):
         offset: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
     ) -> Floats:
-        """The expected outcome, with the effect of the fitted row that is nearest in ``X``."""
-        return self._predict(self._read_new(X, covariates=covariates, offset=offset, exposure=exposure))
+        """Return the expected outcome, with the effect of the fitted row that is nearest in ``X``."""
+        return self._predict(X, covariates=covariates, offset=offset, exposure=exposure)
 
     def predict_labels(self, X: TableLike) -> Ints:
-        """The cluster of the fitted row that is nearest in ``X``."""
-        check_is_fitted(self, "result_")
+        """Return, for each row, the cluster of the fitted row that is nearest to it in ``X``."""
+        self._fitted()
         X = X if self._fitted_formula is None else self._fitted_formula.design(read_new_frame(X))
-        return self._node_labels[
-            nearest_rows(self._features, read_rows(self, X, reset=False).values, "euclidean")
-        ]
+        nearest = nearest_rows(self._features, read_rows(self, X, reset=False).values, "euclidean")
+        return self._coefficients.labels[nearest]
 
-    def _selector(self, formulation: Formulation, rows: Rows) -> RefitSelector | None:
+    def _selector(self, formulation: Formulation, rows: Rows) -> ByRefits | None:
         return None if self.select == "auto" else super()._selector(formulation, rows)
 
     def _formulate(self, rows: Rows) -> Formulation:
-        given, (rows, places) = rows, rows.condensed(merge=False)
-        (n, p), weights, self._features = rows.X.values.shape, rows.weights, rows.X.values
-        if not p:
+        self._features = X = rows.X.values
+        if not (p := X.shape[1]):
             raise ValueError("SupervisedClustering needs at least one column to cluster.")
-        design, names = with_intercept(*_covariates(rows))
-        centring = Centring.of(
-            design, np.arange(len(names)) == 0, has_intercept=True, keeps_penalty=True, weights=weights
-        )
-        design = without_aliases(centring.centred, names, centring.varies)
-        outcome = self._outcome_of(rows, design)
-        _, pooled, pooled_eta = pooled_fit(outcome, design, True)
-        first = np.full((n, 1), pooled[0])
-        regression = UnitRegression(
-            outcome, design[:, 1:], pooled[1:], first, design[:, :1], np.arange(n), np.zeros((1, 1))
-        ).apart()
-        regression = with_copies_alike(regression, rows)
-        effects = regression.first
-
-        scatter = check_number("supervision", self.supervision, low=0) * (
-            _scatter(rows.X.values, weights) or 1.0
-        )
-        deviance = null_deviance(outcome.term)
-        self.weight_ = scatter / 2 / deviance if deviance else float(self.supervision)
-        stretch = np.sqrt(scatter / _scatter(effects, weights)) if np.ptp(effects) else 0.0
-        unit = stretch if stretch and self.graph is None else 1.0
-        rescaled = replace(regression, varying=regression.varying / unit, first=unit * effects)
-        repeats = rows.repeats(given.n_observations)
-        features = Quadratic(rows.X.values, np.ones(1) if repeats is None else weights[:, None])
-        objective = Supervised(features, rescaled, self.weight_)
-
-        def adopt(labels: Ints, refit: Coefficients, effects: Floats) -> None:
-            refitted, self._refit_shared = centring.undo(refit.per_unit, refit.shared)
-            self.cluster_coef_ = refitted[:, 0]
-            self.cluster_centers_ = features.restrict(Partition((labels, None))).target
-            effects, self.coef_ = centring.undo(effects, self._shared_beside(regression, refit, effects))
-            self._node_labels, self._effects, nodes = labels, effects[:, 0], self._nodes(given)
-            self.labels_, self.intercept_ = labels[nodes], self._effects[nodes]
-
         # A row that is held out is placed by its features, as a new one is.
-        graph, self._node_of = self._graph_on(rows)[0], np.full(len(self._rows), -1)
-        self._node_of[rows.source] = np.arange(n)
-        layout = layout_of(objective.start(), given.X.names[0], [*rows.names, "effect"], places)
-        coordinates = np.hstack([rows.X.values, stretch * effects])
-        return _SupervisedFormulation(
-            spec=self._spec_of(objective, layout, coordinates=coordinates, graph=graph, masses=repeats),
-            regression=regression,
-            outcome=outcome,
-            dispersion=Dispersion(outcome, pooled_eta, given, places),
-            adopt=adopt,
-            label_cost=partial(label_cost, masses=repeats),
-            fuses_rows=True,
-            features=features,
-            unit=unit,
+        self._node_of, weights = positions_among(rows.source, self._rows.source), rows.weights[:, None]
+        columns = self._columns_of(rows)
+        model = VaryingRegression(
+            self._loss, rows, columns, np.arange(len(columns.names)) == 0, has_intercept=True
         )
+        effects, graph = model.regression.first, None
+        if self.graph is not None:
+            graph = graph_among(read_graph(self.graph, len(self._rows)), rows.source)[0]
+
+        def scatter(values: Floats) -> float:
+            """Return the weighted sum of squares of ``values`` about their mean."""
+            return float(np.sum(weights * (values - rows.mean(values)) ** 2))
+
+        wanted = check_number("supervision", self.supervision, low=0) * (scatter(X) or 1.0)
+        deviance = 2 * null_deviance(model.outcome.term)
+        self.weight_ = wanted / deviance if deviance else float(self.supervision)
+        stretch = np.sqrt(wanted / scatter(effects)) if np.ptp(effects) else 0.0
+        unit = stretch if stretch and graph is None else 1.0
+        # The unknown is the features' centroids, which a ridge ties to X, and last the effect times ``unit``.
+        first, is_effect = np.hstack([X, unit * effects]), np.arange(p + 1) == p
+        design = sparse.kron(sparse.eye_array(len(X)), sparse.csr_array(is_effect[None] / unit), "csr")
+        regression = replace(
+            model.regression, design=design, first=first, ridge=weights * ~is_effect, centre=first,
+            weight=self.weight_,
+        )  # fmt: skip
+
+        def adopt(labels: Ints, fit: Coefficients, refit: Coefficients) -> None:
+            self.cluster_centers_ = refit.fused[first_members(labels), :p]
+            fit, refit = (each._replace(fused=each.fused[:, p:] / unit) for each in (fit, refit))
+            self._coefficients, nodes = model.fitted(labels, fit), self._nodes(self._rows)
+            self.cluster_coef_ = model.table(refit)[first_members(labels), 0]
+            self.labels_, self.intercept_ = labels[nodes], self._coefficients.table[nodes, 0]
+            self.coef_ = self._coefficients.table[0, 1:]
+
+        def cost(labels: Ints) -> float:
+            """Return the code length of the labels, and of ``X`` as normal about its clusters' means."""
+            squares = 2 * Quadratic(X, weights).restrict(Partition((labels, None))).constant
+            of_features = rows.n_observations * p / 2 * math.log(max(squares, np.finfo(float).tiny))
+            return label_cost(labels, masses=rows.masses) + of_features
+
+        layout = layout_of_rows(first, rows, self._rows, [*rows.names, "effect"])
+        coordinates = np.hstack([X, stretch * effects])
+        spec = self._spec_of(regression, layout, coordinates=coordinates, graph=graph, masses=rows.masses)
+        return Formulation(spec, model.outcome, model.pooled_eta, adopt, cost, n_features=p)
 
     def _nodes(self, rows: Rows) -> Ints:
+        """Return the fitted row whose effect each of ``rows`` takes."""
         return nodes_or_nearest(rows, self._node_of, self._features, rows.X.values)
 
-    def _linear_predictor(self, rows: Rows) -> Floats:
-        return self._effects[self._nodes(rows)] + _covariates(rows)[0] @ self.coef_
+    def _columns_of(self, rows: Rows) -> NodeColumns:
+        """Return an intercept and the covariates of ``rows``, with their names and each row's node."""
+        covariates = pd.DataFrame(index=range(len(rows))) if rows.further is None else rows.further
+        names = [
+            f"z{name}" if isinstance(covariates.columns, pd.RangeIndex) else str(name) for name in covariates
+        ]
+        return NodeColumns(*with_intercept(covariates.to_numpy(float), names), self._nodes(rows))
 
-    def _fused_design(self, rows: Rows) -> FusedDesign:
-        labels = self._node_labels
-        members = memberships(self._nodes(rows), labels, np.ones(len(labels)))
-        intercepts = by_cluster(members, np.ones((len(rows), 1)), ["Intercept"], np.bincount(labels))
-        return FusedDesign(*intercepts, *_covariates(rows), np.r_[self.cluster_coef_, self._refit_shared])
+    def _linear_predictor(self, rows: Rows) -> Floats:
+        return self._coefficients.predictor(self._columns_of(rows))
+
+    def _refit_design(self, rows: Rows) -> RefitDesign:
+        return self._coefficients.refit_design(self._columns_of(rows))
 
     def _members(self) -> pd.DataFrame:
         return pd.DataFrame({"row": self._rows.index, "cluster": self.labels_})
-
-
-def _covariates(rows: Rows) -> tuple[Floats, list[str]]:
-    if rows.beside is None:
-        return np.zeros((len(rows), 0)), []
-    is_named = not isinstance(rows.beside.columns, pd.RangeIndex)
-    return rows.beside.to_numpy(), [str(name) if is_named else f"z{name}" for name in rows.beside]
-
-
-def _scatter(values: Floats, weights: Floats) -> float:
-    """The weighted sum of squares about the mean."""
-    return float(weights @ np.sum((values - np.average(values, axis=0, weights=weights)) ** 2, axis=1))

@@ -12,10 +12,8 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from fusionkit._models.regression.columns import listed
-from fusionkit._models.regression.factors import as_factor, warn_of_numbers_as_text
 from fusionkit._utils.frames import read_frame
-from fusionkit._utils.identifiers import as_text, positions_among
+from fusionkit._utils.levels import as_factor, as_text, listed, positions_among, warn_of_numbers_as_text
 from fusionkit._utils.misreads import diagnose
 from fusionkit._utils.types import Floats
 
@@ -49,7 +47,7 @@ class Formula:
     def of(
         cls, text: str, data: Any, scope: Mapping[str, Any], arguments: dict[str, Any], keeps_factors: bool
     ) -> "Formula":
-        """The formula ``text``, checked on ``data``. It takes from ``scope`` what is not a column."""
+        """Return the formula ``text``, checked on ``data``. What is not a column is taken from ``scope``."""
         if not isinstance(text, str):
             raise TypeError(f"formula must be text such as 'y ~ x', not {type(text).__name__}.")
         frame = read_frame(data)
@@ -83,11 +81,11 @@ class Formula:
         return patsy.INTERCEPT in self._parts.terms
 
     def can_read(self, frame: pd.DataFrame) -> bool:
-        """Whether ``frame`` has the columns that the right side takes from the data."""
+        """Return whether ``frame`` has the columns that the right side takes from the data."""
         return set(frame) >= set(_columns_in(self.text.partition("~")[2], self.data))
 
     def outcome(self, frame: pd.DataFrame, y: Any = None) -> Any:
-        """The left side, or else ``y`` if that is given, as scikit-learn's tools expect."""
+        """Return the left side on ``frame``, or ``y`` if that is given, as scikit-learn's tools expect."""
         used = _columns_in(self.text.partition("~")[0], self.data)
         is_column = set(used) <= set(frame) and any(np.array_equal(frame[name], y) for name in used)
         if y is not None and not is_column:
@@ -101,12 +99,12 @@ class Formula:
         return pd.Series(values, frame.index, name=self._parts.outcome.name()) if y is None else y
 
     def offset(self, frame: pd.DataFrame) -> Floats:
-        """The sum of the ``offset(...)`` terms."""
+        """Return the sum of the ``offset(...)`` terms for each row of ``frame``."""
         offsets = (self._numbers(factor, frame, "An offset") for factor in self._parts.offsets)
         return sum(offsets, np.zeros(len(frame)))
 
     def design(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """The right side, without its intercept."""
+        """Return the columns of the right side for the rows of ``frame``, without the intercept."""
         with self._reading(frame, self.text.partition("~")[2]) as rows:
             (matrix,) = patsy.build_design_matrices([self._design_info], rows, NA_action="raise")
             factors = {
@@ -118,7 +116,7 @@ class Formula:
         return pd.concat([pd.DataFrame(factors, frame.index), numbers], axis=1)
 
     def argument(self, name: str, value: Any, frame: pd.DataFrame, *, is_new: bool) -> Any:
-        """``value`` or else the formula's argument ``name``, with names of columns looked up in ``frame``.
+        """Return ``value`` or else the formula's argument ``name``, with column names looked up in ``frame``.
 
         New rows take nothing from the fitted ones, and need no column but those of an offset or exposure.
         """
@@ -155,7 +153,7 @@ class Formula:
         return _Parts(left[0], offsets, terms)
 
     def _looked_up(self, factor: patsy.EvalFactor) -> Any:
-        """The name of a column is no Python code, so it may hold a dot or be a keyword."""
+        """Return the factor as a plain look-up if it names a column, which may hold a dot or be a keyword."""
         return patsy.LookupFactor(factor.code, origin=factor.origin) if factor.code in self.data else factor
 
     @cached_property
@@ -181,6 +179,7 @@ class Formula:
         return cache(partial(_trained, scope=scope, data=self.data))
 
     def _numbers(self, factor: Any, frame: pd.DataFrame, role: str) -> Floats:
+        """Return the values of ``factor`` on ``frame``, which in this ``role`` must be numbers."""
         with self._reading(frame, factor.name()) as rows:
             values = _complete(self._evaluator(factor)(rows))
         if np.size(values) != len(frame) or not (_is_quantity(values) or np.asarray(values).dtype == bool):
@@ -201,7 +200,7 @@ class Formula:
             raise ValueError(self._cause(error, frame, rows)) from error
 
     def _cause(self, error: Exception, frame: pd.DataFrame, rows: pd.DataFrame) -> str:
-        """Why the formula failed on ``rows``, the columns of ``frame`` that it uses. patsy names no row."""
+        """Return a message that says why the formula failed on ``rows``, the columns of ``frame`` it uses."""
         holes, cause = rows.isna(), str(error)
         if len(lost := rows.index[holes.any(axis=1)]):
             return (
@@ -220,11 +219,12 @@ class Formula:
 
 
 def _columns_in(code: str, frame: pd.DataFrame) -> list[str]:
+    """Return the columns of ``frame`` whose names occur as variables in ``code``."""
     return [name for name in frame if re.search(rf"(?<![\w.]){re.escape(str(name))}(?![\w(=])", code)]
 
 
 def _without_dot(text: str, frame: pd.DataFrame, arguments: dict[str, Any]) -> str:
-    """The formula with its dot spelled out as all columns but those of the outcome and the arguments."""
+    """Return the formula with its dot spelled out: all columns but those of the outcome and arguments."""
     named = [np.atleast_1d(value) for value in arguments.values() if _names_columns(value, frame)]
     others = frame.drop(columns=list(set(_columns_in(text.partition("~")[0], frame)).union(*named)))
     diagnose(others, "data")
@@ -233,7 +233,7 @@ def _without_dot(text: str, frame: pd.DataFrame, arguments: dict[str, Any]) -> s
 
 
 def _trained(factor: Any, scope: patsy.EvalEnvironment, data: pd.DataFrame) -> Callable[[pd.DataFrame], Any]:
-    """Let the transforms in ``factor`` learn from ``data``, by patsy's protocol for factors."""
+    """Return the function that evaluates ``factor`` on any rows, once its transforms have seen ``data``."""
     state: dict[str, Any] = {}
     for step in range(factor.memorize_passes_needed(state, scope)):
         factor.memorize_chunk(state, step, data)
@@ -242,7 +242,7 @@ def _trained(factor: Any, scope: patsy.EvalEnvironment, data: pd.DataFrame) -> C
 
 
 def _categories(values: Any, contrast: Any = None, levels: Any = None) -> pd.Categorical:
-    """``C(...)`` for a factor that fuses, which has no use for a contrast."""
+    """Return ``values`` as categories, ``levels`` first. It is ``C(...)`` for a factor that fuses."""
     factor = pd.Categorical(values)
     return (
         factor
@@ -252,17 +252,19 @@ def _categories(values: Any, contrast: Any = None, levels: Any = None) -> pd.Cat
 
 
 def _is_quantity(values: Any) -> bool:
+    """Return whether ``values`` are integers or floats."""
     return (values.dtype if hasattr(values, "dtype") else np.asarray(values).dtype).kind in "iuf"
 
 
 def _complete(values: Any) -> Any:
+    """Return ``values``, or raise an error if any is missing."""
     if np.any(np.asarray(pd.isna(values))):
         raise ValueError("a transformation gives missing values (NaN).")
     return values
 
 
 def _cells(columns: list[Any]) -> pd.Categorical:
-    """One column of categories. Those of an interaction are its cells, as in ``"north:3"``."""
+    """Return one column of categories, which for several ``columns`` are cells such as ``"north:3"``."""
     factors = [as_factor(pd.Series(column)) for column in columns]
     if len(factors) == 1:
         return factors[0]
@@ -273,7 +275,7 @@ def _cells(columns: list[Any]) -> pd.Categorical:
 
 
 def _like(column: pd.Series, trained: pd.Series) -> pd.Series:
-    """``column`` with each level as it was trained on, whichever type a file or a join has given it."""
+    """Return ``column`` with each level in the type that it has in ``trained``, such as 7 for "7"."""
     is_same = column.dtype == trained.dtype and trained.dtype != "category"
     if is_same or (_is_quantity(column) and _is_quantity(trained)):
         return column
@@ -286,6 +288,7 @@ def _like(column: pd.Series, trained: pd.Series) -> pd.Series:
 
 
 def _names_columns(value: object, frame: pd.DataFrame) -> bool:
+    """Return whether ``value`` is the name of a column of ``frame``, or a list of such names."""
     names = [value] if isinstance(value, str) else value
     return (
         isinstance(names, list)

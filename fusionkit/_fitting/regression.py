@@ -1,0 +1,190 @@
+"""The objective of every regression: a loss of a linear predictor, some of whose coefficients fuse."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from fusionkit._fitting.binding import bind_loss
+from fusionkit._fitting.data_loss import DataLoss
+from fusionkit._fitting.linear_loss import LinearLoss, LinearObjective
+from fusionkit._fitting.newton import newton
+from fusionkit._fitting.normal_equations import Design, Matrix
+from fusionkit._prox.contraction import contract_quadratic
+from fusionkit._prox.partition import Partition
+from fusionkit._utils.types import Floats, Ints
+from fusionkit.losses import Squared
+
+#: An eigenvalue of a matrix with a unit diagonal that is smaller than this is taken for zero.
+RANK_TOL = 1e-12
+#: A change of the predictors beyond this many spreads of the data may overflow a link.
+_FAR = 10
+
+
+class Coefficients(NamedTuple):
+    """A row of ``fused`` coefficients for each node, the ``shared`` ones, and their linear predictors."""
+
+    fused: Floats
+    shared: Floats
+    eta: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Regression(LinearObjective):
+    """``min_b weight * loss(design @ U.ravel() + shared @ b) + 1/2 sum ridge * (U - centre)^2 + constant``.
+
+    The shared coefficients ``b`` are profiled out, so the gradient in ``U`` is that at the best ``b``.
+    """
+
+    loss: DataLoss
+    design: Matrix
+    shared: Matrix
+    #: The values of ``U`` and ``b`` from which to start.
+    first: Floats
+    first_shared: Floats
+    #: Both are shaped like ``U``.
+    ridge: Floats
+    centre: Floats
+    weight: float = 1.0
+    constant: float = 0.0
+    #: Whether a lasso acts on ``U``, so that a refit is to leave a coefficient of exactly zero as it is.
+    keeps_zeros: bool = False
+    _latest: list[Coefficients] = field(default_factory=list, init=False, repr=False)
+
+    @property
+    def smooth(self) -> bool:  # type: ignore[override]
+        return self.loss.smooth
+
+    def start(self) -> Floats:
+        return self.first
+
+    def profile(self, point: Floats) -> Coefficients:
+        """Return ``point`` with the shared coefficients that are best for it."""
+        latest = self._latest[0] if self._latest else None
+        if latest and np.array_equal(latest.fused, point):
+            return latest
+        eta, shared = self.design @ point.ravel(), latest.shared if latest else self.first_shared
+        if len(shared):
+            # Shared columns may cancel most of a move of U, and a link overflows unless they follow it.
+            misses = (latest.eta if latest else self.loss.points[:, 0]) - eta - self.shared @ shared
+            if _FAR * self.loss.spread[0] < np.abs(misses).max() < np.inf:
+                starts = shared, shared + least_squares(self.shared, misses)
+                shared = min(starts, key=lambda b: self.loss.value((eta + self.shared @ b)[:, None]))
+            shared, eta = regress(self.loss, self._shared_design, shared, eta)
+        found = Coefficients(point.copy(), shared, eta)
+        if np.isfinite(eta).all() and np.isfinite(self.loss.value(eta[:, None])):
+            self._latest[:] = [found]
+        return found
+
+    def value(self, point: Floats) -> float:
+        loss = self.loss.value(self.profile(point).eta[:, None])
+        return self.weight * loss + float(np.sum(self.ridge * (point - self.centre) ** 2)) / 2 + self.constant
+
+    def gradient(self, point: Floats) -> Floats:
+        slopes = self.weight * self.loss.gradient(self.profile(point).eta[:, None])[:, 0]
+        return (slopes @ self.design).reshape(point.shape) + self.ridge * (point - self.centre)
+
+    def curvature(self, point: Floats) -> Floats:
+        weights = np.ravel(self.loss.curvature(self.profile(point).eta[:, None]))
+        return self.weight * self._overlap * self._bound_within_nodes(weights) + self.ridge
+
+    def _bound_within_nodes(self, weights: Floats) -> Floats:
+        """Return a diagonal that lies above each node's own block of ``design' diag(weights) design``."""
+        diagonal = (weights @ self._squares).reshape(self.first.shape)
+        typical = diagonal.mean(axis=0)
+        return (diagonal / np.where(typical > 0, typical, 1)).sum(axis=1, keepdims=True) * typical
+
+    @cached_property
+    def _overlap(self) -> float:
+        """The factor by which rows that involve several nodes raise that bound, by the power method."""
+        bound = self._bound_within_nodes(np.ones(self.design.shape[0])).ravel()
+        scales, vector = np.where(bound > 0, bound, np.inf) ** -0.5, np.cos(np.arange(len(bound)))
+        for _ in range(8):
+            vector /= np.linalg.norm(vector) or 1.0
+            vector = self.design @ (scales * vector) @ self.design * scales
+        return max(float(np.linalg.norm(vector)), 1.0)
+
+    @cached_property
+    def _squares(self) -> Matrix:
+        return self.design**2
+
+    @cached_property
+    def _shared_design(self) -> Design:
+        return Design(self.shared)
+
+    @cached_property
+    def _whole_design(self) -> Design:
+        return Design.of(self.design, self.shared)
+
+    def linear_loss(self, point: Floats) -> LinearLoss:
+        shared = self.profile(point).shared
+        x, ridge, centre = (np.append(part, 0 * shared) for part in (point, self.ridge, self.centre))
+        x[point.size :] = shared
+        return LinearLoss(self.loss, self._whole_design, x, ridge, centre, weight=self.weight)
+
+    def restrict(self, partition: Partition) -> "Regression":
+        if partition.is_trivial:
+            return self
+        first = partition.mean(self.first, np.ones((1, 1)))
+        members = sparse.kron(indicators(np.asarray(partition.labels[0])), sparse.eye_array(first.shape[1]))
+        # The weights of a mean must not all be zero.
+        centre, _, constant = contract_quadratic(self.centre, self.ridge + np.finfo(float).tiny, partition)
+        return replace(
+            self, design=self.design @ members.tocsr(), first=first, ridge=partition.sum(self.ridge),
+            centre=centre, constant=self.constant + constant,
+        )  # fmt: skip
+
+    def unfused(self, start: Floats) -> Coefficients:
+        """Return the minimiser without any fusion penalty. What the data leave open stays near ``start``."""
+        # A weight other than 1 is only for a loss and a ridge that share no coefficient, and may be zero.
+        free = replace(self, weight=1.0)
+        if self.keeps_zeros:
+            free = replace(free, design=self.design * (start.ravel() != 0))
+        x, eta, _ = newton(free.linear_loss(start))
+        return Coefficients(x[: start.size].reshape(start.shape), x[start.size :], eta)
+
+    def refit(self, partition: Partition, averages: Floats) -> Floats:
+        return self.restrict(partition).unfused(averages).fused
+
+    def as_least_squares(self, targets: Floats, weights: Floats) -> "Regression":
+        """Return this regression with the loss ``1/2 sum weights * (targets - predictor)^2``.
+
+        If the rows are many, they are replaced by one row for each fused coefficient, which changes the
+        objective only by a constant.
+        """
+        squares, size = replace(self, loss=bind_loss(Squared(), targets[:, None], weights)), self.first.size
+        whole = self._whole_design
+        if whole.matrix.shape[1] ** 2 > whole.matrix.size:
+            return squares
+        rows = whole.matrix * np.sqrt(weights)[:, None]
+        gram = sparse.csr_array(rows.T @ rows).toarray()
+        scales = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
+        gram = gram / scales / scales[:, None]
+        explained = gram[:size, size:] @ np.linalg.pinv(gram[size:, size:], RANK_TOL) @ gram[size:, :size]
+        values, axes = np.linalg.eigh(gram[:size, :size] - explained)
+        roots, axes = np.sqrt(values[values > RANK_TOL]), axes[:, values > RANK_TOL]
+        # The symmetric root is nearly diagonal, which suits steps with a diagonal metric.
+        root = (axes * roots) @ axes.T * scales[:size]
+        slopes = weights * (squares.profile(self.first).eta - targets) @ self.design
+        targets = root @ self.first.ravel() - (axes / roots) @ (slopes / scales[:size] @ axes)
+        loss = bind_loss(Squared(), targets[:, None])
+        return replace(self, loss=loss, design=root, shared=root[:, :0], first_shared=np.zeros(0))
+
+
+def indicators(labels: Ints, count: int | None = None) -> sparse.csr_array:
+    """Return the matrix with a row for each of ``labels``, which is 1 in that label's column."""
+    return sparse.eye_array(count or labels.max() + 1, format="csr")[labels]
+
+
+def regress(
+    loss: DataLoss, design: Design, start: Floats, offset: Floats | float = 0.0
+) -> tuple[Floats, Floats]:
+    """Return the ``x`` near ``start`` that minimises ``loss(offset + design @ x)``, and that predictor."""
+    return newton(LinearLoss(loss, design, start, 0 * start, 0 * start, offset))[:2]
+
+
+def least_squares(design: Matrix, targets: Floats) -> Floats:
+    """Return the ``x`` that minimises ``||targets - design @ x||``, for a dense or a sparse design."""
+    return regress(bind_loss(Squared(), targets[:, None]), Design(design), np.zeros(design.shape[1]))[0]

@@ -1,0 +1,38 @@
+"""The selector of a regression, which scores each cut of one tree by the refit on its clusters."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fusionkit._spec.model_spec import ModelSpec
+from fusionkit._spec.options import Options
+from fusionkit._utils.types import Floats, Ints
+from fusionkit.selection._cut import Trees
+from fusionkit.selection._selector import Selector, simplest_near_best
+
+
+@dataclass(frozen=True, kw_only=True)
+class ByRefits(Selector):
+    """Chooses the number of clusters whose refit has the least score, by a criterion or over folds."""
+
+    _name: str  # type: ignore[misc]
+    _score_name: str  # type: ignore[misc]
+    #: Gives the score of the cut into so many clusters: one value, or one for each fold.
+    score: Callable[[int], Sequence[float]]
+    #: Whether the nodes have rows of their own, so that any number of clusters may be right.
+    offers_every_count: bool
+
+    def _scores(self, spec: ModelSpec, trees: Trees, counts: Ints, options: Options) -> Floats:
+        return np.transpose([self.score(count) for count in counts.ravel()])
+
+    def _counts(self, spec: ModelSpec, trees: Trees, mode: int, options: Options) -> Sequence[int]:
+        """Return the usual counts, and of larger ones, the square numbers and all about the best of those."""
+        usual = super()._counts(spec, trees, mode, options)
+        if not self.offers_every_count:
+            return usual
+        every = np.array(trees[mode].counts(len(spec.values))[::-1])
+        is_square = np.sqrt(every - every[-1]) % 1 == 0
+        is_square[0] = True
+        best = simplest_near_best(self._scores(spec, trees, every[is_square], options)).best
+        return list(every[is_square | np.isin(np.cumsum(is_square), (best, best + 1)) | (every <= usual[0])])
