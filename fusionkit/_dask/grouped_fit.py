@@ -10,7 +10,7 @@ from fusionkit._results.frames import frozen
 from fusionkit._results.results import Fit
 from fusionkit._results.summary import format_counts, summarise_grouped_fit
 from fusionkit._results.text import Summary
-from fusionkit._utils.types import Array, Ints, Mask, TableLike, Vector
+from fusionkit._utils.types import Array, Ints, Mask, Vector
 
 
 class GroupedFit(Fit):
@@ -127,12 +127,9 @@ class GroupedFit(Fit):
         """Not kept."""
         raise ValueError("The duals stayed on the workers. fit.grouped.duals has those between the groups.")
 
-    def predict(self, X_new: TableLike) -> Vector:
-        """Label new rows: each takes the cluster of the group whose mean is nearest.
-
-        If ``gamma`` was given the groups are the clusters, so this suits only round ones.
-        """
-        return self.grouped.predict(X_new)
+    def _placed(self, *new_rows: Any) -> Any:
+        """Return new rows and their places among the means of the groups, which stand for the fitted rows."""
+        return self.grouped._placed(*new_rows)
 
     def summary(self) -> Summary:
         """A report of the clusters, and of what the fit rests on."""

@@ -133,10 +133,17 @@ class TensorCoclustering(FusionModel):
         """Cluster ``X`` as :meth:`fit` does, and return ``labels_``."""
         return self.fit(X, sample_weight=sample_weight, covariates=covariates).labels_
 
-    def predict(self, X: TableLike) -> Ints:
-        """Return the cluster of each row of ``X``, as :meth:`Fit.predict` gives it."""
+    def predict(
+        self, X: TableLike, *, reject: float | None = None, covariates: TableLike | None = None
+    ) -> Ints:
+        """Return the cluster of each row of ``X``, or -1 if it is rejected, as :meth:`Fit.predict` does."""
         data = read_rows(self, X, reset=False)
-        return np.array(self.result_.predict(data))
+        return np.array(self.result_.predict(data, reject=reject, covariates=covariates))
+
+    def predict_proba(self, X: TableLike, *, covariates: TableLike | None = None) -> Floats:
+        """Return the probability of each cluster for each row of ``X``, as :meth:`Fit.predict_proba` does."""
+        data = read_rows(self, X, reset=False)
+        return np.array(self.result_.predict_proba(data, covariates=covariates))
 
     @property
     def cluster_centers_(self) -> Floats:

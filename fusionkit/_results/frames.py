@@ -31,6 +31,15 @@ def like_slices(data: Data, mode: int, values: ArrayLike, name: str) -> Vector:
     return pd.Series(values, index=_index(data, mode), name=name, copy=True)
 
 
+def rows_by_cluster(data: Data, values: Floats, title: str) -> Array:
+    """Return a value for each row of ``data`` and each cluster, as a frame if ``data`` was one."""
+    if not data.is_pandas:
+        return values
+    import pandas as pd
+
+    return pd.DataFrame(values, _index(data, 0)).rename_axis(columns=title)
+
+
 def any_by_column(codebook: Codebook, flags: Mask, name: str) -> Vector:
     """For each column of a mixed table, whether any of its coded columns is flagged."""
     import pandas as pd

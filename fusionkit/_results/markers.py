@@ -34,7 +34,7 @@ def find_markers(spec: ModelSpec, labels: Ints, mode: int, count: int) -> Marker
     """The ``count`` largest effects of each cluster of the working slices of ``mode``."""
     layout = spec.layout
     weights = spec.sample_weight if mode == 0 else None
-    effects = _cohens_d(_points(spec, mode), labels, weights)
+    effects = _cohens_d(cleaned_slices(spec, mode), labels, weights)
     positions = np.ravel_multi_index(
         np.ix_(*(kept for other, kept in enumerate(layout.kept) if other != mode)), _others(spec, mode)
     ).ravel()
@@ -84,8 +84,8 @@ def _feature_names(spec: ModelSpec, mode: int, positions: Ints) -> list[Hashable
     return parts[0] if len(parts) == 1 else list(zip(*parts, strict=True))
 
 
-def _points(spec: ModelSpec, mode: int) -> Floats:
-    """The slices as the loss sees them, or an offset or a wrong cell would decide the markers."""
+def cleaned_slices(spec: ModelSpec, mode: int) -> Floats:
+    """Return the slices of ``mode`` as rows, on the link scale. A robust loss's wrong cells are replaced."""
     if spec.loss is None:
         return unfold(spec.values, mode)
     points = unfold(on_link_scale(spec.values, spec.loss), mode)

@@ -17,13 +17,24 @@ from fusionkit._prox.partition import Partition
 from fusionkit._prox.solution import Solution
 from fusionkit._results.adjustments import warn_of_confounding
 from fusionkit._results.base import ByMode, Result
-from fusionkit._results.frames import any_by_column, frozen, like_centers, like_input, like_slices
+from fusionkit._results.blocks import blocks_frame, observed_means
+from fusionkit._results.frames import (
+    any_by_column,
+    frozen,
+    like_centers,
+    like_input,
+    like_slices,
+    rows_by_cluster,
+)
 from fusionkit._results.linkage import has_splits, linkage_matrix
 from fusionkit._results.markers import find_markers, markers_frame
+from fusionkit._results.new_rows import adjusted_rows
+from fusionkit._results.prediction import Placement
 from fusionkit._results.summary import format_counts, summarise_fit, summarise_path
 from fusionkit._results.text import Summary
 from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._spec.options import Options
+from fusionkit._utils.data import Data
 from fusionkit._utils.reading import read_new_rows
 from fusionkit._utils.reporting import progress_bar, warn_of_miss
 from fusionkit._utils.types import (
@@ -37,7 +48,7 @@ from fusionkit._utils.types import (
     TableLike,
     Vector,
 )
-from fusionkit._utils.validation import check_integer
+from fusionkit._utils.validation import check_integer, check_number
 from fusionkit.selection._choice import choose, cut_at_gamma
 from fusionkit.selection._cut import Cut
 from fusionkit.selection._record import Selection
@@ -198,33 +209,148 @@ class Fit(Result):
         method = default_method(path.problem) if path.method == "exact" else path.method
         return Path._traced(spec, partial(trace_path, path.problem, None, method))
 
-    def predict(self, X_new: TableLike) -> Vector:
-        """Label new rows: each takes the cluster of the nearest fitted row.
+    def predict(
+        self, X_new: TableLike, *, reject: float | None = None, covariates: TableLike | None = None
+    ) -> Vector:
+        """Return the cluster of each new row: that of the nearest prototype.
 
-        Nearness is measured as for the default graph: after standardising, on the scale and in the metric
-        that suit the loss, over the selected features that both rows have. Unlike the nearest centre, this
-        follows clusters of any shape.
+        Nearness is measured as for the default graph: on the scale that suits the loss, less the fit's
+        effects, over the selected features, and for a wide table on its principal components. The prototypes
+        are the fitted rows, drawn toward their clusters' centres as far as their scatter is noise. So round
+        clusters are told apart by their centres, and other shapes by their members. A row that was fitted
+        keeps its label.
 
         Parameters
         ----------
         X_new : array-like of shape (n_new, ...)
             Rows with the fitted columns, which are matched by name if both sides have names.
+        reject : float, optional
+            A share such as 0.01. A row gets -1 if it is so far from every fitted row that only this share of
+            rows like the fitted ones would be.
+        covariates : table, optional
+            Those of the new rows, if the fit had covariates.
 
         Returns
         -------
         ndarray or Series of shape (n_new,)
-            The labels, with -1 for a row that has no usable value.
+            The labels, with -1 for a row that is rejected or has no usable value.
+
+        References
+        ----------
+        - After Laxhammar and Falkman (2015), for conformal tests on the distance to the nearest row.
         """
-        labels = self._partition.labels[0]
-        if labels is None:
-            raise ValueError("predict labels new rows, but this fit does not cluster mode 0.")
-        if self._spec.cannot_predict:
-            raise ValueError(self._spec.cannot_predict)
-        new = read_new_rows(X_new, self._spec.layout.data)
-        nearest = self._spec.nearest(new.values)
-        return like_slices(
-            new, 0, np.where(nearest < 0, -1, labels[nearest]).astype(np.intp), "cluster"
-        ).copy()
+        new, placement = self._placed(X_new, covariates)
+        labels = placement.nearest_labels()
+        if reject is not None:
+            labels[
+                placement.is_unlike(
+                    check_number("reject", reject, low=0, high=1, open_low=True, open_high=True)
+                )
+            ] = -1
+        return like_slices(new, 0, labels, "cluster").copy()
+
+    def predict_proba(self, X_new: TableLike, *, covariates: TableLike | None = None) -> Array:
+        """Return the probability that each new row belongs to each cluster of rows.
+
+        It is proportional to a negative power of the distance to the cluster's nearest prototype, so the
+        likeliest cluster is that of :meth:`predict`. The power is fitted so that each fitted row, left out,
+        best predicts its own label. The probabilities take the clusters as given, and add up to 1 also for
+        a row that fits none: ``predict(X_new, reject=0.01)`` finds those.
+
+        Parameters
+        ----------
+        X_new, covariates
+            As in :meth:`predict`.
+
+        Returns
+        -------
+        ndarray or DataFrame of shape (n_new, n_clusters)
+            NaN for a row that has no usable value.
+
+        Examples
+        --------
+        >>> import fusionkit as fk
+        >>> fit = fk.cluster([0, 1, 2, 10, 11, 12], 2)
+        >>> fit.predict_proba([6.0]).tolist(), fit.predict([3, 9, 1000], reject=0.05).tolist()
+        ([[0.5, 0.5]], [0, 1, -1])
+        """
+        new, placement = self._placed(X_new, covariates)
+        return rows_by_cluster(new, placement.probabilities(), "cluster")
+
+    def biclusters(self, n: int = 5) -> "pd.DataFrame":
+        """Return a frame with a row for each block of a biclustering, the most striking first.
+
+        A cell's *excess* is its value less the mean of its row cluster and that of its column cluster, plus
+        the mean of all cells. Values are those that were clustered: less the fit's effects, and on the
+        loss's link scale. There are no p-values, since the blocks were found in these data.
+
+        Parameters
+        ----------
+        n : int, default 5
+            The most rows and columns to name for each block.
+
+        Returns
+        -------
+        DataFrame
+            - ``row_cluster``, ``column_cluster``, ``n_rows``, ``n_columns``
+            - ``mean``: the block's entry of :attr:`centers`.
+            - ``effect``: the mean excess of its cells.
+            - ``share``: its cells times its effect squared, over the table's total sum of squares. The frame
+              is sorted by this.
+            - ``coherence``: the share of its cells whose excess has the sign of its effect. Noise gives 0.5.
+            - ``rows``, ``columns``: the members with the most excess of that sign, by name or position.
+
+        Examples
+        --------
+        >>> import numpy as np, fusionkit as fk
+        >>> X = np.outer([9, 9, 0, 0, 0, 0], [1, 0, 0])
+        >>> fk.bicluster(X, (2, 2), effects="none").biclusters()[["effect", "rows", "columns"]].head(1)
+           effect    rows columns
+        0     4.0  [0, 1]     [0]
+        """
+        if self.modes != (0, 1) or self._centers.ndim > 2:
+            raise ValueError(
+                "biclusters needs a table whose rows and columns are both clustered, as by bicluster."
+            )
+        return blocks_frame(
+            self._spec, self._partition, np.asarray(self.centers), check_integer("n", n, low=1)
+        )
+
+    def module_scores(self, X: TableLike | None = None, *, covariates: TableLike | None = None) -> Array:
+        """Return each row's mean over each cluster of columns (a *module*), as the columns were clustered.
+
+        The values are on the loss's link scale, less the fit's effects. So if the columns have their own
+        levels and scales, a score is a mean of z-scores, in which a reversed column counts reversed. If the
+        rows have their own, each row is standardised first. Missing cells are passed over.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_new, p), optional
+            New rows, as in :meth:`predict`. By default, the fitted rows.
+        covariates : table, optional
+            Those of the new rows, if the fit had covariates.
+
+        Returns
+        -------
+        ndarray or DataFrame of shape (rows, column clusters)
+
+        Examples
+        --------
+        >>> import fusionkit as fk
+        >>> fit = fk.bicluster([[0, 1, 9], [0, 1, 9], [5, 4, 0], [5, 4, 0]], (2, 2), effects="none")
+        >>> fit.module_scores([[2, 4, 7]]).tolist()
+        [[3.0, 7.0]]
+        """
+        layout, modules = self._spec.layout, self._partition.labels[1]
+        if modules is None or self._centers.ndim > 2:
+            raise ValueError("module_scores needs a table whose columns are clustered, as by bicluster.")
+        new = None if X is None else self._read_new(X)
+        rows = adjusted_rows(self._spec, new, covariates) / (
+            layout.effects._factor(skip=0) if layout.effects else 1
+        )
+        scores = observed_means(rows, 1.0, None, modules)
+        scores = layout.spread(scores, 0, np.nan) if new is None else scores[len(self._spec.values) :]
+        return rows_by_cluster(new or layout.data, scores, "column cluster")
 
     def markers(self, n: int = 10, *, mode: int | None = None) -> "pd.DataFrame":
         """The columns that set each cluster apart from all other rows, the strongest first.
@@ -293,6 +419,19 @@ class Fit(Result):
             f"{counts} cluster{'s' * (counts != '1')}, gamma={self.gamma:.4g}"
             f"{'' if self.converged else ', NOT converged'}>"
         )
+
+    def _read_new(self, X_new: TableLike) -> Data:
+        """Return new rows with the fitted columns, or raise an error if this fit cannot place any."""
+        if self._spec.cannot_predict:
+            raise ValueError(self._spec.cannot_predict)
+        return read_new_rows(X_new, self._spec.layout.data)
+
+    def _placed(self, X_new: TableLike, covariates: TableLike | None) -> tuple[Data, Placement]:
+        """Return the new rows as they were read, and their places among the fitted rows."""
+        if (labels := self._partition.labels[0]) is None:
+            raise ValueError("predict labels new rows, but this fit does not cluster mode 0.")
+        new = self._read_new(X_new)
+        return new, Placement(self._spec, labels, new, covariates)
 
     def _to_save(self) -> tuple[SolutionPath, "Fit"]:
         # A fit that was searched for takes its path along, which the reader may lack the code to compute.

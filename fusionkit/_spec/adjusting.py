@@ -17,6 +17,7 @@ from fusionkit._prox.linalg.forest import Forest
 from fusionkit._spec.effects import Effects, along
 from fusionkit._spec.layout import Layout
 from fusionkit._spec.views import is_robust, mode_views, standardized_slices
+from fusionkit._utils.data import Data
 from fusionkit._utils.reading import read_table
 from fusionkit._utils.types import Floats, TableLike
 from fusionkit._utils.validation import aligned, check_choice, read_modes
@@ -36,7 +37,7 @@ def read_effect_modes(effects: Any, ndim: int) -> tuple[int, ...]:
     return named[check_choice("effects, if not modes or a fit's effects,", effects, named)]
 
 
-def read_covariates(covariates: TableLike, layout: Layout) -> tuple[Floats, Sequence[Hashable]]:
+def read_covariates(covariates: TableLike, layout: Layout) -> tuple[Floats, Sequence[Hashable], Data]:
     """A number for each fitted row and covariate, with each level of a category as one, and their names."""
     data = layout.data
     given = aligned("covariates", covariates, data.names[0] if data.is_pandas else None)
@@ -47,7 +48,11 @@ def read_covariates(covariates: TableLike, layout: Layout) -> tuple[Floats, Sequ
             f"not {len(table.values):,}."
         )
     assert table.codebook is not None
-    return table.codebook.shares(table.values)[layout.kept[0]], list(map(str, table.codebook.share_names))
+    return (
+        table.codebook.shares(table.values)[layout.kept[0]],
+        list(map(str, table.codebook.share_names)),
+        table,
+    )
 
 
 def takes_effects(loss: BaseLoss, values: Floats) -> bool:
@@ -69,14 +74,20 @@ def estimate_effects(
     loss: BaseLoss,
     weights: Floats | None,
     modes: tuple[int, ...],
-    covariates: tuple[Floats, Sequence[Hashable]] | None,
+    covariates: tuple[Floats, Sequence[Hashable], Data] | None,
 ) -> Effects:
     """The coefficients of the covariates and the levels of ``modes`` that fit best, and then the scales."""
     effects = replace(Effects._none(values.shape), modes=modes, _in_loss=isinstance(loss, OffsetLoss))
     if covariates is not None:
         design = covariates[0] - np.average(covariates[0], axis=0, weights=weights)
         coefficients = np.zeros((design.shape[1], *values.shape[1:]))
-        effects = replace(effects, coefficients=coefficients, _design=design, _names=tuple(covariates[1]))
+        effects = replace(
+            effects,
+            coefficients=coefficients,
+            _design=design,
+            _names=tuple(covariates[1]),
+            _covariates=covariates[2],
+        )
     loss = calibrate_loss(loss, values, weights)
     if effects._in_loss:
         return _with_offsets(effects, bind_loss(loss, values, weights))

@@ -7,6 +7,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
+from fusionkit._utils.data import Data
 from fusionkit._utils.types import Array, Floats, Ints, Vector
 
 
@@ -51,6 +52,8 @@ class Effects:
     #: The centred covariates of each row, and their names.
     _design: Floats | None = field(default=None, repr=False)
     _names: Sequence[Hashable] = field(default=(), repr=False)
+    #: The covariates of all of the caller's rows as they were read, by which those of new rows are coded.
+    _covariates: Data | None = field(default=None, repr=False, kw_only=True)
     #: Whether they act on the scale of a link, as the loss's offset, and leave the data as it is.
     _in_loss: bool = field(default=False, repr=False)
 

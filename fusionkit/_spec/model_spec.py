@@ -9,7 +9,6 @@ from fusionkit._fitting.binding import bind_loss
 from fusionkit._fitting.loss_objective import refit_centers
 from fusionkit._fitting.minimize import minimize
 from fusionkit._fitting.objective import Objective
-from fusionkit._fitting.preparation import check_loss_against
 from fusionkit._fitting.problem import Problem
 from fusionkit._path.path import SolutionPath
 from fusionkit._path.pilot import joint_pilot, pilot_of_distinct_rows
@@ -17,26 +16,19 @@ from fusionkit._path.tree import ClusterTree
 from fusionkit._prox.block import unfold
 from fusionkit._prox.partition import Partition
 from fusionkit._prox.settings import Settings
-from fusionkit._spec.effects import Effects
 from fusionkit._spec.graphs import Graphs
 from fusionkit._spec.layout import Layout
-from fusionkit._spec.nearest import nearest_rows
 from fusionkit._spec.views import (
     ModeView,
-    is_robust,
     mode_views,
     on_features,
-    on_link_scale,
-    standardized_slices,
 )
-from fusionkit._utils.data import Data, mode_noun
+from fusionkit._utils.data import mode_noun
 from fusionkit._utils.plugins import call
 from fusionkit._utils.reporting import progress_bar
-from fusionkit._utils.types import Floats, Ints, JsonObject, Mask, Progress
+from fusionkit._utils.types import Floats, JsonObject, Mask, Progress
 from fusionkit.losses._base import BaseLoss
-from fusionkit.losses._by_column import ByColumn
 from fusionkit.losses._location import Squared
-from fusionkit.losses._offset import OffsetLoss
 
 _REFIT_TOL = 1e-12
 
@@ -145,34 +137,6 @@ class ModelSpec:
         means = np.asarray(call(self.loss, "inverse_link", spread), dtype=float)
         return partition.take(means), None if np.array_equal(fitted, means) else fitted
 
-    def nearest(self, new: Floats) -> Ints:
-        """The working row nearest to each row of ``new``, which is in the caller's units."""
-        if self.loss is None:
-            # New rows cannot be denoised as the slices of several modes are.
-            fitted_rows = feature_rows(self.values, self.features) if self.per_mode else self.coordinates[0]
-            return nearest_rows(fitted_rows, feature_rows(new, self.features), "euclidean")
-        if new.shape[1:] != self.layout.shape[1:]:
-            raise ValueError(
-                f"X_new has rows of shape {new.shape[1:]}, but the fitted ones have {self.layout.shape[1:]}."
-            )
-        effects = self.layout.effects or Effects._none(self.values.shape)
-        if effects.coefficients is not None:
-            raise ValueError("predict cannot place new rows: the fit has covariates, and theirs are unknown.")
-        if _has_row_offsets(self.loss):
-            raise ValueError(
-                "predict cannot place new rows: the loss has an offset per row, and theirs are unknown."
-            )
-        new, n = self.layout.to_working(new, new_rows=True), len(self.values)
-        check_loss_against(self.loss, Data(new, (None,) * new.ndim))
-        # Transformed together, equal rows get equal points even where the transform looks at the data.
-        rows = on_link_scale(np.concatenate([self.values, new]), self.loss) * effects._factor(skip=0)
-        rows = feature_rows(rows, self.features)
-        if 0 in effects.modes:
-            rows = standardized_slices(rows)
-        return nearest_rows(
-            rows[:n], rows[n:], "cityblock" if is_robust(self.values, self.loss) else "euclidean"
-        )
-
 
 def refit_objective(objective: Objective, partition: Partition, averages: Floats) -> Floats:
     """The minimiser near ``averages`` of ``objective`` alone, with one value for each cell."""
@@ -184,9 +148,3 @@ def refit_objective(objective: Objective, partition: Partition, averages: Floats
 def feature_rows(array: Floats, features: Mask | None) -> Floats:
     """The slices of mode 0 as rows, over some slices of the last mode or over all."""
     return unfold(array if features is None else on_features(array, features), 0)
-
-
-def _has_row_offsets(loss: BaseLoss) -> bool:
-    if isinstance(loss, ByColumn):
-        return any(_has_row_offsets(view) for view, _ in loss.views)
-    return isinstance(loss, OffsetLoss) and loss.offset is not None and np.shape(loss.offset)[0] > 1

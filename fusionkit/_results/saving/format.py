@@ -66,7 +66,7 @@ _DATA = record(
 )
 _EFFECTS = record(
     Effects, "coefficients", "_design", "_names", "_in_loss",
-    modes=each(), levels=each(), scales=each(), signs=each(),
+    modes=each(), levels=each(), scales=each(), signs=each(), covariates=at("_covariates", _DATA),
 )  # fmt: skip
 _UNITS = record(dict, "center", "scale", kept=each(), effects=_EFFECTS)
 _LAYOUT = Entry(

@@ -1,0 +1,109 @@
+"""Place new rows among a fit's clusters.
+
+A row takes the cluster of the nearest *prototype*, in the space where the default graph is built. The
+prototypes are the fitted rows, drawn toward their clusters' centres as far as their scatter is noise. On thin
+shapes they stay where they are, and in round clusters of many dimensions they are the centres.
+benchmarks/prediction.py compares this with both extremes.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import optimize, special
+
+from fusionkit._graphs.cleaning import without_wrong_cells
+from fusionkit._graphs.embedding import embedded
+from fusionkit._graphs.holes import completed
+from fusionkit._graphs.space import distinct_rows, first_copies
+from fusionkit._prox.partition import Partition
+from fusionkit._results.new_rows import adjusted_rows
+from fusionkit._spec.model_spec import ModelSpec, feature_rows
+from fusionkit._spec.nearest import search_rows
+from fusionkit._spec.views import is_robust
+from fusionkit._utils.data import Data
+from fusionkit._utils.types import Floats, Ints, Mask, TableLike
+
+#: The most fitted rows on which the distribution of distances is measured, and its median alone.
+_MOST_SAMPLED, _SAMPLED_FOR_MEDIAN = 2000, 200
+
+
+class Placement:
+    """Some new rows beside the fitted rows of a model, whose clusters are ``labels``."""
+
+    def __init__(self, spec: ModelSpec, labels: Ints, new: Data, covariates: TableLike | None) -> None:
+        rows, n = feature_rows(adjusted_rows(spec, new, covariates), spec.features), len(labels)
+        self.labels, self.rows, self.new = labels, rows[:n], rows[n:]
+        self.is_empty = np.isnan(self.new).all(axis=1)
+        #: For each new row, the first row that equals it. Positions below n are those of fitted rows.
+        self.copies = first_copies(rows)[n:]
+        self.weights = np.ones((1, 1)) if spec.sample_weight is None else spec.sample_weight[:, None]
+        is_wild = spec.loss is not None and is_robust(spec.values, spec.loss)
+        self.metric = "cityblock" if is_wild else "euclidean"
+        self.distinct = distinct_rows(np.c_[self.rows, labels])[0]
+        self.sample = self.distinct[:: 1 + len(self.distinct) // _MOST_SAMPLED]
+
+    def nearest_labels(self) -> Ints:
+        """Return the cluster of each new row's nearest prototype, or its own if it is a fitted row."""
+        _, new, prototypes = self._points
+        nearest = np.where(self.copies < len(self.labels), self.copies, search_rows(prototypes, new)[0])
+        return np.where(self.is_empty, -1, self.labels[nearest]).astype(np.intp)
+
+    def probabilities(self) -> Floats:
+        """Return, by new row and cluster, probabilities proportional to ``distance ** -power``.
+
+        The distance is that to the cluster's nearest prototype. The power is the one under which the fitted
+        rows, each without its own prototype, best predict their labels.
+        """
+        (points, new, prototypes), count = self._points, self.labels.max() + 1
+        known, fitted, found = self.labels[self.sample], [], []
+        for cluster in range(count):
+            members = prototypes[self.distinct][self.labels[self.distinct] == cluster]
+            fitted.append(search_rows(members, points[self.sample])[1])
+            fitted[-1][known == cluster] = search_rows(
+                members, points[self.sample][known == cluster], rank=2
+            )[1]
+            found.append(search_rows(members, new)[1])
+        fitted_logs, new_logs = (np.log(np.transpose(part) + 1e-300) for part in (fitted, found))
+        is_usable = np.isfinite(fitted_logs).all(axis=1)  # a cluster of one has no other prototype
+        # Platt's smoothed targets keep the power finite where the clusters are perfectly separated.
+        targets = (len(known) * (known[:, None] == np.arange(count)) + 1) / (len(known) + count)
+
+        def cross_entropy(power: float) -> float:
+            return -np.vdot(targets[is_usable], special.log_softmax(-power * fitted_logs[is_usable], axis=1))
+
+        power = optimize.minimize_scalar(cross_entropy, bounds=(1, len(known) + 1)).x
+        shares, is_copy = special.softmax(-power * new_logs, axis=1), self.copies < len(self.labels)
+        shares[is_copy] = self.labels[self.copies[is_copy], None] == np.arange(count)
+        return np.where(self.is_empty[:, None], np.nan, shares)
+
+    def is_unlike(self, level: float) -> Mask:
+        """Return which new rows lie too far from the fitted ones, by a conformal test at this ``level``.
+
+        A row's distance to the nearest fitted row is compared with those of the fitted rows to each other.
+        Where these are too few for the level, the largest are extended by an exponential tail.
+        """
+        rows = self.rows[self.distinct]
+        spacings = search_rows(rows, self.rows[self.sample], self.metric, rank=min(len(rows), 2))[1]
+        limit, n = np.quantile(spacings, 1 - level, method="weibull"), len(spacings)
+        tail = np.sort(spacings)[-1 - round(np.sqrt(n)) :]
+        limit += np.mean(tail - tail[0]) * max(-np.log(level * (n + 1)), 0)
+        return search_rows(rows, self.new, self.metric)[1] > limit
+
+    @cached_property
+    def _points(self) -> tuple[Floats, Floats, Floats]:
+        """The fitted rows, the new rows and the prototypes, complete and in the default graph's space."""
+        rows, new, is_wild = self.rows, self.new, self.metric == "cityblock"
+        rows = completed(without_wrong_cells(rows) if is_wild else rows)
+        if is_wild or np.isnan(new).any():
+            # The nearest fitted row fills a new row's holes, and bounds how far a wrong cell can take it.
+            nearest = rows[search_rows(self.rows, new, self.metric)[0]]
+            reach = 2 * rows.std(axis=0) if is_wild else np.inf
+            new = np.where(np.isnan(new), nearest, np.clip(new, nearest - reach, nearest + reach))
+        points, new = np.split(embedded(rows, new), [len(rows)])
+        centers = Partition((self.labels, None)).mean(points, self.weights)[self.labels]
+        few = self.distinct[:: 1 + len(self.distinct) // _SAMPLED_FOR_MEDIAN]
+        spacing = np.median(search_rows(points[self.distinct], points[few], rank=2)[1])
+        radius = np.median(np.hypot.reduce((points - centers)[few], axis=1, initial=0.0))
+        # Under noise, neighbours are about as far as the centre. Along a thin shape they are far nearer.
+        noise = min(2 * (spacing / radius) ** 2, 1) if radius else 1
+        return points, new, points + noise**2 * (centers - points) if noise < 1 else centers
