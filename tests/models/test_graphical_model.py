@@ -147,6 +147,28 @@ def test_shrinkage_serves_fewer_rows_than_columns():
     np.testing.assert_allclose(model.precision_, LedoitWolf().fit(wide).precision_, atol=1e-8)
 
 
+@pytest.mark.parametrize(
+    ("data", "cause"),
+    [
+        (X[:15], "X has only 15 rows for 15 columns"),
+        (np.c_[X, X[:, 2] - X[:, 4]], "columns 2, 4, 15 are collinear"),
+    ],
+)
+def test_a_singular_covariance_is_named_and_shrunk(data, cause):
+    with pytest.warns(UserWarning, match=f"singular: {cause}"):
+        model = fk.ClusteredGraphicalModel(gamma=0).fit(scale(data))
+    np.testing.assert_allclose(model.precision_, LedoitWolf().fit(scale(data)).precision_, atol=1e-7)
+
+
+@each_seed(3)
+def test_many_rows_do_not_split_blocks_that_fit_only_roughly(seed):
+    rng, truth = np.random.default_rng(seed), np.arange(24) % 3
+    loadings = np.eye(3)[truth] + 0.08 * rng.normal(size=(24, 3))
+    others = rng.normal(size=(20_000, 24)) @ (np.eye(24) + 0.06 * rng.normal(size=(24, 24)))
+    model = fk.ClusteredGraphicalModel().fit(rng.normal(size=(20_000, 3)) @ loadings.T + others)
+    assert adjusted_rand_score(truth, model.labels_) > 0.9
+
+
 @pytest.mark.slow
 def test_shrinkage_neither_hides_blocks_nor_invents_them():
     rng, model = np.random.default_rng(0), fk.ClusteredGraphicalModel(shrinkage=0.7)
@@ -171,8 +193,6 @@ def test_names_reach_the_summary_and_the_plot():
 @pytest.mark.parametrize(
     ("data", "options", "message"),
     [
-        (X[:15], {}, "singular: X has only 15 rows for 15 columns"),
-        (np.c_[X, X[:, 2] - X[:, 4]], {}, "singular: columns 2, 4, 15 are collinear"),
         (np.c_[X, np.full(300, 0.1)], {}, "constant in column 15"),
         (np.r_[X, np.full((1, 15), np.nan)], {}, "NaN"),
         (X * 1e200, {}, "Rescale"),
