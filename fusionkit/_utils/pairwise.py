@@ -2,11 +2,8 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-from scipy import sparse
-
-from fusionkit._utils.data import describe_cell, describe_slices
-from fusionkit._utils.types import Floats, Names
+from fusionkit._utils.data import describe_slices
+from fusionkit._utils.types import Names
 
 
 def require_square(shape: Sequence[int], names: Sequence[Names], name: str) -> None:
@@ -24,12 +21,3 @@ def require_square(shape: Sequence[int], names: Sequence[Names], name: str) -> N
         raise ValueError(
             f"The rows and the columns of {name} must come in one order, but {row} faces {column}."
         )
-
-
-def require_symmetric(
-    matrix: Floats | sparse.csr_array, names: Sequence[Names], name: str, remedy: str
-) -> None:
-    """Refuse a matrix with a cell that differs from its mirror image by a millionth of the largest cell."""
-    if len(cells := np.transpose((abs(matrix - matrix.T) > 1e-6 * abs(matrix).max()).nonzero())):
-        cell = describe_cell(cells[0], names)
-        raise ValueError(f"{name} is not symmetric: {cell} differs from its mirror image. {remedy}")

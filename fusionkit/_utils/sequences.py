@@ -19,6 +19,9 @@ SequencesLike: TypeAlias = Iterable[Any]
 
 #: More different values than this can be identifiers or counts, and not symbols.
 _MANY_SYMBOLS = 10
+#: Strings that occur this often on average look like symbols.
+_LEAST_REPEATS = 5
+_BYTES_PER_COUNT = 100  # as measured
 _SYMBOLS_REMEDY = "If these are symbols, list them all in symbols=."
 _WORDS_REMEDY = "If each string is one symbol, pass [X]."
 
@@ -50,7 +53,9 @@ class Sequences(NamedTuple):
         ranks = pd.DataFrame(windows).groupby([*range(order)]).ngroup().to_numpy()
         histories = windows[np.unique(ranks, return_index=True)[1], :-1]
         job = f"A chain of {len(histories):,} histories and {width:,} symbols"
-        require_memory(100 * len(histories) * width, job, "Lower the order, or merge rare symbols.")
+        require_memory(
+            _BYTES_PER_COUNT * len(histories) * width, job, "Lower the order, or merge rare symbols."
+        )
         counts = np.bincount(ranks * width + windows[:, -1], minlength=len(histories) * width)
         return histories, counts.reshape(-1, width).astype(float)
 
@@ -111,7 +116,7 @@ def _split(X: Any, symbols: pd.Index | None, to_count: bool) -> list[Any]:
     if all(issubclass(kind, str) or not issubclass(kind, Iterable) for kind in set(map(type, items))):
         if knows_words or not _has_words(distinct := set(items)):
             return [items]
-        if symbols is None and len(items) >= 5 * len(distinct):
+        if symbols is None and len(items) >= _LEAST_REPEATS * len(distinct):
             warn(f"Each string of X is read as a sequence of characters, yet they repeat. {_WORDS_REMEDY}")
     for place, item in enumerate(items):
         if not isinstance(item, Collection) or getattr(item, "ndim", 1) != 1:

@@ -31,14 +31,15 @@ class Encoding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator,
         return self
 
     def transform(self, X: TableLike) -> Floats:
-        """Encode each row of ``X``."""
+        """Return the code of each row of ``X``."""
         return self._encode(self._read_rows(X, reset=False))
 
     def inverse_transform(self, X: TableLike) -> Floats:
-        """Decode encoded rows, such as the centres of a clustering."""
+        """Return the rows that the codes ``X`` stand for, such as the centres of a clustering."""
         return self._decode(read_transformed(self, X))
 
     def _read_rows(self, X: TableLike, *, reset: bool) -> Data:
+        """Return ``X`` as ``Data``, refusing negative values if it must hold amounts."""
         data = read_rows(self, X, reset=reset)
         if self._takes_amounts and len(negative := np.argwhere(data.values < 0)):
             raise ValueError(
@@ -52,14 +53,16 @@ class Encoding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator,
         """Set the fitted attributes, and return the length of a code."""
 
     @abstractmethod
-    def _encode(self, data: Data) -> Floats: ...
+    def _encode(self, data: Data) -> Floats:
+        """Return the code of each row."""
 
     @abstractmethod
-    def _decode(self, codes: Floats) -> Floats: ...
+    def _decode(self, codes: Floats) -> Floats:
+        """Return the row that each code stands for."""
 
 
 def require_no_empty_row(data: Data, is_empty: Mask | np.bool_, fault: str) -> None:
-    """Refuse rows that describe no distribution."""
+    """Raise a ``ValueError`` that names the rows marked by ``is_empty`` and their ``fault``, if any."""
     if is_empty.any():
         raise ValueError(
             f"X has {fault} in {data.slices(0, np.flatnonzero(is_empty))}. Remove such rows first."

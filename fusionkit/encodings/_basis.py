@@ -68,31 +68,24 @@ class OrthonormalBasis(Encoding):
         return codes
 
     def _project(self, series: Floats) -> Floats:
+        """Return the leading coefficients of each complete series."""
         if self._wavelets is not None:
             return series @ self._wavelets.T
         return fft.dct(series, norm="ortho")[:, : self._n_features_out]
 
     def _fit_observed(self, series: Floats, holes: Mask) -> Floats:
-        """The code of the interpolated series, corrected by least squares on the observed times."""
-        times, observed = np.arange(len(series)), series[~holes]
-        start = self._project(np.interp(times, times[~holes], observed)[None])
-        if self._n_features_out == len(series) or np.ptp(observed) == 0:
-            return start[0]
-        residuals = np.where(holes, 0.0, series - self._decode(start)[0])
-        gradient = self._project(residuals[None])[0]
-        # The normal equations are the identity, less the part of the basis that lies in the gaps.
-        _, hidden, axes = np.linalg.svd(
-            self._project(1.0 * (times[holes, None] == times)), full_matrices=False
-        )
-        seen = 1 - hidden**2
-
-        def step(least: float) -> Floats:
-            gains = np.divide(1, seen, out=np.zeros_like(seen), where=seen > least)
-            return gradient + (gains - 1) * (axes @ gradient) @ axes
-
-        spare = len(observed) - len(gradient)
-        noise = (residuals @ residuals - gradient @ step(_ROUND_OFF)) / spare if spare > 0 else np.inf
-        return start[0] + step(np.clip(noise / observed.var(), _ROUND_OFF, _WELL_SEEN))
+        """Return the code of the series with lines across its gaps, corrected by least squares."""
+        times, observed, count = np.arange(len(series)), series[~holes], self._n_features_out
+        code = self._project(np.interp(times, times[~holes], observed)[None])[0]
+        if count == len(series) or np.ptp(observed) == 0:
+            return code
+        design = self._decode(np.eye(count)).T[~holes]
+        residuals, spare = observed - design @ code, len(observed) - count
+        left, sizes, right = np.linalg.svd(design, full_matrices=False)
+        scores = residuals @ left
+        noise = (residuals @ residuals - scores @ scores) / spare if spare > 0 else np.inf
+        is_fitted = sizes**2 > np.clip(noise / observed.var(), _ROUND_OFF, _WELL_SEEN)
+        return code + scores[is_fitted] / sizes[is_fitted] @ right[is_fitted]
 
     def _decode(self, codes: Floats) -> Floats:
         if self._wavelets is not None:
@@ -101,7 +94,7 @@ class OrthonormalBasis(Encoding):
 
 
 def _haar_wavelets(length: int, count: int) -> sparse.csr_array:
-    """A constant, then the contrast between the halves of each interval in turn. Halves may be uneven."""
+    """Return the first ``count`` Haar vectors as rows: a constant, then contrasts of ever shorter halves."""
     values, columns = [np.full(length, length**-0.5)], [np.arange(length)]
     intervals = deque([(0, length)])
     while len(values) < count:

@@ -19,8 +19,8 @@ class LogRatio(Encoding):
 
     ``inverse_transform`` gives shares that sum to 1.
 
-    Counts with zeros are taken for reads, whose logarithms are noisier in shallow rows. Such rows would lie
-    in a halo around the deep ones. So each is replaced by what is expected of it at the depth of the deep
+    Counts with zeros are taken for reads, whose logarithms are noisier in shallow rows. Such rows would
+    scatter around the deep ones. So each is replaced by what is expected of it at the depth of the deep
     rows, under a Gaussian fitted to all rows. Rows of equal depth stay as they are, and so do all rows if
     ``zero_value`` is given.
 
@@ -56,7 +56,7 @@ class LogRatio(Encoding):
         self.zero_value = zero_value
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> NDArray[np.object_]:
-        """The names of the parts, which the codes keep."""
+        """Return the names of the parts, which the codes keep."""
         return OneToOneFeatureMixin.get_feature_names_out(self, input_features)
 
     def _prepare(self, data: Data) -> int:
@@ -75,7 +75,7 @@ class LogRatio(Encoding):
         return data.values.shape[1]
 
     def _fit_deep_rows(self, counts: Floats, totals: Floats) -> None:
-        """Set the depth of the deep rows, and the mean and covariance of the logarithms, by depth."""
+        """Set the depth of the deep rows, and the log shares' mean and covariance, weighted by depth."""
         self._deep = float(np.quantile(totals, 1 - _SHALLOW, method="lower"))
         logs, weights = self._log_shares(counts), np.minimum(totals, self._deep)
         self._mean = np.average(logs, axis=0, weights=weights)
@@ -85,6 +85,7 @@ class LogRatio(Encoding):
         self._other_variance = np.sum(others**2, axis=0)
 
     def _log_shares(self, counts: Floats) -> Floats:
+        """Return the logarithm of each row's shares, none of which is below the detection limit."""
         return np.log(np.maximum(counts / counts.sum(axis=1, keepdims=True), self._least_share))
 
     def _encode(self, data: Data) -> Floats:

@@ -139,11 +139,13 @@ class HistogramQuantiles(Encoding):
 
 
 def _midpoints(n_quantiles: int) -> Floats:
+    """Return the levels ``(l - 1/2) / n_quantiles``, for l from 1 to ``n_quantiles``."""
     count = check_integer("n_quantiles", n_quantiles, low=1)
     return (np.arange(count) + 0.5) / count
 
 
 def _rising(name: str, given: ArrayLike, count: int) -> Floats:
+    """Return the argument ``name`` as ``count`` strictly rising numbers, or refuse it."""
     values = read_data(given, name=name, ndim=1, allow_missing=False).values
     if len(values) != count:
         raise ValueError(f"{name} must have length {count} to match the columns of X, not {len(values)}.")

@@ -14,12 +14,12 @@ from fusionkit._models.axes import with_fixed_signs
 from fusionkit._utils.data import Data
 from fusionkit._utils.estimator_input import read_rows
 from fusionkit._utils.memory import require_memory
-from fusionkit._utils.pairwise import require_square, require_symmetric
+from fusionkit._utils.pairwise import require_square
 from fusionkit._utils.reporting import warn
 from fusionkit._utils.types import Floats, TableLike
 from fusionkit._utils.validation import check_choice, check_integer
 
-_MATRIX_COPIES = 6
+_BYTES_PER_CELL = 48  # as measured
 _ROUND_OFF = 32 * np.finfo(float).eps
 #: Eigenvalues below this many times the round-off are known to few digits.
 _BLURRED = 10
@@ -98,7 +98,7 @@ class ClassicalScaling(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         shape: tuple[int, ...] = getattr(X, "shape", ())
         if len(shape) == 2 and shape[0] == shape[1]:
             job = f"Classical scaling of {shape[0]:,} objects"
-            require_memory(8.0 * _MATRIX_COPIES * shape[0] ** 2, job, "Fit a sample, and transform the rest.")
+            require_memory(_BYTES_PER_CELL * shape[0] ** 2, job, "Fit a sample, and transform the rest.")
         matrix = self._symmetric(self._read(X, reset=True))
         self._unit = float(np.abs(matrix).max()) or 1.0  # keeps the squares in range
         products = self._products(matrix)
@@ -132,11 +132,12 @@ class ClassicalScaling(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         return self.fit(X).embedding_.copy()
 
     def transform(self, X: TableLike) -> Floats:
-        """Place new objects. A row of ``X`` holds one's distances, or kernel values, to all fitted ones."""
+        """Return the coordinates of new objects, from their distances or kernel values to all fitted ones."""
         check_is_fitted(self, "embedding_")
         return self._centred(self._products(self._read(X, reset=False).values)) @ self._projection
 
     def _read(self, X: TableLike, *, reset: bool) -> Data:
+        """Return ``X`` as ``Data``, refusing distances that are sparse, condensed or negative."""
         if sparse.issparse(X) and not self._is_kernel:
             raise TypeError("Distances must be dense: an entry that a sparse matrix lacks is not a zero.")
         if reset and isinstance(X, np.ndarray) and X.ndim == 1:
@@ -152,24 +153,30 @@ class ClassicalScaling(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         return data
 
     def _symmetric(self, data: Data) -> Floats:
+        """Return the square matrix made exactly symmetric, or refuse one that is not nearly so."""
         require_square(data.shape, data.names, "X")
         if not self._is_kernel:
             return read_points(data, "precomputed")
-        require_symmetric(data.values, data.names, "The kernel", "Pass (K + K.T) / 2.")
-        return data.values / 2 + data.values.T / 2
+        matrix = data.values
+        if len(cells := np.argwhere(np.abs(matrix - matrix.T) > _ASYMMETRY * np.abs(matrix).max())):
+            raise ValueError(
+                f"The kernel is not symmetric: {data.cell(cells[0])} differs from its mirror image."
+            )
+        return matrix / 2 + matrix.T / 2
 
     def _products(self, matrix: Floats) -> Floats:
-        """Inner products, but for terms of one object alone, which centring removes."""
+        """Return the inner products that ``matrix`` implies, up to terms that centring removes."""
         return matrix / self._unit if self._is_kernel else (matrix / self._unit) ** 2 / -2
 
     def _centred(self, products: Floats) -> Floats:
+        """Return the inner products about the fitted objects' mean. The argument is overwritten."""
         products -= self._means
         products -= products.mean(axis=1, keepdims=True)
         return products
 
 
 def _warn_if_swamped(distances: Floats, resolution: float) -> None:
-    """All coordinates come from one decomposition, whose precision the largest distance sets."""
+    """Warn if most objects have several distances below ``resolution``, which rounding has blurred."""
     is_blurred = (distances > 0) & (distances < resolution)
     if np.median(is_blurred.sum(axis=1)) >= max(2, np.sqrt(len(distances)) / 2):
         warn(

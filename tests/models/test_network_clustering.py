@@ -99,12 +99,13 @@ def test_the_tree_nests_communities():
         sparse.csr_array(A > 0),
         A.astype(np.uint8),
         A.tolist(),
+        np.triu(A),
         fk.Graph.from_adjacency(A),
         A + np.diag(np.arange(60.0)),
         1e-200 * A,
         1e200 * A,
     ],
-    ids=["coo", "booleans", "bytes", "lists", "Graph", "self-loops", "tiny", "huge"],
+    ids=["coo", "booleans", "bytes", "lists", "triangle", "Graph", "self-loops", "tiny", "huge"],
 )
 def test_the_form_the_diagonal_and_the_unit_change_nothing(same):
     expected = fk.NetworkClustering(gamma=0.3).fit(A)
@@ -211,9 +212,8 @@ def test_names_reach_the_summary_the_figure_a_pickle_and_a_file(tmp_path):
     ("options", "matrix", "message"),
     [
         ({}, A[:5], "must be square"),
-        ({}, np.triu(A), "not symmetric"),
         ({}, sparse.csr_array(A * np.arange(1, 61)), "not symmetric"),
-        ({}, A - 0.5, "is negative at row 0, column 0"),
+        ({}, A - 0.5, r"edge \(0, 0\) is -0.5.*not negative"),
         ({}, np.where(A, np.nan, 0), "missing value"),
         ({}, sparse.csr_array(np.where(A, np.inf, 0)), "must be finite"),
         ({}, np.eye(4), "no edge"),

@@ -38,6 +38,7 @@ RIDGE = 0.25
 #: The most by which an edge's length raises or lowers its weight.
 WEIGHT_RANGE = 1e3
 _MOST_TABULATED = 8
+_BYTES_PER_PAIR = 800  # as measured
 
 
 @estimator
@@ -150,7 +151,7 @@ class ClusteredGraphicalModel(FusionModel):
             )  # fmt: skip
             self._fit(spec, rule)
             pooled = Exchangeable.nearest(self._correlation, blocks.without_strays(self.labels_))
-            precision = pooled.inverse().full()
+            precision = pooled.mapped(np.reciprocal).full()
         else:
             precision = precision_in(np.array(self._fit(spec).centroids))
         units = np.outer(scales, scales)
@@ -205,8 +206,7 @@ def _check_table(data: Data) -> None:
     (n, p), table = data.shape, data.values
     if n < 2 or p < 2:
         raise ValueError(f"Correlations need two rows and two columns, but n_samples={n} and n_features={p}.")
-    n_bytes = 800 * p**2  # as measured
-    require_memory(n_bytes, f"A graphical model of {p:,} variables", "Use fewer columns.")
+    require_memory(_BYTES_PER_PAIR * p**2, f"A graphical model of {p:,} variables", "Use fewer columns.")
     if n == p > 2 and np.ptp(table) and (table.diagonal() > 0).all() and np.allclose(table, table.T, atol=0):
         raise ValueError(
             "X looks like a covariance or a correlation matrix. Pass the observations, with a row for each."

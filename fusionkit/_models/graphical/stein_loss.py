@@ -19,18 +19,19 @@ from fusionkit._prox.problem import Duals, ProxProblem
 from fusionkit._utils.types import Floats, Ints
 
 _TINY = np.finfo(float).tiny
+#: Times gamma, the least eigenvalue of the covariance at the start.
 _LIFT = 0.03
 
 
 def precision_in(point: Floats) -> Floats:
-    """The precision matrix that ``point`` stands for."""
+    """Return the precision matrix: the square part of ``point``, with its last column as the diagonal."""
     matrix = point[:, :-1].copy()
     np.fill_diagonal(matrix, point[:, -1])
     return matrix
 
 
 def unknown_of(precision: Floats, free: Floats) -> Floats:
-    """The converse, with ``free`` in the cells that the diagonal has left."""
+    """Return ``precision`` with its diagonal moved to a last column, and ``free`` in the cells it left."""
     point = np.column_stack([precision, precision.diagonal()])
     np.fill_diagonal(point, free)
     return point
@@ -53,14 +54,17 @@ class SteinLoss(Objective):
 
     @classmethod
     def on(cls, correlation: Floats, graph: Graph, gamma: float | None) -> "SteinLoss":
-        """It starts at the inverse, with each free cell at the mean of those that ``graph`` draws it to.
+        """Return the loss for ``correlation``, with a start near its inverse.
 
+        Each free cell starts at the mean of the cells that ``graph`` draws it to.
         Fusion lifts the covariance's least eigenvalues in proportion to ``gamma``, and so does the start:
         with nearly collinear columns the plain inverse is many orders of magnitude from any fused minimiser.
         """
         labels, weights = np.arange(len(correlation), dtype=np.int32), graph.adjacency()
         matrix = Exchangeable.nearest(correlation, labels)
-        inverse = matrix.at_least(_LIFT * min(1.0 if gamma is None else gamma, 0.1)).inverse().full()
+        inverse = (
+            matrix.at_least(_LIFT * min(1.0 if gamma is None else gamma, 0.1)).mapped(np.reciprocal).full()
+        )
         free = (weights * inverse).sum(axis=1) / np.maximum(weights.sum(axis=1), _TINY)
         return cls(correlation, matrix.log_det(), unknown_of(inverse, free), labels)
 
@@ -73,7 +77,7 @@ class SteinLoss(Objective):
         return max(float(np.vdot(self.correlation, precision)) - log_det - len(point), 0.0)
 
     def gradient(self, point: Floats) -> Floats:
-        covariance = Exchangeable.nearest(precision_in(point), self.labels).inverse()
+        covariance = Exchangeable.nearest(precision_in(point), self.labels).mapped(np.reciprocal)
         return unknown_of(self.correlation - covariance.full(), np.zeros(len(point)))
 
     def prox(self, target: Floats, weights: Floats) -> Floats:
@@ -96,10 +100,10 @@ class SteinLoss(Objective):
 
     def refit(self, partition: Partition, averages: Floats) -> Floats:
         pooled = Exchangeable.nearest(self.correlation, np.asarray(partition.labels[0]))
-        return partition.take(_fused(pooled.inverse(), partition.expand(averages).diagonal()))
+        return partition.take(_fused(pooled.mapped(np.reciprocal), partition.expand(averages).diagonal()))
 
     def lower_bound(self, blocks: Sequence[Block], point: Floats, duals: Duals, wanted: float) -> DualPoint:
-        """The dual is ``log det(R + D'Z) - log det R``, for duals with no net flow into a free cell."""
+        """Return feasible duals Z and the gap to their bound, ``log det(R + D'Z) - log det R``."""
         (block,), (dual,) = blocks, ProxProblem(point, np.zeros((1, 1)), tuple(blocks)).projected(duals)
         dual = _balanced(dual, block.edges, len(point))
         covariance = self.correlation + precision_in(block.flow(dual, point.shape))
@@ -113,13 +117,19 @@ class SteinLoss(Objective):
 
 
 def _fused(precision: Exchangeable, free: Floats) -> Floats:
-    """The unknown whose rows are equal within clusters. Only a lone variable keeps its free cell."""
+    """Return the unknown of ``precision`` whose rows are equal within clusters.
+
+    Only a variable that is alone keeps its value of ``free``.
+    """
     is_alone = np.bincount(precision.labels)[precision.labels] == 1
     return unknown_of(precision.full(), np.where(is_alone, free, precision.blocks().diagonal()))
 
 
 def _balanced(dual: Floats, edges: Ints, p: int) -> Floats:
-    """Shrink the inflow or the outflow of each free cell to match the other, which leaves no ball."""
+    """Return ``dual`` with each free cell's inflow or outflow shrunk to match the other.
+
+    Shrinking keeps it feasible, and the free cells then add nothing to the dual objective.
+    """
     dual, cells = dual.copy(), (np.arange(len(edges))[:, None], edges)
     flows = dual[cells] * [1, -1]
     sides = 2 * edges + (flows > 0)

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 #: Beyond this many doublings the weights vanish, and every slice has long since fused.
 _MOST_SCALES = 30
+_BYTES_PER_DISTANCE = 32  # four copies
 
 
 @estimator
@@ -199,7 +200,7 @@ def _check_table(data: Data) -> None:
             f"CoManifold needs two rows and two columns with data, but n_samples={sizes[0]} and "
             f"n_features={sizes[1]}."
         )
-    n_bytes = 32 * (n**2 + p**2)  # four square arrays of distances for each mode
+    n_bytes = _BYTES_PER_DISTANCE * (n**2 + p**2)
     require_memory(
         n_bytes, f"Embedding a matrix of shape {data.shape}", "Use a sample of its rows or columns."
     )

@@ -19,6 +19,7 @@ from fusionkit._utils.validation import check_integer, check_number
 _N_CANDIDATES = 20
 #: As a share of the fastest decay. Without it, one detached group would hide all the other structure.
 _RATE_FLOOR = 0.02
+_DECAY_AFTER_GAP = 3.0
 _LEAST_WEIGHT = 0.1
 
 
@@ -31,7 +32,7 @@ def _automatic_time(values: Floats) -> int:
     if len(rates) < 2 or rates[-1] <= 0:
         return 1
     past_gap = 1 + np.diff(np.log(rates + _RATE_FLOOR * rates[-1])).argmax()
-    return max(1, round(3 / rates[past_gap]))
+    return max(1, round(_DECAY_AFTER_GAP / rates[past_gap]))
 
 
 @estimator

@@ -1,11 +1,14 @@
 """Convex clustering with a learned Mahalanobis metric."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 from sklearn.base import ClusterMixin, OneToOneFeatureMixin, TransformerMixin
 
+from fusionkit._graphs.edges import nearest_neighbors
+from fusionkit._graphs.space import Space
 from fusionkit._models.axes import standardized, whitening
 from fusionkit._models.estimator import FusionModel, estimator
 from fusionkit._models.metric.base import LearnedMetric
@@ -16,9 +19,12 @@ from fusionkit._utils.memory import require_memory
 from fusionkit._utils.types import Floats, Ints, TableLike
 from fusionkit._utils.validation import check_number
 
-_SAMPLE = 600
-_ROUNDS = 12
-_NEIGHBOR_SHARE = 0.1
+# The section ``ablations`` of benchmarks/models.py shows what these earn.
+#: The graph's metric is learned from at most this many rows, so that neighbours are not too near to tell.
+MOST_ROWS = 600
+N_NEIGHBORS = 10
+N_ROUNDS = 6
+_BYTES_PER_CELL = 64  # of the metric, as measured
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,21 +50,19 @@ class Mahalanobis(LearnedMetric):
 
 
 def neighborhood_whitening(rows: Floats, floor: float) -> Floats:
-    """A map under which the differences between neighbours are white, for standardised ``rows``.
+    """Return a matrix that maps standardised ``rows`` so that neighbours differ equally in all directions.
 
-    Neighbours seldom lie across a gap, so repeating this stretches the directions that hold gaps.
+    Neighbours seldom lie across a gap, so whitening their differences, and finding them again, stretches the
+    directions that hold gaps. ``floor`` times the mean variance is added to that of every direction.
     """
-    order = np.argsort(np.einsum("ij,ij->i", rows, rows))
-    rows = rows[order[np.random.default_rng(0).permutation(len(rows))[:_SAMPLE]]]
-    (n, p), count = rows.shape, min(len(rows) - 1, max(3, round(_NEIGHBOR_SHARE * len(rows))))
-    transform = whitening(rows.T @ rows / n + floor * np.eye(p))
-    for _ in range(_ROUNDS if count else 0):
-        mapped = rows @ transform
-        squares = np.einsum("ij,ij->i", mapped, mapped) - 2 * mapped @ mapped.T
-        near = 1.0 * (squares <= np.partition(squares, count, axis=1)[:, [count]] + 1e-9)
-        near += near.T
-        scatter = rows.T @ (near.sum(axis=1)[:, None] * rows - near @ rows) / near.sum()
-        transform = whitening(scatter + floor * (np.trace(scatter) / p or 1.0) * np.eye(p))
+    by_size = np.argsort(np.linalg.norm(rows, axis=1))  # so that the order of the rows has no say
+    rows, transform = rows[by_size[:: math.ceil(len(rows) / MOST_ROWS)]], np.eye(rows.shape[1])
+    for _ in range(N_ROUNDS):
+        space = Space(rows @ transform)
+        links, distinct = nearest_neighbors(space, N_NEIGHBORS).links, rows[space.first_row]
+        differences = distinct[links.heads] - distinct[links.tails]
+        scatter = differences.T @ differences
+        transform = whitening(scatter / (scatter.diagonal().mean() or 1.0) + floor * np.eye(len(scatter)))
     return transform
 
 
@@ -111,7 +115,9 @@ class MetricLearningClustering(OneToOneFeatureMixin, TransformerMixin, ClusterMi
         data = read_rows(self, X, reset=True)
         means, scales, rows = standardized(data.values)
         n, p = rows.shape
-        require_memory(64.0 * p**2, f"A metric on {p:,} columns", "Use BiconvexClustering or ClusteredPCA.")
+        require_memory(
+            _BYTES_PER_CELL * p**2, f"A metric on {p:,} columns", "Use BiconvexClustering or ClusteredPCA."
+        )
         floor = (
             0.01 + p / n if self.floor is None else check_number("floor", self.floor, low=0, open_low=True)
         )

@@ -18,16 +18,18 @@ SMOOTHING_STEPS = 10
 LEAST_SQUARED_LENGTH = 0.1
 #: The number of a node's edges that fuse, if it has more.
 MOST_EDGES = 30
+#: At most this many edges of the average node count as heavy.
+HEAVY_PER_NODE = 6
 
 
 def tempered(adjacency: sparse.csr_array) -> sparse.csr_array:
     """Return the network with the weights ``log(1 + w / s)``, lest a few heavy edges hide the communities.
 
-    ``s`` is the median weight, or in a dense network that of the 3n-th heaviest edge. Weights below it
+    ``s`` is the median weight, or in a dense network the least of the heavy ones. Weights below it
     keep their proportions, nearly.
     """
     falling = np.sort(adjacency.data)[::-1]
-    unit = falling[min(len(falling) // 2, 6 * adjacency.shape[0])] if len(falling) else 1.0
+    unit = falling[min(len(falling) // 2, HEAVY_PER_NODE * adjacency.shape[0])] if len(falling) else 1.0
     return (adjacency / unit).log1p()
 
 

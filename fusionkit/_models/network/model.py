@@ -19,10 +19,10 @@ from fusionkit._results.summary import Wording
 from fusionkit._spec.layout import Layout
 from fusionkit._spec.of_objective import spec_of_objective
 from fusionkit._spec.options import GraphLike, Options, read_graph
-from fusionkit._utils.data import Data, describe_cell, describe_slices
+from fusionkit._utils.data import Data, describe_slices
 from fusionkit._utils.estimator_input import record_columns
 from fusionkit._utils.memory import require_memory
-from fusionkit._utils.pairwise import require_square, require_symmetric
+from fusionkit._utils.pairwise import require_square
 from fusionkit._utils.reading import read_data
 from fusionkit._utils.reporting import warn
 from fusionkit._utils.types import Floats, Ints, Names
@@ -35,6 +35,7 @@ if TYPE_CHECKING:
 MOST_EIGENVECTORS = 50
 #: With a count, a component is left out if it is under this share of a mean cluster of the largest one.
 _FRAGMENT = 0.1
+_BYTES_PER_EDGE, _BYTES_PER_COORDINATE = 200, 64  # as measured
 
 
 @estimator
@@ -109,9 +110,9 @@ class NetworkClustering(ClusterMixin, FusionModel):
     def fit(self, X: GraphLike, y: object = None) -> Self:
         """Cluster the nodes. ``y`` is ignored.
 
-        ``X`` is a :class:`Graph`, or a symmetric matrix of weights that are not negative: dense, sparse or a
-        data frame. Its diagonal is ignored, and so is a common factor. Heavy weights count by their
-        logarithms.
+        ``X`` is a :class:`Graph`, or a symmetric matrix of weights that are not negative, or one triangle
+        of that: dense, sparse or a data frame. Its diagonal is ignored, and so is a common factor. Heavy
+        weights count by their logarithms.
         """
         options = self._options()
         given = None if self.n_components is None else check_integer("n_components", self.n_components, low=1)
@@ -168,32 +169,18 @@ def _read_network(X: GraphLike, n_eigenvectors: int) -> tuple[sparse.csr_array, 
         if not sparse.issparse(X):
             data = read_data(X, allow_missing=False)
             X, names, is_pandas = data.values, data.names, data.is_pandas  # type: ignore[assignment]
-        X = _undirected(sparse.csr_array(X), names)
+        require_square(np.shape(X), names, "An adjacency matrix")
+        X = Graph.from_adjacency(X)
     n, n_edges = X.n_nodes, len(X.edges)
     if not n_edges:
         raise ValueError(f"There is nothing to cluster: no edge joins two nodes (n_samples={n}).")
     require_memory(
-        200 * n_edges + 64 * n * min(n, n_eigenvectors),  # bytes, as measured
+        _BYTES_PER_EDGE * n_edges + _BYTES_PER_COORDINATE * n * min(n, n_eigenvectors),
         f"Clustering {n:,} nodes with {n_edges:,} edges",
         "Drop the lightest edges, or lower n_components.",
     )
     is_unnamed = names[0] is None or (names[1] is not None and list(names[0]) == list(range(n)))
     return X.adjacency(), names[1] if is_unnamed else names[0], is_pandas
-
-
-def _undirected(matrix: sparse.csr_array, names: tuple[Names, ...]) -> Graph:
-    """Return the graph of a square matrix of weights, or refuse one that is negative or not symmetric."""
-    require_square(matrix.shape, names, "An adjacency matrix")
-    if len(cells := np.transpose((matrix < 0).nonzero())):
-        raise ValueError(
-            f"The adjacency matrix is negative at {describe_cell(cells[0], names)}, but weights cannot be. "
-            "For a kernel, use encodings.ClassicalScaling."
-        )
-    graph = Graph.from_adjacency(sparse.triu(matrix))
-    require_symmetric(
-        matrix.astype(float), names, "The adjacency matrix", "To ignore the edges' directions, pass A + A.T."
-    )
-    return graph
 
 
 def _sizeable_components(
