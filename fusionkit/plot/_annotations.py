@@ -1,119 +1,97 @@
-"""Turn what the caller knows of the rows or columns into bars of colour with legends."""
+"""Turn what the caller knows of the rows or columns into bars of colour."""
 
-import numbers
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
-import narwhals as nw
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
-from matplotlib.colors import Normalize, to_hex, to_rgba
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import to_hex
 from numpy.typing import ArrayLike
 
 from fusionkit._utils.data import Data
+from fusionkit._utils.frames import as_pandas, is_table, read_column
 from fusionkit._utils.types import Floats, FrameLike
 from fusionkit._utils.validation import aligned
-from fusionkit.plot._key import Entry, Legend, Ramp
-from fusionkit.plot._style import CLASS_COLORS, MISSING, N_COLORS
+from fusionkit.plot._style import CLASS_PALETTE, MISSING, MOST_IN_LEGEND, N_COLORS, cluster_colors
 
 #: A value for each slice, or several such columns.
 Annotations: TypeAlias = ArrayLike | Sequence[Hashable] | FrameLike
 
-_MOST_IN_LEGEND = 20
 _RAMPS = ("Purples", "Greens", "Oranges")
 
 
 class Bar(NamedTuple):
     """A value and a colour for each slice, in the caller's order, and what the colours mean."""
 
-    values: list[Hashable]
+    title: str
+    values: pd.Series
     colors: Floats
-    legend: Legend
+    #: The lines of its legend: a label and a colour.
+    entries: list[tuple[str, str]]
+    #: The colour scale of a quantity.
+    scale: ScalarMappable | None = None
 
 
 def annotation_bars(
     of_rows: Annotations | None, of_columns: Annotations | None, data: Data
 ) -> list[list[Bar]]:
-    """For rows and for columns, a bar for each annotation. Classes take the palette's colours in turn."""
-    rows = _bars("row_annotations", of_rows, data, 0, used=0)
-    used = sum(len(bar.legend.entries) for bar in rows)
-    return [rows, _bars("column_annotations", of_columns, data, 1, used=used)]
-
-
-def _bars(name: str, annotations: Annotations | None, data: Data, mode: int, *, used: int) -> list[Bar]:
-    bars: list[Bar] = []
-    for title, column in _columns(annotations):
-        column = aligned(name, column, data.names[mode] if data.is_pandas else None)
-        cells = _cells(column)
-        if len(cells) != data.values.shape[mode]:
-            raise ValueError(f"{name} must have length {data.values.shape[mode]}, not {len(cells)}.")
-        levels, title = _levels(column, cells), "" if title is None else title
-        if _is_quantity(column, levels):
-            ramps = sum(bar.legend.ramp is not None for bar in bars)
-            bar = quantity_bar(title, cells, _RAMPS[(ramps + mode) % len(_RAMPS)])
-        else:
-            bar = _class_bar(title, cells, levels, used)
-            used += len(levels)
-        if any(cell is None for cell in cells):
-            bar.legend.entries.append(Entry("unknown", MISSING))
-        bars.append(bar)
+    """Return a list of bars for the rows and one for the columns. No two classes share a colour."""
+    bars: list[list[Bar]] = [[], []]
+    n_classes = n_ramps = 0
+    for mode, (name, given) in enumerate(
+        {"row_annotations": of_rows, "column_annotations": of_columns}.items()
+    ):
+        for title, column in _each_annotation(given):
+            if np.ndim(column) != 1:
+                raise TypeError("An annotation is one value per slice. For several, pass a dict or a frame.")
+            values = read_column(aligned(name, column, data.names[mode] if data.is_pandas else None))
+            if len(values) != data.shape[mode]:
+                raise ValueError(f"{name} must have length {data.shape[mode]}, not {len(values)}.")
+            title = "" if title is None else str(title)
+            if _is_quantity(values):
+                bar, n_ramps = quantity_bar(title, values, _RAMPS[n_ramps % len(_RAMPS)]), n_ramps + 1
+            else:
+                bar, n_classes = _class_bar(title, values, n_classes), n_classes + values.nunique()
+            bar.entries.extend([("unknown", MISSING)] * values.hasnans)
+            bars[mode].append(bar)
     return bars
 
 
-def quantity_bar(title: Hashable, cells: list[Hashable], cmap: str) -> Bar:
-    """A bar whose colours follow the named colour map."""
-    values = np.ma.masked_invalid(np.array(cells, dtype=float))
-    ramp = Ramp(colormaps[cmap].with_extremes(bad=MISSING), values.min(), values.max())
-    return Bar(cells, ramp.cmap(Normalize(ramp.low, ramp.high)(values)), Legend(title, [], ramp))
+def quantity_bar(title: str, values: pd.Series, cmap: str) -> Bar:
+    """Return a bar whose colours follow the named colour map, from the least of ``values`` to the most."""
+    scale = ScalarMappable(cmap=colormaps[cmap].with_extremes(bad=MISSING))
+    return Bar(title, values, scale.to_rgba(np.ma.masked_invalid(values.to_numpy(float))), [], scale)
 
 
-def _class_bar(title: Hashable, cells: list[Hashable], levels: list[Hashable], used: int) -> Bar:
-    if len(levels) <= len(CLASS_COLORS):
-        palette = np.roll(CLASS_COLORS, -used, axis=0)
-    else:  # no palette has this many safe hues, so lightness tells them apart
-        palette = colormaps["magma"](np.linspace(0.05, 0.95, len(levels)))
-    color_of = {None: to_rgba(MISSING), **dict(zip(levels, palette, strict=False))}
-    entries = [Entry(level, to_hex(color_of[level])) for level in levels[:_MOST_IN_LEGEND]]
-    if len(levels) > _MOST_IN_LEGEND:
-        entries.append(Entry(f"and {len(levels) - _MOST_IN_LEGEND:,} more", "none"))
-    return Bar(cells, np.array([color_of[cell] for cell in cells]), Legend(title, entries))
+def _class_bar(title: str, values: pd.Series, first_color: int) -> Bar:
+    """Return a bar whose classes, in sorted order, take the palette's colours from ``first_color`` on."""
+    codes, levels = pd.factorize(values, sort=True)
+    colors = cluster_colors(np.r_[first_color + np.arange(len(levels)), -1], CLASS_PALETTE)
+    entries = list(zip(map(str, levels[:MOST_IN_LEGEND]), map(to_hex, colors), strict=False))
+    if len(levels) > MOST_IN_LEGEND:
+        entries.append((f"and {len(levels) - MOST_IN_LEGEND:,} more", "none"))
+    return Bar(title, values, colors[codes], entries)
 
 
-def _columns(annotations: Any) -> list[tuple[Hashable, object]]:
-    if annotations is None:
-        return []
-    if isinstance(annotations, Mapping | pd.DataFrame):
-        return list(annotations.items())
-    frame = nw.from_native(annotations, eager_only=True, pass_through=True)
-    if isinstance(frame, nw.DataFrame):
-        return [(column.name, column.to_list()) for column in frame.iter_columns()]
-    return [(getattr(annotations, "name", None), annotations)]
+def _each_annotation(given: Any) -> Iterator[tuple[Hashable, Any]]:
+    """Yield the title and the values of each annotation in a dict, a frame or a single column."""
+    if hasattr(given, "items") and is_table(given):
+        yield from given.items()
+    elif is_table(given):  # it has no index, so it is matched by position
+        yield from ((title, column.array) for title, column in as_pandas(given, "An annotation").items())
+    elif given is not None:
+        yield getattr(given, "name", None), given
 
 
-def _cells(column: Any) -> list[Hashable]:
-    """Plain values, with None for each kind of missing one."""
-    if np.ndim(column) != 1:
-        raise TypeError("An annotation must be one value per slice. For several, pass a dict or a frame.")
-    # A Series keeps the dates and the mask of an array.
-    cells = np.asarray(pd.Series(column) if isinstance(column, np.ndarray) else column, dtype=object)
-    return [None if pd.isna(cell) else cell for cell in cells]
+def _is_quantity(values: pd.Series) -> bool:
+    """Return whether ``values`` are numbers of over ten kinds that do not just number some classes.
 
-
-def _levels(column: object, cells: list[Hashable]) -> list[Hashable]:
-    present: set[Any] = set(cells) - {None}
-    if (categories := _categories(column)) is not None:
-        return [level for level in categories if level in present]
-    return sorted(present, key=None if _all_numbers(present) else str)
-
-
-def _categories(column: object) -> Iterable[Hashable] | None:
-    return getattr(getattr(column, "dtype", None), "categories", None) if hasattr(column, "isna") else None
-
-
-def _all_numbers(levels: Iterable[Hashable]) -> bool:
-    return all(isinstance(level, numbers.Real) for level in levels)
-
-
-def _is_quantity(column: object, levels: list[Hashable]) -> bool:
-    return _categories(column) is None and len(levels) > N_COLORS + 1 and _all_numbers(levels)
+    Classes are numbered without gaps from 0 or 1, and most have several members.
+    """
+    if values.dtype.kind not in "iuf":
+        return False
+    levels = np.unique(values.dropna())
+    is_numbering = len(levels) <= min(MOST_IN_LEGEND, len(values) / 2) and np.all(np.diff(levels) == 1)
+    return len(levels) > N_COLORS + 1 and not (is_numbering and levels[0] in (0, 1))

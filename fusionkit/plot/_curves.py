@@ -1,41 +1,35 @@
 """Curves against gamma: scores, features and coefficients."""
 
-from collections.abc import Iterator
-from itertools import cycle
-
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
+from fusionkit._prox.block import unfold
 from fusionkit._prox.solution import Solution
 from fusionkit._results.results import Path
 from fusionkit._utils.data import mode_noun
-from fusionkit._utils.types import Floats, Ints, Mask
+from fusionkit._utils.types import Floats
 from fusionkit._utils.validation import check_integer
-from fusionkit.plot._projection import slices_at
-from fusionkit.plot._reading import FitLike, ResultLike, as_fit, as_path, fit_or_none, names_of
+from fusionkit.plot._names import plain, plain_names
+from fusionkit.plot._reading import FitLike, ResultLike, as_fit, as_path, caller_names, fit_or_none
 from fusionkit.plot._style import (
-    CLASS_COLORS,
-    MOST_VECTOR_MARKS,
+    CLASS_PALETTE,
     N_COLORS,
+    TEXT_SIZE,
+    add_lines,
     axes_or_new,
     cluster_colors,
     faint,
-    gamma_axis,
     ink,
     side_legend,
 )
 from fusionkit.selection._record import Selection
 
-#: The share of the top axis that one number takes.
-_ROOM_PER_COUNT = 0.07
-
 
 def selection_curve(selection: Selection | FitLike, *, ax: Axes | None = None) -> Axes:
     """Draw a selector's score against gamma, with its standard errors, its choice and the runners-up.
 
-    The top axis gives the number of clusters. Where several candidates share a gamma, as cuts of a tree often
+    Numbers of clusters stand along the top. Where several candidates share a gamma, as cuts of a tree often
     do, the scores are drawn against the number of clusters, with a line for each clustered mode.
 
     Parameters
@@ -59,24 +53,28 @@ def selection_curve(selection: Selection | FitLike, *, ax: Axes | None = None) -
             raise ValueError("This fit has no selection curve, because gamma or n_clusters was given.")
         selection = record
     ax, gammas, scores, counts = axes_or_new(ax), selection.gammas, selection.scores, selection.n_clusters
-    shown, others, accent = np.isfinite(gammas) & np.isfinite(scores), list(selection.runner_ups), "#D55E00"
+    is_shown, n_modes = np.isfinite(gammas) & np.isfinite(scores), counts.shape[1]
     by_gamma = len(np.unique(gammas)) == len(gammas)
-    lines = [(gammas, np.flatnonzero(shown), "")] if by_gamma else list(_lines_by_count(counts, shown))
-    for (places, line, name), style in zip(lines, cycle(["-", "--", ":", "-."])):
-        ax.plot(places[line], scores[line], style, color=ink(), marker="o", ms=3, lw=1, label=name)
+    marks = ([selection.best], "chosen", "#D55E00"), (selection.runner_ups, "runner-up", "none")
+    for mode, x in enumerate([gammas] if by_gamma else counts.T):
+        line, name = np.flatnonzero(is_shown), ""
+        if not by_gamma and n_modes > 1:  # the candidates among which this mode alone varies
+            others = np.unique(np.delete(counts[line], mode, axis=1), axis=0, return_inverse=True)[1]
+            line, name = line[others == np.bincount(others).argmax()], f"{mode_noun(mode, n_modes)}s"
+        line, style = line[np.argsort(x[line])], ("-", "--", ":", "-.")[mode % 4]
+        ax.plot(x[line], scores[line], style, color=ink(), marker="o", ms=3, lw=1, label=name)
         if selection.errors is not None:
             low, high = (scores - selection.errors)[line], (scores + selection.errors)[line]
-            ax.fill_between(places[line], low, high, color=faint(), alpha=0.5, lw=0, label="± 1 s.e.")
-        for marked, label, face in (([selection.best], "chosen", accent), (others, "runner-up", "none")):
-            if len(chosen := np.intersect1d(marked, line).astype(int)):
-                ax.scatter(places[chosen], scores[chosen], 60, zorder=3, label=label, fc=face, ec=accent)
+            ax.fill_between(x[line], low, high, color=faint(), alpha=0.5, lw=0, label="± 1 s.e.")
+        for marked, label, face in marks:
+            if len(chosen := line[np.isin(line, marked)]):
+                ax.scatter(x[chosen], scores[chosen], 60, zorder=3, label=label, fc=face, ec="#D55E00")
     ax.set_ylabel(selection.score_name)
     handles, labels = ax.get_legend_handles_labels()
     side_legend(ax, list(dict(zip(labels, handles, strict=True)).values()))
     if by_gamma:
-        _mark_gamma(ax, gammas[selection.best])
-        gamma_axis(ax, gammas[np.isfinite(gammas)])
-        _count_axis(ax, selection, [selection.best, *others, *np.flatnonzero(shown)[::-1]])
+        _gamma_axis(ax, gammas[np.isfinite(gammas)], gammas[selection.best])
+        _write_counts(ax, selection)
     else:
         ticks = [tick for tick in (1, 2, 3, 5, 10, 20, 50, 100, 300) if tick <= counts.max()]
         ax.set(xscale="log", xlabel="clusters")
@@ -85,13 +83,25 @@ def selection_curve(selection: Selection | FitLike, *, ax: Axes | None = None) -
     return ax
 
 
-def _lines_by_count(counts: Ints, shown: Mask) -> Iterator[tuple[Ints, Ints, str]]:
-    """For each mode: its counts, the candidates among which it alone varies, and a name for the legend."""
-    n_modes = counts.shape[1]
-    for mode, places in enumerate(counts.T):
-        settings = np.unique(np.delete(np.c_[counts, shown], mode, axis=1), axis=0, return_inverse=True)[1]
-        line = np.flatnonzero(settings == np.bincount(settings, shown).argmax())
-        yield places, line[np.argsort(places[line])], f"{mode_noun(mode, n_modes)}s" * (n_modes > 1)
+def _write_counts(ax: Axes, selection: Selection) -> None:
+    """Write above the axes the numbers of clusters that there is room for, first that of the choice."""
+    taken: list[float] = []
+    for i in (selection.best, *selection.runner_ups, *range(len(selection.gammas))[::-1]):
+        gamma, counts = selection.gammas[i], selection.n_clusters[i]
+        share = (ax.transScale + ax.transLimits).transform((gamma, 0))[0] if np.isfinite(gamma) else np.nan
+        if 0 <= share <= 1 and all(abs(share - other) > 0.07 * len(counts) for other in taken):
+            taken.append(share)
+            text = "x".join(map(str, counts))
+            ax.text(
+                gamma,
+                1.01,
+                text,
+                transform=ax.get_xaxis_transform(),
+                size=TEXT_SIZE,
+                ha="center",
+                va="bottom",
+            )
+    ax.set_title("clusters", size="medium", pad=14)
 
 
 def feature_paths(result: ResultLike, *, n_named: int = 8, ax: Axes | None = None) -> Axes:
@@ -120,20 +130,20 @@ def feature_paths(result: ResultLike, *, n_named: int = 8, ax: Axes | None = Non
     ['1']
     """
     n_named = check_integer("n_named", n_named, low=0, high=N_COLORS)
-    path, gammas, points = _finite_points(result)
+    path, gammas, solutions = _finite_part(result)
     last = len(path._spec.layout.shape) - 1
-    spreads = np.array([slices_at(point, last).std(axis=1) for point in points])
-    named = np.argsort(-spreads.sum(axis=0), kind="stable")[:n_named]
+    spreads = np.array([unfold(solution.centroids, last).std(axis=1) for solution in solutions]).T
+    named = np.argsort(-spreads.sum(axis=1), kind="stable")[:n_named]
+    names = plain_names(caller_names(path, last, path._spec.layout.kept[last][named]))
     ax = axes_or_new(ax)
-    _draw_curves(ax, gammas, np.delete(spreads, named, axis=1), faint())
-    names = names_of(path, last, path._spec.layout.kept[last][named])
     lines = [
-        ax.add_line(Line2D(gammas, spreads[:, column], color=color, label=name))
-        for column, color, name in zip(named, CLASS_COLORS, names, strict=False)
+        ax.add_line(Line2D(gammas, spread, color=color, label=name))
+        for spread, color, name in zip(spreads[named], CLASS_PALETTE, names, strict=False)
     ]
     if lines:
         side_legend(ax, lines, mode_noun(last, last + 1))
-    return _finish(ax, result, gammas, "standard deviation of the centroids")
+    ax.set_ylabel("standard deviation of the centroids")
+    return _draw_curves(ax, result, gammas, np.delete(spreads, named, axis=0), faint())
 
 
 def coefficient_paths(result: ResultLike, column: int | str = 0, *, ax: Axes | None = None) -> Axes:
@@ -160,7 +170,7 @@ def coefficient_paths(result: ResultLike, column: int | str = 0, *, ax: Axes | N
     >>> len(ax.collections[0].get_segments())
     3
     """
-    fit, (path, gammas, points) = fit_or_none(result), _finite_points(result)
+    fit, (path, gammas, solutions) = fit_or_none(result), _finite_part(result)
     layout = path._spec.layout
     if len(layout.shape) != 2:
         raise ValueError("coefficient_paths draws a column of a matrix. For a tensor, use feature_paths.")
@@ -173,57 +183,39 @@ def coefficient_paths(result: ResultLike, column: int | str = 0, *, ax: Axes | N
     if column not in layout.kept[1]:
         raise ValueError(f"There is no path for {layout.data.slices(1, [column])}, which has no data.")
     working = int(np.searchsorted(layout.kept[1], column))
-    curves = np.array([layout.to_units(slices_at(point, 0))[:, working] for point in points])
-    labels = None if fit is None else fit._partition.labels[0]
-    ax = axes_or_new(ax)
-    _draw_curves(ax, gammas, curves, ink() if labels is None else cluster_colors(labels))
-    title = "column " * (layout.data.names[1] is None) + names_of(path, 1, np.array([column]))[0]
-    return _finish(ax, result, gammas, title)
+    curves = np.array([layout.to_units(solution.centroids)[:, working] for solution in solutions]).T
+    labels, ax = None if fit is None else fit._partition.labels[0], axes_or_new(ax)
+    ax.set_ylabel(
+        "column " * (layout.data.names[1] is None) + plain(*caller_names(path, 1, np.array([column])))
+    )
+    return _draw_curves(ax, result, gammas, curves, ink() if labels is None else cluster_colors(labels))
 
 
-def _finite_points(result: ResultLike) -> tuple[Path, Floats, list[Solution]]:
+def _finite_part(result: ResultLike) -> tuple[Path, Floats, list[Solution]]:
+    """Return the result's path, its finite gammas, and the solutions at them."""
     path = as_path(result)
-    points = [point for point in path._path.points if np.isfinite(point.gamma)]
-    if not points:
+    solutions = [solution for solution in path._path.points if np.isfinite(solution.gamma)]
+    if not solutions:
         raise ValueError("The path has no finite gamma to draw.")
-    return path, np.array([point.gamma for point in points]), points
+    return path, path.gammas[: len(solutions)], solutions
 
 
-def _draw_curves(ax: Axes, gammas: Floats, curves: Floats, colors: str | Floats) -> None:
-    vertices = np.stack(np.broadcast_arrays(gammas, curves.T), axis=-1)
-    lines = LineCollection(list(vertices), colors=colors, linewidths=0.8, zorder=1)
-    lines.set_rasterized(curves.shape[1] > MOST_VECTOR_MARKS)
-    ax.add_collection(lines, autolim=False)
-    ax.update_datalim(vertices.reshape(-1, 2))
-
-
-def _finish(ax: Axes, result: ResultLike, gammas: Floats, title: str) -> Axes:
-    ax.autoscale_view()
-    gamma_axis(ax, gammas)
-    if (fit := fit_or_none(result)) is not None:
-        _mark_gamma(ax, fit.gamma)
-    ax.set_ylabel(title)
+def _draw_curves(ax: Axes, result: ResultLike, gammas: Floats, curves: Floats, colors: str | Floats) -> Axes:
+    """Draw each row of ``curves`` against ``gammas``, mark the gamma of a fit, and return the axes."""
+    add_lines(ax, np.stack(np.broadcast_arrays(gammas, curves), axis=-1), colors, 0.8)
+    fit = fit_or_none(result)
+    _gamma_axis(ax, gammas, np.nan if fit is None else fit.gamma)
     return ax
 
 
-def _mark_gamma(ax: Axes, gamma: float) -> None:
-    if np.isfinite(gamma):
-        ax.axvline(gamma, color=ink(), linestyle=":", linewidth=1)
-
-
-def _count_axis(ax: Axes, selection: Selection, candidates: list[int]) -> None:
-    """Label as many of ``candidates`` as there is room for, the earlier ones first."""
+def _gamma_axis(ax: Axes, gammas: Floats, marked: float) -> None:
+    """Put gamma on the x axis, on a log scale that also has room for zero, with a line at ``marked``."""
+    positive = gammas[gammas > 0]
+    if len(positive) == len(gammas):
+        ax.set_xscale("log")
+    elif len(positive):
+        ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(positive.min())), linscale=0.5)
+    if np.isfinite(marked):
+        ax.axvline(marked, color=ink(), linestyle=":", linewidth=1)
     ax.autoscale_view()
-    finite = [i for i in candidates if np.isfinite(selection.gammas[i])]
-    to_share = ax.transScale + ax.transLimits
-    shares = {i: to_share.transform((selection.gammas[i], 0))[0] for i in finite}
-    room = _ROOM_PER_COUNT * selection.n_clusters.shape[1]
-    chosen: list[int] = []
-    for i in finite:
-        if all(abs(shares[i] - shares[other]) > room for other in chosen):
-            chosen.append(i)
-    top = ax.secondary_xaxis("top")
-    top.set_xticks(selection.gammas[chosen], ["x".join(map(str, selection.n_clusters[i])) for i in chosen])
-    top.set_xticks([], minor=True)
-    top.tick_params(labelsize=8)
-    top.set_xlabel("clusters")
+    ax.set(xlabel=r"$\gamma$", xlim=(max(ax.get_xlim()[0], 0), None))

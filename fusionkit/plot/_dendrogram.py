@@ -5,15 +5,13 @@ from typing import Literal
 import numpy as np
 from matplotlib.axes import Axes
 
-from fusionkit._results.linkage import linkage_matrix
 from fusionkit._results.results import Fit
 from fusionkit._utils.data import mode_noun
-from fusionkit._utils.types import Floats
 from fusionkit._utils.validation import check_choice, check_integer
-from fusionkit.plot._names import name_all
-from fusionkit.plot._reading import ResultLike, as_path, fit_or_none, read_mode
-from fusionkit.plot._style import axes_or_new, ink
-from fusionkit.plot._tree import Tree
+from fusionkit.plot._names import counted, write_names
+from fusionkit.plot._reading import ResultLike, as_path, caller_names, fit_or_none, read_mode
+from fusionkit.plot._style import axes_or_new, ink, size_in_points
+from fusionkit.plot._tree import draw_tree, merges_of_linkage, outline_of, tree_of_merges
 
 
 def dendrogram(
@@ -57,23 +55,26 @@ def dendrogram(
     scale = check_choice("scale", scale, ["log", "linear"])
     fit = fit_or_none(result)
     drawn = fit if fit is not None and fit._cut.is_adapted else as_path(result)
-    mode = read_mode(drawn, mode)
-    tree = Tree(_before_adapting(drawn, mode) if isinstance(drawn, Fit) else drawn.linkage(mode))
-    labels, ax = None if fit is None else np.asarray(fit.mode_labels[mode]), axes_or_new(ax, (8.0, 4.2))
-    tree.draw(ax, labels, max_leaves=max_leaves, sideways=False, scale=scale)
-    if fit is not None and fit is not drawn and ax.get_ylim()[0] < fit.gamma < ax.get_ylim()[1]:
+    mode, layout = read_mode(drawn, mode), drawn._spec.layout
+    size = layout.shape[mode]
+    if isinstance(drawn, Fit):
+        merges, gammas = layout.kept[mode][drawn._spec.trees[mode].links], drawn._spec.trees[mode].gammas
+        gammas = np.pad(gammas, (0, size - 1 - len(gammas)), constant_values=2 * gammas.max(initial=0))
+    else:
+        linkage = drawn.linkage(mode)
+        merges, gammas = merges_of_linkage(linkage), linkage[:, 2]
+    tree, positive = tree_of_merges(size, merges), gammas[gammas > 0]
+    low, high = (positive.min(), positive.max()) if len(positive) else (1, 1)
+    room = max(1.2, (high / low) ** 0.04)
+    ends = (0, 1.03 * high) if scale == "linear" else (low / room, high * room)
+    outline = outline_of(tree, gammas[::-1], tree.sizes > size // max_leaves)
+    outline.corners[..., 1] = outline.corners[..., 1].clip(ends[0])
+    ax = axes_or_new(ax, (8, 4.2))
+    draw_tree(ax, outline, None if fit is None else np.asarray(fit.mode_labels[mode])[tree.order])
+    if fit is not None and fit is not drawn and ends[0] < fit.gamma < ends[1]:
         ax.axhline(fit.gamma, color=ink(), linestyle=":", linewidth=1)
-    name_all(ax.xaxis, drawn, mode, tree.order, 72 * ax.bbox.width / ax.figure.dpi)
-    has_splits = not isinstance(drawn, Fit) and drawn.has_splits
-    caveat = " (fusions that split again are not shown)" if has_splits else ""
-    noun = mode_noun(mode, len(drawn._spec.layout.shape))
-    ax.set(ylabel=r"$\gamma$", xlabel=f"{tree.n_leaves:,} {noun}{'s' * (tree.n_leaves > 1)}{caveat}")
+    caveat = " (fusions that split again are not shown)" * (not isinstance(drawn, Fit) and drawn.has_splits)
+    title = counted(size, mode_noun(mode, len(layout.shape))) + caveat
+    ax.set(yscale=scale, ylim=ends, xlim=(-0.5, size - 0.5), ylabel=r"$\gamma$", xlabel=title)
+    write_names(ax, 1, caller_names(drawn, mode, tree.order), size_in_points(ax)[1])
     return ax
-
-
-def _before_adapting(fit: Fit, mode: int) -> Floats:
-    """The linkage matrix of the path from which the tree of ``mode`` was made."""
-    tree, layout = fit._spec.trees[mode].with_least_size(1), fit._spec.layout
-    gammas, kept = np.unique(tree.gammas), layout.kept[mode]
-    partitions = [tree.labels(len(kept) - int(np.sum(tree.gammas <= gamma))) for gamma in gammas]
-    return linkage_matrix(gammas, partitions, kept, layout.shape[mode])

@@ -1,26 +1,29 @@
 """The effects of the levels of each factor of a fused GLM."""
 
+import math
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from fusionkit._utils.validation import check_choice
-from fusionkit.plot._style import Canvas, cluster_colors, faint, figure_or_new, ink, plain, plain_names
+from fusionkit.plot._names import counted, plain, plain_names
+from fusionkit.plot._style import TEXT_SIZE, Canvas, cluster_colors, faint, figure_or_new, ink
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-_MOST_NAMED, _MOST_PANELS = 60, 20
+#: A factor with more levels than this has only some named.
+_MOST_NAMED, _MOST_PANELS = 40, 100
+#: The lines that a panel's title and ticks take, and the inches of one line.
+_FRAME_LINES, _LINE_INCHES = 4, 0.15
 
 
 class FittedFactors(Protocol):
     """A :class:`fusionkit.FusedGLM`, after ``fit``."""
 
-    def _levels_to_draw(self) -> "dict[Hashable, pd.DataFrame]": ...
+    def _levels_to_draw(self) -> dict[Hashable, pd.DataFrame]: ...
 
 
 def factor_effects(
@@ -28,13 +31,13 @@ def factor_effects(
 ) -> Figure | Canvas:
     """Draw each factor's fused effects, coloured by cluster, over the levels' own estimates.
 
-    The levels of a chain stand in their order, and any others by rising effect.
+    Each level has a line. Those of a chain stand in their order, and any others by rising effect.
 
     Parameters
     ----------
     model : FusedGLM
     factors : name or list of names, optional
-        By default all, if they are at most 20.
+        By default all, if they are at most 100.
     fig : Figure or SubFigure, optional
 
     Returns
@@ -59,39 +62,38 @@ def factor_effects(
         raise ValueError(
             f"The figure shows 1 to {_MOST_PANELS} factors, not {len(tables)}: choose with factors=."
         )
-    across = 1 if len(tables) == 1 or max(map(len, tables.values())) > _MOST_NAMED / 2 else 2
-    down = -(-len(tables) // across)
-    canvas = figure_or_new(fig, (9.0 if len(tables) > 1 else 7.5, 0.6 + 2.5 * down))
-    grid = canvas.add_gridspec(down, across)
-    for place, (name, table) in enumerate(tables.items()):
-        _draw_factor(canvas.add_subplot(grid[place]), name, table, 120 // across)
+    # The panels flow down columns of about equal height, each panel as tall as its levels need.
+    lines = np.array([min(len(table), _MOST_NAMED) + 1 for table in tables.values()])
+    bottoms = np.cumsum(lines + _FRAME_LINES)
+    across = math.ceil(math.sqrt(bottoms[-1] / _MOST_NAMED))
+    columns = np.unique((bottoms - lines / 2) * across // bottoms[-1], return_inverse=True)[1]
+    heights = np.bincount(columns, lines + _FRAME_LINES)
+    canvas = figure_or_new(fig, (4.2 * len(heights) + 1, _LINE_INCHES * heights.max() + 1))
+    axes = []
+    for column, place in enumerate(canvas.add_gridspec(1, len(heights))):
+        ratios = lines[columns == column]
+        axes += map(canvas.add_subplot, place.subgridspec(len(ratios), 1, height_ratios=ratios))
+    for ax, (name, table) in zip(axes, tables.items(), strict=True):
+        _draw_factor(ax, name, table)
     keys = [
-        Line2D([], [], color=ink(), linewidth=2.5, label="fused effect, coloured by cluster"),
-        Line2D(
-            [], [], color=faint(), marker="o", linestyle="none", label="without fusion; area by information"
-        ),
+        Line2D([], [], color=ink(), lw=2.5, label="fused effect on the link scale, coloured by cluster"),
+        Line2D([], [], color=faint(), marker="o", ls="", label="without fusion; area by information"),
     ]
-    canvas.legend(handles=keys, loc="outside lower center", ncols=2, frameon=False, fontsize=8)
-    canvas.supylabel("effect on the link scale", fontsize=10)
+    canvas.legend(handles=keys, loc="outside lower center", ncols=2, frameon=False, fontsize=TEXT_SIZE)
     return canvas
 
 
-def _draw_factor(ax: Axes, name: Hashable, table: "pd.DataFrame", letters: int) -> None:
-    places, colors, count = (
-        np.arange(len(table)),
-        cluster_colors(table["cluster"]),
-        table["cluster"].nunique(),
-    )
-    areas = 4 + min(60, 3000 / len(table)) * table["share"] / table["share"].max()
-    ax.axhline(0, color=faint(), linewidth=0.6, zorder=0)
-    ax.scatter(places, table["unfused"], s=areas, color=faint(), linewidths=0)
-    ax.hlines(table["effect"], places - 0.5, places + 0.5, colors=list(map(tuple, colors)), linewidth=2.5)
-    named = places[:: -(-len(table) // _MOST_NAMED)]
-    labels = plain_names(table.index[named])
-    is_crowded = (max(map(len, labels)) + 2) * len(labels) > letters
-    ax.set_xticks(named, labels, rotation=90 * is_crowded, fontsize=8)
-    title = (
-        f"{plain(name)}: {len(table):,} level{'s' * (len(table) > 1)} in {count:,} cluster{'s' * (count > 1)}"
-    )
-    ax.set_title(title, loc="left", fontsize=10)
+def _draw_factor(ax: Axes, name: Hashable, table: pd.DataFrame) -> None:
+    """Draw one factor, with a line for each level: its own estimate as a dot, and its effect as a bar."""
+    places, colors = np.arange(len(table)), cluster_colors(table["cluster"].to_numpy())
+    areas = 6 + min(60, 3000 / len(table)) * table["share"] / table["share"].max()
+    ax.axvline(0, color=faint(), lw=0.5, zorder=0)
+    ax.scatter(table["unfused"], places, s=areas, color=ink(0.4), lw=0)
+    ax.vlines(table["effect"], places - 0.5, places + 0.5, colors=colors.tolist(), lw=2.5)
+    named = places[:: math.ceil(len(table) / _MOST_NAMED)]
+    ax.set_yticks(named, plain_names(table.index[named]))
+    ax.set_ylim(len(table), -1)
+    ax.tick_params(labelsize=TEXT_SIZE)
+    levels, clusters = counted(len(table), "level"), counted(table["cluster"].nunique(), "cluster")
+    ax.set_title(f"{plain(name)}: {levels} in {clusters}", loc="left", size=9)
     ax.spines[["top", "right"]].set_visible(False)

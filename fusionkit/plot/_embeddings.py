@@ -12,8 +12,8 @@ from fusionkit.plot._style import figure_or_new
 
 
 def embeddings(fit: Fit, coordinates: Sequence[Floats], fig: Figure | None) -> Figure:
-    """A panel for each mode. A lone coordinate is drawn against the slices' positions."""
-    fig = figure_or_new(fig, (10.0, 4.2))
+    """Draw the rows' and the columns' first two coordinates in a panel each, and return the figure."""
+    fig = figure_or_new(fig, (10, 4))
     for mode, (ax, noun) in enumerate(zip(fig.subplots(1, 2), ("row", "column"), strict=True)):
         kept, is_lone = fit._spec.layout.kept[mode], coordinates[mode].shape[1] == 1
         draw_points(ax, np.column_stack([coordinates[mode][kept], kept])[:, :2], fit, mode)

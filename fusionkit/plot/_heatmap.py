@@ -1,34 +1,28 @@
 """The bicluster heatmap."""
 
 import numpy as np
-from matplotlib.colors import Colormap, to_hex
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Colormap
 from matplotlib.figure import Figure
 
+from fusionkit._utils.data import mode_noun
 from fusionkit._utils.types import Floats, Mask
 from fusionkit._utils.validation import check_flag
-from fusionkit.plot._annotations import Annotations, Bar, annotation_bars, quantity_bar
-from fusionkit.plot._cells import draw_cells, draw_shares
-from fusionkit.plot._key import Entry, Key, Legend, Ramp
-from fusionkit.plot._margins import draw_bars, draw_tree, title_depth
-from fusionkit.plot._names import PITCH, SMALLEST, Named, Naming, choose_names, depth_of, draw_names
+from fusionkit.plot._annotations import Annotations
+from fusionkit.plot._cells import draw_bars, draw_cells, draw_image
+from fusionkit.plot._key import Section, cluster_entries, draw_key
+from fusionkit.plot._matrix import MatrixView, view_of
+from fusionkit.plot._names import FULL_ROOM, LEAST_ROOM, Naming, choose_names, draw_names, write_names
 from fusionkit.plot._reading import FitLike, as_fit
-from fusionkit.plot._sides import Side, side_of
-from fusionkit.plot._style import (
-    MISSING,
-    N_COLORS,
-    Canvas,
-    checked_figure,
-    cluster_colors,
-    figure_or_new,
-    ink,
-)
-from fusionkit.plot._values import SHARES, CellValues, DisplayedCells, Standardize, color_scale, read_cells
+from fusionkit.plot._sides import Side
+from fusionkit.plot._style import MISSING, Canvas, figure_or_new, ink, size_in_points
+from fusionkit.plot._tree import draw_tree
+from fusionkit.plot._values import CellValues, Standardize, color_scales
 
-# Lengths in points. The cells take what their names need, within these bounds for height and width.
-_TREE, _BAR, _PADDING = 58.0, 13.0, 30.0
-_LEAST_CELLS, _USUAL_CELLS, _MOST_CELLS = np.array([[170, 170], [360, 430], [520, 600]])
-#: What a name needs, and the most that the cells grow to for names that the caller asks for.
-_PER_NAME, _LONGEST = PITCH * (SMALLEST + 0.5), 7200
+# Lengths are in points: the depths of a tree and a bar, the width of the key, and bounds for the cells.
+_TREE, _BAR, _KEY = 60, 13, 100
+_SHORTEST, _USUAL, _LONGEST = 200, 400, 600
 
 
 def heatmap(
@@ -48,10 +42,10 @@ def heatmap(
 ) -> Figure | Canvas:
     """Draw a matrix with each cluster as one numbered block, in the leaf order of its convex trees.
 
-    A tree shows its main forks, evenly spaced in the order in which they are cut, and a dotted line at
-    the fit's cut. Finer branches are wedges. Outliers stand in the clusters that they joined. A missing cell
-    is grey, or dotted if a fitted value fills it. A mixed table has a
-    column for each level of a category. Beyond 1,000 rows or columns, neighbours are averaged.
+    A tree shows its first forks in the order in which they are cut, and a dotted line at the fit's cut. Finer
+    branches are wedges. Outliers stand in the clusters that they joined. A missing cell is grey, or dotted if
+    a fitted value fills it. A mixed table has a column for each level of a category. Beyond 1,000 rows or
+    columns, neighbours are averaged.
 
     Parameters
     ----------
@@ -95,99 +89,99 @@ def heatmap(
     """
     fit, trees = as_fit(fit), check_flag("trees", trees)
     layout = fit._spec.layout
-    if len(layout.shape) != 2:
-        raise ValueError("heatmap draws a matrix. For a tensor, use tensor_slices.")
     if standardize == "auto" and (vmin is not None or vmax is not None):
         standardize = layout.scale is not None
-    cells = read_cells(fit, values, standardize)
-    scale, holes = color_scale(cells, cmap, vmin, vmax), np.isnan(layout.data.values)
-    bars = annotation_bars(row_annotations, column_annotations, layout.data)
-    if 1 in fit.modes and layout.scale is None and layout.effects is None and cells.is_standardized:
-        # The columns were clustered with their means, which the cells no longer show.
-        means = np.where(holes.all(axis=0), np.nan, cells.center)
-        bars[1].append(quantity_bar("column mean", means.tolist(), "viridis"))
-    sides = side_of(fit, 0), side_of(fit, 1)
+    cells, sides, bars = view = view_of(fit, values, standardize, row_annotations, column_annotations)
+    scales, holes = color_scales(cells, cmap, vmin, vmax), np.isnan(layout.data.values)
+    titles = [["cluster"] * (mode in fit.modes) + [bar.title for bar in bars[mode]] for mode in (0, 1)]
     margins = [
-        _margin_depths(side, len(side_bars), trees) for side, side_bars in zip(sides, bars, strict=True)
+        [_TREE] * (trees and mode in fit.modes) + [_BAR * len(titles[mode])] * bool(titles[mode])
+        for mode in (0, 1)
     ]
 
-    # Lengths are in points, and pairs are (down, across), so that a mode indexes its own.
-    around = _PADDING + np.array([sum(margins[1]), sum(margins[0])])
-    given = None if fig is None else np.flip(checked_figure(fig).bbox.size) * 72 / fig.dpi
-    lengths = _wanted_lengths(layout.shape) if given is None else np.maximum(0.8 * given - around, 20)
-    named = [
-        choose_names(fit, 0, row_names, lengths[0], has_markers=not bars[0]),
-        choose_names(fit, 1, column_names, lengths[1], has_markers=True),
-    ]
-    legends = _legends(sides, bars, cells, holes, named)
-    key = Key(legends, cells.title * (not cells.is_share.all()), lengths[0] + around[0])
-    below, beside = (
-        max(depth_of(fit, 1 - mode, named[1 - mode]), title_depth(sides[mode], bars[mode])) for mode in (0, 1)
-    )
-    around += [below, beside + key.width]
-    if given is None:
-        lengths = np.clip(
-            _PER_NAME * np.array([len(side_names.positions) for side_names in named]), lengths, _LONGEST
-        )
+    # Pairs are (down, across), so that a mode indexes its own length.
+    around = np.array([sum(margins[1]), sum(margins[0]) + _KEY])
+    if fig is None:
+        lengths = _lengths_of_cells(np.array(layout.shape))
     else:
-        lengths = np.maximum(given - around, 20)
-
+        lengths = np.maximum(0.8 * size_in_points(figure_or_new(fig, (0, 0))) - around, _TREE)
+    named = [
+        choose_names(fit, 0, row_names, lengths[0], may_mark=not bars[0]),
+        choose_names(fit, 1, column_names, lengths[1], may_mark=True),
+    ]
+    if fig is None:
+        needed = [(LEAST_ROOM + 0.5) * len(positions) for positions, _ in named]
+        lengths = np.clip(needed, lengths, _BAR * _LONGEST)
     canvas = figure_or_new(fig, tuple((lengths + around)[::-1] / 72))
-    widths, heights = [*margins[0], lengths[1], key.width], [*margins[1], lengths[0]]
+    widths, heights = [*margins[0], lengths[1], _KEY], [*margins[1], lengths[0]]
     grid = canvas.add_gridspec(len(heights), len(widths), width_ratios=widths, height_ratios=heights)
     grid.update(wspace=0, hspace=0)
+
     ax = canvas.add_subplot(grid[-1, -2], label="cells")
-    image = draw_cells(ax, cells.shown, holes, *sides, scale)
+    draw_cells(ax, cells.values, holes, *sides, scales[0][1])
     if (codebook := layout.data.codebook) is not None:
-        draw_shares(ax, cells, sides[0], codebook.sources)
+        shares, greens = np.where(cells.is_share, cells.values[sides[0].order], np.nan), scales[-1][1]
+        draw_image(ax, shares, ScalarMappable(greens.norm, greens.cmap.with_extremes(bad="none")))
+        ax.vlines(
+            np.flatnonzero(np.diff(codebook.sources)) + 0.5, *ax.get_ylim(), color=ink(0), lw=2, zorder=1
+        )
     ax.yaxis.tick_right()
-    for mode, noun in enumerate(("row", "column")):
-        side, length = sides[mode], lengths[mode]
-        draw_names(ax, fit, mode, side.order, named[mode], length)
-        places = [grid[(-1, i) if mode == 0 else (i, -2)] for i in range(len(margins[mode]))]
-        style = {"sideways": mode == 0, "in_grey": mode == 1 and 0 in fit.modes}
+    for mode, side in enumerate(sides):
+        draw_names(ax, fit, mode, side.order, *named[mode], lengths[mode])
+        noun, in_grey = mode_noun(mode, 2), mode == 1 and 0 in fit.modes
+        places = [grid[(place, -2) if mode else (-1, place)] for place in range(len(margins[mode]))]
         if len(places) == 2:
-            draw_tree(canvas.add_subplot(places[0], label=f"{noun} tree"), side, length, **style)
+            _draw_side_tree(
+                canvas.add_subplot(places[0], label=f"{noun} tree"), mode, side, lengths[mode], in_grey
+            )
         if places:
-            draw_bars(canvas.add_subplot(places[-1], label=f"{noun} bars"), side, bars[mode], length, **style)
-    key.draw(canvas.add_subplot(grid[:, -1], label="key"), image, scale.clipped)
+            strips = canvas.add_subplot(places[-1], label=f"{noun} bars")
+            draw_bars(strips, mode, side, bars[mode], lengths[mode], in_grey=in_grey)
+            strips.yaxis.tick_right()
+            write_names(strips, 1 - mode, titles[mode], margins[mode][-1])
+    ramps = [scale[:2] for scale in scales] + [
+        (bar.title, bar.scale) for bar in bars[0] + bars[1] if bar.scale
+    ]
+    has_markers = any(markers and len(markers.position) for _, markers in named)
+    key = canvas.add_subplot(grid[:, -1], label="key")
+    draw_key(key, ramps, _legend_sections(view, holes, has_markers), sum(heights))
+    if fig is None:
+        # The figure was sized for its axes alone, so it grows by what the names and the legend add to them.
+        overhang = (
+            ax.get_tightbbox().size - ax.bbox.size + key.get_tightbbox().size - key.bbox.size
+        ) / canvas.dpi
+        canvas.figure.set_size_inches(canvas.figure.get_size_inches() + overhang)
     return canvas
 
 
-def _margin_depths(side: Side, n_annotations: int, trees: bool) -> list[float]:
-    """The depths of a side's tree and of its bars, as far as it has them."""
-    n_bars = n_annotations + (side.labels is not None)
-    return [_TREE] * (trees and side.tree is not None) + [_BAR * n_bars] * bool(n_bars)
+def _lengths_of_cells(shape: Floats) -> Floats:
+    """Return the height and width of a matrix in points: enough to name all slices, unless that is huge."""
+    needed, ample = shape * (LEAST_ROOM + 0.5), np.clip(3 * FULL_ROOM * shape, _SHORTEST, _USUAL)
+    return np.where(needed <= _LONGEST, np.maximum(needed, ample), _USUAL)
 
 
-def _wanted_lengths(shape: tuple[int, ...]) -> Floats:
-    """The height and width of the cells: enough to name all slices, if that is not too much."""
-    needed = np.array(shape) * _PER_NAME
-    ample = np.clip(np.array(shape) * 22, _LEAST_CELLS, _USUAL_CELLS)
-    return np.where(needed <= _MOST_CELLS, np.maximum(needed, ample), _USUAL_CELLS)
+def _draw_side_tree(ax: Axes, mode: int, side: Side, length: float, in_grey: bool) -> None:
+    """Draw as many forks of a side's tree as can be seen along ``length`` points, and the fit's cut."""
+    size, count = len(side.order), int(np.max(np.asarray(side.labels))) + 1
+    outline, cuts = side.outline(size if 4 * size <= length else int(length / _BAR))
+    draw_tree(ax, outline, None if in_grey else side.labels, sideways=mode == 0)
+    if 1 < count <= len(cuts):
+        (ax.axhline if mode else ax.axvline)(cuts[count - 1], color=ink(), linestyle=":", linewidth=0.7)
+    ends, top = (-0.5, size - 0.5), cuts[0]
+    ax.set(xlim=ends if mode else (top, 0), ylim=(0, top) if mode else ends[::-1])
+    ax.set_axis_off()
 
 
-def _legends(
-    sides: tuple[Side, Side], bars: list[list[Bar]], cells: DisplayedCells, holes: Mask, named: list[Named]
-) -> list[Legend]:
-    legends = [Legend("share of a level", [], Ramp(SHARES, 0, 1))] * bool(cells.is_share.any())
-    is_blank = np.isnan(cells.array)
-    marks = [Entry("missing", MISSING)] * bool(is_blank.any())
-    marks += [Entry("imputed", ink(), ".")] * bool((holes & ~is_blank).any())
-    legends += [Legend("", marks)] * bool(marks)
-    noun, labels = ("column", sides[1].labels) if sides[0].labels is None else ("row", sides[0].labels)
-    clusters, sizes = np.unique(np.asarray(labels), return_counts=True)
-    if clusters.max() < 2 * N_COLORS:
-        entries = [
-            Entry(
-                f"{'left out' if cluster < 0 else cluster} (n = {size:,})",
-                to_hex(tuple(cluster_colors(cluster))),
-            )
-            for cluster, size in zip(clusters, sizes, strict=True)
-        ]
-        legends.append(Legend(f"{noun} cluster", entries))
-    legends += [bar.legend for side_bars in bars for bar in side_bars]
-    if any(side_names.markers is not None and len(side_names.markers.position) for side_names in named):
-        triangles = [Entry("high in its cluster", ink(), "^"), Entry("low in its cluster", ink(), "v")]
-        legends.append(Legend("marker", triangles))
-    return legends
+def _legend_sections(view: MatrixView, holes: Mask, has_markers: bool) -> list[Section]:
+    """Return the parts of the legend: for holes, the coloured clusters, each annotation and the markers."""
+    is_blank, mode = np.isnan(view.cells.values), int(view.sides[0].labels is None)
+    return [
+        (
+            "",
+            [("missing", MISSING)] * bool(is_blank.any())
+            + [("imputed", ".")] * bool((holes & ~is_blank).any()),
+        ),
+        (f"{mode_noun(mode, 2)} cluster", cluster_entries(np.asarray(view.sides[mode].labels))),
+        *((bar.title, bar.entries) for bar in view.bars[0] + view.bars[1]),
+        ("marker", [("high in its cluster", "^"), ("low in its cluster", "v")] * has_markers),
+    ]

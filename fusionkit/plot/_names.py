@@ -1,74 +1,102 @@
 """Name the slices along an axis: all of them if they fit, and else those that mark the clusters."""
 
-from collections.abc import Hashable, Iterable
-from typing import Any, Literal, NamedTuple, TypeAlias
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Sequence
+from os.path import commonprefix
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.axis import XAxis, YAxis
-from matplotlib.collections import LineCollection
-from matplotlib.transforms import Affine2D, blended_transform_factory
+from matplotlib.transforms import Affine2D, ScaledTranslation, blended_transform_factory
 from scipy.optimize import isotonic_regression
 
 from fusionkit._results.markers import Markers, find_markers
-from fusionkit._results.results import Fit, Path
+from fusionkit._results.results import Fit
 from fusionkit._utils.data import mode_noun
 from fusionkit._utils.types import Floats, Ints
 from fusionkit._utils.validation import check_choice
-from fusionkit.plot._reading import caller_names, names_of
-from fusionkit.plot._style import cluster_colors, ink, points_from, text_width
+from fusionkit.plot._reading import caller_names
+from fusionkit.plot._style import TEXT_SIZE, add_lines, cluster_colors, ink
 
 #: Which slices to name.
 Naming: TypeAlias = Literal["auto", "all", "markers"] | Iterable[Hashable]
 
-#: Sizes of text in points.
-SMALLEST, SIZE = 5.0, 7.5
-#: The points between the cells and a name that are taken by the line to it, and by a marker's triangle.
-_LEADER, _TRIANGLE = 16.0, 8.0
-#: The room that a name takes along its axis, as a multiple of its size.
-PITCH = 1.15
-_MARKERS_PER_CLUSTER = 10
-#: Where all slices are named, at most this share are marked, and none if they are few enough to take in.
-_MARKED_SHARE, _FEW = 1 / 3, 20
+#: The least room along an axis, in points, in which a name can be read, and the room for one of full size.
+LEAST_ROOM, FULL_ROOM = 6, 9
+_LONGEST_NAME, _MARKERS_PER_CLUSTER = 32, 10
 
 
-class Named(NamedTuple):
-    """The caller's positions of the slices to name, and those among them that are marked."""
-
-    positions: Ints
-    markers: Markers | None = None
+def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, as in "1 row" or "2,000 rows"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def all_fit(count: int, points: float) -> bool:
-    """Whether so many names can be read along ``points`` of length."""
-    return count * PITCH * SMALLEST <= points
+def plain(name: object) -> str:
+    """Return one name as :func:`plain_names` does."""
+    return plain_names([name])[0]
 
 
-def choose_names(fit: Fit, mode: int, naming: Naming, points: float, *, has_markers: bool) -> Named:
-    """The slices of a matrix to name along ``points`` of length. ``has_markers`` is what "auto" assumes."""
+def plain_names(names: Iterable[object]) -> list[str]:
+    """Return names as :func:`shortened` does, escaped so that matplotlib reads none as mathematics."""
+    return [text.replace("$", r"\$") for text in shortened(names)]
+
+
+def shortened(names: Iterable[object]) -> list[str]:
+    """Return each name on one line. A long one loses its middle, but keeps what tells it from the others."""
+    texts, half = [" ".join(str(name).split()) for name in names], _LONGEST_NAME // 2
+    alike, short = defaultdict(list), {}
+    for text in set(texts):
+        alike[text if len(text) <= _LONGEST_NAME else f"{text[: half - 1]}…{text[-half:]}"].append(text)
+    for form, group in alike.items():
+        # Names that would look alike keep their opening, and a few letters round where they differ.
+        backwards = [text[::-1] for text in group]
+        start, end = (len(commonprefix(spellings)) - 8 for spellings in (group, backwards))  # noqa: RUF071
+        for text in group:
+            short[text] = form if len(group) == 1 else f"{text[:7]}…{text[start:-end]}…"
+    return [short[text] for text in texts]
+
+
+def write_names(ax: Axes, mode: int, names: Sequence[object], length: float, spots: Any = None) -> None:
+    """Label the y axis (mode 0) or the x axis (mode 1), which is ``length`` points long, with ``names``.
+
+    They stand at ``spots`` or, by default, at 0, 1, ..., and are then left off if too many to be read.
+    """
+    axis, room = (ax.yaxis, ax.xaxis)[mode], length / max(len(names), 1)
+    texts = plain_names(names if spots is not None or room >= LEAST_ROOM else ())
+    size, longest = TEXT_SIZE * min(1, room / FULL_ROOM), max(map(len, texts), default=0)
+    is_upright = mode == 1 and (spots is not None or 0.7 * size * longest > room)
+    axis.set_ticks(range(len(texts)) if spots is None else spots, texts, size=size, rotation=90 * is_upright)
+    axis.set_tick_params(length=0)
+
+
+def choose_names(
+    fit: Fit, mode: int, naming: Naming, length: float, *, may_mark: bool
+) -> tuple[Ints, Markers | None]:
+    """Return the positions of the slices to name along ``length`` points, and those of them that are markers.
+
+    Under "auto", markers are sought only with ``may_mark``.
+    """
     size, noun = fit._spec.layout.shape[mode], mode_noun(mode, 2)
     if not isinstance(naming, str) and isinstance(naming, Iterable):
         names, wanted = caller_names(fit, mode, np.arange(size)), set(naming)
         if absent := wanted - set(names):
             raise ValueError(f"{noun}_names lists {min(absent, key=str)!r}, but no {noun} has that name.")
-        return Named(np.flatnonzero([name in wanted for name in names]))
+        return np.flatnonzero([name in wanted for name in names]), None
     naming = check_choice(f"{noun}_names", naming, ["auto", "all", "markers"])
     if naming == "markers" and 1 - mode not in fit.modes:
         raise ValueError(f"{noun}_names='markers' needs a fit that clusters the {mode_noun(1 - mode, 2)}s.")
-    has_markers = naming == "markers" or (has_markers and 1 - mode in fit.modes)
-    if naming == "all" or (naming == "auto" and all_fit(size, points)):
-        is_marked = has_markers and mode == 1 and size > _FEW
-        return Named(
-            np.arange(size), best_markers(fit, mode, int(_MARKED_SHARE * size)) if is_marked else None
-        )
-    if not has_markers:
-        return Named(np.arange(0))
-    markers = best_markers(fit, mode, int(0.7 * points / (PITCH * SIZE)))
-    return Named(markers.position, markers)
+    may_mark = naming == "markers" or (may_mark and 1 - mode in fit.modes)
+    if naming == "all" or (naming == "auto" and size * LEAST_ROOM <= length):
+        is_marked = may_mark and mode == 1 and size > 2 * _MARKERS_PER_CLUSTER
+        return np.arange(size), best_markers(fit, mode, size // 3) if is_marked else None
+    if not may_mark:
+        return np.arange(0), None
+    markers = best_markers(fit, mode, int(length / 2 / LEAST_ROOM))
+    return markers.position, markers
 
 
 def best_markers(fit: Fit, mode: int, count: int) -> Markers:
-    """At most ``count`` slices of ``mode`` that mark clusters of the other mode. The clusters take turns."""
+    """Return at most ``count`` slices of ``mode`` that mark clusters of the other mode, which take turns."""
     labels = np.asarray(fit._partition.labels[1 - mode])
     markers = find_markers(fit._spec, labels, 1 - mode, _MARKERS_PER_CLUSTER)
     ranks = np.arange(len(markers.cluster)) - np.searchsorted(markers.cluster, markers.cluster)
@@ -77,67 +105,39 @@ def best_markers(fit: Fit, mode: int, count: int) -> Markers:
     return Markers(*(field[chosen] for field in markers))
 
 
-def depth_of(fit: Fit, mode: int, named: Named) -> float:
-    """About how far the names reach from the cells, in points."""
-    return text_width(names_of(fit, mode, named.positions), SIZE) + _indent(
-        named, fit._spec.layout.shape[mode]
-    )
+def draw_names(
+    ax: Axes, fit: Fit, mode: int, order: Ints, named: Ints, markers: Markers | None, length: float
+) -> None:
+    """Write the ``named`` slices' names beside a heatmap's cells, with a triangle at each marker.
 
-
-def _indent(named: Named, size: int) -> float:
-    return _LEADER * (0 < len(named.positions) < size) + _TRIANGLE * (named.markers is not None)
-
-
-def name_all(axis: XAxis | YAxis, result: Fit | Path, mode: int, order: Ints, points: float) -> None:
-    """Name every slice along ``axis``, if the names can be read along ``points`` of length."""
-    if all_fit(len(order), points):
-        _set_names(axis, np.arange(len(order)), names_of(result, mode, order), points)
-    else:
-        axis.set_ticks([])
-
-
-def draw_names(ax: Axes, fit: Fit, mode: int, order: Ints, named: Named, points: float) -> None:
-    """Write the names beside the cells. If only some are named, they are spread out and led to by lines."""
-    places = np.flatnonzero(np.isin(order, named.positions))
+    If only some slices are named, the names are spread out, and a line leads to each from its slice.
+    """
+    places, size = np.flatnonzero(np.isin(order, named)), len(order)
     if not len(places):
         return
-    axis, size, is_all = (ax.yaxis, ax.xaxis)[mode], len(order), len(places) == len(order)
-    gap = size * min(1.1 * PITCH * SIZE / points, 1 / len(places))
-    spots = places if is_all else _spread(places, gap, size)
-    _set_names(axis, spots, names_of(fit, mode, order[places]), points, may_lie=is_all)
-    axis.set_tick_params(pad=2 + _indent(named, size))
-
-    # The coordinates are the place along the axis, and the points outward from the cells.
-    turn = slice(None, None, 1 if mode == 1 else -1)
-    if mode == 0:
-        transform = blended_transform_factory(points_from(ax, (1, 0)), ax.transData)
-    else:
-        transform = blended_transform_factory(ax.transData, Affine2D().scale(-1) + points_from(ax, (0, 0)))
+    # Coordinates are the place along the axis and the points outward from the cells, swapped for rows.
+    corner = ScaledTranslation(1, 0, ax.transAxes)  # type: ignore[arg-type]
+    outward, swap = Affine2D().scale(1 / 72, -1 / 72) + ax.figure.dpi_scale_trans + corner, 2 * mode - 1
+    transform = blended_transform_factory(*(ax.transData, outward)[::swap])
     style: dict[str, Any] = {"transform": transform, "clip_on": False, "in_layout": False}
-    if not is_all:
-        depths = np.array([0, 0.2, 0.85, 1]) * _LEADER
-        corners = np.stack(np.broadcast_arrays(np.c_[places, places, spots, spots], depths), axis=-1)
-        lines = LineCollection(list(corners[..., turn]), colors=ink(), linewidths=0.4, gid="leaders", **style)
-        ax.add_collection(lines, autolim=False)
-    if (markers := named.markers) is not None:
+    spots, depth = places, 2.0
+    if len(places) < size:
+        spots, depth = _spread_out(places, size * min(FULL_ROOM / length, 1 / len(places)), size), 18
+        corners = np.stack(np.broadcast_arrays(np.c_[places, places, spots, spots], [0, 3, 13, 16]), axis=-1)
+        add_lines(ax, corners[..., ::swap], ink(), 0.4).set(gid="leaders", **style)
+    if markers is not None:
         marked = spots[np.searchsorted(places, np.argsort(order)[markers.position])]
         for shape, has_sign in (("^", markers.effect > 0), ("v", markers.effect < 0)):
-            x, y = (marked[has_sign], np.full(has_sign.sum(), _indent(named, size) + 1 - _TRIANGLE / 2))[turn]
+            x, y = np.broadcast_arrays(marked[has_sign], depth + 3)[::swap]
             colors = cluster_colors(markers.cluster[has_sign]) if mode == 1 else ink()
             ax.scatter(x, y, s=30, color=colors, marker=shape, linewidths=0, gid=shape, **style)
+        depth += TEXT_SIZE
+    is_regular = len(places) == size and size * LEAST_ROOM <= length
+    write_names(ax, mode, caller_names(fit, mode, order[places]), length, None if is_regular else spots)
+    (ax.yaxis, ax.xaxis)[mode].set_tick_params(pad=depth)
 
 
-def _set_names(
-    axis: XAxis | YAxis, spots: Floats, names: list[str], points: float, *, may_lie: bool = True
-) -> None:
-    room = points / len(names)
-    size = min(SIZE, room / PITCH)
-    lies_flat = axis.axis_name == "y" or (may_lie and text_width(names, size) < 0.85 * room)
-    axis.set_ticks(spots, names, fontsize=size, rotation=0 if lies_flat else 90)
-    axis.set_tick_params(length=0)
-
-
-def _spread(places: Ints, gap: float, size: int) -> Floats:
-    """The spots nearest to rising ``places`` that are ``gap`` apart and along the axis."""
+def _spread_out(places: Ints, gap: float, size: int) -> Floats:
+    """Return the spots nearest to rising ``places`` that are ``gap`` apart and lie within ``size`` slices."""
     steps = gap * np.arange(len(places))
     return isotonic_regression(places - steps).x.clip((gap - 1) / 2, size - (gap + 1) / 2 - steps[-1]) + steps

@@ -8,7 +8,6 @@ import numpy as np
 from fusionkit._results.results import Fit, Path
 from fusionkit._utils.types import Ints
 from fusionkit._utils.validation import check_choice
-from fusionkit.plot._style import plain_names
 
 
 class FittedEstimator(Protocol):
@@ -22,7 +21,7 @@ ResultLike: TypeAlias = FitLike | Path
 
 
 def fit_or_none(result: object) -> Fit | None:
-    """The fit that ``result`` is or holds, or None for a path."""
+    """Return the fit that ``result`` is or holds, or None if it is a path."""
     result = getattr(result, "result_", result)
     if not isinstance(result, Fit | Path):
         raise TypeError(f"Expected a Fit, a Path or a fitted estimator, not {type(result).__name__}.")
@@ -30,7 +29,7 @@ def fit_or_none(result: object) -> Fit | None:
 
 
 def as_fit(result: object) -> Fit:
-    """The fit that ``result`` is or holds."""
+    """Return the fit that ``result`` is or holds. A path is refused."""
     fit = fit_or_none(result)
     if fit is None:
         raise TypeError("This figure shows one fit. Take it from the path with path.at(n_clusters=...).")
@@ -38,21 +37,16 @@ def as_fit(result: object) -> Fit:
 
 
 def as_path(result: object) -> Path:
-    """``result`` if it is a path, and else the fit's path, with the fit's own gamma on it."""
+    """Return ``result`` if it is a path, and else the fit's path, with the fit's own gamma on it."""
     return result if isinstance(result, Path) else as_fit(result)._path_through
 
 
 def read_mode(result: Fit | Path, mode: int | None) -> int:
-    """A clustered mode: the first by default."""
+    """Return ``mode`` if the result clusters it, and the first clustered mode if it is None."""
     return result.modes[0] if mode is None else check_choice("mode", mode, result.modes)
 
 
 def caller_names(result: Fit | Path, mode: int, positions: Ints) -> list[Hashable]:
-    """The caller's names of some slices, or their positions."""
+    """Return the caller's names of the slices at ``positions``, or those positions if they have none."""
     names = result._spec.layout.data.names[mode]
     return [position if names is None else names[position] for position in np.asarray(positions).tolist()]
-
-
-def names_of(result: Fit | Path, mode: int, positions: Ints) -> list[str]:
-    """The same, as text for matplotlib."""
-    return plain_names(caller_names(result, mode, positions))

@@ -4,20 +4,25 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
-from matplotlib.colors import to_rgba
+from matplotlib.colors import to_rgba_array
 from matplotlib.lines import Line2D
-from numpy.typing import NDArray
 
 from fusionkit._graphs.graph import Graph
 from fusionkit._results.results import Fit, Path
 from fusionkit._utils.reading import read_data
-from fusionkit._utils.types import Floats, Ints, TableLike
-from fusionkit.plot._projection import Plane, plane_of
+from fusionkit._utils.types import Floats, TableLike
+from fusionkit.plot._projection import plane_of, plane_through
 from fusionkit.plot._reading import FitLike, ResultLike, as_fit, as_path, fit_or_none, read_mode
-from fusionkit.plot._style import MOST_VECTOR_MARKS, N_COLORS, axes_or_new, cluster_colors, ink, side_legend
-
-_MARKERS = "os^Dv"
+from fusionkit.plot._style import (
+    MOST_IN_LEGEND,
+    MOST_VECTOR_MARKS,
+    N_COLORS,
+    add_lines,
+    axes_or_new,
+    cluster_colors,
+    ink,
+    side_legend,
+)
 
 
 def clusters(fit: FitLike, *, mode: int | None = None, ax: Axes | None = None) -> Axes:
@@ -46,9 +51,9 @@ def clusters(fit: FitLike, *, mode: int | None = None, ax: Axes | None = None) -
     """
     fit = as_fit(fit)
     mode = read_mode(fit, mode)
-    plane, places = plane_of(fit, mode, fit._point)
+    plane = plane_of(fit, mode, fit._point)
     ax = axes_or_new(ax)
-    draw_points(ax, places, fit, mode)
+    draw_points(ax, plane.places, fit, mode)
     plane.label(ax)
     return ax
 
@@ -87,7 +92,7 @@ def weight_graph(
         fit = fit_or_none(source)
         result = as_path(source) if fit is None else fit
         mode = read_mode(result, mode)
-        plane, places = plane_of(result, mode, result._path.points[0] if fit is None else fit._point)
+        plane = plane_of(result, mode, result._path.points[0] if fit is None else fit._point)
         graph = result._path.problem.graphs[mode]
         assert graph is not None  # the mode is a clustered one
     else:
@@ -96,58 +101,44 @@ def weight_graph(
         fit, points = None, read_data(source, name="source", allow_missing=False).values
         if not isinstance(graph, Graph) or graph.n_nodes != len(points):
             raise ValueError(f"graph must be a Graph with {len(points)} nodes, one per row, not {graph!r}.")
-        plane = Plane.of(points)
-        places = plane.place(points)
+        plane = plane_through(points)
     ax = axes_or_new(ax)
     strength = np.sqrt(graph.weights / graph.weights.max(initial=0.0))
-    colors = np.tile(to_rgba(ink()), (len(strength), 1))
-    colors[:, 3] = 0.12 + 0.6 * strength  # the weakest edges often hold the graph together, so they stay seen
-    edges = LineCollection(
-        list(places[graph.edges]), colors=colors, linewidths=0.4 + 0.8 * strength, zorder=1
-    )
-    edges.set_rasterized(len(strength) > MOST_VECTOR_MARKS)
-    ax.add_collection(edges)
-    draw_points(ax, places, fit, mode or 0)
+    # The weakest edges often hold the graph together, so they stay seen. Many edges would be one blot.
+    opacities = (0.15 + 0.6 * strength) * np.clip(1000 / (len(strength) + 1), 0.25, 1)
+    add_lines(ax, plane.places[graph.edges], to_rgba_array(ink(), opacities), 0.5 + 0.5 * strength)
+    draw_points(ax, plane.places, fit, mode or 0)
     plane.label(ax)
     return ax
 
 
 def point_size(n_points: int) -> float:
-    """The area of a marker, in square points."""
-    return float(np.clip(4000 / n_points, 1.5, 24))
+    """Return the area of one dot among ``n_points``, in square points."""
+    return float(np.clip(6000 / n_points, 2, 24))
 
 
 def draw_points(ax: Axes, places: Floats, fit: Fit | None, mode: int) -> None:
-    """The working slices, in the colours of ``fit`` if there is one. Shapes differ where colours repeat."""
-    style: dict[str, Any] = {
-        "s": point_size(len(places)),
-        "zorder": 3,
-        "rasterized": len(places) > MOST_VECTOR_MARKS,
-    }
+    """Draw the fitted slices as dots, with the colours and legend of the clusters of ``fit`` if given.
+
+    Every nine clusters have a shape of their own, since more colours are hard to tell apart.
+    """
+    style: dict[str, Any] = {"s": point_size(len(places)), "zorder": 3}
+    style["rasterized"] = len(places) > MOST_VECTOR_MARKS
     if fit is None:
         ax.scatter(*places.T, color=ink(), linewidths=0, **style)
         return
     labels, outliers = np.asarray(fit._partition.labels[mode]), np.asarray(fit._cut.outliers[mode])
-    markers = np.where(outliers, "x", _markers(labels))
+    shapes = np.resize(np.repeat(list("os^Dv"), N_COLORS), labels.max() + 1)
+    markers = np.where(outliers, "x", shapes[labels])
     for marker in np.unique(markers).tolist():
-        has_marker = markers == marker
+        x, y = places[markers == marker].T
         ax.scatter(
-            places[has_marker, 0],
-            places[has_marker, 1],
-            c=cluster_colors(labels[has_marker]),
-            marker=marker,
-            lw=int(marker == "x"),
-            **style,
+            x, y, c=cluster_colors(labels[markers == marker]), marker=marker, lw=int(marker == "x"), **style
         )
-    count = int(labels.max()) + 1
-    if count <= 2 * N_COLORS:
-        keys: list[Any] = [(_markers(np.array(k)), cluster_colors(np.array(k)), str(k)) for k in range(count)]
+    if len(shapes) <= MOST_IN_LEGEND:
+        keys: list[Any] = [(shape, cluster_colors(k), k) for k, shape in enumerate(shapes.tolist())]
         keys += [("x", ink(), "outlier")] * bool(outliers.any())
         handles = [
-            Line2D([], [], ls="", marker=str(m), ms=5, color=color, label=text) for m, color, text in keys
+            Line2D([], [], ls="", marker=shape, ms=5, c=color, label=text) for shape, color, text in keys
         ]
         side_legend(ax, handles, "cluster")
-
-
-def _markers(labels: Ints) -> NDArray[np.str_]:
-    return np.array(list(_MARKERS))[labels // N_COLORS % len(_MARKERS)]

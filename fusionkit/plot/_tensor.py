@@ -2,27 +2,26 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from itertools import product
 from typing import TypeAlias
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.axis import XAxis, YAxis
 from matplotlib.colors import Colormap
 from matplotlib.figure import Figure
 
 from fusionkit._results.results import Fit
 from fusionkit._utils.validation import check_integer, read_modes
-from fusionkit.plot._cells import draw_cells
-from fusionkit.plot._names import name_all
-from fusionkit.plot._reading import FitLike, as_fit, names_of
-from fusionkit.plot._sides import Side, side_of, typical_members
-from fusionkit.plot._style import Canvas, cluster_colors, figure_or_new, plain
-from fusionkit.plot._values import CellValues, color_scale, read_cells
+from fusionkit.plot._cells import draw_cells, draw_inset_bar
+from fusionkit.plot._names import plain, write_names
+from fusionkit.plot._reading import FitLike, as_fit, caller_names
+from fusionkit.plot._sides import side_of
+from fusionkit.plot._style import Canvas, figure_or_new
+from fusionkit.plot._values import CellValues, color_scales, read_cells
 
 #: For each panel, its position in each of the modes that are not shown.
 Slices: TypeAlias = int | Iterable[int | Sequence[int]]
 
-_MOST_PANELS, _PANEL_POINTS, _SHORT_INDEX = 12, 140, 14
+_MOST_PANELS, _PANEL_POINTS = 12, 200
 
 
 def tensor_slices(
@@ -65,93 +64,71 @@ def tensor_slices(
     """
     fit = as_fit(fit)
     data = fit._spec.layout.data
-    shape = data.values.shape
-    if len(shape) < 3:
+    if len(data.shape) < 3:
         raise ValueError("tensor_slices draws a tensor. For a matrix, use heatmap.")
-    shown = read_modes(modes, len(shape))
+    shown = read_modes(modes, len(data.shape))
     if len(shown) != 2:
         raise ValueError(f"modes must be the two modes of each panel, not {modes!r}.")
-    others = [mode for mode in range(len(shape)) if mode not in shown]
-    panels, total = (
-        _default_panels(fit, others) if slices is None else (_read_panels(slices, shape, others), 0)
-    )
+    others = [mode for mode in range(len(data.shape)) if mode not in shown]
+    if slices is None:
+        choices = list(product(*(_one_slice_per_cluster(fit, mode) for mode in others)))
+        panels = [
+            choices[i] for i in np.unique(np.linspace(0, len(choices) - 1, _MOST_PANELS).round().astype(int))
+        ]
+    else:
+        choices = panels = _read_panels(slices, data.shape, others)
     cells = read_cells(fit, values, "auto")
-    scale = color_scale(cells, cmap)
-    array, holes = (tensor.transpose(*others, *shown) for tensor in (cells.shown, np.isnan(data.values)))
-    rows, columns = (side_of(fit, mode) for mode in shown)
+    title, scale, _ = color_scales(cells, cmap)[0]
+    array, holes = (tensor.transpose(*others, *shown) for tensor in (cells.values, np.isnan(data.values)))
+    sides = [side_of(fit, mode) for mode in shown]
 
-    across = math.ceil(len(panels) / math.ceil(len(panels) / 4))
-    down = math.ceil(len(panels) / across)
-    left, below = (1.0 * (data.names[mode] is not None) for mode in shown)
-    canvas = figure_or_new(fig, (2.6 * across + 1.2 + left, 2.7 * down + 0.3 + below))
-    grid, axes = canvas.add_gridspec(down, across), []
-    for number, panel in enumerate(panels):
-        ax = canvas.add_subplot(grid[divmod(number, across)])
-        image = draw_cells(ax, array[panel], holes[panel], rows, columns, scale)
-        _draw_bars(ax, rows, columns)
-        ax.set_title(_title(fit, dict(zip(others, panel, strict=True))), fontsize=9)
-        if number % across == 0:
-            _name_axis(ax.yaxis, fit, shown[0], rows)
-        if number + across >= len(panels):
-            _name_axis(ax.xaxis, fit, shown[1], columns)
-        axes.append(ax)
-    canvas.colorbar(image, ax=axes, extend=scale.clipped, label=cells.title, shrink=0.9 / down, aspect=15)
-    if total > len(panels):
-        canvas.suptitle(f"{len(panels)} of {total:,} slices or clusters of slices", fontsize=10)
+    down = math.ceil(len(panels) / 4)
+    across = math.ceil(len(panels) / down)
+    canvas = figure_or_new(fig, (2.7 * across + 2, 3 * down + 1))
+    axes = [canvas.add_subplot(down, across, number + 1) for number in range(len(panels))]
+    for number, (ax, panel) in enumerate(zip(axes, panels, strict=True)):
+        draw_cells(ax, array[panel], holes[panel], *sides, scale)
+        ax.set_title(_panel_title(fit, dict(zip(others, panel, strict=True))), size=9)
+        is_outer = number % across == 0, number + across >= len(panels)
+        for turn, (mode, side, axis) in enumerate(zip(shown, sides, (ax.yaxis, ax.xaxis), strict=True)):
+            draw_inset_bar(ax, turn, side, _PANEL_POINTS, in_grey=turn == 1 and shown[0] in fit.modes)
+            if is_outer[turn]:
+                if data.names[mode] is not None:
+                    write_names(ax, turn, caller_names(fit, mode, side.order), _PANEL_POINTS)
+                name = f"mode {mode}" if data.dims is None else plain(data.dims[mode])
+                (ax.set_ylabel, ax.set_xlabel)[turn](name, labelpad=4 if len(axis.get_ticklocs()) else 20)
+    canvas.colorbar(scale, ax=axes, label=title, shrink=0.8 / down, aspect=15)
+    if len(choices) > len(panels):
+        canvas.suptitle(f"{len(panels)} of {len(choices):,} slices or clusters of slices", size=10)
     return canvas
 
 
-def _default_panels(fit: Fit, others: list[int]) -> tuple[list[tuple[int, ...]], int]:
-    """Evenly spaced panels, and how many there were to choose from."""
-    choices = []
-    for mode in others:
-        kept, labels = fit._spec.layout.kept[mode], fit._partition.labels[mode]
-        if labels is not None:
-            kept = kept[typical_members(labels, np.asarray(fit._cut.outliers[mode]))]
-        choices.append(kept)
-    sizes = [len(choice) for choice in choices]
-    total = math.prod(sizes)
-    picks = np.unravel_index(np.linspace(0, total - 1, min(total, _MOST_PANELS)).round().astype(int), sizes)
-    return list(
-        zip(*(choice[pick].tolist() for choice, pick in zip(choices, picks, strict=True)), strict=True)
-    ), total
+def _one_slice_per_cluster(fit: Fit, mode: int) -> list[int]:
+    """Return the position of a member of each cluster that is no outlier, or all if there are no clusters."""
+    kept, labels = fit._spec.layout.kept[mode], fit._partition.labels[mode]
+    if labels is not None:
+        members = np.argsort(np.asarray(fit._cut.outliers[mode]), kind="stable")
+        kept = kept[members[np.unique(labels[members], return_index=True)[1]]]
+    return kept.tolist()
 
 
 def _read_panels(slices: Slices, shape: tuple[int, ...], others: list[int]) -> list[tuple[int, ...]]:
+    """Return the caller's ``slices`` as a tuple for each panel, with a valid position in each other mode."""
     panels = [tuple(np.atleast_1d(panel)) for panel in (slices if np.iterable(slices) else [slices])]
     if not panels or any(len(panel) != len(others) for panel in panels):
         raise ValueError(f"slices must list, for each panel, one position in each of the modes {others}.")
-    return [
-        tuple(
-            check_integer(f"A position in mode {mode}", i, low=0, high=shape[mode] - 1)
-            for mode, i in zip(others, panel, strict=True)
-        )
-        for panel in panels
+    for panel in panels:
+        for mode, position in zip(others, panel, strict=True):
+            check_integer(f"A position in mode {mode}", position, low=0, high=shape[mode] - 1)
+    return panels
+
+
+def _panel_title(fit: Fit, positions: dict[int, int]) -> str:
+    """Return a title such as "[:, :, 2], cluster 1", from a panel's position in each mode not shown."""
+    names = {mode: plain(*caller_names(fit, mode, np.array([i]))) for mode, i in positions.items()}
+    index = ", ".join(names.get(mode, ":") for mode in range(len(fit.mode_labels)))
+    clusters = [
+        str(np.asarray(fit.mode_labels[mode])[i]) for mode, i in positions.items() if mode in fit.modes
     ]
-
-
-def _title(fit: Fit, positions: dict[int, int]) -> str:
-    labels = [None if mode_labels is None else np.asarray(mode_labels) for mode_labels in fit.mode_labels]
-    names = {mode: names_of(fit, mode, np.array([i]))[0] for mode, i in positions.items()}
-    index = ", ".join(names.get(mode, ":") for mode in range(len(labels)))
-    clusters = [str(of_mode[i]) for mode, i in positions.items() if (of_mode := labels[mode]) is not None]
-    separator = ", " if len(index) <= _SHORT_INDEX else "\n"
+    separator = ", " if len(index) < 15 else "\n"
     return f"[{index}]" + f"{separator}cluster {' x '.join(clusters)}" * bool(clusters)
-
-
-def _name_axis(axis: XAxis | YAxis, fit: Fit, mode: int, side: Side) -> None:
-    data = fit._spec.layout.data
-    if data.names[mode] is not None:
-        name_all(axis, fit, mode, side.order, _PANEL_POINTS)
-        axis.set_tick_params(pad=10)
-    axis.set_label_text(f"mode {mode}" if data.dims is None else plain(data.dims[mode]))
-    axis.labelpad = 4 if len(axis.get_ticklocs()) else 12
-
-
-def _draw_bars(ax: Axes, rows: Side, columns: Side) -> None:
-    for side, box, axis in ((rows, (-0.05, 0, 0.035, 1), 1), (columns, (0, -0.05, 1, 0.035), 0)):
-        if side.labels is not None:
-            bar = ax.inset_axes(box)
-            colors = np.expand_dims(cluster_colors(side.labels), axis)
-            bar.imshow(colors, aspect="auto", interpolation="nearest")
-            bar.set_axis_off()

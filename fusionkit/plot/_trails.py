@@ -4,15 +4,16 @@ import numpy as np
 from matplotlib.animation import FuncAnimation
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
 
+from fusionkit._prox.block import unfold
 from fusionkit._results.results import Path
 from fusionkit._utils.types import Floats
 from fusionkit._utils.validation import check_number
-from fusionkit.plot._projection import Plane, plane_of, slices_at
+from fusionkit.plot._names import counted
+from fusionkit.plot._projection import Plane, plane_of
 from fusionkit.plot._reading import ResultLike, as_path, fit_or_none, read_mode
 from fusionkit.plot._scatter import draw_points, point_size
-from fusionkit.plot._style import MISSING, MOST_VECTOR_MARKS, axes_or_new, cluster_colors, faint, ink, paper
+from fusionkit.plot._style import MISSING, add_lines, axes_or_new, ink
 
 
 def cluster_path(result: ResultLike, *, mode: int | None = None, ax: Axes | None = None) -> Axes:
@@ -39,16 +40,14 @@ def cluster_path(result: ResultLike, *, mode: int | None = None, ax: Axes | None
     """
     fit, path = fit_or_none(result), as_path(result)
     mode = read_mode(path, mode)
-    plane, places, centroids, moves = _trails(path, mode)
+    plane, centroids, moves = _centroid_trails(path, mode)
     ax = axes_or_new(ax)
-    _draw_moves(ax, np.concatenate(moves), len(places))
-    draw_points(ax, places, fit, mode)
+    add_lines(ax, np.concatenate(moves), MISSING, np.sqrt(point_size(len(plane.places))) / 6)
+    draw_points(ax, plane.places, fit, mode)
     if fit is not None:
-        here = centroids[int(np.searchsorted(path.gammas, fit.gamma))]
-        rings = np.unique(here[~np.asarray(fit._cut.outliers[mode])], axis=0)
-        ax.scatter(
-            rings[:, 0], rings[:, 1], s=40, facecolors=paper(), edgecolors=ink(), zorder=4, gid="centroids"
-        )
+        here = centroids[np.searchsorted(path.gammas, fit.gamma)]
+        x, y = np.unique(here[~np.asarray(fit._cut.outliers[mode])], axis=0).T
+        ax.scatter(x, y, s=40, facecolors=ink(0), edgecolors=ink(), zorder=4, gid="centroids")
     plane.label(ax)
     return ax
 
@@ -84,48 +83,30 @@ def animation(
     fps = check_number("fps", fps, low=0, open_low=True)
     fit, path = fit_or_none(result), as_path(result)
     mode = read_mode(path, mode)
-    plane, places, centroids, moves = _trails(path, mode)
-    ax, size = axes_or_new(ax), point_size(len(places))
-    trails = _draw_moves(ax, np.concatenate(moves), len(places))
-    colors = faint() if fit is None else cluster_colors(np.asarray(fit._partition.labels[mode]))
-    ax.scatter(places[:, 0], places[:, 1], s=size, color=colors, linewidths=0)
-    dots = ax.scatter(*centroids[0].T, color=ink(), linewidths=0, zorder=4, gid="centroids")
+    plane, centroids, moves = _centroid_trails(path, mode)
+    ax, size = axes_or_new(ax), point_size(len(plane.places))
+    trails = add_lines(ax, np.concatenate(moves), MISSING, np.sqrt(size) / 6)
+    draw_points(ax, plane.places, fit, mode)
+    dots = ax.scatter(*centroids[0].T, facecolors=ink(0), edgecolors=ink(), lw=0.5, zorder=4, gid="centroids")
     plane.label(ax)
 
     def show(frame: int) -> list[Artist]:
-        point = path._path.points[frame]
-        labels = np.asarray(point.partition.labels[mode])
-        _, first, members = np.unique(labels, return_index=True, return_counts=True)
+        places, sizes = np.unique(centroids[frame], axis=0, return_counts=True)
         trails.set_segments(list(np.concatenate(moves[: frame + 1])))
-        dots.set(offsets=centroids[frame][first], sizes=0.6 * size * np.sqrt(members))
-        title = ax.set_title(rf"$\gamma$ = {point.gamma:.3g}: {len(first):,} cluster{'s' * (len(first) > 1)}")
-        return [trails, dots, title]
+        dots.set(offsets=places, sizes=0.5 * size * np.sqrt(sizes))
+        count = counted(path._path.counts[frame, path.modes.index(mode)], "cluster")
+        return [trails, dots, ax.set_title(rf"$\gamma$ = {path.gammas[frame]:.3g}: {count}")]
 
-    figure = ax.get_figure(root=True)
-    assert figure is not None
-    return FuncAnimation(figure, show, frames=len(centroids), interval=1000 / fps)
+    return FuncAnimation(ax.figure.figure, show, frames=len(centroids), interval=1000 / fps)
 
 
-def _trails(path: Path, mode: int) -> tuple[Plane, Floats, list[Floats], list[Floats]]:
-    """The plane, the slices on it, their centroids at each point, and the distinct moves into each point."""
-    points = path._path.points
-    plane, places = plane_of(path, mode, points[0], for_centroids=True)
-    centroids, moves = [], []
-    before, labels_before = places, np.arange(len(places))
-    for point in points:
-        now, labels = plane.place(slices_at(point, mode)), np.asarray(point.partition.labels[mode])
-        _, member, cluster_of = np.unique(labels, return_index=True, return_inverse=True)
-        now = now[member][cluster_of]  # a product can round equal rows apart
-        movers = np.unique(labels_before.astype(np.int64) * len(places) + labels, return_index=True)[1]
-        moves.append(np.stack([before[movers], now[movers]], axis=1))
-        centroids.append(now)
-        before, labels_before = now, labels
-    return plane, places, centroids, moves
-
-
-def _draw_moves(ax: Axes, moves: Floats, n_points: int) -> LineCollection:
-    width = 0.8 if n_points <= 500 else 0.3
-    lines = LineCollection(list(moves), colors=MISSING, linewidths=width, capstyle="round", zorder=1)
-    lines.set_rasterized(len(moves) > MOST_VECTOR_MARKS)
-    ax.add_collection(lines)
-    return lines
+def _centroid_trails(path: Path, mode: int) -> tuple[Plane, list[Floats], list[Floats]]:
+    """Return the slices' plane and, for each gamma, their centroids on it and the distinct moves to those."""
+    plane = plane_of(path, mode, path._path.points[0], for_centroids=True)
+    centroids, moves = [plane.places], []
+    for solution, labels in zip(path._path.points, path._path.labels(mode), strict=True):
+        # Each cluster is projected once, since a product can round equal rows apart.
+        members = unfold(solution.centroids, mode)[np.unique(labels, return_index=True)[1]]
+        centroids.append(((members - plane.origin) @ plane.basis)[labels])
+        moves.append(np.unique(np.stack(centroids[-2:], axis=1), axis=0))
+    return plane, centroids[1:], moves

@@ -1,81 +1,96 @@
-"""Lay a linkage matrix out and draw it, without recursion, so that any depth will do."""
+"""Lay a binary tree out and draw it, without recursion, so that any depth will do."""
+
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.collections import PolyCollection
 from matplotlib.colors import to_rgba
+from scipy.cluster.hierarchy import DisjointSet
 
 from fusionkit._utils.types import Floats, Ints, Mask
-from fusionkit.plot._style import cluster_colors, ink
+from fusionkit.plot._style import add_lines, cluster_colors, ink
 
 
-class Tree:
-    """A tree whose leaves stand at 0, 1, ... in the order of SciPy's ``leaves_list``."""
+class Tree(NamedTuple):
+    """A binary tree as a row of leaves, which its forks part again and again. Forks count from the root."""
 
-    def __init__(self, linkage: Floats) -> None:
-        self.n_leaves = n = len(linkage) + 1
-        self.children = linkage[:, :2].astype(np.intp)
-        self.heights = np.r_[np.zeros(n), linkage[:, 2]]
-        self.sizes = np.r_[np.ones(n), linkage[:, 3]].astype(np.intp)
-        starts, sizes = [0] * (2 * n - 1), self.sizes.tolist()
-        for node, (left, right) in zip(
-            range(2 * n - 2, n - 1, -1), self.children[::-1].tolist(), strict=True
-        ):
-            starts[left], starts[right] = starts[node], starts[node] + sizes[left]
-        #: The place of each node's first leaf.
-        self.starts = np.array(starts)
-        #: The leaf at each place.
-        self.order = np.argsort(self.starts[:n])
+    #: The leaf at each place.
+    order: Ints
+    #: For each fork, the place of the first leaf of its second branch. The first k - 1 make k clusters.
+    splits: Ints
+    #: For each fork, the number of leaves below it.
+    sizes: Ints
 
-    def draw(self, ax: Axes, labels: Ints | None, *, max_leaves: int, sideways: bool, scale: str) -> None:
-        """Draw on ``ax``, with each branch that lies within one cluster in that cluster's colour.
 
-        A subtree with at most one ``max_leaves``-th of the leaves becomes a wedge as wide as they are.
-        """
-        n, positive = self.n_leaves, self.heights[self.heights > 0]
-        low, high = (positive.min(), positive.max()) if len(positive) else (1.0, 1.0)
-        floor = 0.0 if scale == "linear" else low / max(1.5, (high / low) ** 0.04)
-        heights, colors = np.maximum(self.heights, floor), self.colors(labels)
-        is_open = self.sizes > max(1, n // max_leaves)
-        places = self._places(is_open)
-        parents = np.repeat(np.flatnonzero(is_open), 2)
-        children = self.children[is_open[n:]].ravel()
-        elbows = np.array(
-            [
-                [places[children], heights[children]],
-                [places[children], heights[parents]],
-                [places[parents], heights[parents]],
-            ]
-        )
-        shut = children[~is_open[children] & (children >= n)] if is_open.any() else np.array([2 * n - 2])
-        first, base = self.starts[shut], np.full(len(shut), floor)
-        wedges = np.array(
-            [[first, base], [places[shut], heights[shut]], [first + self.sizes[shut] - 1, base]]
-        )
-        elbows, wedges = (
-            shapes.transpose(2, 0, 1)[..., :: -1 if sideways else 1] for shapes in (elbows, wedges)
-        )
-        width = 1.2 if n <= 60 else 0.8
-        ax.add_collection(LineCollection(list(elbows), colors=colors[children], linewidths=width))
-        ax.add_collection(PolyCollection(list(wedges), facecolors=colors[shut], linewidths=0, alpha=0.7))
-        top = 1.03 * high if scale == "linear" else high * (high / floor) ** 0.03
-        if sideways:
-            ax.set(xscale=scale, xlim=(top, floor), ylim=(n - 0.5, -0.5))
-        else:
-            ax.set(yscale=scale, ylim=(floor, top), xlim=(-0.5, n - 0.5))
+class Outline(NamedTuple):
+    """The shapes that show a tree, each with three corners of (place, height)."""
 
-    def _places(self, is_open: Mask) -> Floats:
-        """A wedge or leaf stands over its middle, and a fork between its two branches."""
-        places = self.starts + (self.sizes - 1) / 2
-        for node in np.flatnonzero(is_open):
-            places[node] = places[self.children[node - self.n_leaves]].mean()
-        return places
+    corners: Floats
+    #: For each shape, the places of the first and the last leaf below it.
+    spans: Ints
+    #: A wedge stands for a subtree that is not drawn. Any other shape is the line from a branch to its fork.
+    is_wedge: Mask
 
-    def colors(self, labels: Ints | None) -> Floats:
-        """For each node, the colour of the cluster that it lies within, if there is one."""
-        if labels is None:
-            return np.tile(to_rgba(ink()), (len(self.sizes), 1))
-        ordered = labels[self.order]
-        run = np.r_[0, np.cumsum(ordered[1:] != ordered[:-1])]
-        is_pure = run[self.starts] == run[self.starts + self.sizes - 1]
-        return np.where(is_pure[:, None], cluster_colors(ordered[self.starts]), to_rgba(ink()))
+
+def tree_of_merges(n_leaves: int, pairs: Ints) -> Tree:
+    """Return the tree that arises by joining, for each pair of leaves in turn, the branches that hold them.
+
+    A pair that is already joined is skipped, and branches that no pair joins are joined last.
+    """
+    branches = DisjointSet(range(n_leaves))
+    ends = {leaf: (leaf, leaf) for leaf in range(n_leaves)}
+    following, sizes = {}, []
+    for one, other in chain(pairs.tolist(), ((0, leaf) for leaf in range(n_leaves))):
+        (first, before), (after, last) = ends[branches[one]], ends[branches[other]]
+        if branches.merge(one, other):
+            ends[branches[one]], following[before] = (first, last), after
+            sizes.append(branches.subset_size(one))
+    order = [ends[branches[0]][0]]
+    while order[-1] in following:
+        order.append(following[order[-1]])
+    return Tree(np.array(order), np.argsort(order)[list(following.values())][::-1], np.array(sizes[::-1]))
+
+
+def merges_of_linkage(linkage: Floats) -> Ints:
+    """Return, for each row of one of SciPy's linkage matrices, a leaf of each of the branches it joins."""
+    leaves, children = list(range(len(linkage) + 1)), linkage[:, :2].astype(int)
+    for child in children[:, 0]:
+        leaves.append(leaves[child])
+    return np.array(leaves)[children]
+
+
+def outline_of(tree: Tree, heights: Floats, is_drawn: Mask) -> Outline:
+    """Return the lines of the forks that are drawn, and a wedge for each subtree below them.
+
+    ``heights`` and ``is_drawn`` have an entry for each fork. Those above a drawn fork must be drawn too.
+    """
+    edges, hidden = np.r_[0, np.sort(tree.splits[is_drawn]), len(tree.order)], np.zeros(len(tree.order))
+    hidden[tree.splits] = heights * ~is_drawn
+    shapes, starting, ending = [], {}, {}
+    for start, stop, height in zip(edges, edges[1:], np.maximum.reduceat(hidden, edges[:-1]), strict=False):
+        middle = (start + stop - 1) / 2
+        starting[start] = ending[stop] = start, stop, middle, height
+        if stop > start + 1:
+            shapes.append([start, 0, middle, height, stop - 1, 0, start, stop - 1, True])
+    for split, height in zip(tree.splits[is_drawn][::-1], heights[is_drawn][::-1], strict=True):
+        left, right = ending[split], starting[split]
+        middle = (left[2] + right[2]) / 2
+        starting[left[0]] = ending[right[1]] = left[0], right[1], middle, height
+        for start, stop, place, foot in (left, right):
+            shapes.append([place, foot, place, height, middle, height, start, stop - 1, False])
+    table = np.reshape(shapes, (-1, 9))
+    return Outline(table[:, :6].reshape(-1, 3, 2), table[:, 6:8].astype(int), table[:, 8] > 0)
+
+
+def draw_tree(ax: Axes, outline: Outline, labels: Ints | None, *, sideways: bool = False) -> None:
+    """Draw a tree, with each branch within one cluster in that cluster's colour. ``labels`` are by place."""
+    corners, spans, is_wedge = outline
+    corners, colors = corners[..., ::-1] if sideways else corners, np.tile(to_rgba(ink()), (len(spans), 1))
+    if labels is not None:
+        first_block, last_block = np.r_[0, np.cumsum(np.diff(labels) != 0)][spans.T]
+        is_pure = first_block == last_block
+        colors[is_pure] = cluster_colors(labels[spans[is_pure, 0]])
+    add_lines(ax, corners[~is_wedge], colors[~is_wedge], 0.9)
+    ax.add_collection(PolyCollection(list(corners[is_wedge]), facecolors=colors[is_wedge], lw=0, alpha=0.6))

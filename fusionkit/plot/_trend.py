@@ -9,16 +9,8 @@ from matplotlib.lines import Line2D
 
 from fusionkit._utils.data import Data
 from fusionkit._utils.types import Floats, Ints
-from fusionkit.plot._style import (
-    MOST_VECTOR_MARKS,
-    N_COLORS,
-    axes_or_new,
-    cluster_colors,
-    ink,
-    plain,
-    plain_names,
-    side_legend,
-)
+from fusionkit.plot._names import counted, plain, plain_names
+from fusionkit.plot._style import MOST_VECTOR_MARKS, N_COLORS, axes_or_new, cluster_colors, ink, side_legend
 
 _MOST_KNOTS = 60
 
@@ -54,12 +46,12 @@ def trend(fit: FittedTrend, *, ax: Axes | None = None) -> Axes:
     if not hasattr(fit, "_trend_to_draw"):
         raise TypeError(f"Expected the result of trend_filter, not {type(fit).__name__}.")
     data, fitted, positions, labels, knots = fit._trend_to_draw()
-    ax, (n, width) = axes_or_new(ax, (7.5, 3.8)), data.shape
+    ax, (n, width) = axes_or_new(ax, (8, 4)), data.shape
     x_name: object
     if positions is None:
         x, x_name = np.argsort(np.argsort(fitted[:, 0], kind="stable")), "nodes, by rising trend"
     else:
-        x, x_name = _abscissae(labels, positions), getattr(labels, "name", None)
+        x, x_name = _x_values(labels, positions), getattr(labels, "name", None)
     rows, lines = np.argsort(x, kind="stable"), []
     marked = knots if knots.ndim == 1 and len(knots) <= _MOST_KNOTS else np.zeros(0, int)
     names = plain_names(range(width) if data.names[1] is None else data.names[1])
@@ -77,13 +69,12 @@ def trend(fit: FittedTrend, *, ax: Axes | None = None) -> Axes:
     elif data.names[1] is not None and data.names[1][0] not in (None, 0):
         ax.set_ylabel(names[0])
     ax.set_xlabel("" if x_name is None else plain(x_name))
-    title = f"Trend of order {fit.order}, with {len(knots):,} knot{'s' * (len(knots) != 1)}"
-    ax.set_title(title, loc="left", fontsize=10)
+    ax.set_title(f"Trend of order {fit.order}, with {counted(len(knots), 'knot')}", loc="left", size=10)
     return ax
 
 
-def _abscissae(labels: Any, positions: Floats) -> Floats:
-    """The caller's numbers or dates, if they run with the positions."""
+def _x_values(labels: Any, positions: Floats) -> Floats:
+    """Return the caller's numbers or dates if they rise or fall with ``positions``, and else those."""
     labels = labels.to_timestamp() if hasattr(labels, "to_timestamp") else labels
     x = np.asarray(labels.tz_localize(None) if getattr(labels, "tz", None) else labels)
     if x.dtype == object and hasattr(x[0], "toordinal") and not getattr(x[0], "tzinfo", None):

@@ -4,6 +4,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Colormap, LinearSegmentedColormap, Normalize
 
 from fusionkit._results.results import Fit, Path
@@ -17,75 +18,61 @@ from fusionkit.plot._style import MISSING
 CellValues: TypeAlias = Literal["data", "fitted", "centroids"]
 Standardize: TypeAlias = bool | Literal["auto"]
 
-#: The colours of the share of a level, which stay clear of the grey of a hole and of a number's red and blue.
-SHARES = LinearSegmentedColormap.from_list("shares", ["#F7F7F7", "#5AAE61"]).with_extremes(bad=MISSING)
+_TITLES = {"data": "value", "fitted": "fitted value", "centroids": "centroid"}
 #: A column whose standard deviation is under this share of the colour scale looks blank.
 _VISIBLE_SPREAD = 0.08
 
 
-class DisplayedCells(NamedTuple):
-    """An array in the caller's shape and units. Its columns are coloured by ``(array - center) / scale``."""
+class Cells(NamedTuple):
+    """The numbers that are turned into colours, in the caller's shape."""
 
-    array: Floats
-    center: Floats
-    scale: Floats
+    values: Floats
+    #: What they are, for the colour bar.
+    title: str
+    is_standardized: bool
     #: The columns of a mixed table that stand for a level or a boolean, and so run from 0 to 1.
     is_share: Mask
-    is_standardized: bool
-    title: str
-
-    @property
-    def shown(self) -> Floats:
-        return (self.array - self.center) / self.scale
 
 
-class ColorScale(NamedTuple):
-    cmap: Colormap
-    norm: Normalize
-    #: The ends beyond which there are values, as a colour bar's ``extend`` takes them.
-    clipped: str
+def read_cells(result: Fit | Path, values: CellValues, standardize: Standardize) -> Cells:
+    """Return the data, fitted values or centroids, with each slice of the last mode standardised if need be.
 
-
-def read_cells(result: Fit | Path, values: CellValues, standardize: Standardize) -> DisplayedCells:
-    """The data, fitted values or centroids. Columns are slices of the last mode."""
-    values = check_choice("values", values, ["data", "fitted", "centroids"])
+    Under "auto", a fit with effects gives the array that was clustered, which is less those effects.
+    """
+    title = _TITLES[check_choice("values", values, _TITLES)]
     standardize = check_choice("standardize", standardize, [True, False, "auto"])
     spec, layout = result._spec, result._spec.layout
-    array = reference = layout.data.values
-    if values != "data":
-        assert isinstance(result, Fit)
-        array = result._full_centers if values == "fitted" else result._full_centroids
-    if values == "centroids" and spec.loss is not None:
-        reference = layout.to_caller(on_link_scale(spec.values, spec.loss))
-    width, title = (
-        array.shape[-1],
-        {"data": "value", "fitted": "fitted value", "centroids": "centroid"}[values],
-    )
-    is_share = np.zeros(width, bool)
+    is_share = np.zeros(layout.shape[-1], bool)
     if standardize == "auto" and (effects := layout.effects) and (spec.loss or not effects._in_loss):
         has_scales = (bool(effects.modes) and not effects._in_loss) or layout.scale is not None
         title = f"standardised {title}" if has_scales else f"{title} less effects"
         title += ", on the link scale" * effects._in_loss
-        return DisplayedCells(
-            _less_effects(result, values), np.zeros(width), np.ones(width), is_share, has_scales, title
-        )
+        return Cells(_less_effects(result, values), title, has_scales, is_share)
+    array = reference = layout.data.values
+    if isinstance(result, Fit) and values != "data":
+        array = result._full_centers if values == "fitted" else result._full_centroids
+    if values == "centroids" and spec.loss is not None:
+        reference = layout.to_caller(on_link_scale(spec.values, spec.loss))
     if (codebook := layout.data.codebook) is not None:
         is_share = np.array([column.kind != "number" for column in codebook.columns])[codebook.sources]
-    table = reference.reshape(-1, width)
-    varies = ~is_share & (np.fmax.reduce(table, axis=0) > np.fmin.reduce(table, axis=0))
-    center, scale = np.where(is_share, 0.0, np.nan_to_num(np.fmin.reduce(table, axis=0))), np.ones(width)
-    center[varies], scale[varies] = column_moments(table[:, varies], None, np.ones(varies.sum(), bool))
+    table = reference.reshape(-1, len(is_share))
+    lowest = np.fmin.reduce(table)
+    varies = ~is_share & (np.fmax.reduce(table) > lowest)
+    center, scale = np.nan_to_num(lowest) * ~is_share, np.ones(len(is_share))
+    center[varies], scale[varies] = column_moments(table[:, varies], None, varies[varies])
     if standardize == "auto":
+        standardize = layout.scale is not None
         # Columns that were fused in their own units would be parted again by a scale for each.
-        is_free = array.ndim == 2 and (values == "data" or 1 not in result.modes)
-        standardize = layout.scale is not None or (is_free and _look_blank(table[:, varies], scale[varies]))
+        if array.ndim == 2 and (values == "data" or 1 not in result.modes) and varies.any():
+            spread = np.quantile(scale[varies], 0.25, method="lower")
+            standardize |= bool(spread < _VISIBLE_SPREAD * np.ptp(_range_of_most(table[:, varies])))
     if standardize:
-        return DisplayedCells(array, center, scale, is_share, True, f"standardised {title}")
-    return DisplayedCells(array, np.zeros(width), np.ones(width), is_share, False, title)
+        return Cells((array - center) / scale, f"standardised {title}", True, is_share)
+    return Cells(array, title, False, is_share)
 
 
 def _less_effects(result: Fit | Path, values: CellValues) -> Floats:
-    """The data, fitted values or centroids as they were clustered, in the caller's shape."""
+    """Return the data, fitted values or centroids as they were clustered, but in the caller's shape."""
     spec, array = result._spec, result._spec.values
     if isinstance(result, Fit) and values == "centroids":
         array = result._point.centroids
@@ -96,39 +83,35 @@ def _less_effects(result: Fit | Path, values: CellValues) -> Floats:
     return Layout(spec.layout.data, spec.layout.kept).to_caller(array)
 
 
-def _look_blank(table: Floats, spreads: Floats) -> bool:
-    """Whether one colour scale would leave a quarter of the columns with no differences to see."""
-    if not table.size:
-        return False
-    return bool(np.quantile(spreads, 0.25, method="lower") < _VISIBLE_SPREAD * np.ptp(_bulk(table)))
-
-
-def _bulk(values: Floats) -> Floats:
-    """The range of nearly all values. One wild cell must not wash out the others."""
+def _range_of_most(values: Floats) -> Floats:
+    """Return the 1st and 99th percentiles of the finite values or, if those are equal, the extremes."""
     seen = values[np.isfinite(values)]
-    low, high = np.quantile(seen, [0.01, 0.99], method="nearest")
-    return np.array([low, high] if low < high else [seen.min(), seen.max()])
+    ends = np.quantile(seen, [0.01, 0.99], method="nearest")
+    return ends if np.ptp(ends) else np.array([seen.min(), seen.max()])
 
 
-def color_scale(
-    cells: DisplayedCells,
-    cmap: str | Colormap | None = None,
-    vmin: float | None = None,
-    vmax: float | None = None,
-) -> ColorScale:
-    """The colours of the columns that are not shares, with what the caller left open filled in."""
-    values = cells.shown[..., ~cells.is_share]
-    values = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
-    low, high = _bulk(values)
-    diverges = min(-low, high) > 0.2 * max(-low, high) or cells.is_standardized
-    if diverges:
-        high = max(-low, high) or 1.0
+def color_scales(
+    cells: Cells, cmap: str | Colormap | None = None, vmin: float | None = None, vmax: float | None = None
+) -> list[tuple[str, ScalarMappable, Mask]]:
+    """Return the title, colour scale and columns of the numbers, and then of the shares, if there are any.
+
+    What the caller leaves open is set so that one wild cell does not wash out the others.
+    """
+    values = cells.values[..., ~cells.is_share]
+    values = values if np.isfinite(values).any() else np.zeros(1)
+    low, high = _range_of_most(values)
+    if diverges := min(-low, high) > 0.2 * max(-low, high) or cells.is_standardized:
+        high = max(-low, high) or 1
         low = -high
     low, high = low if vmin is None else vmin, high if vmax is None else vmax
     if low > high:
-        raise ValueError(
-            f"The colour scale would run from {low:.4g} down to {high:.4g}. Set vmin below vmax."
-        )
-    clipped = ("neither", "min", "max", "both")[int(values.min() < low) + 2 * int(values.max() > high)]
-    colors = colormaps.get_cmap(("RdBu_r" if diverges else "viridis") if cmap is None else cmap)
-    return ColorScale(colors.with_extremes(bad=MISSING), Normalize(low, high), clipped)
+        raise ValueError(f"The colours would run from {low:.4g} down to {high:.4g}. Set vmin below vmax.")
+    colors = colormaps.get_cmap(cmap or ("RdBu_r" if diverges else "viridis")).with_extremes(bad=MISSING)
+    is_clipped = int(np.nanmin(values) < low) + 2 * int(np.nanmax(values) > high)
+    colors.colorbar_extend = (False, "min", "max", "both")[is_clipped]  # type: ignore[assignment]
+    greens = LinearSegmentedColormap.from_list("shares", ["#F7F7F7", "#5AAE61"]).with_extremes(bad=MISSING)
+    scales = [
+        (cells.title, ScalarMappable(Normalize(low, high), colors), ~cells.is_share),
+        ("share of a level", ScalarMappable(Normalize(0, 1), greens), cells.is_share),
+    ]
+    return [scale for scale in scales if scale[2].any()]

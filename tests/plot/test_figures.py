@@ -14,8 +14,8 @@ from small_data import GROUPS, chain, checkerboard, named_blobs, two_blobs
 
 import fusionkit as fk
 from fusionkit.plot._sides import side_of
-from fusionkit.plot._style import CLASS_COLORS, N_COLORS, cluster_colors
-from fusionkit.plot._tree import Tree
+from fusionkit.plot._style import CLASS_PALETTE, N_COLORS, cluster_colors
+from fusionkit.plot._tree import draw_tree, merges_of_linkage, outline_of, tree_of_merges
 
 ON_AXES = ["clusters", "cluster_path", "weight_graph", "dendrogram", "feature_paths", "coefficient_paths"]
 
@@ -93,7 +93,7 @@ def test_annotations_follow_their_rows(board, form):
         "polars": pl.DataFrame({"half": truth.tolist()}),
     }[form]
     fig = fit.plot(row_annotations=annotations)
-    expected = CLASS_COLORS[(truth == "up").to_numpy(int)[leaf_orders(fit)[0]]]
+    expected = CLASS_PALETTE[(truth == "up").to_numpy(int)[leaf_orders(fit)[0]]]
     np.testing.assert_array_equal(part(fig, "row bars").images[0].get_array()[:, 1], expected)
     legend = set(texts(part(fig, "key")))
     assert {"low", "up"} <= legend and "other" not in legend
@@ -105,7 +105,8 @@ def test_a_quantity_gets_a_ramp_and_its_holes_are_unknown(board):
     fig = fit.plot(column_annotations={"age": age})
     colors = part(fig, "column bars").images[0].get_array()[1][np.argsort(leaf_orders(fit)[1])]
     assert np.all(np.diff(colors[1:, :3].sum(axis=1)) < 0)
-    assert {"age", "1", "14", "unknown"} <= set(texts(part(fig, "key")))
+    assert {"age", "unknown"} <= set(texts(part(fig, "key")))
+    assert part(fig, "key").child_axes[1].get_xlim() == (1, 14)
 
 
 @pytest.mark.parametrize("max_leaves", [150, 5, 1])
@@ -129,11 +130,12 @@ def test_the_dendrogram_is_scipys(blobs, max_leaves):
 def test_a_large_tree_is_truncated_and_any_depth_is_laid_out():
     linkage = hierarchy.linkage(np.random.default_rng(0).normal(size=(2000, 2)), "ward")
     ax = Figure().add_subplot()
-    Tree(linkage).draw(ax, None, max_leaves=30, sideways=False, scale="log")
+    tree = tree_of_merges(2000, merges_of_linkage(linkage))
+    draw_tree(ax, outline_of(tree, linkage[::-1, 2], tree.sizes > 2000 // 30), None)
     assert len(ax.collections[0].get_segments()) < 150
     n = 10_000
     comb = np.c_[np.r_[0, n + np.arange(n - 2)], np.arange(1, n), np.arange(1, n), np.arange(2, n + 1)]
-    np.testing.assert_array_equal(Tree(comb.astype(float)).order, np.arange(n))
+    np.testing.assert_array_equal(tree_of_merges(n, merges_of_linkage(comb)).order, np.arange(n))
 
 
 def test_points_stand_at_their_principal_components_in_their_clusters_colours(blobs):
@@ -144,7 +146,7 @@ def test_points_stand_at_their_principal_components_in_their_clusters_colours(bl
     np.testing.assert_array_equal(branches, np.unique(dots.get_facecolors(), axis=0))
 
 
-@pytest.mark.parametrize("palette", [cluster_colors(np.arange(N_COLORS)), CLASS_COLORS])
+@pytest.mark.parametrize("palette", [cluster_colors(np.arange(N_COLORS)), CLASS_PALETTE[:N_COLORS]])
 @pytest.mark.parametrize("kept", [[0.11, 0.89, 0.0], [0.29, 0.71, 0.0]], ids=["protan", "deutan"])
 def test_colours_stay_apart_without_a_red_green_channel(palette, kept):
     linear = palette[:, :3] ** 2.2

@@ -10,15 +10,14 @@ import pyarrow as pa
 import pytest
 import xarray as xr
 from figure_parts import marks, part, texts
-from matplotlib.colors import to_rgb
+from matplotlib.colors import to_hex, to_rgb
 from scipy.cluster import hierarchy
 from small_data import GROUPS, chain, named_blobs, two_blobs
 
 import fusionkit as fk
-from fusionkit.plot._outline import outline
-from fusionkit.plot._sides import Side
-from fusionkit.plot._style import CLASS_COLORS, cluster_colors, shortened
-from fusionkit.plot._tree import Tree
+from fusionkit.plot._names import shortened
+from fusionkit.plot._sides import side_of
+from fusionkit.plot._style import CLASS_PALETTE, cluster_colors
 
 
 def pixels(ax):
@@ -65,24 +64,28 @@ def test_an_outlier_stands_in_the_block_of_its_cluster(board_with_outlier):
     fig.savefig(io.BytesIO(), format="pdf")  # "$x_$" would not parse as mathematics
 
 
-def test_an_outline_with_room_is_the_whole_tree():
-    linkage = hierarchy.linkage(np.random.default_rng(0).normal(size=(20, 2)), "average")
-    tree, reference = Tree(linkage), hierarchy.dendrogram(linkage, no_plot=True)
-    drawn = outline(Side(tree.order, np.zeros(20, int), tree), 400)
-    corners = np.c_[
-        (np.array(reference["icoord"])[:, 1:3].ravel() - 5) / 10, np.repeat(reference["dcoord"], 2, 0)[:, 1]
-    ]
-    np.testing.assert_allclose(sorted(map(tuple, drawn.elbows[:, 1])), sorted(map(tuple, corners)))
-    assert not len(drawn.wedges)
+@pytest.mark.parametrize("options", [{"n_clusters": 3}, {"n_clusters": 30}, {"gamma": 0.5}])
+def test_the_dotted_line_crosses_one_branch_for_each_block(options):
+    fit = fk.cluster(np.random.default_rng(0).normal(size=(150, 2)), **options)
+    fig = fk.plot.heatmap(fit)
+    tree, labels = part(fig, "row tree"), fit.labels[side_of(fit, 0).order]
+    cut = tree.lines[0].get_xdata()[0]
+    crossed = [line[0, 1] for line in tree.collections[0].get_segments() if line[0, 0] < cut < line[1, 0]]
+    assert labels[np.sort(crossed).round().astype(int)].tolist() == runs(labels)
+    assert len(crossed) == fit.n_clusters > 2
 
 
-def test_leaves_that_join_one_by_one_make_a_wedge_and_no_slab():
-    points = np.cumsum(np.linspace(1, 2, 500))
-    tree = Tree(hierarchy.linkage(np.r_[points, points + 1e4, -1e3][:, None], "single"))
-    labels = np.r_[np.zeros(500, int), np.ones(500, int), 2][tree.order]
-    drawn = outline(Side(tree.order, labels, tree), 400)
-    assert np.ptp(drawn.wedges[..., 0], axis=1).tolist() == [499, 499]
-    assert len(drawn.elbows) == 4  # the cluster of one keeps its branch
+def test_no_two_clusters_or_classes_share_a_colour():
+    colors = np.r_[cluster_colors(np.arange(-1, 200)), cluster_colors(np.arange(100), CLASS_PALETTE)]
+    assert len(set(map(to_hex, colors))) == 301
+
+
+@pytest.mark.parametrize("classes", [np.arange(30) % 12, [f"kind {row % 12}" for row in range(30)]])
+def test_many_unordered_classes_get_colours_and_no_ramp(classes):
+    fig = fk.plot.heatmap(two_halves(two_blobs()), row_annotations={"kind": classes})
+    assert set(map(str, classes)) <= set(texts(part(fig, "key").get_legend()))
+    drawn = np.unique(part(fig, "row bars").images[0].get_array()[:, 1], axis=0)
+    np.testing.assert_array_equal(drawn, np.unique(CLASS_PALETTE[:12], axis=0))
 
 
 def test_markers_are_named_clear_of_each_other_and_led_to_their_columns(genes):
@@ -119,7 +122,7 @@ def test_the_caller_chooses_the_names(genes):
 
 @pytest.mark.slow
 def test_columns_that_would_look_blank_are_standardised_and_the_key_says_so(genes):
-    order = hierarchy.leaves_list(genes.path.linkage())
+    order = side_of(genes, 0).order
     X = genes.data.to_numpy()[order]
     fig = fk.plot.heatmap(genes)
     np.testing.assert_allclose(
@@ -136,7 +139,7 @@ def test_among_5000_rows_the_columns_stay_crisp_and_a_class_of_two_shows():
     kind = np.where(np.isin(np.arange(5000), [1234, 4001]), "rare", "common")
     fig = fk.plot.heatmap(fit, row_annotations={"kind": kind})
     assert len(np.unique(pixels(fig.axes[0])[20, 1:-1], axis=0)) == 2
-    is_rare = np.abs(pixels(part(fig, "row bars"))[:, -4] - CLASS_COLORS[1, :3]).max(axis=1) < 0.2
+    is_rare = np.abs(pixels(part(fig, "row bars"))[:, -4] - CLASS_PALETTE[1, :3]).max(axis=1) < 0.2
     assert runs(is_rare).count(True) == 2
 
 
@@ -164,10 +167,11 @@ def test_a_level_of_the_index_serves_as_an_annotation():
 def test_each_annotation_has_its_own_legend_and_colours():
     annotations = pa.table({"sex": ["f", "m"] * 15, "site": ["north"] * 29 + [None], "age": np.arange(30.0)})
     key = part(fk.plot.heatmap(two_halves(two_blobs()), row_annotations=annotations), "key")
-    lines = texts(key.artists[0])
-    assert lines[lines.index("sex") :] == ["sex", "f", "m", "site", "north", "unknown", "age", "0", "29"]
-    swatches = [patch.get_facecolor() for patch in key.artists[0].findobj(plt.Rectangle)][:6]
-    assert len(set(swatches)) == 6
+    lines = texts(key.get_legend())
+    assert lines[lines.index("sex") :] == ["sex", "f", "m", "site", "north", "unknown"]
+    swatches = [patch.get_facecolor() for patch in key.get_legend().get_patches()]
+    assert len({color for color in swatches if color[3]}) == 6
+    assert (key.child_axes[1].get_title("left"), key.child_axes[1].get_xlim()) == ("age", (0, 29))
 
 
 @pytest.mark.slow

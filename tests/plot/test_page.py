@@ -1,6 +1,7 @@
 """The interactive page, in Chromium. `.ci/run` installs it; elsewhere these tests skip without it."""
 
 import csv
+import re
 import shutil
 import sys
 import warnings
@@ -9,10 +10,13 @@ from contextlib import contextmanager
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.colors import to_hex
 from playwright.sync_api import expect, sync_playwright
 from small_data import checkerboard, named_blobs
 
 import fusionkit as fk
+from fusionkit.plot._sides import side_of
+from fusionkit.plot._style import cluster_colors
 
 CHROMIUM = shutil.which("chromium")
 OFFLINE = (
@@ -44,14 +48,14 @@ def opened(browser, tmp_path):
             file.write_text(f"<meta charset=utf-8><link rel=icon href=data:,>{page._repr_html_()}", "utf-8")
         else:
             page.save(file)
-        with browser.new_context(viewport={"width": 1250, "height": 900}, offline=True) as context:
+        with browser.new_context(viewport={"width": 1280, "height": 720}, offline=True) as context:
             tab = context.new_page()
             tab.on("console", lambda message: message.type == "error" and errors.append(message.text))
             tab.on("pageerror", errors.append)
             tab.on("request", lambda request: requests.append(request.url))
             tab.goto(file.as_uri())
             frame = tab.frames[-1]
-            expect(frame.locator("#counts")).to_contain_text("cluster")
+            expect(frame.locator("output").last).to_contain_text("cluster")
             yield frame
         assert not errors
         assert [url for url in requests if not url.startswith(("data:", "blob:"))] == [file.as_uri()]
@@ -59,12 +63,18 @@ def opened(browser, tmp_path):
     return opened
 
 
-def slide(frame, stop):
-    """Move the slider to another stop, and return the call that the page says gives its labels."""
-    before = frame.inner_text("#call")
-    frame.fill("#gamma", str(stop))
-    expect(frame.locator("#call")).not_to_have_text(before)
-    return frame.inner_text("#call")
+def slide(frame, noun, count):
+    frame.fill(f"#{noun}-slider", str(count))
+    expect(frame.locator(f"#{noun}-count")).to_have_text(f"{count} {noun} cluster{'s' * (count > 1)}")
+
+
+def lines_of(frame, name):
+    """The corners of each line in the heatmap's shapes of this name."""
+    paths = plotted(
+        frame, "heatmap", f"layout.shapes.filter(shape => shape.name == '{name}').map(shape => shape.path)"
+    )
+    lines = "".join(paths).split("M")[1:]
+    return [np.array([corner.split(",") for corner in line.split("L")], float) for line in lines]
 
 
 def download(frame, noun):
@@ -93,27 +103,58 @@ def hover_cell(frame, shape, y, x):
 
 
 @in_browser
-def test_the_slider_gives_the_labels_of_path_at_and_moves_every_picture(opened, board_with_outlier):
-    _, fit = board_with_outlier
-    with opened(fk.plot.explore(fit)) as frame:
-        assert fit.outliers[0].any() and download(frame, "row")[1] == fit.labels.tolist()
-        start, last = int(frame.input_value("#gamma")), int(frame.get_attribute("#gamma", "max"))
-        frame.check("#column-means")
-        counts, cuts = [], []
-        for stop in sorted({*np.linspace(0, last, 6).astype(int).tolist(), start - 1} - {start}):
-            expected = eval(slide(frame, stop), {"path": fit.path})
-            assert download(frame, "row")[1] == expected.row_labels.tolist()
-            assert download(frame, "column")[1] == expected.column_labels.tolist()
-            z = np.array(plotted(frame, "heatmap", "data[0].z"))
-            assert (len(np.unique(z, axis=0)), len(np.unique(z.T, axis=0))) == expected.n_clusters
+@pytest.mark.parametrize("in_notebook", [False, True])
+def test_the_cut_the_blocks_the_key_and_the_csv_agree_at_every_count(opened, in_notebook):
+    fit = fk.bicluster(
+        np.random.default_rng(0).normal(size=(70, 22)) + np.arange(70)[:, None] % 3 * 4, (3, 2)
+    )
+    with opened(fk.plot.explore(fit), in_notebook) as frame:
+        cells = plotted(frame, "heatmap", "data[0].z")
+        for count in range(1, 21):
+            expected = fit.path.at(n_clusters=count)
+            for mode, noun in enumerate(["row", "column"]):
+                slide(frame, noun, count)
+                labels, order = expected.mode_labels[mode], side_of(fit, mode).order
+                assert download(frame, noun)[1] == labels.tolist()
+                borders = [line[0, 1 - mode] for line in lines_of(frame, f"{noun} borders")]
+                assert borders == (np.flatnonzero(np.diff(labels[order])) + 0.5).tolist()
+                cut = lines_of(frame, f"{noun} cut")[0][0, mode]
+                crossed = [
+                    line
+                    for line in lines_of(frame, f"{noun} branches")
+                    if line[0, mode] < cut < line[1, mode]
+                ]
+                assert max(len(crossed), 1) == count == len(borders) + 1
+                key = [f"{label} (n = {size})" for label, size in enumerate(np.bincount(labels))]
+                assert frame.locator(f"#{noun}-key div").all_text_contents() == key
             colors = plotted(frame, "points", "data[0].marker.color")
-            assert len(set(zip(colors, expected.row_labels, strict=True))) == expected.n_clusters[0]
-            assert len(set(colors)) == min(expected.n_clusters[0], 9)
-            counts.append(expected.n_clusters)
-            cuts.append(plotted(frame, "heatmap", "layout.shapes.find(own => own.name == 'row cut').path"))
-        assert counts[0] == (16, 15) and counts[-1] == (1, 1) and len(set(cuts)) == len(cuts)
+            pairs = zip(colors, expected.row_labels[side_of(fit, 0).order], strict=True)
+            assert len(set(pairs)) == len(set(colors)) == count
+            assert plotted(frame, "heatmap", "data[0].z") == cells
+        assert frame.evaluate("document.documentElement.scrollHeight <= innerHeight")
         frame.click("#back")
-        expect(frame.locator("#call")).to_have_text("(the fit)")
+        expect(frame.locator("#row-count")).to_have_text("3 row clusters")
+        fit_colors = cluster_colors(fit.row_labels[side_of(fit, 0).order])
+        assert plotted(frame, "points", "data[0].marker.color") == list(map(to_hex, fit_colors))
+
+
+@in_browser
+def test_the_tip_and_the_colour_bar_name_the_number_that_is_coloured(opened):
+    table = named_blobs() * [1, 100, 1e4]
+    fit = fk.cluster(table, 2, standardize=True)
+    scores = (table - table.mean()) / table.std(ddof=0)
+    with opened(fk.plot.explore(fit)) as frame:
+        for title, colored in [
+            ("standardised value", scores),
+            ("cluster mean of standardised value", scores.groupby(fit.labels).transform("mean")),
+        ]:
+            expect(frame.locator("#heatmap .cbtitle")).to_have_text(title)
+            tip = hover_cell(frame, table.shape, 4, 1)
+            assert float(tip["value"]) == pytest.approx(table.loc[tip["row"], "b"])
+            assert float(tip[title]) == pytest.approx(colored.loc[tip["row"], "b"], rel=0.01)
+            assert plotted(frame, "heatmap", "data[0].z[4][1]") == pytest.approx(colored.loc[tip["row"], "b"])
+            assert title in frame.evaluate("Plotly.toImage('heatmap', {format: 'svg', imageDataOnly: true})")
+            frame.check("#row-means")
 
 
 @in_browser
@@ -148,7 +189,7 @@ def test_a_point_is_named_and_a_zoom_outlasts_the_slider(opened):
     with opened(fk.plot.explore(fit)) as frame:
         farthest = int(np.argmax(plotted(frame, "points", "data[0].x")))
         frame.locator("#points .point").nth(farthest).hover(force=True)
-        name = table.index[farthest]
+        name = table.index[side_of(fit, 0).order[farthest]]
         expect(frame.locator("#tip")).to_have_text(f"row: {name}\nrow cluster: {fit.labels[name]}")
         box, mouse = frame.locator('#heatmap .nsewdrag[data-subplot="xy"]').bounding_box(), frame.page.mouse
         mouse.move(box["x"] + 20, box["y"] + 20)
@@ -156,7 +197,7 @@ def test_a_point_is_named_and_a_zoom_outlasts_the_slider(opened):
         mouse.move(box["x"] + 200, box["y"] + 200, steps=3)
         mouse.up()
         zoomed = plotted(frame, "heatmap", "layout.yaxis.range")
-        slide(frame, 0)
+        slide(frame, "row", 7)
         assert plotted(frame, "heatmap", "layout.yaxis.range") == zoomed != [29.5, -0.5]
         frame.click('#heatmap [data-title="Reset axes"]')
         assert plotted(frame, "heatmap", "layout.yaxis.range") == [29.5, -0.5]
@@ -172,7 +213,7 @@ def test_a_large_fit_is_thinned_says_so_and_downloads_whole(opened):
     fit = path.at(gamma=1e5)
     with opened(fk.plot.explore(fit)) as frame:
         shown = plotted(frame, "heatmap", "data[0].z.length")
-        assert 1000 <= shown < 1010 and f"{shown:,} of 1,500 rows" in frame.inner_text("#notes")
+        assert 1000 <= shown <= 1100 and f"{shown:,} of 1,500 rows" in frame.inner_text("#notes")
         assert len(set(plotted(frame, "points", "data[0].marker.color"))) == 2
         assert download(frame, "row")[1] == [0] * 1498 + [1] * 2
 
@@ -191,10 +232,10 @@ def test_an_awkward_result_makes_a_working_page(opened, name):
     with warnings.catch_warnings(action="ignore"):
         result = AWKWARD[name]()
     with opened(fk.plot.explore(result)) as frame:
-        frame.focus("#gamma")
-        for key in ("Home", "End"):
+        frame.locator("[type=range]").first.focus()
+        for key in ("End", "Home"):
             frame.page.keyboard.press(key)
-        expect(frame.locator("#counts")).to_contain_text(": 1 ")
+        expect(frame.locator("output").first).to_have_text(re.compile("^1 .* cluster$"))
 
 
 def test_the_file_holds_no_name_as_markup_and_stays_small(board_with_outlier, tmp_path):

@@ -1,1 +1,1 @@
-"""The interactive page: ``stops`` and ``content`` say what it shows, and the script beside them draws it."""
+"""The interactive page: ``content`` says what it shows, and the script beside it draws that."""

@@ -9,13 +9,13 @@ import pathlib
 from importlib.resources import files
 from string import Template
 
-from fusionkit._utils.types import JsonObject
-from fusionkit.plot._annotations import Annotations, annotation_bars
+from fusionkit.plot._annotations import Annotations
 from fusionkit.plot._explore.content import page_content
+from fusionkit.plot._matrix import view_of
 from fusionkit.plot._reading import ResultLike, as_path, fit_or_none
-from fusionkit.plot._values import Standardize, read_cells
+from fusionkit.plot._values import Standardize
 
-_NOTEBOOK_HEIGHT = 860
+_NOTEBOOK_HEIGHT = 640
 
 
 class Page:
@@ -36,7 +36,7 @@ class Page:
     def _repr_html_(self) -> str:
         # A frame keeps the page's script and styles apart from the notebook's, and from other pages'.
         return (
-            f'<iframe title="Clusters along gamma" sandbox="allow-scripts allow-downloads" width="100%" '
+            f'<iframe title="Clusters" sandbox="allow-scripts allow-downloads" width="100%" '
             f'height="{_NOTEBOOK_HEIGHT}" style="border: none" srcdoc="{html.escape(self._html)}"></iframe>'
         )
 
@@ -51,11 +51,13 @@ def explore(
     row_annotations: Annotations | None = None,
     column_annotations: Annotations | None = None,
 ) -> Page:
-    """Make a page on which a slider moves along the path. It needs plotly, the ``explore`` extra.
+    """Make a page with a slider for the number of clusters of each mode. It needs the ``explore`` extra.
 
-    The slider moves the cut of the trees, the heatmap and the points together. Hovering names the row,
-    column, value and cluster, and the current labels download as CSV. At each stop the labels are those of
-    ``path.at(gamma=...)``. The page opens at one more stop, which has the fit's own labels.
+    A slider moves the cut of its tree, the blocks of the heatmap, the key and the points together, and the
+    order of the rows and columns stays as it is. Hovering names the row, column, value and cluster, and the
+    current labels download as CSV. The page opens at the fit's clusters. At any other count the labels are
+    those of ``path.at(n_clusters=...)``, unless ``gamma`` or ``min_cluster_size`` was given: they then
+    split or merge the fit's own clusters, in the order of the same tree.
 
     Beyond 1,000 rows or columns, or 200,000 cells, the pictures show a sample, and the page says so. The
     CSV always has every label. A name that a spreadsheet would take for a formula gets an apostrophe in
@@ -83,21 +85,12 @@ def explore(
     except ImportError as error:
         raise ImportError("explore needs plotly. Install it with: pip install plotly") from error
 
-    fit = fit_or_none(result)
-    source = as_path(result) if fit is None else fit
-    data = source._spec.layout.data
-    if data.values.ndim != 2:
-        raise ValueError("explore shows a matrix. For a tensor, use tensor_slices.")
-    cells = read_cells(source, "data", standardize)
-    bars = annotation_bars(row_annotations, column_annotations, data)
-    content = page_content(as_path(result) if fit is None else fit.path, fit, cells, bars)
+    source = fit_or_none(result) or as_path(result)
+    content = page_content(source, view_of(source, "data", standardize, row_annotations, column_annotations))
+    # Compressed, and in base 64, so that no name in it can be read as markup.
+    text = json.dumps(content, allow_nan=False, separators=(",", ":"))
+    packed = base64.b64encode(gzip.compress(text.encode(), compresslevel=6, mtime=0)).decode()
     template, script = (
         files(__package__).joinpath(name).read_text("utf-8") for name in ("page.html", "page.js")
     )
-    return Page(Template(template).substitute(plotly=get_plotlyjs(), content=_packed(content), script=script))
-
-
-def _packed(content: JsonObject) -> str:
-    """Compressed, and in base 64, so that no name in it can be read as markup."""
-    text = json.dumps(content, allow_nan=False, separators=(",", ":"))
-    return base64.b64encode(gzip.compress(text.encode(), compresslevel=6, mtime=0)).decode()
+    return Page(Template(template).substitute(plotly=get_plotlyjs(), content=packed, script=script))
