@@ -305,9 +305,9 @@ def test_columns_of_a_doubtful_kind_are_named():
 def test_the_figure_shows_the_effects():
     model = fitted()
     town, age = model.plot(fig=Figure()).axes
-    heights = [segment[0, 1] for segment in age.collections[1].get_segments()]
+    heights = [segment[0, 0] for segment in age.collections[1].get_segments()]
     np.testing.assert_allclose(heights, model.effects_["age"])
-    assert [label.get_text() for label in age.get_xticklabels()] == ["young", "adult", "old", "aged"]
+    assert [label.get_text() for label in age.get_yticklabels()] == ["young", "adult", "old", "aged"]
     assert town.get_title(loc="left") == "town: 6 levels in 2 clusters"
 
 

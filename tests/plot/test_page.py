@@ -105,9 +105,9 @@ def hover_cell(frame, shape, y, x):
 @in_browser
 @pytest.mark.parametrize("in_notebook", [False, True])
 def test_the_cut_the_blocks_the_key_and_the_csv_agree_at_every_count(opened, in_notebook):
-    fit = fk.bicluster(
-        np.random.default_rng(0).normal(size=(70, 22)) + np.arange(70)[:, None] % 3 * 4, (3, 2)
-    )
+    random = np.random.default_rng(0)
+    X = random.normal(size=(70, 22)) + 2 * random.normal(size=(3, 22))[np.arange(70) % 3]
+    fit = fk.bicluster(X, (3, 2))
     with opened(fk.plot.explore(fit), in_notebook) as frame:
         cells = plotted(frame, "heatmap", "data[0].z")
         for count in range(1, 21):
