@@ -1,6 +1,7 @@
 """Each extension on planted groups, beside the plain fit, with default settings."""
 
 import warnings
+from dataclasses import replace
 from unittest import mock
 
 import numpy as np
@@ -11,7 +12,7 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.preprocessing import scale
 
 import fusionkit as fk
-from fusionkit._fitting.stopping import Stopping
+from fusionkit._fitting.driver import Driver
 
 DRAWS = 5
 
@@ -163,8 +164,11 @@ def certificate(_):
     }
 
     def ratio(verb, data, loss, **options):
+        def without_gap(driver, objective, blocks, settings, *rest, make=Driver.__init__):
+            make(driver, objective, blocks, replace(settings, certify=False), *rest)
+
         def unchecked():
-            with mock.patch("fusionkit._fitting.minimize.GapStopping", lambda *_: Stopping()):
+            with mock.patch.object(Driver, "__init__", without_gap):
                 verb(data, loss=loss, **options)
 
         times = raced({"gap": lambda: verb(data, loss=loss, **options), "none": unchecked})

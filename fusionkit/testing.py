@@ -2,30 +2,35 @@
 
 import copy
 import pickle
-from collections.abc import Callable
-from itertools import combinations
+from itertools import combinations, pairwise
 
 import numpy as np
-from scipy.optimize import minimize, minimize_scalar
+from scipy.optimize import minimize
 
 from fusionkit._api.verbs import cluster
 from fusionkit._fitting.binding import bind_loss
-from fusionkit._fitting.data_loss import DataLoss
+from fusionkit._fitting.data_loss import filled
+from fusionkit._fitting.newton import HALVINGS
 from fusionkit._fitting.preparation import calibrate_loss, check_loss_against
+from fusionkit._fitting.scales import ROUNDING, SHORT_STEP
 from fusionkit._graphs.graph import Graph
 from fusionkit._utils.data import Data
 from fusionkit._utils.plugins import PluginError, blame, call, call_entrywise
 from fusionkit._utils.reading import read_data
-from fusionkit._utils.types import Floats, TableLike
+from fusionkit._utils.types import Floats, Mask, TableLike
 from fusionkit.losses import BaseLoss, ByColumn, Loss
 from fusionkit.losses._base import is_defined_with_value
 from fusionkit.losses._names import LossLike, resolve_loss
-from fusionkit.losses._probing import declares_link, measure_traits
+from fusionkit.losses._probing import declares_link, entry_minimisers, measure_traits
 
 __all__ = ["check_loss"]
 
-_REACHES = (0.03, 0.3, 1.0, 3.0)  # in units of the data's spread
-_N_CELLS = 12
+#: In units of the data's spread: how far from the data the loss is tried, and the moves of a direct search.
+_REACHES = (0.03, 0.3, 1.0, 3.0)
+_MOVES = np.outer([-1, 1], np.geomspace(1e-3, 1, 4)).ravel()
+_MOST_CELLS = 20
+#: The share of a value that is put down to rounding in the loss's own formulas.
+_SLACK = 1e-9
 
 
 def check_loss(loss: LossLike, X: TableLike | None = None, *, random_state: int = 0) -> None:
@@ -77,13 +82,14 @@ def check_loss(loss: LossLike, X: TableLike | None = None, *, random_state: int 
 
 
 def _sample(loss: BaseLoss, rng: np.random.Generator) -> Data:
+    """Return the first kind of random data that the loss accepts, and on which it is bounded below."""
     shape, refusal = (6, 3), None
     for values in (
         2 * rng.normal(size=shape),
         rng.poisson(3, shape),
         rng.gamma(3, size=shape),
         rng.permuted(np.indices(shape)[0] % 2, axis=0),
-        rng.uniform(0.1, 0.9, shape),
+        rng.beta(3, 3, shape),
     ):
         try:
             check_loss_against(loss, data := read_data(values))
@@ -91,27 +97,25 @@ def _sample(loss: BaseLoss, rng: np.random.Generator) -> Data:
             raise
         except ValueError as error:
             refusal = error
-        else:
-            if _is_bounded(loss, data.values):
-                return data
+            continue
+        if not isinstance(loss, Loss):
+            return data
+        # A loss with no check_data may fall without end, as Poisson's does on a negative count.
+        calibrated, x = calibrate_loss(copy.copy(loss), data.values), data.values.ravel()
+        far = np.repeat([-1e9, 1e9], x.size)
+        if not (call_entrywise(calibrated, "value", np.tile(x, 2), far, allow_nan=True) < -1e6).any():
+            return data
     raise ValueError(f"{type(loss).__name__} accepts none of the built-in samples: pass X.") from refusal
 
 
-def _is_bounded(loss: BaseLoss, values: Floats) -> bool:
-    """False where a loss with no ``check_data`` falls without end, as Poisson's does on a negative count."""
-    if not isinstance(loss, Loss):
-        return True
-    loss, x = calibrate_loss(copy.copy(loss), values), values.ravel()
-    far = (call_entrywise(loss, "value", x, np.full(x.shape, u), allow_nan=True) for u in (-1e9, 1e9))
-    return not any((each < -1e6).any() for each in far)
-
-
 def _calibrated(loss: BaseLoss, values: Floats) -> BaseLoss:
+    """Return the loss as calibrated on ``values``, and raise an error if that changed the loss itself."""
+
     def state() -> object:
         try:
             return pickle.dumps(vars(loss))
         except (pickle.PicklingError, AttributeError, TypeError):
-            return {name: id(value) for name, value in getattr(loss, "__dict__", {}).items()}
+            return {name: id(value) for name, value in vars(loss).items()}
 
     before, calibrated = state(), calibrate_loss(loss, values)
     if state() != before:
@@ -120,59 +124,73 @@ def _calibrated(loss: BaseLoss, values: Floats) -> BaseLoss:
 
 
 class _Trial:
-    """A calibrated loss on a sample, and points near the sample at which its value is finite."""
+    """A calibrated loss on a sample, and points near it. Each check raises an error at the first fault."""
 
     def __init__(self, loss: BaseLoss, values: Floats, rng: np.random.Generator) -> None:
-        self.loss, self.values, self.rng = loss, values, rng
-        self.term: DataLoss = bind_loss(loss, values)
-        self.seen = ~np.isnan(values)
-        self.start = np.where(self.seen, self.term.points, np.nanmedian(self.term.points))
+        self.loss, self.values, self.rng, self.total = loss, values, rng, bind_loss(loss, values)
+        #: The flat positions of the observed cells that are tried, and their data.
+        self.cells = rng.permutation(np.flatnonzero(~np.isnan(values)))[:_MOST_CELLS]
+        self.x, self.start = values.take(self.cells), filled(self.total.points)
         self.spread = float(self.start.std()) or 1.0
         self.points = [self._point(reach) for reach in _REACHES]
 
     def run(self) -> None:
-        if isinstance(self.loss, Loss):
-            self.check_entrywise(self.loss)
+        """Make every check that applies to the loss."""
+        loss, total = self.loss, self.total
+        if isinstance(loss, Loss):
+            self.check_entries_are_independent(loss)
         self.check_gradient()
-        self.check_convexity()
-        if isinstance(self.loss, Loss):
-            self.check_smoothness(self.loss)
-            self.check_link(self.loss)
-        if self.term.traits.smooth:
+        if total.convex:
+            self.check_convexity()
+        if isinstance(loss, Loss):
+            if loss.smooth and not measure_traits(loss, self.x, self.start.take(self.cells)).smooth:
+                raise blame(loss, "smooth", "is True, but the gradient jumps. Set it to False.")
+            self.check_link(loss)
+        if total.smooth and (
+            not isinstance(loss, Loss) or call(loss, "curvature", self.x, self.x) is not None
+        ):
             self.check_curvature()
-        if self.term.traits.convex:
-            if isinstance(self.loss, Loss):
-                self.check_conjugate(self.loss)
-            if isinstance(self.loss, Loss) or not self.term.traits.smooth:
+        if total.convex:
+            if isinstance(loss, Loss):
+                self.check_conjugate(loss)
+            if isinstance(loss, Loss) or not total.smooth:
                 self.check_prox()
             self.check_fit()
 
     def _point(self, reach: float) -> Floats:
+        """Return a random point with a finite loss, up to about ``reach`` spreads from the data."""
         step = reach * self.spread * self.rng.normal(size=self.start.shape)
-        for _ in range(60):
-            if np.isfinite(self.term.value(self.start + 1.01 * step)):
-                return self.start + step
-            step /= 2
+        for share in HALVINGS:
+            if np.isfinite(self.total.value(self.start + 1.01 * share * step)):
+                return self.start + share * step
         raise blame(self.loss, "value", "is infinite all round the data.")
 
-    def _cells(self) -> list[tuple[int, ...]]:
-        return [tuple(cell) for cell in self.rng.permutation(np.argwhere(self.seen))[:_N_CELLS]]
+    def _rises(self, point: Floats, moves: Floats | float) -> Floats:
+        """Return the change of the total loss when each of the tried cells, alone, makes its move."""
+        steps = np.zeros((len(self.cells), point.size))
+        steps[np.arange(len(steps)), self.cells] = moves
+        levels = [self.total.value(point + step.reshape(point.shape)) for step in steps]
+        return np.subtract(levels, self.total.value(point))
 
-    def _along(self, point: Floats, cell: tuple[int, ...]) -> Callable[[float], float]:
-        """The total loss as a function of a move of one cell."""
-        unit = np.zeros(point.shape)
-        unit[cell] = 1
-        return lambda move: self.term.value(point + move * unit)
+    def _refuse(self, is_wrong: Mask, method: str, fault: str, *figures: Floats) -> None:
+        """Raise an error for the first tried cell that is wrong.
 
-    def _where(self, point: Floats, cell: tuple[int, ...]) -> str:
-        return f"at x={self.values[cell]:.6g}, u={point[cell]:.6g}"
+        ``fault`` is filled with its x and figures.
+        """
+        if is_wrong.any():
+            at = np.argmax(is_wrong)
+            raise blame(
+                self.loss,
+                method,
+                fault.format(*(f"{each[at]:.6g}" for each in figures), x=f"{self.x[at]:.6g}"),
+            )
 
-    def check_entrywise(self, loss: Loss) -> None:
-        x, u = self.values[self.seen], self.points[1][self.seen]
+    def check_entries_are_independent(self, loss: Loss) -> None:
+        """Check that ``value`` and ``gradient`` give an entry the same result among fewer others."""
+        u = self.points[1].take(self.cells)
         for method in ("value", "gradient"):
-            whole = call_entrywise(loss, method, x, u)
-            part = call_entrywise(loss, method, x[::-2], u[::-2])
-            if not np.allclose(part, whole[::-2], rtol=1e-9, atol=1e-9 * np.abs(whole).max()):
+            whole, part = (call_entrywise(loss, method, self.x[::step], u[::step]) for step in (1, -2))
+            if not np.allclose(part, whole[::-2], _SLACK, _SLACK * np.abs(whole).max()):
                 raise blame(
                     loss,
                     method,
@@ -181,124 +199,96 @@ class _Trial:
                 )
 
     def check_gradient(self) -> None:
+        """Check that the gradient lies between the two one-sided slopes of ``value``, as it may at a kink."""
         for point in self.points:
-            gradient, step = self.term.gradient(point), 1e-6 * self.spread
-            slack = 1e-4 * np.abs(gradient).mean() + 1e-14 * abs(self.term.value(point)) / step
-            for cell in self._cells():
-                value = self._along(point, cell)
-                # At a kink, anything between the two one-sided slopes is right.
-                low, high = sorted([(value(0) - value(-step)) / step, (value(step) - value(0)) / step])
-                if not low - slack <= gradient[cell] <= high + slack:
-                    raise blame(
-                        self.loss,
-                        "gradient",
-                        f"is {gradient[cell]:.6g} {self._where(point, cell)}, but the slope of value there "
-                        f"is {(low + high) / 2:.6g}.",
-                    )
+            gradient, step = self.total.gradient(point).take(self.cells), SHORT_STEP * self.spread
+            slack = 1e-4 * np.abs(gradient).mean() + 4 * ROUNDING * abs(self.total.value(point)) / step
+            low, high = np.sort([self._rises(point, move) / move for move in (-step, step)], axis=0)
+            self._refuse(
+                (gradient < low - slack) | (gradient > high + slack), "gradient",
+                "is {} at x={x}, u={}, but the slope of value there is {}.",
+                gradient, point.take(self.cells), (low + high) / 2,
+            )  # fmt: skip
 
     def check_convexity(self) -> None:
-        if not self.term.traits.convex:
-            return
+        """Check that ``value`` lies below its chords."""
         for first, second in combinations([self.start, *self.points], 2):
-            for cell in self._cells():
-                value, move = self._along(first, cell), second[cell] - first[cell]
-                ends = value(0) + value(move)
-                if 2 * value(move / 2) > ends + 1e-9 * (abs(ends) + abs(value(move) - value(0))):
-                    fault = f"is taken to be True, but value is not convex {self._where(first, cell)}."
-                    raise blame(self.loss, "convex", fault)
-
-    def check_smoothness(self, loss: Loss) -> None:
-        if loss.smooth and not measure_traits(loss, self.values[self.seen], self.start[self.seen]).smooth:
-            raise blame(loss, "smooth", "is True, but the gradient jumps. Set it to False.")
+            moves = (second - first).take(self.cells)
+            whole, half = self._rises(first, moves), self._rises(first, moves / 2)
+            self._refuse(
+                2 * half > whole + _SLACK * (abs(self.total.value(first)) + np.abs(whole)), "convex",
+                "is taken to be True, but value is not convex at x={x}, u={}.", first.take(self.cells),
+            )  # fmt: skip
 
     def check_link(self, loss: Loss) -> None:
-        x = self.values[self.seen]
-        best = call_entrywise(loss, "link", x) if declares_link(loss) else self.term.saturated[self.seen]
-        x, best = x[np.isfinite(best)], best[np.isfinite(best)]
+        """Check that ``link`` gives the minimiser of each entry, and that ``inverse_link`` undoes it."""
+        best = entry_minimisers(loss, self.x)
+        x, best = self.x[np.isfinite(best)], best[np.isfinite(best)]
         least = call_entrywise(loss, "value", x, best)
-        for move in self.spread * np.array([-0.1, -1e-3, 1e-3, 0.1]):
-            if (call_entrywise(loss, "value", x, best + move) < least - 1e-9 * (1 + np.abs(least))).any():
+        for move in self.spread * _MOVES:
+            if (call_entrywise(loss, "value", x, best + move) < least - _SLACK * (1 + np.abs(least))).any():
                 raise blame(loss, "link", "must give the u at which value(x, u) is least, and does not.")
-        if declares_link(loss) and not np.allclose(call_entrywise(loss, "inverse_link", best), x, atol=1e-9):
+        if declares_link(loss) and not np.allclose(call_entrywise(loss, "inverse_link", best), x):
             raise blame(loss, "inverse_link", "does not undo link.")
 
     def check_curvature(self) -> None:
+        """Check that ``curvature``, if there is one, is not far below the second differences of ``value``."""
         for point in self.points:
-            entrywise = (self.values[self.seen],) if isinstance(self.loss, Loss) else ()
-            curvature = self.term.curvature(point)
-            if curvature is None or (entrywise and call(self.loss, "curvature", *entrywise * 2) is None):
-                return
-            step = 1e-3 * self.spread
-            for cell in self._cells():
-                value = self._along(point, cell)
-                bend = (value(step) - 2 * value(0) + value(-step) - 1e-14 * abs(value(0))) / step**2
-                if np.isfinite(bend) and curvature[cell] < 0.6 * bend:
-                    raise blame(
-                        self.loss,
-                        "curvature",
-                        f"is {curvature[cell]:.6g} {self._where(point, cell)}, below the second derivative "
-                        f"of value, {bend:.6g}.",
-                    )
+            if (curvature := self.total.curvature(point)) is not None:
+                step, rounding = 1e-3 * self.spread, 4 * ROUNDING * abs(self.total.value(point))
+                bends = (self._rises(point, step) + self._rises(point, -step) - rounding) / step**2
+                self._refuse(
+                    np.isfinite(bends) & (curvature.take(self.cells) < 0.6 * bends), "curvature",
+                    "is {} at x={x}, u={}, below the second derivative of value, {}.",
+                    curvature.take(self.cells), point.take(self.cells), bends,
+                )  # fmt: skip
 
     def check_conjugate(self, loss: Loss) -> None:
-        """The supremum is reached where the gradient is ``s``. The slope of a chord tries a kink too."""
-        x = self.values[self.seen]
-        if (
-            not is_defined_with_value(loss, "conjugate")
-            or call(loss, "conjugate", x, np.zeros_like(x)) is None
-        ):
+        """Check that ``conjugate``, if there is one, is the supremum, which is reached where the gradient is
+        s.
+        """
+        x, points = self.x, [point.take(self.cells) for point in (self.start, *self.points)]
+        if not is_defined_with_value(loss, "conjugate") or call(loss, "conjugate", x, 0 * x) is None:
             return
-        points = [point[self.seen] for point in (self.start, *self.points)]
         for u in points:
-            s, value = (call_entrywise(loss, method, x, u) for method in ("gradient", "value"))
-            for slope, is_reached in ((s, True), (s / 2, False)):
-                given = call_entrywise(loss, "conjugate", x, slope)
-                least = np.max([slope * v - call_entrywise(loss, "value", x, v) for v in points], axis=0)
-                slack = 1e-8 * np.mean(np.abs(s * u) + np.abs(value)) + 1e-8 * np.abs(least)
-                wrong = (given < least - slack) | (is_reached & (given > least + slack))
-                if wrong.any():
-                    at = int(np.argmax(wrong))
-                    raise blame(
-                        loss,
-                        "conjugate",
-                        f"is {given[at]:.6g} at x={x[at]:.6g}, s={slope[at]:.6g}, but the largest "
-                        f"s * u - value(x, u) is {'' if is_reached else 'at least '}{least[at]:.6g}.",
-                    )
+            gradient, value = (call_entrywise(loss, method, x, u) for method in ("gradient", "value"))
+            for s in (gradient, gradient / 2):  # the second tries the inside of a kink
+                given = call_entrywise(loss, "conjugate", x, s)
+                least = np.max([s * v - call_entrywise(loss, "value", x, v) for v in points], axis=0)
+                slack = 10 * _SLACK * (np.mean(np.abs(s * u) + np.abs(value)) + np.abs(least))
+                self._refuse(
+                    (given < least - slack) | ((s is gradient) & (given > least + slack)), "conjugate",
+                    "is {} at x={x}, s={}, but the largest s * u - value(x, u) that was found is {}.",
+                    given, s, least,
+                )  # fmt: skip
 
     def check_prox(self) -> None:
+        """Check that no move of one cell improves on the result of ``prox``."""
         for target in self.points[1:]:
-            stiffness = (np.abs(self.term.gradient(target)).mean() or 1.0) / self.spread
+            stiffness = (np.abs(self.total.gradient(target)).mean() or 1.0) / self.spread
             weights = stiffness * 10 ** self.rng.uniform(-1, 1, target.shape)
-            found = self.term.prox(target, weights)
-            for cell in self._cells():
-                value, away = self._along(found, cell), found[cell] - target[cell]
-
-                def total(
-                    move: float,
-                    value: Callable[[float], float] = value,
-                    away: float = away,
-                    h: float = weights[cell],
-                ) -> float:
-                    return min(value(move) + h * (away + move) ** 2 / 2, 1e300)
-
-                search = minimize_scalar(total, bounds=(-self.spread, self.spread), method="bounded")
-                if total(0) - search.fun > 1e-7 * stiffness * self.spread**2 + 1e-12 * abs(search.fun):
-                    fault = f"misses the minimiser by {abs(search.x):.3g} {self._where(found, cell)}."
-                    raise blame(self.loss, "prox", fault)
+            found = self.total.prox(target, weights)
+            slack = _SLACK * (100 * stiffness * self.spread**2 + abs(self.total.value(found)))
+            for move in self.spread * _MOVES:
+                change = self._rises(found, move) + (weights * move * (found - target + move / 2)).take(
+                    self.cells
+                )
+                self._refuse(
+                    change < -slack, "prox", "misses the minimiser at x={x}, u={}.", found.take(self.cells)
+                )
 
     def check_fit(self) -> None:
-        n = len(self.values)
-        chain = Graph(n, [(i, i + 1) for i in range(n - 1)])
-        gamma = float(np.abs(self.term.gradient(self.points[2])).mean()) / 2
+        """Check that SciPy's general minimiser cannot improve on a fit with the rows on a chain."""
+        chain = Graph(len(self.values), list(pairwise(range(len(self.values)))))
+        gamma = float(np.abs(self.total.gradient(self.points[2])).mean()) / 2
 
         def objective(flat: Floats) -> float:
             U = flat.reshape(self.values.shape)
-            return min(self.term.value(U) + gamma * np.linalg.norm(np.diff(U, axis=0), axis=1).sum(), 1e300)
+            return min(self.total.value(U) + gamma * np.linalg.norm(np.diff(U, axis=0), axis=1).sum(), 1e300)
 
         fit = cluster(self.values, gamma=gamma, graph=chain, loss=self.loss, progress=False)
         found = np.nan_to_num(fit.centroids).ravel()
-        starts = (found, self.start.ravel())
-        least = min(minimize(objective, start, options={"maxiter": 30}).fun for start in starts)
+        least = min(minimize(objective, x, options={"maxiter": 30}).fun for x in (found, self.start.ravel()))
         if objective(found) - least > 1e-4 * max(abs(least), gamma * self.spread):
             fault = (
                 f"and value led a fit to the objective {objective(found):.6g}, but {least:.6g} is possible."

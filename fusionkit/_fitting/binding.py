@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import kl_div
 
 from fusionkit._fitting.data_loss import Box, DataLoss, Projection
-from fusionkit._fitting.scales import typical
+from fusionkit._fitting.scales import SHORT_STEP, typical
 from fusionkit._utils.plugins import blame, call, call_entrywise, checked
 from fusionkit._utils.types import Floats, Ints
 from fusionkit.losses._base import ArrayLoss, BaseLoss, Loss, is_defined_with_value
@@ -55,7 +55,6 @@ class EntrywiseLoss(DataLoss):
             weights.item() if weights.size == 1 else self._entries(weights),
         )
         self._offsets = cell_offsets(loss, values.shape) if offsets is None else offsets
-        self.has_prox = True
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -100,6 +99,10 @@ class EntrywiseLoss(DataLoss):
         """A typical distance between the minimisers of two entries."""
         return typical(np.abs(np.diff(made_finite(self._minimisers))), 1.0)
 
+    def _short_step(self, u: Floats) -> Floats:
+        """Return a step from each argument that suits a finite difference, and is not lost in rounding."""
+        return SHORT_STEP * (self._unit + SHORT_STEP * np.abs(u))
+
     @cached_property
     def traits(self) -> Traits:
         declared = self.loss.smooth, self.loss.convex, self.loss.robust
@@ -138,7 +141,7 @@ class EntrywiseLoss(DataLoss):
             # The gradient's rise over a short step, or from the entry's minimiser if that is steeper. The
             # second is the weight of reweighted least squares, which stops steps short of a distant bend.
             slopes, away = self._call("gradient", u), u - self._minimisers
-            step = np.where(slopes > 0, -1, 1) * (self._unit + np.abs(u) / 10**6) / 10**6
+            step = np.where(slopes > 0, -1, 1) * self._short_step(u)
             chord = np.divide(slopes, away, out=np.zeros_like(u), where=np.abs(away) > np.abs(step))
             curvature = np.nan_to_num(np.maximum((self._call("gradient", u + step) - slopes) / step, chord))
         curvature = checked(self.loss, "curvature", curvature, u.shape if np.ndim(curvature) else ())
@@ -147,9 +150,10 @@ class EntrywiseLoss(DataLoss):
     def local_curvature(self, point: Floats) -> Floats:
         if not (self.traits.robust and self.traits.convex):
             return self.curvature(point)
+        # The gradient's rise over the last quarter of the way out, so that a bend is seen before it is met.
         u = self._arguments(point)
-        step = (u - self._minimisers) / 4
-        step = np.where(np.abs(step) > 1e-6 * self._unit, step, 1e-6 * self._unit + 1e-12 * np.abs(u))
+        step, least = (u - self._minimisers) / 4, self._short_step(u)
+        step = np.where(np.abs(step) > least, step, least)
         rise = self._call("gradient", u) - self._call("gradient", u - step)
         return self._array(self._weights * np.maximum(rise / step, 0.0))
 
@@ -247,9 +251,9 @@ class EntrywiseLoss(DataLoss):
         return np.where(np.isfinite(rises), np.maximum(s * sides * moves - rises, 0), np.abs(misses) * moves)
 
     def flat_part(self, point: Floats, slopes: Floats) -> Projection:
-        u, step = self._arguments(point), self._unit / 1000
+        u, step = self._arguments(point), 1e-3 * self._unit
         rises = self._slope(u + step) - self._slope(u - step)
-        is_flat = self._array(rises <= typical(rises) / 100, 1.0) > 0
+        is_flat = self._array(rises <= 1e-2 * typical(rises), 1.0) > 0
         if self.smooth:  # just short of a linear tail, a slope is easily pushed out of range
             is_flat |= self.admitted(slopes) != slopes
         return partial(np.multiply, is_flat)
@@ -265,7 +269,6 @@ class CoupledLoss(DataLoss):
             values,
             call(loss, "bind", np.nan_to_num(values), ~np.isnan(values) * weights),
         )
-        self.has_prox = is_defined_with_value(self.loss, "prox")
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -304,7 +307,7 @@ class CoupledLoss(DataLoss):
 class _MultinomialOfData(CoupledLoss):
     """A slope stands for other counts with the same total, and the gap is their divergence from the fit."""
 
-    is_rowwise = has_lower_bound = True
+    is_rowwise = has_lower_bound = has_valleys = True
 
     def __init__(self, loss: ArrayLoss, values: Floats, weights: Floats) -> None:
         super().__init__(loss, values, weights)
@@ -378,8 +381,9 @@ class ColumnwiseLoss(DataLoss):
         self._shape, self.parts = values.shape, list(zip(self._views, self._columns, shares, strict=True))
         self._shares = self._joined(shares)
         self.margins = self._joined([view.margins for view in self._views])
-        for name in ("is_entrywise", "is_rowwise", "has_lower_bound", "has_prox"):
+        for name in ("is_entrywise", "is_rowwise", "has_lower_bound"):
             setattr(self, name, all(getattr(view, name) for view in self._views))
+        self.has_valleys = self.has_lower_bound and any(view.has_valleys for view in self._views)
 
     def _joined(self, pieces: Sequence[Floats | float] | Floats) -> Floats:
         """Return the array that has each view's piece, or number, in that view's columns."""

@@ -14,7 +14,7 @@ import numpy as np
 from fusionkit._fitting.faces import face_curvature, flow_along
 from fusionkit._fitting.normal_equations import Hessian
 from fusionkit._fitting.objective import DualPoint, Objective
-from fusionkit._fitting.scales import ROUNDING, duality_slack, typical
+from fusionkit._fitting.scales import ROUNDING, SHORT_STEP, duality_slack, typical
 from fusionkit._graphs.space import distinct_rows
 from fusionkit._prox.block import Block
 from fusionkit._prox.linalg.solvers import conjugate_gradients, dot, length
@@ -115,7 +115,7 @@ class DataLoss(Objective):
                     (side * self.gradient(points + side * move) > 0) | np.isnan(self.points), 1, -1
                 )
 
-            far = (is_past(step) < 0) * 10_000 * self.spread
+            far = (is_past(step) < 0) * 1e4 * self.spread
             return points + side * find_roots(is_past, 0 * far, far)
 
         low, high = end(-1), end(1)
@@ -138,7 +138,7 @@ class DataLoss(Objective):
         slopes, distances = self.smooth_gradient(point), self.distances(point)
         if self.kinks:
             (places, heights), *_ = self.kinks
-            step = (point + distances / 10**6 + self.resolution) - point
+            step = (point + SHORT_STEP * distances + self.resolution) - point
             rise = self.smooth_gradient(point + step) - slopes
             # Where the curvature grows towards the minimiser, as that of abs(r) ** 1.5 does, a Newton step
             # overshoots. The slope of the chord to the minimiser does not.
@@ -158,9 +158,9 @@ class DataLoss(Objective):
             return Hessian(damping * safe, (1 - damping) * (halves + halves.swapaxes(1, 2)))
         assert bound is not None
         # A loss's curvature may only be a bound, so it gives way to a lower difference of gradients.
-        step = sizes / np.where(bound > 0, bound, np.inf) / 10**6 + 1e-12 * np.abs(point) + 1e-300
+        step = SHORT_STEP * (sizes / np.where(bound > 0, bound, np.inf) + SHORT_STEP * np.abs(point)) + 1e-300
         local = np.maximum(self.gradient(point + step) - slopes, 0.0) / step
-        local = np.where((local < 0.9 * bound) & (sizes > 1e-6 * sizes.mean()), local, bound)
+        local = np.where((local < 0.9 * bound) & (sizes > SHORT_STEP * sizes.mean()), local, bound)
         return Hessian(local + damping * (np.maximum(bound, sizes / (self.spread + distances)) - local))
 
     @cached_property

@@ -6,161 +6,132 @@ References
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 
-from fusionkit._fitting.anderson import Anderson
+from fusionkit._fitting.driver import Driver
 from fusionkit._fitting.objective import Objective, Restricted
-from fusionkit._fitting.scales import ROUNDING, History, PenaltyScales, cell_means, energy, typical
-from fusionkit._fitting.stopping import Stopping
-from fusionkit._prox.block import Block
-from fusionkit._prox.duals import Dual
-from fusionkit._prox.fusion import partition_by_edges
+from fusionkit._fitting.scales import OUTLYING, ROUNDING, half_square, slice_totals, typical
 from fusionkit._prox.linalg.solvers import dot
-from fusionkit._prox.operator import solve_prox
 from fusionkit._prox.partition import Partition
-from fusionkit._prox.settings import Settings
-from fusionkit._prox.solution import Solution
 from fusionkit._utils.types import Floats
 
-_MOST_STEPS = 10_000
 _RELAXATION = 1.6
-_GAP_PER_STEP = 0.3
-# Each call goes on from the last one's duals, so a short leash loses nothing. It grows with the steps.
-_FIRST_LEASH = 40
-_FIRST_REVIEW = 10
+#: The steps that Anderson's method mixes, and the ridge that bounds the mix on a linear stretch of a loss.
+_MEMORY, _RIDGE = 8, 1e-4
+#: The most by which the weights that tie the two halves may move from their first value.
 _WIDEST_RANGE = 1e4
-# A tighter tolerance asks for labels near a merge, which descent reads more surely.
-_LABEL_TOL = 1e-7
 
 
-class Coupling:
-    """The weights ``rho`` that tie the two halves together: a force per distance, kept in balance."""
+class DouglasRachford(Driver):
+    """Repeats ``Y = objective.prox(S; rho)``, ``U = prox(2 Y - S; rho)`` and ``S += U - Y``."""
 
-    def __init__(
-        self, level: float, nearness: Floats, point: Floats, slope: Floats, parts: Partition | None
-    ) -> None:
-        self._level, self._nearness, self._parts = level, nearness, parts
-        self._first_level, self._mark, self._review = level, (point, slope), _FIRST_REVIEW
-        self.rho = level * nearness
+    max_iter = 10_000
 
-    def adapt(self, n_iter: int, nearness: Floats, point: Floats, slope: Floats) -> bool:
-        """Say whether ``rho`` has changed. It does so ever more rarely, as convergence requires."""
-        # A gross outlier is tied loosely, or it would need as many steps as it is far away.
-        if np.abs(np.log(nearness / self._nearness)).max() > 1:
-            self._nearness = nearness
-        elif n_iter >= self._review:
-            way, most = point - self._mark[0], _WIDEST_RANGE * self._first_level
-            moved = energy(self._nearness, way)
-            # With common shifts taken apart, a stiff tie slows only the rows' moves against each other.
-            if self._parts is not None:
-                moved = max(energy(self._nearness, way - cell_means(self._parts, way)), ROUNDING * moved)
-                most *= _WIDEST_RANGE
-            turned = energy(1 / self._nearness, slope - self._mark[1])
-            if moved > 0 and turned > 0:
-                level = self._level * np.clip(math.sqrt(turned / moved) / self._level, 0.1, 10) ** 0.5
-                self._level = float(np.clip(level, self._first_level / _WIDEST_RANGE, most))
-            self._review = int(1.5 * n_iter)
-        else:
-            return False
-        self._mark, self.rho = (point, slope), self._level * self._nearness
-        return True
+    @staticmethod
+    def suits(objective: Objective) -> bool:
+        return objective.has_valleys or not objective.smooth
+
+    def steps(self) -> Iterator[tuple[float, float]]:
+        objective, start, spread = self.objective, self.best.centroids, self.spread
+        # A restricted objective has no prox of its own, so the first half runs on the whole array.
+        whole, cells = objective, Partition((None,) * start.ndim)
+        if isinstance(objective, Restricted):
+            whole, cells = objective.whole, objective.partition
+        point = cells.expand(start)
+        # The probe is uneven, since a softmax feels no common shift.
+        force = typical(np.abs(whole.gradient(point + spread * np.linspace(1, 0.5, point.shape[-1]))), 1.0)
+        slope = whole.gradient(point)
+        if self.duals:  # at a kink, they know which subgradient balances the penalties
+            flows = (b.flow(np.asarray(z), start.shape) for b, z in zip(self.blocks, self.duals, strict=True))
+            slope = slope - cells.expand(sum(flows, cells.sum(slope)) / cells.sum(np.ones((1,) * point.ndim)))
+
+        def nearness(lengths: list[Floats]) -> Floats:
+            shares = self._nearness(lengths)
+            if whole.needs_even_weights or shares.min() == 1:
+                return np.ones((1,) * point.ndim)
+            return cells.expand(np.broadcast_to(shares, start.shape))
+
+        first = tie = 2 * force / spread
+        shares = nearness(self.lengths(start))
+        older, marked, marked_slope, review, gap = point, point, slope, 10, None
+        mixer = _Anderson(point + slope / (rho := tie * shares), rho)
+        for n_iter in count(1):
+            near = whole.prox(mixer.state, rho)
+            slope = rho * (mixer.state - near)
+            trial = self.call_operator(
+                cells.mean(2 * near - mixer.state, rho), cells.sum(rho), gap, 40 + n_iter // 2
+            )
+            step = cells.expand(trial.centroids) - near
+            compact = objective.feasible(trial.centroids, trial.partition)
+            point, lengths = cells.expand(compact), self.lengths(compact)
+            level, size = whole.value(point) + self.penalty(lengths), half_square(rho, step)
+
+            # By convexity these bound the excess, if the way left is no longer than the way lately covered.
+            error = trial.gap + abs(dot(whole.gradient(point) - slope, point - near))
+            error += 2 * math.sqrt(size) * math.sqrt(half_square(rho, point - older))
+            noise = ROUNDING * force * float(np.sum(np.abs(point) * shares) + spread * point.size)
+            goal = self.goal(level, self.penalty(lengths, OUTLYING) + force * spread * point.size) + noise
+            # Of two iterates that are level within the goal, the later has the surer clusters.
+            if error <= goal * self.strictness or not level > self.best.objective:
+                self.best = replace(trial.moved_to(compact), objective=level)
+            yield error, goal
+
+            gap, new_shares = max(0.3 * size, noise), nearness(lengths)
+            if n_iter >= review:  # ever more rarely, as convergence requires
+                moved, turned = (
+                    half_square(shares, point - marked),
+                    half_square(1 / shares, slope - marked_slope),
+                )
+                if moved > 0 and turned > 0:
+                    tie *= np.clip(math.sqrt(turned / moved) / tie, 0.1, 10) ** 0.5
+                    tie = np.clip(tie, first / _WIDEST_RANGE, first * _WIDEST_RANGE)
+                older, review = marked, 3 * n_iter // 2
+            elif np.abs(np.log(new_shares / shares)).max() > 1:
+                shares = new_shares
+            else:
+                mixer.advance(_RELAXATION * step)
+                continue
+            marked, marked_slope, mixer = point, slope, _Anderson(point + slope / (rho := tie * shares), rho)
+
+    def _nearness(self, lengths: list[Floats]) -> Floats:
+        """Return 1 for most entries, and less for one whose slices lie far from all that they are linked to.
+
+        A gross outlier must be tied loosely, or it would need as many steps as it is far away.
+        """
+        nearness, shape = np.zeros(1), self.objective.shape
+        for block, each, unit in zip(self.blocks, lengths, self.typical_lengths, strict=True):
+            if block.anchors is None:
+                shares = np.minimum(10 * unit / each, 1.0)
+                linked = slice_totals(block, np.ones_like(shares), shape)
+                nearness = np.fmax(nearness, slice_totals(block, shares, shape) / linked)
+        return np.where(nearness > 0, nearness, 1.0)
 
 
-def suits_splitting(
-    objective: Objective, blocks: tuple[Block, ...], settings: Settings, stopping: Stopping
-) -> bool:
-    """Return whether splitting can serve. It needs a prox, which a smooth objective may not have."""
-    has_prox = objective.has_valleys or (objective.has_prox and stopping.duality is not None)
-    return not objective.smooth or (has_prox and bool(blocks) and settings.tol >= _LABEL_TOL)
-
-
-def douglas_rachford(
-    objective: Objective,
-    blocks: tuple[Block, ...],
-    settings: Settings,
-    start: Floats,
-    duals: Sequence[Dual] | None,
-    stopping: Stopping,
-) -> Solution:
-    """Alternate the objective's prox with the operator, with Anderson mixing. If cut short, keep the best.
-
-    A restricted objective has no prox of its own, so the first half runs on the whole array.
+class _Anderson:
+    """The ``state`` of a fixed-point iteration, set to the mix of recent steps whose weighted move is
+    least.
     """
-    whole, cells = objective, Partition((None,) * start.ndim)
-    if isinstance(objective, Restricted):
-        whole, cells = objective.whole, objective.partition
-    scales, point = PenaltyScales(objective, blocks), cells.expand(start)
-    # The probe is uneven, since a softmax feels no common shift.
-    probe = point + scales.spread * np.linspace(1, 0.5, point.shape[-1])
-    force = typical(np.abs(whole.gradient(probe)), 1.0)
-    slope = _first_slope(whole, cells, blocks, point, duals)
-    parts = None
-    if objective.has_valleys and all(block.anchors is None and block.mode == 0 for block in blocks):
-        # No penalty sees a shift of a whole component of the rows' graph.
-        parts = partition_by_edges(start.shape, blocks, [block.radii > 0 for block in blocks])
-        # Across a narrow valley the gradient dwarfs the forces that balance at its bottom.
-        force = min(force, typical(scales.pull(), force))
 
-    def nearness(compact: Floats) -> Floats:
-        shares = scales.nearness(compact)
-        if whole.needs_even_weights or shares.min() == 1:
-            return np.ones((1,) * compact.ndim)
-        return cells.expand(np.broadcast_to(shares, compact.shape))
+    def __init__(self, state: Floats, weights: Floats) -> None:
+        self.state, self._roots, self._count = state, np.sqrt(weights), 0
+        self._changes = np.empty((2, _MEMORY, state.size))
 
-    coupling = Coupling(2 * force / scales.spread, nearness(start), point, slope, parts)
-    state, mixer, history = point + slope / coupling.rho, Anderson(coupling.rho), History(point)
-    gap: float | None = None
-    best: Solution | None = None
-    for n_iter in range(1, (settings.max_iter or _MOST_STEPS) + 1):
-        rho = coupling.rho
-        if parts is not None:
-            state = state + whole.common_shift(state, rho, parts)
-        near = whole.prox(state, rho)
-        slope = rho * (state - near)
-        inner = replace(settings, tol=max(1e-3, settings.tol), max_iter=_FIRST_LEASH + n_iter // 2)
-        target = cells.mean(2 * near - state, rho)
-        trial = solve_prox(target, cells.sum(rho), blocks, inner, duals=duals, gap=gap)
-        duals, step = trial.duals, cells.expand(trial.centroids) - near
-        trial = trial.moved_to(objective.feasible(trial.centroids, trial.partition))
-        point, penalties = cells.expand(trial.centroids), scales.at(trial.centroids)
-        level, size = whole.value(point) + penalties.penalty, energy(rho, step)
-
-        # By convexity these three bound the excess, if the way left is no longer than the way just covered.
-        error = trial.gap + abs(dot(whole.gradient(point) - slope, point - near))
-        error += 2 * math.sqrt(size) * math.sqrt(energy(rho, history.moved(n_iter, point)))
-        scale = penalties.capped_penalty + force * scales.spread * point.size  # no outlier inflates this
-        noise = ROUNDING * force * float(np.sum(np.abs(point) * rho / rho.max()) + scales.spread * point.size)
-        goal = settings.tol * min(max(abs(level), 1e-3 * scale), scale) + noise
-        trial = replace(trial, objective=level)
-        # Of two iterates that are level within the goal, the later has the surer clusters.
-        if error <= goal * stopping.strictness or best is None or not level > best.objective:
-            best = trial
-        if converged := stopping.is_done(trial, best, error, goal, n_iter):
-            break
-        gap = max(_GAP_PER_STEP * size, noise / 10)
-        if coupling.adapt(n_iter, nearness(trial.centroids), point, slope):
-            state, mixer = point + slope / coupling.rho, Anderson(coupling.rho)
-        else:
-            state = mixer.propose(state, _RELAXATION * step)
-    assert best is not None
-    return replace(best, gap=math.nan, converged=bool(converged), n_iter=n_iter)
-
-
-def _first_slope(
-    whole: Objective,
-    cells: Partition,
-    blocks: tuple[Block, ...],
-    point: Floats,
-    duals: Sequence[Dual] | None,
-) -> Floats:
-    """A subgradient at ``point``. At a kink the duals know which one balances the penalties."""
-    slope = whole.gradient(point)
-    if duals is None or not blocks:
-        return slope
-    total = cells.sum(slope)
-    flows = [block.flow(np.asarray(dual), total.shape) for block, dual in zip(blocks, duals, strict=True)]
-    total = total + sum(flows)
-    return slope - cells.expand(total / cells.sum(np.ones((1,) * point.ndim)))
+    def advance(self, move: Floats) -> None:
+        """Update ``state``, which the plain iteration would change by ``move``."""
+        latest = np.array([self.state + move, move * self._roots]).reshape(2, -1)
+        image, size = latest[0], dot(latest[1], latest[1])
+        if self._count and size > 2 * self._size:  # the last mix did harm: take its plain step
+            self.state, self._count = self._latest[0].reshape(move.shape), 0
+            return
+        if self._count and size > 0:
+            self._changes[:, (self._count - 1) % _MEMORY] = latest - self._latest
+            images, moves = self._changes[:, : self._count]
+            gram = moves @ moves.T
+            ridge = 1e-10 * np.trace(gram) + _RIDGE * size
+            image = image - np.linalg.solve(gram + ridge * np.eye(len(gram)), moves @ latest[1]) @ images
+        self.state, self._latest, self._size = image.reshape(move.shape), latest, size
+        self._count = self._count + 1 if size > 0 else 0

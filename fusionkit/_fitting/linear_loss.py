@@ -1,20 +1,31 @@
-"""A loss of linear predictors: the smooth part of every regression, and of a trend."""
+"""A loss of linear predictors, which is the smooth part of every regression and trend, and its duality
+gap.
+"""
 
 from abc import abstractmethod
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from fusionkit._fitting.data_loss import DataLoss
+from fusionkit._fitting.faces import room_in_ball
+from fusionkit._fitting.newton_systems import GraphSystem, NewtonSystem
 from fusionkit._fitting.normal_equations import Design, Hessian
-from fusionkit._fitting.objective import Objective, Quadratic
-from fusionkit._fitting.scales import ROUNDING, typical
+from fusionkit._fitting.objective import DualPoint, Objective
+from fusionkit._fitting.scales import ROUNDING, duality_slack, half_square, typical
+from fusionkit._prox.block import Block
+from fusionkit._prox.linalg.saddle import Compliance
 from fusionkit._prox.linalg.solvers import dot, length
-from fusionkit._utils.types import Floats, Mask
+from fusionkit._prox.problem import Duals
+from fusionkit._utils.types import Floats
 
 LEAST_DAMPING = 1e-8
+_MOST_PROJECTIONS = 8
+#: The share of its curvature that a slope keeps each time that it is pushed out of its range.
+_HELD = 1e-2
 
 
 class LinearObjective(Objective):
@@ -22,16 +33,49 @@ class LinearObjective(Objective):
 
     @abstractmethod
     def linear_loss(self, point: Floats) -> "LinearLoss":
-        """Return that loss, with the coefficients that ``point`` stands for."""
+        """Return that loss, with ``point`` and the best shared coefficients there as its coefficients."""
 
     @cached_property
+    def _first_loss(self) -> "LinearLoss":
+        """The ``linear_loss`` at the start."""
+        return self.linear_loss(self.start())
+
+    @property
+    def smooth(self) -> bool:  # type: ignore[override]
+        return self._first_loss.term.smooth
+
+    @property
     def has_lower_bound(self) -> bool:  # type: ignore[override]
-        return self.linear_loss(self.start()).term.has_lower_bound
+        return self._first_loss.term.has_lower_bound
+
+    def lower_bound(self, blocks: Sequence[Block], point: Floats, duals: Duals, wanted: float) -> DualPoint:
+        loss = self.linear_loss(point)
+        system, eta = (
+            GraphSystem(loss.design, blocks, point.shape, most_work=0),
+            loss.predictors(loss.coefficients),
+        )
+        flows, radii, hessian = system.flows(duals), system.radii[:, None], loss.hessian(eta)
+        sizes = np.linalg.norm(flows, axis=1, keepdims=True)
+        # Fused edges are only stiff enough to take most of the imbalance, which keeps the system well posed.
+        stiff = 3 * typical(loss.design.diagonal(hessian.weights) + loss.ridge, 1.0)
+        lengths = np.linalg.norm(system.differences(loss.coefficients), axis=1, keepdims=True)
+        give = np.maximum(np.maximum(typical(radii) / radii, 0.1) / stiff, lengths / radii)
+        outward = np.sqrt(give / room_in_ball(sizes / radii) - give) / np.where(sizes > 0, sizes, 1.0)
+        return loss.balanced(
+            blocks, system, loss.slopes(eta), flows, hessian, Compliance(give, outward * flows)
+        )
+
+    def rounding(self, point: Floats) -> float:
+        here, first = (
+            loss.rounding_of_value(loss.coefficients) for loss in (self.linear_loss(point), self._first_loss)
+        )
+        # A wild iterate is all rounding, and must not excuse its own gap.
+        return min(here, first + ROUNDING**0.5 * abs(self.value(self.start())))
 
 
 @dataclass(frozen=True, eq=False)
 class LinearLoss(LinearObjective):
-    """``weight * term(offset + design @ x) + 1/2 sum ridge * (x - centre)^2``.
+    """``weight * term(offset + design @ x) + 1/2 sum ridge * (x - centre)^2 + constant``.
 
     ``x`` is ``U.ravel()`` and then any shared coefficients, and ``coefficients`` is its present value. The
     design has a row for each cell of the term. That of a trend only picks the node that the cell observes.
@@ -44,19 +88,20 @@ class LinearLoss(LinearObjective):
     centre: Floats
     offset: Floats | float = 0.0
     weight: float = 1.0
+    constant: float = 0.0
 
     def start(self) -> Floats:
         return self.coefficients.reshape(-1, self.term.shape[1])
 
     def linear_loss(self, point: Floats) -> "LinearLoss":
-        """Return this loss with ``point`` as its coefficients."""
         return replace(self, coefficients=point.ravel())
 
     def predictors(self, x: Floats) -> Floats:
-        """Return the argument of the term, as a vector."""
+        """Return the linear predictors ``offset + design @ x``."""
         return self.offset + self.design.matrix @ x
 
-    def _cells(self, vector: Floats) -> Floats:
+    def cells(self, vector: Floats) -> Floats:
+        """Return a vector with an entry for each row of the design, as an array shaped like the data."""
         return vector.reshape(self.term.shape)
 
     def value(self, point: Floats, eta: Floats | None = None) -> float:
@@ -65,7 +110,11 @@ class LinearLoss(LinearObjective):
         eta = self.predictors(x) if eta is None else eta
         if not np.isfinite(eta).all():
             return np.inf
-        return self.weight * self.term.value(self._cells(eta)) + dot(self.ridge, (x - self.centre) ** 2) / 2
+        return (
+            self.weight * self.term.value(self.cells(eta))
+            + half_square(self.ridge, x - self.centre)
+            + self.constant
+        )
 
     def gradient(self, point: Floats, slopes: Floats | None = None) -> Floats:
         """Return the gradient at ``point``, where the loss has these ``slopes`` if they are given."""
@@ -74,80 +123,94 @@ class LinearLoss(LinearObjective):
         return (self.design.transposed @ slopes + self.ridge * (x - self.centre)).reshape(point.shape)
 
     def slopes(self, eta: Floats) -> Floats:
-        """Return the loss's derivative in each predictor."""
-        return self.weight * self.term.gradient(self._cells(eta)).ravel()
+        """Return the derivative of the loss in each of the predictors ``eta``."""
+        return self.weight * self.term.gradient(self.cells(eta)).ravel()
+
+    def hessian(self, eta: Floats, damping: float = LEAST_DAMPING) -> Hessian:
+        """Return the damped Hessian of the loss, without its kinks, in the predictors ``eta``."""
+        return self.term.hessian(self.cells(eta), damping).scaled(self.weight)
 
     @property
     def typical_slope(self) -> float:
-        """The size of the loss's slope a typical distance away from the data."""
-        cells = self._cells(self.predictors(0 * self.coefficients))
-        slopes = np.abs(self.term.gradient(cells)) + np.abs(self.term.gradient(cells + self.term.spread))
-        return self.weight * typical(slopes, 1.0)
-
-    def smooth_slopes(self, eta: Floats) -> Floats:
-        """Return the derivative of what is left of the loss without its kinks."""
-        return self.weight * self.term.smooth_gradient(self._cells(eta)).ravel()
-
-    def distances(self, eta: Floats) -> Floats:
-        """Return how far each predictor is from its observation. On a tail without end it is never near."""
-        return self.term.distances(self._cells(eta)).ravel()
-
-    def hessian(self, eta: Floats, damping: float = LEAST_DAMPING) -> Hessian:
-        diagonal, rows = self.term.hessian(self._cells(eta), damping)
-        return Hessian(self.weight * diagonal.ravel(), None if rows is None else self.weight * rows)
-
-    def gradient_errors(self, slopes: Floats) -> Floats:
-        """Return about the rounding error of each entry of the gradient."""
-        return ROUNDING / 16 * self.design.norms * length(slopes)
-
-    def admitted(self, slopes: Floats) -> Floats:
-        """Return the nearest slopes that the loss can have."""
-        if not self.weight:
-            return 0 * slopes
-        given = slopes / self.weight
-        nearest = self.term.admitted(self._cells(given)).ravel()
-        return np.where(nearest == given, slopes, self.weight * nearest)
-
-    def gap(self, eta: Floats, slopes: Floats) -> float:
-        """Return the loss's part of the duality gap, for admitted slopes."""
-        if not self.weight:
-            return 0.0
-        return self.weight * self.term.conjugate_gap(self._cells(eta), self._cells(slopes) / self.weight)
-
-    def rounding(self, x: Floats, slopes: Floats, hessian: Hessian) -> float:
-        """Return how much of the value is in doubt, by rounding the predictors or on a tail without end."""
-        error = ROUNDING * length(self.design.norms * x) / len(slopes) ** 0.5
-        kinks = self.weight * sum(
-            dot(heights, error + self.term.resolution) for _, heights in self.term.kinks
+        """The size of the loss's derivative a typical distance away from the data."""
+        cells = self.cells(self.predictors(self.coefficients))
+        return typical(
+            np.abs(self.slopes(cells)) + np.abs(self.slopes(cells + self.term.spread)), self.weight
         )
+
+    def gradient_errors(self, slopes: Floats, traffic: Floats | float = 0.0) -> Floats:
+        """Return about the rounding error of each entry of ``design' slopes``, plus flows of this
+        ``traffic``.
+        """
+        return ROUNDING / 16 * (self.design.norms * length(slopes) + traffic)
+
+    def rounding_of_value(
+        self, x: Floats, slopes: Floats | None = None, hessian: Hessian | None = None
+    ) -> float:
+        """Return how much of the value at ``x`` is in doubt, by rounding or on a tail without a minimiser.
+
+        The loss's ``slopes`` and ``hessian`` there save time, if they are known.
+        """
+        if slopes is None or hessian is None:
+            slopes, hessian = self.slopes(eta := self.predictors(x)), self.hessian(eta)
+        term, error = self.term, ROUNDING * length(self.design.norms * x) / len(slopes) ** 0.5
+        kinks = sum(dot(heights, error + term.resolution) for _, heights in term.kinks)
         squares = 4 * error**2 * float(hessian.weights.sum()) + dot(self.ridge, (ROUNDING * x) ** 2)
-        return (
-            error * length(slopes) / 4
-            + squares
-            + kinks
-            + ROUNDING * self.weight * int(self._is_endless.sum())
-        )
+        tails = ROUNDING * np.count_nonzero(np.isinf(term.saturated))
+        return error * length(slopes) / 4 + squares + self.weight * (kinks + tails)
 
-    @cached_property
-    def _is_endless(self) -> Mask:
-        return np.isinf(self.term.saturated)
+    def balanced(
+        self,
+        blocks: Sequence[Block],
+        system: NewtonSystem,
+        slopes: Floats,
+        flows: Floats,
+        hessian: Hessian,
+        compliance: Compliance,
+    ) -> DualPoint:
+        """Return feasible duals and the gap at ``coefficients``, from slopes and flows that nearly balance.
 
-    def beside(self, leading: Quadratic, weight: float, point: Floats) -> "LinearLoss":
-        """Return ``weight`` times this loss of the last column of ``point``, plus ``leading`` of the rest."""
-        (n, p), entries = leading.target.shape, sparse.coo_array(self.design.matrix)
-        places = np.concatenate([np.arange(n) * (p + 1) + p, n * p + np.arange(n, len(self.ridge))])
+        Nothing tells how far away a minimiser lies, so the loss's slopes, the ridge's and the flows must
+        cancel to rounding at every coefficient. They are projected in turn on their own ranges and, by a
+        Newton step, on that balance. If this fails, the bound is the least value of the loss alone.
+        """
+        x, weight, force = self.coefficients, self.weight or 1.0, self.typical_slope
+        pulls = first_pulls = self.ridge * (x - self.centre)
 
-        def joined(first: Floats, last: Floats) -> Floats:
-            return np.concatenate(
-                [np.column_stack([np.broadcast_to(first, (n, p)), last[:n]]).ravel(), last[n:]]
-            )
+        def measured(slopes: Floats, flows: Floats, pulls: Floats) -> DualPoint:
+            eta, duals, misses = self.cells(self.predictors(x)), system.duals(flows), pulls - first_pulls
+            gap = self.weight * self.term.conjugate_gap(eta, self.cells(slopes) / weight)
+            gap += dot(misses, misses / np.where(self.ridge > 0, self.ridge, 1.0)) / 2
+            return DualPoint(duals, gap + duality_slack(blocks, system.point(x), duals))
 
-        shape = entries.shape[0], n * p + len(self.ridge)
-        return replace(
-            self,
-            design=Design(sparse.csr_array((entries.data, (entries.row, places[entries.col])), shape)),
-            coefficients=joined(point[:, :-1], self.coefficients),
-            ridge=joined(leading.weights, weight * self.ridge),
-            centre=joined(leading.target, self.centre),
-            weight=weight * self.weight,
-        )
+        def overshoot(slopes: Floats) -> Floats:
+            return weight * (slopes / weight - self.term.admitted(self.cells(slopes) / weight).ravel())
+
+        def loads(flows: Floats) -> Floats:
+            return np.fmax(np.linalg.norm(flows / system.radii[:, None], axis=1, keepdims=True), 1.0)
+
+        def imbalance() -> Floats:
+            return self.design.transposed @ slopes + pulls + system.flow(flows, x.shape)
+
+        unfused, errors = measured(0 * slopes, 0 * flows, 0 * pulls), self.gradient_errors(slopes)
+        with suppress(np.linalg.LinAlgError):
+            for factor in [system.factor] + [system.factor_shifts] * _MOST_PROJECTIONS:
+                step, changes = factor(hessian, self.ridge, errors, compliance)(-imbalance(), 0 * flows)
+                slopes, flows = slopes + hessian.times(self.design.matrix @ step), flows + changes
+                # Zero is feasible, so shrinking all alike keeps the balance and makes room for the next step.
+                share = 1 - min(np.abs(overshoot(slopes)).max() / force / _HELD, 1e-8)
+                outside, pulls = overshoot(share * slopes), share * (pulls + self.ridge * step)
+                slopes, flows = share * slopes - outside, share * flows / loads(share * flows)
+                pulls = pulls - (self.ridge > 0) * imbalance()
+                # Flows may be so large that their rounding is no longer small beside the slopes.
+                sizes = np.minimum(system.traffic(flows), 1e12 * force * self.design.norms.max())
+                errors = self.gradient_errors(slopes, sizes + np.abs(pulls) + force * self.design.norms)
+                if np.all(np.abs(imbalance() @ system.shifts) <= 16 * errors @ system.shifts):
+                    flows = system.rerouted(flows, -imbalance() * (np.abs(imbalance()) > 16 * errors).any())
+                    share = 1 / loads(flows).max(initial=1.0)
+                    found = measured(share * slopes, share * flows, share * pulls)
+                    return min(unfused, found, key=lambda bound: bound.gap)
+                hessian = hessian.scaled(
+                    1.0, (_HELD - 1) * hessian.diagonal * (np.abs(outside) > ROUNDING * force)
+                )
+        return unfused

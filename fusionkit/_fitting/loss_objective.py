@@ -35,20 +35,27 @@ def refit_centers(
     A cell with no observed entry takes its value in ``fallback``, or else its feature's median. Where no
     minimiser exists the centre is finite, and within 1e-12 of the limit in the data's units.
     """
-    objective, shape = loss_objective(loss, values, sample_weight), partition.compact_shape(values.shape)
-    if isinstance(objective, DataLoss) and type(loss) is not Squared:
-        cells = partition.expand(np.arange(math.prod(shape)).reshape(shape))
-        centers = objective.centers(cells, math.prod(shape))
-        if centers is None:
-            centers = minimize(
-                objective.restrict(partition), (), Settings(tol=1e-12), is_rough=True
-            ).centroids
-    else:
+    objective = loss_objective(loss, values, sample_weight)
+    if type(loss) is Squared or not isinstance(objective, DataLoss):
         centers = objective.restrict(partition).start()
-    is_empty = partition.sum(1.0 * ~np.isnan(values)) == 0
-    if is_empty.any():
-        fallback = partition.take(objective.start()) if fallback is None else fallback
-        return np.where(is_empty, fallback, centers.reshape(shape))
+    else:
+        centers = best_centers(objective, partition)
+    if (is_empty := partition.sum(1.0 * ~np.isnan(values)) == 0).any():
+        return np.where(
+            is_empty, partition.take(objective.start()) if fallback is None else fallback, centers
+        )
+    return centers
+
+
+def best_centers(total: DataLoss, partition: Partition) -> Floats:
+    """Return the minimiser of ``total`` over one value for each cell of ``partition``.
+
+    One of holes may be NaN.
+    """
+    shape = partition.compact_shape(total.shape)
+    centers = total.centers(partition.expand(np.arange(math.prod(shape)).reshape(shape)), math.prod(shape))
+    if centers is None:
+        return minimize(total.restrict(partition), (), Settings(tol=1e-12, certify=False)).centroids
     return centers.reshape(shape)
 
 

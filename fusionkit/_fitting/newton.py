@@ -1,47 +1,53 @@
-"""Newton's method for a regression without fusion."""
+"""Newton's method for a smooth regression without fusion."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from fusionkit._fitting.linear_loss import LEAST_DAMPING, LinearLoss
 from fusionkit._fitting.normal_equations import NormalEquations, factor_work
+from fusionkit._fitting.scales import ROUNDING
 from fusionkit._prox.linalg.solvers import dot
 from fusionkit._utils.types import Floats
 
 MOST_STEPS = 200
+#: The shares of a step that a line search tries.
+HALVINGS = 0.5 ** np.arange(60)
 
 
-def adapted(damping: float, share: float) -> float:
-    """Trust the true second derivative more after a full step, and less after a shortened one."""
+def next_damping(damping: float, share: float) -> float:
+    """Return the Hessian's damping after this ``share`` of a step was taken: less after a full one, else
+    more.
+    """
     return max(damping / 10, LEAST_DAMPING) if share == 1 else min(damping / share**2, 1.0)
 
 
-def newton(loss: LinearLoss, most_steps: int = MOST_STEPS) -> tuple[Floats, Floats, int]:
-    """The minimiser from ``loss.coefficients``, its predictors, and the number of steps.
+def newton_steps(loss: LinearLoss) -> Iterator[tuple[Floats, Floats]]:
+    """Yield the coefficients and their predictors after each step from ``loss.coefficients``, while any
+    gains.
 
     Directions that the data do not determine stay near their first values.
     """
     x, work = loss.coefficients, factor_work(loss.design)
     eta = loss.predictors(x)
-    level, n_iter = loss.value(x, eta), 0
-    damping = 1.0 if loss.term.traits.robust else LEAST_DAMPING
-    while n_iter < most_steps and len(x) and np.isfinite(level):
-        slopes = loss.slopes(eta)
-        gradient = loss.gradient(x, slopes)
-        hessian = loss.hessian(eta, damping)
-        system = NormalEquations(loss.design, hessian, loss.ridge, work=work)
+    level, damping = loss.value(x, eta), 1.0 if loss.term.traits.robust else LEAST_DAMPING
+    while len(x) and np.isfinite(level):
+        slopes, hessian = loss.slopes(eta), loss.hessian(eta, damping)
+        gradient, system = (
+            loss.gradient(x, slopes),
+            NormalEquations(loss.design, hessian, loss.ridge, work=work),
+        )
         step = system.solve(-gradient, loss.gradient_errors(slopes))
-        gain, n_iter = -dot(gradient, step), n_iter + 1
+        gain, noise = -dot(gradient, step), ROUNDING * abs(level) + loss.rounding_of_value(x, slopes, hessian)
         if not np.inf > gain > 1e-18 * abs(level):
-            break
-        jitter = loss.rounding(x, slopes, hessian)
-        for share in 0.5 ** np.arange(60):
-            new_eta = loss.predictors(x + share * step)
-            new_level = loss.value(x + share * step, new_eta)
-            if new_level <= level - 0.1 * share * gain + 1e-15 * abs(level) + jitter:
+            return
+        for share in HALVINGS:
+            new_level = loss.value(x + share * step, eta := loss.predictors(x + share * step))
+            if new_level <= level - 0.1 * share * gain + noise:
                 break
         else:
-            break
-        x, eta, level, damping = x + share * step, new_eta, new_level, adapted(damping, share)
-        if gain < 1e-14 * abs(level) + jitter:
-            break
-    return x, eta, n_iter
+            return
+        x, level, damping = x + share * step, new_level, next_damping(damping, share)
+        yield x, eta
+        if gain < noise:
+            return

@@ -1,27 +1,22 @@
-"""The linear algebra of a linear loss under a penalty: along a graph, or with any matrix of differences.
+"""The linear algebra of a linear loss under a penalty: along a graph, or with any matrix of differences."""
 
-Each kind solves the interior point's Newton system, sets vanishing differences to zero, and balances the
-loss's slopes against the penalty's duals, as a lower bound requires.
-"""
-
+import copy
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from fusionkit._fitting.faces import flow_along
-from fusionkit._fitting.linear_loss import LinearLoss
-from fusionkit._fitting.network import Network
-from fusionkit._fitting.normal_equations import Design, Hessian, NormalEquations, factor_work
-from fusionkit._fitting.scales import ROUNDING, edge_penalties
-from fusionkit._prox.backends.central_path import VANISHES_BELOW, CentralPath
+from fusionkit._fitting.normal_equations import MOST_WORK, Design, Hessian, NormalEquations, factor_work
+from fusionkit._prox.backends.central_path import VANISHES_BELOW, CentralPath, Differences
 from fusionkit._prox.block import Block
 from fusionkit._prox.linalg.cones import row_dots
+from fusionkit._prox.linalg.forest import Forest
 from fusionkit._prox.linalg.saddle import Compliance, Saddle, Solve
-from fusionkit._prox.linalg.solvers import dot, length
 from fusionkit._prox.linalg.system import EdgeCurvature
 from fusionkit._prox.matrix_block import MatrixBlock
 from fusionkit._prox.partition import Partition
@@ -30,205 +25,211 @@ from fusionkit._utils.types import Floats
 
 #: No edge is made stiffer than this many times the loss, whose curvature would be lost in rounding beside it.
 _STIFFEST = 1e7
-_MOST_PROJECTIONS = 8
-#: The share of its curvature that a slope keeps each time that it is pushed out of its range.
-_HELD = 1e-2
-#: The share of the bound that may be given up each time, to bring slopes inside their range.
-_MOST_SHRINKAGE = 1e-8
-#: Of the typical slope: the most imbalance that may be put down to rounding.
-_MOST_ROUNDING = 1e-3
-
-
-class Linearisation(NamedTuple):
-    """The loss's slopes and the penalty's duals at an iterate, and how each changes with a step."""
-
-    slopes: Floats
-    flows: Floats
-    hessian: Hessian
-    compliance: Compliance
-
-    def times(self, unit: float) -> "Linearisation":
-        """Return the same for an objective that is ``unit`` times as large."""
-        (diagonal, rows), (give, normal) = self.hessian, self.compliance
-        hessian = Hessian(unit * diagonal, None if rows is None else unit * rows)
-        compliance = Compliance(give / unit, None if normal is None else normal / unit**0.5)
-        return Linearisation(unit * self.slopes, unit * self.flows, hessian, compliance)
-
-    def admitted(self, loss: LinearLoss) -> "Linearisation":
-        """Return the same with slopes that the loss can have. Steps will move those that changed less."""
-        slopes = loss.admitted(self.slopes)
-        diagonal = self.hessian.diagonal * np.where(slopes == self.slopes, 1.0, _HELD)
-        return self._replace(slopes=slopes, hessian=self.hessian._replace(diagonal=diagonal))
-
-    def moved(self, rise: Floats, flow_changes: Floats | float = 0.0) -> "Linearisation":
-        """Return the same after these changes of the predictors and of the duals."""
-        return self._replace(slopes=self.slopes + self.hessian.times(rise), flows=self.flows + flow_changes)
 
 
 class NewtonSystem(ABC):
-    """What the interior point and the lower bound need of a penalty, beside the design of ``loss``."""
+    """A penalty ``sum_e radii[e] * ||differences(x)[e]||_2`` on the coefficients ``x`` of a design.
 
-    penalty: Network | MatrixBlock
+    ``x`` is ``U.ravel()`` and then any shared coefficients. A dual of this penalty is called a flow.
+    """
+
+    radii: Floats
+    norm = 2.0
+
+    def __init__(self, design: Design, shape: tuple[int, ...]) -> None:
+        #: The shape of ``U``, and the number of its entries.
+        self._design, self.shape, self.size = design, shape, math.prod(shape)
 
     @staticmethod
-    def of(loss: LinearLoss, blocks: Sequence[Block], shape: tuple[int, ...]) -> "NewtonSystem":
-        """Return the system for these blocks on an unknown of this shape."""
+    def of(design: Design, blocks: Sequence[Block], shape: tuple[int, ...]) -> "NewtonSystem":
+        """Return the system of these blocks, which act on the rows of a matrix ``U`` of this shape."""
         if blocks and isinstance(blocks[0], MatrixBlock):
-            return MatrixSystem(blocks[0], shape)
-        return GraphSystem(loss, Network.of(blocks, shape))
+            return MatrixSystem(design, blocks[0], shape)
+        return GraphSystem(design, blocks, shape)
 
     @abstractmethod
-    def most_flow(self, loss: LinearLoss, x: Floats, eta: Floats) -> float:
-        """Return a radius so large that a larger one, or an infinite one, changes nothing."""
+    def differences(self, x: Floats, /, *, linear: bool = False) -> Floats:
+        """Return a row for each edge, whose norm is penalised. With ``linear``, any anchors are zero."""
 
     @abstractmethod
-    def factor(self, loss: LinearLoss, at: Linearisation) -> Solve:
-        """Return the solver of the Newton system, whose forces and steps are vectors of coefficients."""
+    def flow(self, flows: Floats, shape: tuple[int, ...], /) -> Floats:
+        """Return ``D' flows``, as a vector of coefficients."""
 
-    @abstractmethod
-    def fused(
-        self, loss: LinearLoss, at: Linearisation, path: CentralPath
-    ) -> Iterator[tuple[Floats, Partition]]:
-        """Yield values of ``U`` near the path's point, first those whose vanishing differences are zero."""
+    def point(self, x: Floats) -> Floats:
+        """Return the matrix ``U`` with which the coefficients ``x`` begin."""
+        return x[: self.size].reshape(self.shape)
 
-    @abstractmethod
-    def balanced(self, loss: LinearLoss, at: Linearisation) -> tuple[Floats, Floats, Floats] | None:
-        """Return the loss's slopes, the duals and the ridge's slopes, moved until they are dual feasible.
+    @cached_property
+    def shifts(self) -> sparse.csr_array:
+        """Columns of zeros and ones that span the imbalances which ``rerouted`` cannot remove."""
+        return sparse.eye_array(self.size, format="csr")
 
-        They then balance to rounding at every coefficient. The result is None if they will not.
+    def factor_shifts(self, hessian: Hessian, ridge: Floats, errors: Floats, compliance: Compliance) -> Solve:
+        """Return a solver like that of ``factor``, whose steps need only remove the imbalance along
+        ``shifts``.
         """
+        return self.factor(hessian, ridge, errors, compliance)
+
+    def rerouted(self, flows: Floats, demand: Floats) -> Floats:
+        """Return flows whose ``D' flows`` is larger by ``demand``, but for its part along ``shifts``."""
+        return flows
+
+    def with_radii(self, radii: Floats) -> Differences:
+        """Return the same differences with other radii, as the central path takes them."""
+        twin = copy.copy(self)
+        twin.radii = radii
+        return twin
 
     @abstractmethod
-    def slack(self, x: Floats, flows: Floats) -> float:
-        """Return the penalty's part of the duality gap."""
+    def traffic(self, flows: Floats) -> Floats:
+        """Return ``|D'| |flows|``, which sets the rounding error of ``flow``."""
 
     @abstractmethod
     def duals(self, flows: Floats) -> Duals:
-        """Return ``flows`` as one array for each block."""
+        """Return ``flows`` as one array of duals for each block."""
+
+    @abstractmethod
+    def factor(self, hessian: Hessian, ridge: Floats, errors: Floats, compliance: Compliance) -> Solve:
+        """Return the solver of the Newton system, for forces with about these rounding ``errors``."""
+
+    @abstractmethod
+    def fused(self, path: CentralPath, masses: Floats) -> Iterator[Floats]:
+        """Yield coefficients near the path's point, first those whose vanishing differences are zero."""
 
 
 class GraphSystem(NewtonSystem):
-    """Any design, and differences along edges. It solves normal equations."""
+    """Any design, and the edges of positive radius.
 
-    penalty: Network
+    Under norm 1, each entry of a row has edges of its own.
+    """
 
-    def __init__(self, loss: LinearLoss, network: Network) -> None:
-        self.penalty, self._design = network, loss.design
+    def __init__(
+        self, design: Design, blocks: Sequence[Block], shape: tuple[int, ...], most_work: float = MOST_WORK
+    ) -> None:
+        super().__init__(design, shape)
+        width, size = shape[1], design.matrix.shape[1]
+        work = factor_work(design, blocks, shape)
+        self._counts, self._work = (
+            [len(block.edges) for block in blocks],
+            work if work[0] <= most_work else None,
+        )
+        self._width = 1 if blocks and blocks[0].norm == 1 else width
+        radii = np.repeat(np.concatenate([[], *(block.radii for block in blocks)]), width // self._width)
+        self._kept, self.radii = radii > 0, radii[radii > 0]
+        # The two coefficients of each difference. One more, which is always zero, stands for the anchors.
+        ends = [block.edges[:, side, None] * width + np.arange(width) for side in (0, 1) for block in blocks]
+        ends = np.reshape([self.flows(ends[: len(blocks)]), self.flows(ends[len(blocks) :])], (2, -1))
+        self._ends = ends = np.where(ends < self.size, ends, size).astype(np.int32)
+        self._at_zero = self.flows([block.differences(np.zeros(shape)) for block in blocks])
+        picks = sparse.eye_array(size + 1, size, format="csr")
+        self._edges = Design(picks[ends[0]] - picks[ends[1]])
+
+    def flows(self, duals: Sequence[Floats]) -> Floats:
+        """Return the blocks' duals as flows, which is the inverse of ``duals``."""
+        return np.concatenate([[], *map(np.ravel, duals)]).reshape(-1, self._width)[self._kept]
+
+    def duals(self, flows: Floats) -> Duals:
+        rows = np.zeros((len(self._kept), self._width))
+        rows[self._kept] = flows
+        return tuple(np.split(rows.reshape(-1, self.shape[1]), np.cumsum(self._counts, dtype=int))[:-1])
+
+    def differences(self, x: Floats, /, *, linear: bool = False) -> Floats:
+        return (self._edges.matrix @ x).reshape(-1, self._width) + (0.0 if linear else self._at_zero)
+
+    def flow(self, flows: Floats, shape: tuple[int, ...], /) -> Floats:
+        return self._edges.transposed @ flows.ravel()
+
+    def traffic(self, flows: Floats) -> Floats:
+        return self._edges.diagonal(np.abs(flows).ravel())
 
     @cached_property
-    def _work(self) -> tuple[float, bool]:
-        return factor_work(self._design, self.penalty)
+    def _forest(self) -> Forest:
+        """The heaviest spanning forest of the coefficients, with the anchors as one last node."""
+        edges = Block(0, self._ends.T, np.repeat(self.radii, self._width))
+        return Forest(edges, self._design.matrix.shape[1] + 1)
 
-    def most_flow(self, loss: LinearLoss, x: Floats, eta: Floats) -> float:
-        # The loss's force at the start, and where nothing is fitted.
-        forces = np.array([length(loss.slopes(each)) for each in (eta, 0 * eta, 0 * eta + eta.mean())])
-        force = forces[np.isfinite(forces)].max(initial=0.0) * loss.design.norms[: self.penalty.size].sum()
-        return 1e3 * float(force + loss.ridge @ (np.abs(x) + np.abs(loss.centre))) or 1.0
+    @cached_property
+    def shifts(self) -> sparse.csr_array:
+        trees = np.asarray(self._forest.trees.labels[0])
+        members = sparse.eye_array(trees.max() + 1, format="csr")[trees[:-1]]
+        return members[:, np.arange(trees.max() + 1) != trees[-1]]
 
-    def factor(self, loss: LinearLoss, at: Linearisation) -> Solve:
-        network, shape, (diagonal, normal) = self.penalty, loss.ridge.shape, at.compliance
-        masses = network.nodes(loss.design.diagonal(at.hessian.weights) + loss.ridge).max(axis=0)
-        inverse = 1 / (diagonal + 1 / (_STIFFEST * np.where(masses > 0, masses, np.inf)))
-        normal = np.zeros_like(inverse) if normal is None else normal
-        edges = EdgeCurvature(inverse, inverse * normal / np.sqrt(1 + row_dots(inverse * normal, normal)))
-        system = NormalEquations(loss.design, at.hessian, loss.ridge, network, edges, work=self._work)
-        errors = loss.gradient_errors(at.slopes) + ROUNDING / 16 * network.traffic(at.flows, *shape)
+    def factor_shifts(self, hessian: Hessian, ridge: Floats, errors: Floats, compliance: Compliance) -> Solve:
+        shifts = self.shifts
+        system = NormalEquations(Design(self._design.matrix @ shifts), hessian, ridge @ shifts)
+        return lambda forces, misses: (shifts @ system.solve(forces @ shifts, errors @ shifts), misses)
+
+    def rerouted(self, flows: Floats, demand: Floats) -> Floats:
+        supply = (demand @ self.shifts).sum() - demand.sum()  # that of the anchors
+        return self._forest.route(np.append(demand, supply)[:, None], flows.reshape(-1, 1))[1].reshape(
+            flows.shape
+        )
+
+    def factor(self, hessian: Hessian, ridge: Floats, errors: Floats, compliance: Compliance) -> Solve:
+        masses = (self._design.diagonal(hessian.weights) + ridge)[: self.size]
+        masses = masses.reshape(-1, self._width).max(axis=0)
+        inverse = 1 / (compliance.diagonal + 1 / (_STIFFEST * np.where(masses > 0, masses, np.inf)))
+        normal = np.zeros_like(inverse) if compliance.normal is None else compliance.normal
+        bends = EdgeCurvature(inverse, inverse * normal / np.sqrt(1 + row_dots(inverse * normal, normal)))
+        diagonal, rows = inverse - bends.normal**2, None
+        if self._width > 1 and self._work and inverse.size:
+            diagonal, rows = inverse, -bends.normal[:, :, None] * bends.normal[:, None, :]
+        stiffness = Hessian(
+            np.abs(diagonal).ravel(), rows, lambda x: flow_along(bends, x.reshape(inverse.shape)).ravel()
+        )
+        system = NormalEquations(self._design, hessian, ridge, (self._edges, stiffness), self._work)
 
         def solve(forces: Floats, misses: Floats) -> tuple[Floats, Floats]:
-            step = system.solve(forces + network.flow(flow_along(edges, misses), shape), errors)
-            flows = flow_along(edges, stretches := network.differences(step, linear=True) - misses)
+            step = system.solve(forces + self.flow(flow_along(bends, misses), forces.shape), errors)
+            flows = flow_along(bends, stretches := self.differences(step, linear=True) - misses)
             # Along the normal the flow is a small difference of large numbers, so it is refined once.
-            return step, flows + flow_along(
-                edges, stretches - flows / inverse - normal * row_dots(normal, flows)
-            )
+            rest = stretches - flows / inverse - normal * row_dots(normal, flows)
+            return step, flows + flow_along(bends, rest)
 
         return solve
 
-    def fused(
-        self, loss: LinearLoss, at: Linearisation, path: CentralPath
-    ) -> Iterator[tuple[Floats, Partition]]:
-        network, x = self.penalty, path.point + path.reach(path.prediction) * path.prediction.step
+    def fused(self, path: CentralPath, masses: Floats) -> Iterator[Floats]:
         heights, before, after = (each[:, 0] for each in path.lengths())
         # An edge that carries next to no flow has a difference of next to nothing, and no trend.
-        is_fused = (after <= VANISHES_BELOW * before) | (after <= 1e-4 * (heights - before))
-        masses = loss.design.diagonal(at.hessian.weights) + loss.ridge
-        yield network.fused(x if loss.value(x) < np.inf else path.point, is_fused, masses)
-
-    def balanced(self, loss: LinearLoss, at: Linearisation) -> tuple[Floats, Floats, Floats] | None:
-        """A ridge takes up its coefficient's residual, and the loss that along shifts which are free.
-
-        The rest goes through a spanning forest. Then all is scaled until the flows are within their radii.
-        """
-        network, flows = self.penalty, at.flows
-        has_ridge, shifts = network.free_shifts(loss.ridge > 0)
-        shifted, pulls = Design(loss.design.matrix @ shifts), loss.ridge * (loss.coefficients - loss.centre)
-        sizes = loss.design.norms * length(at.slopes) + network.traffic(flows, len(pulls)) + np.abs(pulls)
-        allowed = ROUNDING * sizes @ shifts
-        for _ in range(_MOST_PROJECTIONS):
-            at = at.admitted(loss)
-            residual = at.slopes @ loss.design.matrix + pulls
-            if np.all(np.abs(unbalanced := residual @ shifts) <= allowed):
-                residual += network.flow(flows, pulls.shape)
-                if np.any(~has_ridge & (np.abs(residual) > ROUNDING * sizes)):
-                    flows = network.routed(np.where(has_ridge, 0.0, residual), flows)
-                share = 1 / float(np.max(network.loads(flows), initial=1.0))
-                return share * at.slopes, share * flows, share * (pulls - has_ridge * residual)
-            system = NormalEquations(shifted, at.hessian, np.zeros(shifts.shape[1]))
-            at = at.moved(shifted.matrix @ system.solve(-unbalanced, allowed / 16))
-        return None
-
-    def slack(self, x: Floats, flows: Floats) -> float:
-        network, lengths = self.penalty, self.penalty.lengths(x)
-        return dot(np.where(lengths > 0, network.radii, 0.0), lengths) - dot(flows, network.differences(x))
-
-    def duals(self, flows: Floats) -> Duals:
-        return self.penalty.parted(flows)
+        vanishes = (after <= VANISHES_BELOW * before) | (after <= 1e-4 * (heights - before))
+        chosen = np.repeat(vanishes | (self.radii == np.inf), self._width)
+        is_pinned = chosen & (self._ends[1] == len(masses))
+        labels = Partition.label_components(len(masses), self._ends.T.copy(), chosen & ~is_pinned)
+        groups, weights = Partition((labels,)), np.maximum(masses, 1e-30 * masses.max() or 1.0)
+        for x in (path.point + path.reach(path.prediction) * path.prediction.step, path.point):
+            means = np.array(groups.mean(x, weights))
+            means[labels[self._ends[0, is_pinned]]] = 0.0 - self._at_zero.ravel()[is_pinned]
+            yield groups.expand(means)
 
 
 class MatrixSystem(NewtonSystem):
     """A design that only picks nodes, with no ridge, and any differences. It solves saddle-point systems."""
 
-    penalty: MatrixBlock
+    def __init__(self, design: Design, block: MatrixBlock, shape: tuple[int, ...]) -> None:
+        super().__init__(design, shape)
+        self._block, self.radii, self._saddle = block, block.radii, Saddle.of(block.matrix, shape[1])
 
-    def __init__(self, block: MatrixBlock, shape: tuple[int, ...]) -> None:
-        self.penalty, self._shape, self._saddle = block, shape, Saddle.of(block.matrix, shape[1])
+    def differences(self, x: Floats, /, *, linear: bool = False) -> Floats:
+        return self._block.differences(x, linear=linear)
 
-    def most_flow(self, loss: LinearLoss, x: Floats, eta: Floats) -> float:
-        return 1e15 * loss.typical_slope  # a larger dual would leave the slopes no digit
+    def with_radii(self, radii: Floats) -> Differences:
+        return self._block.with_radii(radii)
 
-    def factor(self, loss: LinearLoss, at: Linearisation) -> Solve:
-        (n, width), sums, (diagonal, rows) = self._shape, loss.design.transposed, at.hessian
-        couplings = None if rows is None else (sums @ rows.reshape(-1, width)).reshape(n, width, width)
-        return self._saddle.factored((sums @ diagonal).reshape(n, width), couplings, at.compliance)
+    def flow(self, flows: Floats, shape: tuple[int, ...], /) -> Floats:
+        return self._block.flow(flows, shape)
 
-    def fused(
-        self, loss: LinearLoss, at: Linearisation, path: CentralPath
-    ) -> Iterator[tuple[Floats, Partition]]:
-        with suppress(np.linalg.LinAlgError):
-            yield path.on_face(self.penalty.radii == 0).reshape(self._shape), Partition((None, None))
-        yield path.point.reshape(self._shape), Partition((None, None))
-
-    def balanced(self, loss: LinearLoss, at: Linearisation) -> tuple[Floats, Floats, Floats] | None:
-        """Slopes and duals are projected in turn on their own ranges, and by a Newton step on the balance."""
-        block, picks, force = self.penalty, loss.design.matrix, loss.typical_slope
-        with suppress(np.linalg.LinAlgError):
-            for _ in range(_MOST_PROJECTIONS):
-                # Zero is feasible, so shrinking all alike keeps the balance and makes room for the next step.
-                excess = float(np.abs(loss.admitted(at.slopes) - at.slopes).max()) / force
-                share = 1 - min(excess / _HELD, _MOST_SHRINKAGE)
-                at = at._replace(slopes=share * at.slopes, flows=share * at.flows)
-                loads = np.nan_to_num(block.dual_lengths(at.flows / block.radii[:, None]))
-                at = at.admitted(loss)._replace(flows=at.flows / np.maximum(loads, 1.0)[:, None])
-                residual = at.slopes @ picks + block.flow(at.flows, loss.ridge.shape)
-                sizes = (abs(block.matrix).T @ np.abs(at.flows)).ravel() + np.abs(at.slopes) @ picks + force
-                if np.all(np.abs(residual) <= min(ROUNDING * sizes.max(), _MOST_ROUNDING * force)):
-                    return at.slopes, at.flows, 0 * residual
-                step, changes = self.factor(loss, at)(-residual, 0 * at.flows)
-                at = at.moved(picks @ step, changes)
-        return None
-
-    def slack(self, x: Floats, flows: Floats) -> float:
-        return self.penalty.slack(x, flows, edge_penalties(self.penalty, x))
+    def traffic(self, flows: Floats) -> Floats:
+        return (abs(self._block.matrix).T @ np.abs(flows)).ravel()
 
     def duals(self, flows: Floats) -> Duals:
         return (flows,)
+
+    def factor(self, hessian: Hessian, ridge: Floats, errors: Floats, compliance: Compliance) -> Solve:
+        (n, width), sums, rows = self.shape, self._design.transposed, hessian.rows
+        couplings = None if rows is None else (sums @ rows.reshape(-1, width)).reshape(n, width, width)
+        return self._saddle.factored((sums @ hessian.diagonal).reshape(n, width), couplings, compliance)
+
+    def fused(self, path: CentralPath, masses: Floats) -> Iterator[Floats]:
+        with suppress(np.linalg.LinAlgError):
+            yield path.on_face(self.radii == 0)
+        yield path.point

@@ -4,31 +4,26 @@ Forming that matrix squares the design's condition number. So its factor only pr
 gradients, which multiply by the design itself.
 """
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from fusionkit._fitting.faces import flow_along
-from fusionkit._fitting.network import Network
+from fusionkit._prox.block import Block
 from fusionkit._prox.linalg.saddle import block_diagonal
 from fusionkit._prox.linalg.solvers import Operator, conjugate_gradients, dot, factor, separator_size
-from fusionkit._prox.linalg.system import EdgeCurvature
 from fusionkit._utils.types import Floats
 
 Matrix: TypeAlias = Floats | sparse.csr_array
 
 #: Multiplications, at the speed of dense algebra, up to which a system is factored at all.
 MOST_WORK = 5e10
-_SPARSE_SLOWNESS = 20
-_SMALL = 20_000  # cells, below which a sparse matrix costs more than it saves
-# Shares of the diagonal. The first keeps what the data leave undetermined from drifting, the second covers
-# the factor's rounding, and the last bounds the step itself.
-_DAMPING, _ROUNDING, _FLOOR = 1e-11, 1e-15, 1e-24
-_STALE = 0.02
-_REDUCTION, _ROUGH_REDUCTION, _MOST_STEPS = 1e-8, 1e-4, 200
+#: The cells below which a sparse matrix costs more than it saves.
+_SMALL = 20_000
 
 
 class Design:
@@ -37,22 +32,18 @@ class Design:
     def __init__(self, matrix: Matrix) -> None:
         is_small = sparse.issparse(matrix) and matrix.shape[0] * matrix.shape[1] <= _SMALL
         self.matrix: Any = sparse.csr_array(matrix).toarray() if is_small else matrix
+        self.transposed = self.matrix.T
         self._gram: tuple[Floats, Matrix] | None = None
 
     @classmethod
     def of(cls, *parts: Matrix) -> "Design":
-        """The parts side by side."""
+        """Return the design that has the columns of all the parts, side by side."""
         if any(map(sparse.issparse, parts)):
             return cls(sparse.hstack([sparse.csr_array(part) for part in parts], format="csr"))
         return cls(np.hstack(parts))
 
-    @cached_property
-    def transposed(self) -> Matrix:
-        """The transpose, which SciPy would otherwise build again for every product."""
-        return self.matrix.T
-
     def diagonal(self, weights: Floats) -> Floats:
-        """That of the Gram matrix."""
+        """Return the diagonal of ``M' diag(weights) M``."""
         if sparse.issparse(self.matrix):
             return weights @ self.matrix**2
         return np.einsum("i,ij,ij->j", weights, self.matrix, self.matrix)
@@ -62,39 +53,60 @@ class Design:
         """The length of each column."""
         return np.sqrt(self.diagonal(np.ones(self.matrix.shape[0])))
 
-    def gram(self, weights: Floats) -> Matrix:
-        """``M' diag(weights) M``, or that for weights so near that it preconditions as well."""
-        known = self._gram
-        if known is None or not np.all(np.abs(weights - known[0]) <= _STALE * known[0]):
+    def gram(self, hessian: "Hessian") -> Matrix:
+        """Return ``M' hessian M``, or that for a diagonal so near that it preconditions as well."""
+        weights = hessian.diagonal
+        if hessian.rows is not None:
+            blocks = hessian.rows + weights.reshape(*hessian.rows.shape[:2], 1) * np.eye(
+                hessian.rows.shape[1]
+            )
+            return self.transposed @ (block_diagonal(blocks) @ self.matrix)
+        if self._gram is None or np.any(np.abs(weights - self._gram[0]) > 0.02 * weights):
             rows = self.matrix * np.sqrt(weights)[:, None]
-            known = self._gram = weights, rows.T @ rows
-        return known[1]
+            self._gram = weights, rows.T @ rows
+        return self._gram[1]
 
-    def __getstate__(self) -> dict[str, object]:
-        return {"matrix": self.matrix, "_gram": None}
+    def __reduce__(self) -> tuple[type, tuple[Matrix]]:
+        return Design, (self.matrix,)
 
 
-class Hessian(NamedTuple):
-    """A loss's Hessian in its predictors: a diagonal, plus a matrix for each row of coupled cells."""
+@dataclass(frozen=True, eq=False)
+class Hessian:
+    """A symmetric matrix: a diagonal, plus a square block for each of the ``rows`` of coupled entries.
+
+    If an exact ``product`` with a vector is given, those two only approximate it, and precondition.
+    """
 
     diagonal: Floats
     rows: Floats | None = None
+    product: Operator | None = None
 
-    def times(self, rise: Floats) -> Floats:
-        """Return the change of the loss's slopes, for this change of the predictors."""
-        if self.rows is None:
-            return self.diagonal * rise
-        coupled = np.einsum("njk,nk->nj", self.rows, rise.reshape(len(self.rows), -1))
-        return self.diagonal * rise + coupled.ravel()
+    def times(self, vector: Floats) -> Floats:
+        """Return the product of the matrix with ``vector``."""
+        if self.product is not None:
+            return self.product(vector)
+        image = self.diagonal.ravel() * vector
+        if self.rows is not None:
+            image += np.einsum("njk,nk->nj", self.rows, vector.reshape(len(self.rows), -1)).ravel()
+        return image
 
     @property
     def weights(self) -> Floats:
-        """The diagonal of the whole."""
+        """The diagonal of the whole matrix."""
         return self.diagonal if self.rows is None else self.diagonal + np.einsum("njj->nj", self.rows).ravel()
 
+    def scaled(self, factor: Floats | float, extra: Floats | float = 0.0) -> "Hessian":
+        """Return ``factor`` times the matrix, plus the diagonal ``extra``."""
+        rows = None if self.rows is None else factor * self.rows
+        return Hessian(
+            factor * self.diagonal.ravel() + extra, rows, lambda x: factor * self.times(x) + extra * x
+        )
 
-def factor_work(design: Design, network: Network | None = None) -> tuple[float, bool]:
-    """The multiplications of one factorisation, and whether a dense one is the cheaper."""
+
+def factor_work(
+    design: Design, blocks: Sequence[Block] = (), shape: tuple[int, ...] = ()
+) -> tuple[float, bool]:
+    """Return the multiplications of one factorisation of the Newton system, and whether it is a dense one."""
     n, size = design.matrix.shape
     dense = size**3 / 3
     if not sparse.issparse(design.matrix) or size * size <= _SMALL:
@@ -102,18 +114,19 @@ def factor_work(design: Design, network: Network | None = None) -> tuple[float, 
     # A column that most rows have is eliminated last. Those of factors that cross each other fill in too.
     counts = np.bincount(sparse.csr_array(design.matrix).indices, minlength=size)
     front, entries = float(np.sum(counts > n / 4)), size + design.matrix.nnz
-    if network is not None:
-        edges = network.block.edges[network.block.edges[:, 1] < network.n_nodes - 1]
-        front += network.width * separator_size(network.n_nodes, edges)
-        entries += len(edges) * network.width**2
-    work = _SPARSE_SLOWNESS * (front**3 + size * front**2 / 4 + 100 * entries)
+    for block in blocks:
+        if block.anchors is None:
+            front += shape[1] * separator_size(shape[0], block.edges[block.radii > 0])
+            entries += np.count_nonzero(block.radii) * shape[1] ** 2
+    work = 20 * (front**3 + size * front**2 / 4 + 100 * entries)
     return min(dense, work), dense <= work
 
 
 class NormalEquations:
-    """The system for these second derivatives of the loss and of the edges' penalties.
+    """The matrix ``M' hessian M + diag(ridge)``, plus the same product for the differences along ``edges``.
 
-    One that ``is_rough`` is never factored, and is solved loosely.
+    With the ``work`` that ``factor_work`` returns, the whole is factored. Without it the factor has only the
+    diagonal of the edges' part, and if that too would cost more than ``MOST_WORK``, only the diagonal of all.
     """
 
     def __init__(
@@ -121,85 +134,52 @@ class NormalEquations:
         design: Design,
         hessian: Hessian,
         ridge: Floats,
-        network: Network | None = None,
-        edges: EdgeCurvature | None = None,
-        *,
-        is_rough: bool = False,
+        edges: tuple[Design, Hessian] | None = None,
         work: tuple[float, bool] | None = None,
     ) -> None:
-        self.design, self._hessian, self._ridge = design, hessian, ridge
-        self._network, self._edges = network, edges
-        self._reduction = _ROUGH_REDUCTION if is_rough else _REDUCTION
-        cost, is_dense = (np.inf, False) if is_rough else work or factor_work(design, network)
-        gram = design.gram(hessian.diagonal) if cost <= MOST_WORK else None
-        if gram is not None and hessian.rows is not None:
-            gram = gram + design.transposed @ (block_diagonal(hessian.rows) @ design.matrix)
-        #: The diagonal without the edges.
-        self.masses = (design.diagonal(hessian.weights) if gram is None else gram.diagonal()) + ridge
-        self._precondition = self._jacobi() if gram is None else self._factored(gram, is_dense)
-
-    def flow(self, flows: Floats) -> Floats | float:
-        """``D' flows``."""
-        return 0.0 if self._network is None else self._network.flow(flows, self._ridge.shape)
-
-    def flows_of(self, step: Floats) -> Floats:
-        """``C D step``."""
-        assert self._network is not None and self._edges is not None
-        return flow_along(self._edges, self._network.differences(step, linear=True))
-
-    def _apply(self, step: Floats) -> Floats:
-        image = self.design.transposed @ self._hessian.times(self.design.matrix @ step)
-        image += (self._ridge + _FLOOR * self.masses) * step
-        return image if self._network is None else image + self.flow(self.flows_of(step))
-
-    def solve(self, right: Floats, errors: Floats) -> Floats:
-        """The solution for ``right``, whose rounding ``errors`` are not to be chased into flat directions."""
-        step = self._precondition(right) if self._is_factored else np.zeros_like(right)
-        rest = right - self._apply(step)
-        size = dot(rest, self._precondition(rest))
-        goal = self._reduction**2 * max(dot(right, step), size) + dot(errors, errors * self._amplification)
-        if not size > goal:
-            return step
-        return (
-            step
-            + conjugate_gradients(self._apply, rest, self._precondition, (goal / size) ** 0.5, _MOST_STEPS)[0]
-        )
-
-    def _jacobi(self) -> Operator:
-        diagonal = self.masses
-        if self._network is not None and self._edges is not None:
-            squares = self._edges.diagonal - self._edges.normal**2
-            diagonal = diagonal + self._network.traffic(squares, len(diagonal))
-        self._is_factored, self._amplification = False, 1 / np.where(diagonal > 0, diagonal, np.inf)
-        return lambda residual: self._amplification * residual
-
-    def _edge_entries(self) -> tuple[Floats, Floats, Floats]:
-        """The values, rows and columns of ``D' C D``."""
-        if self._network is None or self._edges is None:
-            return np.zeros(0), np.zeros(0, int), np.zeros(0, int)
-        (diagonal, normal), width = (self._edges.diagonal, self._edges.normal), self._network.width
-        blocks = diagonal[:, :, None] * np.eye(width) - normal[:, :, None] * normal[:, None, :]
-        ends = self._network.block.edges.T[:, :, None].astype(np.intp) * width + np.arange(width)
-        rows, columns = ends[[0, 1, 0, 1], :, :, None], ends[[0, 1, 1, 0], :, None, :]
-        values, rows, columns = np.broadcast_arrays(
-            np.stack([blocks, blocks, -blocks, -blocks]), rows, columns
-        )
-        inside = (rows < self._network.size) & (columns < self._network.size)
-        return values[inside], rows[inside], columns[inside]
-
-    def _factored(self, gram: Matrix, is_dense: bool) -> Operator:
-        size, (values, rows, columns) = len(self._ridge), self._edge_entries()
-        diagonal = self.masses + np.bincount(rows[rows == columns], values[rows == columns], size)
-        damping = _DAMPING * self.masses + _ROUNDING * (8 + size**0.5) * diagonal
+        self._terms = [(design, hessian), edges] if edges else [(design, hessian)]
+        cost, is_dense = work or factor_work(design)
+        masses = design.diagonal(hessian.weights) + ridge
+        traffic = edges[0].diagonal(edges[1].weights) if edges else 0.0
+        diagonal = masses + traffic
+        self._ridge = ridge + 1e-24 * masses  # which bounds the step itself
         # A coefficient that nothing depends on stays where it is.
         scales = 1 / np.sqrt(np.where(diagonal > 1e-280, diagonal, np.inf))
-        self._is_factored, self._amplification = True, 1 / np.where(scales > 0, damping, np.inf)
-        extra = (self._ridge + damping) * scales**2 + (scales == 0)
+        if cost > MOST_WORK:
+            self._amplification, self._precondition = scales**2, lambda residual: scales**2 * residual
+            return
+        # The first term keeps what the data leave undetermined from drifting. The second covers rounding.
+        damping = 1e-11 * masses + 1e-15 * (8 + len(ridge) ** 0.5) * diagonal
+        self._amplification = 1 / np.where(scales > 0, damping, np.inf)
+        extra, gram = ridge + damping + (0.0 if work else traffic), design.gram(hessian)
+        extra, gram = (
+            extra * scales**2 + (scales == 0),
+            gram + edges[0].gram(edges[1]) if work and edges else gram,
+        )
         if is_dense:
-            matrix = np.bincount(rows * size + columns, values, size * size).reshape(size, size) + gram
-            matrix = np.asarray(matrix) * scales * scales[:, None] + np.diag(extra)
-            factors, pivots, _ = lapack.dgetrf(matrix.T, overwrite_a=True)
-            return lambda residual: scales * lapack.dgetrs(factors, pivots, scales * residual)[0]
-        matrix = sparse.coo_array((values, (rows, columns)), (size, size)) + gram
-        solve = factor(sparse.csc_array(matrix * scales * scales[:, None] + sparse.diags_array(extra)))
-        return lambda residual: scales * solve(scales * residual)
+            gram = gram.toarray() if sparse.issparse(gram) else np.asarray(gram)
+            factors, pivots, _ = lapack.dgetrf(
+                (gram * scales * scales[:, None] + np.diag(extra)).T, overwrite_a=True
+            )
+            self._precondition = lambda residual: (
+                scales * lapack.dgetrs(factors, pivots, scales * residual)[0]
+            )
+        else:
+            solve = factor(sparse.csc_array(gram * scales * scales[:, None] + sparse.diags_array(extra)))
+            self._precondition = lambda residual: scales * solve(scales * residual)
+
+    def _apply(self, step: Floats) -> Floats:
+        """Return the product of the matrix with ``step``."""
+        return sum((d.transposed @ h.times(d.matrix @ step) for d, h in self._terms), self._ridge * step)
+
+    def solve(self, right: Floats, errors: Floats) -> Floats:
+        """Return the solution for ``right``, whose rounding ``errors`` are not chased into flat
+        directions.
+        """
+        step = self._precondition(right)
+        rest = right - self._apply(step)
+        size = dot(rest, self._precondition(rest))
+        goal = 1e-16 * max(dot(right, step), size) + dot(errors, errors * self._amplification)
+        if not size > goal:
+            return step
+        return step + conjugate_gradients(self._apply, rest, self._precondition, (goal / size) ** 0.5, 200)[0]

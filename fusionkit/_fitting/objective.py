@@ -35,10 +35,10 @@ class Objective(ABC):
     convex: bool = False
     #: Whether ``lower_bound`` and ``rounding`` are defined.
     has_lower_bound: bool = False
+    #: Whether it is flat along directions that mix cells, where descent crawls. It then needs ``prox``.
+    has_valleys: bool = False
     #: Whether ``prox`` needs one weight for all cells, as a function of a matrix's spectrum does.
     needs_even_weights: bool = False
-    has_valleys: bool = False
-    has_prox: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -62,6 +62,9 @@ class Objective(ABC):
         return None
 
     def local_curvature(self, point: Floats) -> Floats | None:
+        """Return the same diagonal, but zero on a linear stretch, where ``curvature`` may be a cautious
+        bound.
+        """
         return self.curvature(point)
 
     def prox(self, target: Floats, weights: Floats) -> Floats:

@@ -2,27 +2,30 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
-from fusionkit._fitting.binding import bind_loss
+from fusionkit._fitting.binding import bind_loss, cell_weights
 from fusionkit._fitting.data_loss import DataLoss
+from fusionkit._fitting.loss_objective import best_centers
+from fusionkit._prox.partition import Partition
 from fusionkit._utils.data import Data
 from fusionkit._utils.plugins import PluginError, blame, call
 from fusionkit._utils.types import Floats, Ints, Mask
 from fusionkit.losses._base import BaseLoss, Loss
 from fusionkit.losses._by_column import ByColumn, located
+from fusionkit.losses._likelihoods import NEGLIGIBLE_LOG
 from fusionkit.losses._location import Huber
 from fusionkit.losses._names import LossLike, resolve_loss
 from fusionkit.losses._offset import cell_offsets
 from fusionkit.losses._probing import declares_link, entry_minimisers
 
-# Stands in for an infinite link where only the loss's value matters: exp(-40) is below round-off.
-_FAR = 40.0
-
 
 def check_loss_against(loss: LossLike, data: Data, modes: Sequence[int] = (0,)) -> BaseLoss:
-    """Resolve ``loss=``, and refuse data outside its domain or modes that it cannot cluster."""
+    """Return the loss that ``loss=`` stands for, if ``data`` is in its domain and it can cluster
+    ``modes``.
+    """
     loss, shape = resolve_loss(loss), data.values.shape
     if not isinstance(loss, ByColumn):
         _check_domain(loss, data)
@@ -44,7 +47,9 @@ def check_loss_against(loss: LossLike, data: Data, modes: Sequence[int] = (0,)) 
 
 
 def calibrate_loss(loss: BaseLoss, values: Floats, sample_weight: Floats | None = None) -> BaseLoss:
-    """The loss with its data-driven constants frozen on the array that is to be fitted."""
+    """Return the loss with any constants that it takes from data, such as Huber's delta, set from
+    ``values``.
+    """
     if type(loss) is Huber and values.ndim > 1:
         return loss._calibrated(values, sample_weight)
     if not isinstance(loss, ByColumn):
@@ -57,48 +62,41 @@ def calibrate_loss(loss: BaseLoss, values: Floats, sample_weight: Floats | None 
     ]
     weights = loss.weights
     if weights is None:
-        deviances = np.array([null_deviance(bind_loss(v, values[..., at], sample_weight)) for v, at in views])
+        by_cell = np.broadcast_to(cell_weights(sample_weight, values.ndim), values.shape)
+        deviances = np.array(
+            [null_deviance(bind_loss(v, values[..., at], by_cell[..., at])) for v, at in views]
+        )
         typical = np.count_nonzero(~np.isnan(values)) / 2 / len(views)  # as for standardised columns
         weights = typical / np.where(deviances > 0, deviances, typical)
     return replace(loss, views=views, weights=weights, _column_axis=values.ndim - 1)
 
 
 def location_columns(loss: BaseLoss, values: Floats) -> Mask:
-    """The columns whose loss works in the data's own units, and which may therefore be standardised."""
-    mask = np.zeros(values.shape[-1], bool)
-    for view, columns in (
-        located(loss, len(mask)).views if isinstance(loss, ByColumn) else [(loss, slice(None))]
-    ):
-        x = values[..., columns]
-        x = x[~np.isnan(x)]
-        if not declares_link(view):
-            calibrated = calibrate_loss(view, x) if isinstance(view, Loss) else view
-            mask[columns] = not isinstance(calibrated, Loss) or np.array_equal(
-                entry_minimisers(calibrated, x), x
-            )
-    return mask
+    """Return which columns have a loss that is least at ``u = x``, and so may be standardised."""
+    if isinstance(loss, ByColumn):
+        mask = np.zeros(values.shape[-1], bool)
+        for view, columns in located(loss, len(mask)).views:
+            mask[columns] = location_columns(view, values[..., columns])
+        return mask
+    is_location, x = not declares_link(loss), values[~np.isnan(values)]
+    if is_location and isinstance(loss, Loss):
+        is_location = np.array_equal(entry_minimisers(cast(Loss, calibrate_loss(loss, x)), x), x)
+    return np.full(values.shape[-1], is_location)
 
 
-def null_deviance(term: DataLoss) -> float:
-    """The loss with one centre per column, less the least loss possible. Round-off counts as zero."""
-    n_columns = term.shape[-1]
-    centers = term.centers(np.arange(n_columns), n_columns)
-    if centers is None:
-        from scipy.optimize import minimize
-
-        def value_and_gradient(center: Floats) -> tuple[float, Floats]:
-            U = np.broadcast_to(center, term.shape)
-            return term.value(U), term.gradient(U).reshape(-1, n_columns).sum(axis=0)
-
-        start = np.median(np.nan_to_num(term.points).reshape(-1, n_columns), axis=0)
-        centers = minimize(value_and_gradient, start, jac=True, method="L-BFGS-B").x
-    null = term.value(np.broadcast_to(np.nan_to_num(centers), term.shape))
-    least = term.value(np.nan_to_num(term.saturated, posinf=_FAR, neginf=-_FAR))
-    is_constant = np.all(np.fmax.reduce(flat := term.points.reshape(-1, n_columns)) == np.fmin.reduce(flat))
+def null_deviance(total: DataLoss) -> float:
+    """Return the loss with one centre for each column, less the least possible loss, or 0 within rounding."""
+    *leading, n_columns = total.shape
+    pooled = Partition((*(np.zeros(n, np.int32) for n in leading), None))
+    null = total.value(pooled.expand(np.nan_to_num(best_centers(total, pooled))))
+    least = total.value(np.nan_to_num(total.saturated, posinf=NEGLIGIBLE_LOG, neginf=-NEGLIGIBLE_LOG))
+    table = total.points.reshape(-1, n_columns)
+    is_constant = np.all(np.fmax.reduce(table) == np.fmin.reduce(table))
     return 0.0 if is_constant or null - least <= 1e-12 * abs(null) else null - least
 
 
 def _check_domain(loss: BaseLoss, data: Data, columns: Ints | None = None) -> None:
+    """Raise an error that names the first cell, of these ``columns`` or of all, which the loss refuses."""
     values = data.values if columns is None else data.values[..., columns]
     if isinstance(loss, Loss):
         cell_offsets(loss, values.shape)
@@ -122,6 +120,7 @@ def _check_domain(loss: BaseLoss, data: Data, columns: Ints | None = None) -> No
 
 
 def _broken_rule(loss: BaseLoss, x: Floats) -> str | None:
+    """Return the message with which the loss's ``check_data`` refuses ``x``, or None if it accepts it."""
     try:
         result = call(loss, "check_data", x)
     except PluginError as error:

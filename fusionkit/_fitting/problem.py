@@ -4,8 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from fusionkit._fitting.duality import Duality
-from fusionkit._fitting.lla import median_lengths, minimize_concave
+from fusionkit._fitting.lla import calibrated_penalty, median_lengths, minimize_concave
 from fusionkit._fitting.minimize import minimize
 from fusionkit._fitting.objective import Objective
 from fusionkit._graphs.graph import Graph, trusted_graph
@@ -91,11 +90,6 @@ class Problem:
         """Edges times the length of a slice, which measures both time and memory."""
         return dual_size(self.unit_blocks, self.objective.shape)
 
-    @cached_property
-    def duality(self) -> Duality | None:
-        """What bounds the objective from below, if anything does but the operator itself."""
-        return Duality.of(self.objective, self.unit_blocks)
-
     def blocks(self, gamma: float) -> tuple[Block, ...]:
         """The blocks at ``gamma``, which leaves the sparsity block as it is."""
         return tuple(block.times(gamma) if block.anchors is None else block for block in self.unit_blocks)
@@ -132,23 +126,23 @@ class Problem:
     ) -> Solution:
         # A pilot's gap, or that of a contraction, would say nothing of the caller's problem.
         is_rough = self.rough is not None or self.whole is not None
-        duality = None if is_rough else self.duality
-        return minimize(
-            self.objective, blocks, settings, start=start, duals=duals, duality=duality, is_rough=is_rough
-        )
+        settings = replace(settings, certify=False) if is_rough else settings
+        return minimize(self.objective, blocks, settings, start=start, duals=duals)
 
     def lla(self, convex: Solution, gamma: float) -> Solution:
         """Go on from the convex solution to a local one of the concave penalty, if there is one."""
-        if self.penalty is None or self._is_rough(convex.partition.counts):
+        if self.penalty is None or self._is_rough(convex.partition.counts) or gamma in (0, float("inf")):
             return convex
-
-        def solve(blocks: Sequence[Block], warm: Solution) -> Solution:
-            return self._minimize(blocks, self.settings, warm.centroids, warm.duals)
-
+        lengths = zip(
+            self.lengths, median_lengths(convex.centroids, self.unit_blocks), self.modes, strict=False
+        )
+        penalties = [
+            calibrated_penalty(self.penalty, first or now or 1.0, gamma) for first, now, _ in lengths
+        ]
+        settings = replace(self.settings, certify=self.rough is None and self.whole is None)
         return minimize_concave(
-            self.objective, solve, self.blocks(gamma), self.penalty, self.settings.tol, convex, gamma,
-            self.lengths, self.most_reweightings,
-        )  # fmt: skip
+            self.objective, self.blocks(gamma), penalties, settings, convex, self.most_reweightings
+        )
 
     def _is_rough(self, counts: tuple[int | None, ...]) -> bool:
         fused = (counts[block.mode] or 0 for block in self.unit_blocks if block.anchors is None)

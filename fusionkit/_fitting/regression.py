@@ -9,8 +9,8 @@ from scipy import sparse
 
 from fusionkit._fitting.binding import bind_loss
 from fusionkit._fitting.data_loss import DataLoss
+from fusionkit._fitting.interior_point import minimize_unfused
 from fusionkit._fitting.linear_loss import LinearLoss, LinearObjective
-from fusionkit._fitting.newton import newton
 from fusionkit._fitting.normal_equations import Design, Matrix
 from fusionkit._prox.contraction import contract_quadratic
 from fusionkit._prox.partition import Partition
@@ -122,7 +122,9 @@ class Regression(LinearObjective):
         shared = self.profile(point).shared
         x, ridge, centre = (np.append(part, 0 * shared) for part in (point, self.ridge, self.centre))
         x[point.size :] = shared
-        return LinearLoss(self.loss, self._whole_design, x, ridge, centre, weight=self.weight)
+        return LinearLoss(
+            self.loss, self._whole_design, x, ridge, centre, weight=self.weight, constant=self.constant
+        )
 
     def restrict(self, partition: Partition) -> "Regression":
         if partition.is_trivial:
@@ -142,7 +144,7 @@ class Regression(LinearObjective):
         free = replace(self, weight=1.0)
         if self.keeps_zeros:
             free = replace(free, design=self.design * (start.ravel() != 0))
-        x, eta, _ = newton(free.linear_loss(start))
+        x, eta = minimize_unfused(free.linear_loss(start))
         return Coefficients(x[: start.size].reshape(start.shape), x[start.size :], eta)
 
     def refit(self, partition: Partition, averages: Floats) -> Floats:
@@ -182,7 +184,7 @@ def regress(
     loss: DataLoss, design: Design, start: Floats, offset: Floats | float = 0.0
 ) -> tuple[Floats, Floats]:
     """Return the ``x`` near ``start`` that minimises ``loss(offset + design @ x)``, and that predictor."""
-    return newton(LinearLoss(loss, design, start, 0 * start, 0 * start, offset))[:2]
+    return minimize_unfused(LinearLoss(loss, design, start, 0 * start, 0 * start, offset))
 
 
 def least_squares(design: Matrix, targets: Floats) -> Floats:

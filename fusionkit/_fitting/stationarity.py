@@ -1,7 +1,7 @@
-"""The first-order residual of an objective with no duality gap, in the metric of its own Hessian.
+"""The test of convergence for an objective with no duality gap: a Newton step on the clusters gains nothing.
 
-That is the Newton decrement on the clusters. No change of units or mixing of the coordinates alters it,
-whereas a small gradient or a short step may only mean a narrow valley.
+No change of units or mixing of the coordinates alters that, whereas a small gradient or a short step may only
+mean a narrow valley.
 """
 
 import math
@@ -10,104 +10,78 @@ from dataclasses import replace
 
 import numpy as np
 
-from fusionkit._fitting.faces import face_curvature
+from fusionkit._fitting.faces import penalty_hessian
 from fusionkit._fitting.objective import Objective
-from fusionkit._fitting.proximal_newton import MOST_STEPS, proximal_newton
-from fusionkit._fitting.scales import ROUNDING, PenaltyScales, typical
-from fusionkit._fitting.stopping import Stopping
+from fusionkit._fitting.scales import ROUNDING, SHORT_STEP, typical
 from fusionkit._prox.block import Block
-from fusionkit._prox.duals import Dual, contract
+from fusionkit._prox.duals import contract
 from fusionkit._prox.linalg.solvers import conjugate_gradients, dot
-from fusionkit._prox.linalg.system import EdgeCurvature, System
+from fusionkit._prox.linalg.system import System
 from fusionkit._prox.problem import ProxProblem
-from fusionkit._prox.settings import Settings
 from fusionkit._prox.solution import Solution
 from fusionkit._utils.types import Floats
 
-_MOST_STEPS, _REDUCTION = 100, 1e-7
-#: The reach of a difference of gradients, in spreads. A shorter one would lose a narrow valley in rounding.
-_PROBE = 1e-4
+
+def hessian_times(objective: Objective, point: Floats, direction: Floats, spread: float) -> Floats:
+    """Return the Hessian at ``point`` times ``direction``, from gradients a small share of ``spread``
+    apart.
+    """
+    # A shorter reach would lose a narrow valley in rounding.
+    reach = 1e-4 * spread / (float(np.abs(direction).max()) or 1.0)
+    rise = objective.gradient(point + reach * direction) - objective.gradient(point - reach * direction)
+    return np.nan_to_num(rise / (2 * reach), posinf=0.0, neginf=0.0)
 
 
-def descend_until_stationary(
-    objective: Objective,
-    blocks: tuple[Block, ...],
-    settings: Settings,
-    start: Floats,
-    duals: Sequence[Dual] | None,
-    stopping: Stopping,
-) -> Solution:
-    """Descend to the clusters. That has converged if a Newton step on them then gains at most ``tol``."""
-    spent, limit = 0, settings.max_iter or MOST_STEPS
-    while True:
-        leg = min(max(_MOST_STEPS, spent), limit - spent)
-        found = proximal_newton(objective, blocks, replace(settings, max_iter=leg), start, duals, stopping)
-        lower, spent = _newton_step(objective, blocks, found, settings.tol), spent + found.n_iter
-        if (lower is None and (found.converged or found.n_iter < leg)) or spent >= limit:
-            return replace(found, converged=found.converged and lower is None, n_iter=spent)
-        start, duals = (lower or found).centroids, found.duals
-
-
-def _newton_step(
-    objective: Objective, blocks: tuple[Block, ...], near: Solution, tol: float
+def newton_step_on_clusters(
+    objective: Objective, blocks: Sequence[Block], near: Solution, tol: float, spread: float
 ) -> Solution | None:
-    """A point with the clusters of ``near`` that is lower by more than ``tol``, if the step finds one."""
-    partition, scales = near.partition, PenaltyScales(objective, blocks)
-    coarse, point = objective.restrict(partition), near.cluster_centroids
-    edges, duals = contract(blocks, near.duals, partition, near.centroids.shape)
-    gradient, problem = coarse.gradient(point), ProxProblem(point, np.zeros((1,) * point.ndim), edges)
+    """Return a point with the clusters of ``near`` that is lower by more than the share ``tol``, or None.
+
+    It is sought along a Newton step, which up to 100 steps of conjugate gradients find.
+    """
+    partition, point = near.partition, near.cluster_centroids
+    coarse, (edges, duals) = (
+        objective.restrict(partition),
+        contract(blocks, near.duals, partition, objective.shape),
+    )
+    gradient, curvature = coarse.gradient(point), coarse.curvature(point)
+    if curvature is None:
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (4, *point.shape))
+        curvature = np.sqrt(
+            np.mean([hessian_times(coarse, point, each, spread) ** 2 for each in signs], axis=0)
+        )
+    masses = np.where(curvature > 0, curvature, typical(curvature, 1.0)) + np.zeros(point.shape)
+    problem = ProxProblem(point, masses, edges)
     forces = problem.projected(
         tuple(_force(b, point, np.asarray(z)) for b, z in zip(edges, duals, strict=True))
     )
-    faces = [_bend(block, force, point, scales.spread) for block, force in zip(edges, forces, strict=True)]
-    system, curvature = System(problem, faces), coarse.curvature(point)
+    bends = [penalty_hessian(block, point, block.radii[:, None] / (SHORT_STEP * spread)) for block in edges]
+    residual, penalties = gradient + problem.flow(forces), System(replace(problem, weights=0 * masses), bends)
 
-    def hessian_times(direction: Floats) -> Floats:
-        reach = _PROBE * scales.spread / (float(np.abs(direction).max()) or 1.0)
-        ahead, behind = (coarse.gradient(point + side * reach * direction) for side in (1, -1))
-        return np.nan_to_num((ahead - behind) / (2 * reach), posinf=0.0, neginf=0.0)
+    def apply(direction: Floats) -> Floats:
+        return hessian_times(coarse, point, direction, spread) + penalties.apply(direction)
 
-    residual = gradient + problem.flow(forces)
-    if curvature is None:
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (4, *point.shape))
-        curvature = np.sqrt(np.mean([hessian_times(probe) ** 2 for probe in signs], axis=0))
-    masses = np.broadcast_to(np.where(curvature > 0, curvature, typical(curvature, 1.0)), point.shape)
-    jacobi = System(replace(problem, weights=masses), faces).jacobi()
     step, _ = conjugate_gradients(
-        lambda x: hessian_times(x) + system.apply(x), -residual,
-        jacobi, _REDUCTION, min(_MOST_STEPS, 4 * point.size),
-    )  # fmt: skip
+        apply, -residual, System(problem, bends).jacobi(), 1e-7, min(100, 4 * point.size)
+    )
     # Conjugate gradients miss a slope without curvature. It lies along the way that descent has come.
     way = point - partition.take(objective.start())
-    fall, bend = -dot(residual, way), dot(way, hessian_times(way) + system.apply(way))
-    if fall > max(bend, -dot(residual, step)):
+    if -dot(residual, way) > max(dot(way, apply(way)), -dot(residual, step)):
         step = way
-
-    def level(at: Floats) -> float:
-        return coarse.value(at) + sum(block.penalty(at) for block in edges)
-
-    first, decrement = level(point), -dot(residual, step)
-    bent = ROUNDING * dot(np.maximum(curvature, 0.0) * point, point)
-    noise = ROUNDING * (abs(first) + dot(np.abs(gradient), np.abs(point)) + bent)
-    allowed, share = tol * abs(first) + noise, 1.0
+    allowed = tol * abs(near.objective) + ROUNDING * (
+        abs(near.objective) + dot(np.abs(gradient) + ROUNDING * masses * np.abs(point), np.abs(point))
+    )
     # The gain must be real, since a model that ignores the kinks may promise too much.
-    while math.inf > share * decrement > allowed:
-        if (lower := level(point + share * step)) < first - allowed:
-            return replace(near, cluster_centroids=point + share * step, objective=lower)
-        share /= 2
+    while math.inf > -dot(residual, step) > allowed:
+        level = coarse.value(point + step) + sum(block.penalty(point + step) for block in edges)
+        if level < near.objective - allowed:
+            return replace(near, cluster_centroids=point + step, objective=level)
+        step = step / 2
     return None
 
 
 def _force(block: Block, point: Floats, dual: Floats) -> Floats:
-    """A subgradient of each edge's penalty: the gradient where there is one."""
+    """Return a subgradient of each edge's penalty: the gradient where there is one, and else ``dual``."""
     lengths = block.lengths(point)[:, None]
-    if block.norm != 2:
-        return dual
-    with np.errstate(invalid="ignore", divide="ignore"):
-        return np.where(lengths > 0, block.radii[:, None] * block.differences(point) / lengths, dual)
-
-
-def _bend(block: Block, force: Floats, point: Floats, spread: float) -> EdgeCurvature:
-    """The penalty's Hessian. Where a polyhedral norm has a kink, it is merely stiff."""
-    lengths = block.lengths(point) if block.norm == 2 else np.zeros(len(force))
-    return face_curvature(block, force, block.radii / np.maximum(lengths, 1e-6 * spread))
+    gradients = block.radii[:, None] * block.differences(point) / lengths
+    return np.where((lengths > 0) & (block.norm == 2), gradients, dual)

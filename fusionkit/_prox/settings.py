@@ -26,6 +26,8 @@ class Settings:
     max_iter: int | None = None
     device: Device = "cpu"
     n_shards: int | None = None
+    #: If not, a loss's driver stops on its own estimate of the error, and measures no duality gap.
+    certify: bool = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.solver, str) or self.solver not in SOLVERS:

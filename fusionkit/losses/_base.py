@@ -30,11 +30,11 @@ class BaseLoss:
     robust: bool | None = None
 
     def link(self, x: Floats) -> Floats:
-        """The ``u`` that fits ``x`` best. It may be infinite, as the log of a zero count is."""
+        """Return the ``u`` that fits ``x`` best. It may be infinite, as the log of a zero count is."""
         return x
 
     def inverse_link(self, u: Floats) -> Floats:
-        """``u`` in the data's units."""
+        """Return ``u``, which is on the scale of the link, in the data's units."""
         return u
 
     def check_data(self, x: Floats) -> None:
@@ -44,14 +44,17 @@ class BaseLoss:
         """
 
     def calibrate(self, x: Floats) -> Self:
-        """A loss with its data-driven constants filled in from the whole array ``x`` (NaN is missing).
+        """Return the loss with any constants set from the whole array ``x`` (NaN is missing).
 
         It is called once, before any path or fold, and must leave ``self`` as it is.
         """
         return self
 
     def take(self, axis: int, indices: Ints) -> Self:
-        """The loss for ``np.take(x, indices, axis)``. Override it if the loss holds values per cell."""
+        """Return the loss for ``np.take(x, indices, axis)``.
+
+        Override it if the loss holds values per cell.
+        """
         return self
 
 
@@ -75,28 +78,28 @@ class Loss(BaseLoss, ABC):
 
     @abstractmethod
     def value(self, x: Floats, u: Floats) -> Floats:
-        """The loss of each entry: infinite, not NaN, where ``u`` is outside its domain."""
+        """Return the loss of each entry: infinite, not NaN, where ``u`` is outside its domain."""
 
     @abstractmethod
     def gradient(self, x: Floats, u: Floats) -> Floats:
-        """The derivative of ``value`` in ``u``. At a kink any subgradient will do."""
+        """Return the derivative of ``value`` in ``u``. At a kink any subgradient will do."""
 
     def curvature(self, x: Floats, u: Floats) -> Floats | None:
-        """The second derivative in ``u``, or the curvature of a quadratic that lies above the loss.
+        """Return the second derivative in ``u``, or the curvature of a quadratic that lies above the loss.
 
         It only sizes the steps. With None it is estimated from the gradient.
         """
         return None
 
     def conjugate(self, x: Floats, s: Floats) -> Floats | None:
-        """``sup_u s * u - value(x, u)`` for each entry, where ``s`` is within the range of the gradient.
+        """Return ``sup_u s * u - value(x, u)`` for each entry, for an ``s`` within the gradient's range.
 
-        It only speeds up the duality gap. With None it is bounded from ``value`` and ``gradient``.
+        It only speeds up the duality gap. With None it is found from ``value`` and ``gradient``.
         """
         return None
 
     def prox(self, x: Floats, v: Floats, h: Floats) -> Floats:
-        """``argmin_u value(x, u) + h / 2 * (u - v) ** 2`` for each entry, by bisection on the gradient."""
+        """Return ``argmin_u value(x, u) + h / 2 * (u - v) ** 2`` for each entry, by default by bisection."""
 
         def slope(u: Floats) -> Floats:
             return self.gradient(x, u) + h * (u - v)
@@ -142,34 +145,37 @@ class ArrayLoss(BaseLoss, ABC):
     weights: Floats
 
     def bind(self, x: Floats, weights: Floats) -> Self:
-        """A copy with ``x`` and ``weights`` set."""
+        """Return a copy of the loss with ``x`` and ``weights`` set."""
         bound = copy.copy(self)
         vars(bound).update(x=x, weights=weights)  # also open to a frozen dataclass
         return bound
 
     @abstractmethod
     def value(self, U: Floats) -> float:
-        """The total loss."""
+        """Return the total loss at ``U``."""
 
     @abstractmethod
     def gradient(self, U: Floats) -> Floats:
-        """The derivative of ``value``, shaped like ``U``."""
+        """Return the derivative of ``value``, shaped like ``U``."""
 
     def curvature(self, U: Floats) -> Floats | None:
-        """A diagonal that bounds the Hessian near ``U``, or None to have one found by back-tracking."""
+        """Return a diagonal that bounds the Hessian near ``U``, or None to have one found by trial."""
         return None
 
     def prox(self, V: Floats, H: Floats) -> Floats:
-        """``argmin_U value(U) + sum(H * (U - V) ** 2) / 2``. Needed only where some loss has kinks."""
+        """Return ``argmin_U value(U) + sum(H * (U - V) ** 2) / 2``. Only a fit with kinks needs it."""
         raise NotImplementedError(
             "a whole-array loss must define prox(V, H) if it, or a loss beside it in ByColumn, is not smooth"
         )
 
     def fitted(self, U: Floats) -> Floats:
-        """The expected value of each cell."""
+        """Return the expected value of each cell."""
         return self.inverse_link(U)
 
 
 def is_defined_with_value(loss: object, method: str) -> bool:
-    """False for a method inherited from a loss whose ``value`` has since been overridden."""
+    """Return whether the class that defines ``method`` is, or derives from, the one that defines ``value``.
+
+    A formula that was inherited from a loss with another ``value`` does not hold.
+    """
     return next((method in vars(k) for k in type(loss).__mro__ if {method, "value"} & vars(k).keys()), False)

@@ -84,10 +84,11 @@ class Bregman(Loss):
         return np.where(self._contains(mean), mean - x, np.copysign(np.inf, u - self.derivative(x)))
 
     def _contains(self, mean: Floats) -> Floats:
+        """Return which means lie in the domain."""
         return (mean >= self.domain[0]) & (mean <= self.domain[1])
 
     def _mean_at(self, t: Floats) -> Floats:
-        """Map the real line on to the domain, so that one bracket serves every scale."""
+        """Return the image of ``t`` under an increasing map of the real line on to the domain."""
         low, high = self.domain
         if math.isinf(low):
             return np.sinh(t) if math.isinf(high) else high - np.exp(-t)

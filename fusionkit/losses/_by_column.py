@@ -1,6 +1,6 @@
 """One joint loss for columns of different kinds."""
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
@@ -83,21 +83,19 @@ class ByColumn(BaseLoss):
         if axis != self._column_axis:
             views = [(call(loss, "take", axis, indices), columns) for loss, columns in self.views]
             return replace(self, views=views)
-        kept = list(self._views_of(axis, np.asarray(indices)))
-        weights = None if self.weights is None else self.weights[[number for number, _ in kept]]
-        return replace(self, views=[view for _, view in kept], weights=weights)
-
-    def _views_of(self, axis: int, indices: Ints) -> Iterator[tuple[int, tuple[BaseLoss, Ints]]]:
+        views, kept = [], []
         for number, (loss, columns) in enumerate(self.views):
-            order = np.argsort(columns)
             positions = np.flatnonzero(np.isin(indices, columns))
-            within = order[np.searchsorted(columns, indices[positions], sorter=order)]
+            order = np.argsort(columns)
+            within = order[np.searchsorted(columns, np.take(indices, positions), sorter=order)]
             if positions.size:
-                yield number, (call(loss, "take", axis, within), positions)
+                views.append((call(loss, "take", axis, within), positions))
+                kept.append(number)
+        return replace(self, views=views, weights=None if self.weights is None else self.weights[kept])
 
 
 def located(loss: ByColumn, n_columns: int, names: Names = None) -> ByColumn:
-    """The same loss with its columns as positions, checked to cover each column once."""
+    """Return the loss with each view's columns as positions, if the views cover each column exactly once."""
     views = [(view, _positions(columns, n_columns, names)) for view, columns in loss.views]
     claims = np.bincount(np.concatenate([columns for _, columns in views]), minlength=n_columns)
     if (claims != 1).any():
@@ -110,6 +108,7 @@ def located(loss: ByColumn, n_columns: int, names: Names = None) -> ByColumn:
 
 
 def _positions(columns: Columns, n_columns: int, names: Names) -> Ints:
+    """Return the positions of the columns that a slice, a mask, positions or names choose."""
     if isinstance(columns, slice):
         columns = range(n_columns)[columns]
     columns = list(columns) if isinstance(columns, Iterable) and not isinstance(columns, str) else [columns]

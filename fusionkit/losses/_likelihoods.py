@@ -16,6 +16,8 @@ NEGLIGIBLE_LOG = 40.0
 
 
 class _LogLink(BaseLoss):
+    """A smooth, convex loss of values that are not negative, in which ``u`` is the log of the mean."""
+
     smooth = convex = True
     robust = False
 
@@ -230,7 +232,7 @@ class Multinomial(_LogLink, ArrayLoss):
         return softmax(u, axis=-1)
 
     def _log_shares(self, U: Floats) -> Floats:
-        """Each category's log probability relative to the observed categories of its row."""
+        """Return each category's log probability, relative to the observed categories of its row."""
         observed = self.weights > 0
         observed = observed | ~observed.any(axis=-1, keepdims=True)
         shifted = U - U.max(axis=-1, keepdims=True, where=observed, initial=-np.inf)

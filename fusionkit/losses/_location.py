@@ -15,42 +15,46 @@ _NORMAL_MAD = 0.6744897501960817
 
 
 def median_deviations(x: Floats) -> Floats:
-    """``x`` less the median of each feature (the last mode). NaN stays NaN."""
+    """Return ``x`` less the median of each feature, which is a slice of the last mode. NaN stays NaN."""
     table = x.reshape(-1, x.shape[-1]) if x.ndim > 1 else x[:, None]
     unobserved = np.isnan(table).all(axis=0)
     return x - np.nanmedian(np.where(unobserved, 0.0, table), axis=0)
 
 
 def resistant_scale(x: Floats, sample_weight: Floats | None = None) -> float:
-    """A standard deviation about the features' medians that outliers and ties do not spoil.
+    """Return the median non-zero deviation from the features' medians, scaled as a normal standard deviation.
 
-    A slice of mode 0 with the weight 2 counts as two copies of it do.
+    A row or a cell with the weight 2 counts as two copies of it do.
     """
     if sample_weight is None:
         deviations = np.abs(median_deviations(x))
         deviations = deviations[deviations > 0]
         return float(np.median(deviations)) / _NORMAL_MAD if deviations.size else 1.0
     table = x.reshape(-1, x.shape[-1])
-    weights = np.repeat(sample_weight, len(table) // len(x))[:, None] * ~np.isnan(table)
+    weights = (sample_weight.T * ~np.isnan(x.T)).T.reshape(table.shape)
     deviations = np.abs(table - _weighted_median(np.nan_to_num(table), weights + ~weights.any(axis=0)))
     varies = (deviations > 0) & (weights > 0)
     return float(_weighted_median(deviations[varies], weights[varies])) / _NORMAL_MAD if varies.any() else 1.0
 
 
 def _weighted_median(x: Floats, weights: Floats) -> Floats:
-    """The median along the first axis: midway between two values where each side has half of the weight."""
+    """Return the weighted median along the first axis, midway between two values that halve the weight."""
     return np.quantile(x, [0.5 - 1e-12, 0.5 + 1e-12], axis=0, weights=weights, method="inverted_cdf").mean(0)
 
 
 def calibrated(value: float | None, loss: object, name: str) -> float:
-    """``value``, or an error if ``calibrate`` has yet to fill it in."""
+    """Return ``value``, the loss's constant ``name``, or raise an error if ``calibrate`` has yet to set
+    it.
+    """
     if value is None:
         raise ValueError(f"{loss!r} has no {name} yet: give one, or use loss.calibrate(X).")
     return value
 
 
 def huber(size: Floats, delta: float) -> Floats:
-    """Huber's function of a non-negative ``size``."""
+    """Return ``size ** 2 / 2`` up to ``delta``, and ``delta * (size - delta / 2)`` beyond, for ``size >=
+    0``.
+    """
     inner = np.minimum(size, delta)
     return inner * (size - inner / 2)
 
@@ -121,10 +125,12 @@ class Huber(Loss):
         return self._calibrated(x, None)
 
     def _calibrated(self, x: Floats, weights: Floats | None) -> Self:
+        """Return the loss with a missing ``delta`` set from the spread of ``x``, under these weights."""
         return replace(self, delta=_EFFICIENT * resistant_scale(x, weights)) if self.delta is None else self
 
     @property
     def _delta(self) -> float:
+        """``delta``, which must have been given or calibrated."""
         return calibrated(self.delta, self, "delta")
 
     def value(self, x: Floats, u: Floats) -> Floats:

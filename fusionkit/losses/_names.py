@@ -53,7 +53,7 @@ _ADVICE = {
 
 
 def available() -> list[str]:
-    """The names that ``loss=`` accepts: built-in ones, then those of installed plugins. None is loaded.
+    """Return the names that ``loss=`` accepts: built-in ones, then those of plugins, which are not loaded.
 
     Examples
     --------
@@ -65,7 +65,7 @@ def available() -> list[str]:
 
 
 def resolve_loss(loss: LossLike) -> BaseLoss:
-    """The loss that the argument ``loss=`` stands for."""
+    """Return the loss that the argument ``loss=`` stands for."""
     if isinstance(loss, BaseLoss):
         return loss
     if isinstance(loss, str):
@@ -89,12 +89,14 @@ def resolve_loss(loss: LossLike) -> BaseLoss:
 
 
 def _entry_points() -> "EntryPoints":
+    """Return the entry points under which installed packages publish losses."""
     from importlib.metadata import entry_points
 
     return entry_points(group=ENTRY_POINT_GROUP)
 
 
 def _load_plugin(name: str) -> BaseLoss:
+    """Return an instance of the loss that an installed package publishes under ``name``."""
     claims = _entry_points().select(name=name)
     packages = " and ".join(sorted(repr(point.dist and point.dist.name) for point in claims))
     if len(claims) > 1:

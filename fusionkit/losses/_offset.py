@@ -42,7 +42,7 @@ class OffsetLoss(Loss):
 
 
 def cell_offsets(loss: Loss, shape: tuple[int, ...]) -> Floats | None:
-    """The offset of every cell of an array, or None if the loss has none."""
+    """Return the offset of every cell of an array of this shape, or None if the loss has none."""
     if not isinstance(loss, OffsetLoss) or loss.offset is None:
         return None
     given = np.asarray(loss.offset)

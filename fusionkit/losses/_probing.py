@@ -69,7 +69,7 @@ def measure_traits(loss: Loss, x: Floats, minimisers: Floats) -> Traits:
 
     with np.errstate(all="ignore"):
         # A duality gap needs convexity as far as a fit can go, which is to the furthest outlier.
-        reaches = np.geomspace(spread / 1000, max(30 * spread, np.ptp(middles)), 50)
+        reaches = np.geomspace(1e-3 * spread, max(30 * spread, np.ptp(middles)), 50)
         grid = middles + np.concatenate([-reaches[::-1], reaches])
         slopes = slope(grid)
         noise = 1e-7 * (np.median(np.abs(np.nan_to_num(slopes))) + np.abs(slopes[:, 1:]))
@@ -81,7 +81,7 @@ def measure_traits(loss: Loss, x: Floats, minimisers: Floats) -> Traits:
             left, right = np.abs(np.diff([slope(low), slope(middle), slope(high)], axis=0))
             low, high = np.where(left > right, [low, middle], [middle, high])
             rises.append(np.maximum(left, right))
-        near, far = (np.abs(slope(middles + spread * np.array([-reach, reach]))) for reach in (100, 10_000))
+        near, far = (np.abs(slope(middles + spread * np.array([-reach, reach]))) for reach in (1e2, 1e4))
         return Traits(
             smooth=not ((rises[-1] > rises[-7] / 24) & (rises[-1] > noise)).any(),
             convex=not (np.diff(slopes) < -noise).any(),

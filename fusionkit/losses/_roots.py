@@ -15,14 +15,16 @@ _STRIDE = 100.0
 
 
 def narrow(slope: Slope, low: Floats, high: Floats, probe: Floats) -> tuple[Floats, Floats]:
-    """The brackets after one look at ``probe``."""
+    """Return the brackets (low, high) of the roots, with one end of each moved to ``probe`` by the sign
+    there.
+    """
     probe = np.clip(probe, low, high)
     at_probe = slope(probe)
     return np.where(at_probe <= 0, probe, low), np.where(at_probe >= 0, probe, high)
 
 
 def narrow_about(slope: Slope, low: Floats, high: Floats, origin: Floats) -> tuple[Floats, Floats]:
-    """Brackets that reach not much further from ``origin`` than their roots.
+    """Return brackets (low, high) that reach not much further from ``origin`` than their roots do.
 
     One that was sized by an exponential slope can be too wide for any number of halvings.
     """
@@ -34,7 +36,7 @@ def narrow_about(slope: Slope, low: Floats, high: Floats, origin: Floats) -> tup
 
 
 def find_roots(slope: Slope, low: Floats, high: Floats, slope_tol: Floats | float = 0.0) -> Floats:
-    """Where ``slope`` changes sign in each bracket, or the nearer end if it does not.
+    """Return where ``slope`` changes sign in each bracket, or the nearer end if it does not.
 
     Bisection, with inverse quadratic interpolation where a test (after Chandrupatla 1997) trusts it.
     """
@@ -65,7 +67,7 @@ def find_roots(slope: Slope, low: Floats, high: Floats, slope_tol: Floats | floa
 
 
 def widen(slope: Slope, edge: Floats, direction: int, unit: float = 1.0) -> tuple[Floats, Mask]:
-    """Push one end of each bracket outward until the root is inside, and say where there is no root.
+    """Return ``edge``, moved in ``direction`` until it has passed each root, and which functions have none.
 
     A slope that dies away without changing sign belongs to a loss with no minimiser. There the
     end stops where the slope has fallen to 1e-12 of its first value.

@@ -19,6 +19,8 @@ from fusionkit.losses._roots import find_roots
 
 @dataclass(frozen=True)
 class Slack(ArrayLoss):
+    """Huber's function, with the threshold ``beta``, of the length of each group of residuals."""
+
     beta: float | None = None
     smooth = convex = robust = True
 

@@ -18,18 +18,15 @@ if TYPE_CHECKING:
     from statsmodels.robust.norms import RobustNorm
 
 
-def _is_statsmodels(thing: object, module: str, name: str) -> bool:
+def is_family(thing: object, name: str = "Family", module: str = "genmod.families.family") -> bool:
+    """Return whether ``thing`` is an instance of statsmodels' class ``name``, by default any GLM family."""
     # An instance proves that its module is loaded, so statsmodels is never imported here.
-    loaded = sys.modules.get(f"statsmodels.{module}")
-    return loaded is not None and isinstance(thing, getattr(loaded, name))
-
-
-def is_family(thing: object, name: str = "Family") -> bool:
-    return _is_statsmodels(thing, "genmod.families.family", name)
+    return isinstance(thing, getattr(sys.modules.get(f"statsmodels.{module}"), name, ()))
 
 
 def is_norm(thing: object) -> bool:
-    return _is_statsmodels(thing, "robust.norms", "RobustNorm")
+    """Return whether ``thing`` is one of statsmodels' robust norms."""
+    return is_family(thing, "RobustNorm", "robust.norms")
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +79,7 @@ class FromFamily(OffsetLoss):
         return 0.0, 1.0 if is_family(self.family, "Binomial") else np.inf
 
     def _admits(self, mean: Floats) -> Mask:
+        """Return which means are finite and within the family's range."""
         low, high = self._means
         return (mean >= low) & (mean <= high) & np.isfinite(mean)
 
@@ -155,6 +153,7 @@ class FromNorm(Loss):
 
     @property
     def _scale(self) -> float:
+        """``scale``, which must have been given or calibrated."""
         return calibrated(self.scale, self, "scale")
 
     def value(self, x: Floats, u: Floats) -> Floats:

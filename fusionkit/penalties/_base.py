@@ -42,14 +42,16 @@ class Penalty(ABC):
 
     @abstractmethod
     def value(self, t: Floats) -> Floats:
-        """The penalty of each distance."""
+        """Return the penalty of each distance."""
 
     @abstractmethod
     def derivative(self, t: Floats) -> Floats:
-        """The slope of ``value``, from the right."""
+        """Return the slope of ``value`` at each distance, from the right."""
 
     def calibrate(self, length: float, gamma: float) -> Self:
-        """The penalty to use at ``gamma`` on a graph whose edges have this median length in the data."""
+        """Return the penalty to use at ``gamma`` on a graph whose edges have this median length in the
+        data.
+        """
         return self
 
 

@@ -16,6 +16,8 @@ _SCALES_PER_EDGE = 3.0
 
 @dataclass(frozen=True)
 class _Scaled(Penalty):
+    """A penalty with a distance ``scale``, which by default is set from the lengths of the edges."""
+
     scale: float | Literal["gamma"] | None = None
     steps: int | None = field(default=None, kw_only=True)
 
@@ -33,7 +35,8 @@ class _Scaled(Penalty):
         return replace(self, scale=gamma) if self.scale == "gamma" else self
 
     @property
-    def _s(self) -> float:
+    def _scale(self) -> float:
+        """``scale`` as a number, which it is once it has been given or calibrated."""
         if self.scale is None or self.scale == "gamma":
             raise ValueError(f"{self!r} has no numeric scale yet: give one, or use calibrate.")
         return self.scale
@@ -71,12 +74,12 @@ class MCP(_Scaled):
         check_number("concavity", self.concavity, low=1, open_low=True)
 
     def value(self, t: Floats) -> Floats:
-        reach = self.concavity * self._s
+        reach = self.concavity * self._scale
         t = np.minimum(t, reach)
         return t * (1 - t / (2 * reach))
 
     def derivative(self, t: Floats) -> Floats:
-        return np.maximum(1 - t / (self.concavity * self._s), 0.0)
+        return np.maximum(1 - t / (self.concavity * self._scale), 0.0)
 
 
 @dataclass(frozen=True)
@@ -108,12 +111,12 @@ class SCAD(_Scaled):
         check_number("concavity", self.concavity, low=2, open_low=True)
 
     def value(self, t: Floats) -> Floats:
-        t = np.minimum(t, self.concavity * self._s)
-        bent = np.maximum(t - self._s, 0.0)
-        return t - bent * (bent / (2 * (self.concavity - 1) * self._s))
+        t = np.minimum(t, self.concavity * self._scale)
+        bent = np.maximum(t - self._scale, 0.0)
+        return t - bent * (bent / (2 * (self.concavity - 1) * self._scale))
 
     def derivative(self, t: Floats) -> Floats:
-        return np.clip((self.concavity - t / self._s) / (self.concavity - 1), 0.0, 1.0)
+        return np.clip((self.concavity - t / self._scale) / (self.concavity - 1), 0.0, 1.0)
 
 
 @dataclass(frozen=True)
@@ -136,10 +139,10 @@ class Log(_Scaled):
     """
 
     def value(self, t: Floats) -> Floats:
-        return self._s * np.log1p(t / self._s)
+        return self._scale * np.log1p(t / self._scale)
 
     def derivative(self, t: Floats) -> Floats:
-        return self._s / (self._s + t)
+        return self._scale / (self._scale + t)
 
 
 @dataclass(frozen=True)
@@ -162,10 +165,10 @@ class GaussianIntegral(_Scaled):
     """
 
     def value(self, t: Floats) -> Floats:
-        return self._s * np.sqrt(np.pi) / 2 * erf(t / self._s)
+        return self._scale * np.sqrt(np.pi) / 2 * erf(t / self._scale)
 
     def derivative(self, t: Floats) -> Floats:
-        return np.exp(-((t / self._s) ** 2))
+        return np.exp(-((t / self._scale) ** 2))
 
 
 PenaltyLike: TypeAlias = Literal["mcp", "scad", "log", "gaussian_integral"] | Penalty | None
@@ -174,7 +177,7 @@ BUILT_IN = {"mcp": MCP, "scad": SCAD, "log": Log, "gaussian_integral": GaussianI
 
 
 def resolve_penalty(penalty: PenaltyLike) -> Penalty | None:
-    """The penalty that the argument ``penalty=`` stands for. None is the convex one."""
+    """Return the penalty that the argument ``penalty=`` stands for. None is the convex one."""
     if penalty is None or isinstance(penalty, Penalty):
         return penalty
     if isinstance(penalty, str):

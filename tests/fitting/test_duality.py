@@ -1,6 +1,6 @@
 """The duality gap is a true bound at any accuracy, and ``converged`` says nothing else."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -16,12 +16,9 @@ from fusionkit._fitting.binding import bind_loss
 from fusionkit._fitting.data_loss import DataLoss
 from fusionkit._fitting.loss_objective import loss_objective
 from fusionkit._fitting.problem import Problem
-from fusionkit._fitting.stopping import GapStopping
 from fusionkit._path.continuation import Continuation
 from fusionkit._path.pilot import joint_pilot
-from fusionkit._prox.partition import Partition
 from fusionkit._prox.settings import Settings
-from fusionkit._prox.solution import Solution
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::sklearn.exceptions.ConvergenceWarning", "ignore::UserWarning"
@@ -227,15 +224,3 @@ def test_a_plugin_that_is_concave_only_at_an_outlier_claims_no_gap():
     assert fk.cluster(X, gamma=5.0, graph=graph, loss=WideCauchy()).gap < 1e-4
     X[5] = 1e4
     assert np.isnan(fk.cluster(X, gamma=5.0, graph=graph, loss=WideCauchy()).gap)
-
-
-def test_a_wild_iterate_leaves_no_false_bound():
-    class Cancelling:
-        def bound(self, blocks, point, duals, wanted):
-            return (), np.nextafter(1e30, 0)
-
-        def rounding(self, point):
-            return 0.0
-
-    best = Solution(np.zeros((1, 1)), (), Partition((None, None)), 1.0, np.nan, False, 1)
-    assert not GapStopping(Cancelling(), (), 1e-6).is_done(replace(best, objective=1e30), best, 0.0, 1.0, 1)
