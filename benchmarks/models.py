@@ -2,13 +2,16 @@
 
 import tracemalloc
 from functools import partial
+from unittest import mock
 
 import numpy as np
 from common import print_table, raced, run_sections
-from planted_models import CASES, clustered_lasso, planted_rings
+from planted_models import CASES, clustered_lasso, metric_learning, planted_rings
+from sklearn import datasets
 from sklearn.metrics import adjusted_rand_score
 
 import fusionkit as fk
+from fusionkit._models.metric import mahalanobis
 
 
 def planted(_):
@@ -24,6 +27,24 @@ def planted(_):
         return case.__name__, *(f"{many:.3f}, {few:.3f}" for many, few in zip(*means, strict=True))
 
     print_table(["case", "k given", "no k", "two steps, k given"], map(row, CASES))
+
+
+def ablations(_):
+    """MetricLearningClustering's ARI with k given, when one constant at a time is changed."""
+    cases = {f"planted, {n:,}": metric_learning(np.random.default_rng(0), n)[:2] for n in (180, 6000)}
+    for name in ("iris", "wine", "breast_cancer", "digits"):
+        X, truth = getattr(datasets, f"load_{name}")(return_X_y=True)
+        cases[name] = truth, lambda X=X, **options: fk.MetricLearningClustering(**options).fit(X)
+
+    def row(name, value):
+        with mock.patch.object(mahalanobis, name, value):
+            scores = [
+                adjusted_rand_score(y, fit(n_clusters=len(set(y))).labels_) for y, fit in cases.values()
+            ]
+        return name, value, *scores
+
+    changes = [("N_ROUNDS", mahalanobis.N_ROUNDS), ("N_ROUNDS", 1), ("N_NEIGHBORS", 60), ("MOST_ROWS", 10**9)]
+    print_table(["constant", "value", *cases], (row(*change) for change in changes))
 
 
 def growth(_):
@@ -65,4 +86,4 @@ def traced_megabytes(function):
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, [planted, growth, embedding_growth])
+    run_sections(__doc__, [planted, ablations, growth, embedding_growth])

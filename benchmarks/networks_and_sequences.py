@@ -5,16 +5,22 @@ import time
 import warnings
 from bisect import bisect
 from pydoc_data.topics import topics
+from unittest import mock
 
 import numpy as np
 from common import in_new_process, print_row, print_table, run_sections
 from scipy import sparse
 from scipy.spatial.distance import cdist
+from sklearn import datasets
 from sklearn.cluster import KMeans, SpectralClustering
 from sklearn.metrics import adjusted_mutual_info_score as ami
 from sklearn.metrics import adjusted_rand_score as ari
+from sklearn.neighbors import kneighbors_graph
+from sklearn.preprocessing import scale
 
 import fusionkit as fk
+from fusionkit._models.network import criterion, embedding
+from fusionkit._models.network import model as network_model
 
 warnings.filterwarnings(
     "ignore", ".*(left out with the label|not fully connected|nearest count|far from Euclidean)"
@@ -103,32 +109,106 @@ def networks(data):
     print_table(["blocks", "k given", "no k", "spectral, k given", "right k"], rows)
 
 
-def public_networks(data):
-    """Each GML file of ``data/networks`` whose nodes have a class "gt", as in vlivashkin/community-graphs.
+def read_networks(data):
+    """Yield the name, adjacency matrix and classes of each GML file in ``data/networks``.
 
-    Weights, directions and isolated nodes are dropped. Louvain's scores are means over three seeds.
+    The class is the attribute "gt", as in vlivashkin/community-graphs. Weights, directions and isolated nodes
+    are dropped.
     """
     import networkx as nx
 
-    def row(file):
+    for file in sorted((data / "networks").glob("*.gml")) if data else ():
         graph = nx.Graph(
             nx.parse_gml(file.read_text(errors="ignore").replace("[", "[ multigraph 1", 1), "id")
         )
         graph.remove_edges_from(list(nx.selfloop_edges(graph)))
         graph.remove_nodes_from(list(nx.isolates(graph)))
-        A, truth = nx.to_scipy_sparse_array(graph, weight=None), [str(gt) for _, gt in graph.nodes(data="gt")]
-        plain, found = nx.from_scipy_sparse_array(A), [fk.NetworkClustering().fit_predict(A)]
+        yield (
+            file.stem,
+            nx.to_scipy_sparse_array(graph, weight=None),
+            [str(gt) for _, gt in graph.nodes(data="gt")],
+        )
+
+
+def beside_louvain(cases):
+    """Print the scores on each network, with no count given. Louvain's are means over three seeds."""
+    import networkx as nx
+
+    def row(name, A, truth):
+        graph, found = nx.from_scipy_sparse_array(A), [fk.NetworkClustering().fit_predict(A)]
         for seed in range(3):
             found.append(np.empty(len(truth), int))
-            for label, nodes in enumerate(nx.community.louvain_communities(plain, seed=seed)):
+            for label, nodes in enumerate(nx.community.louvain_communities(graph, seed=seed)):
                 found[-1][list(nodes)] = label
         scores = np.array([[ari(truth, labels), ami(truth, labels)] for labels in found])
-        return file.stem, *np.column_stack([scores[0], scores[1:].mean(axis=0)]).ravel()
+        return name, *np.column_stack([scores[0], scores[1:].mean(axis=0)]).ravel()
 
-    if data is not None:
-        files = sorted((data / "networks").glob("*.gml"))
-        rows = print_table(["network", "ARI", "Louvain", "AMI", "Louvain"], map(row, files))
+    if rows := print_table(["network", "ARI", "Louvain", "AMI", "Louvain"], (row(*case) for case in cases)):
         print_row(["mean", *np.mean([row[1:] for row in rows], axis=0)])
+
+
+def public_networks(data):
+    beside_louvain(read_networks(data))
+
+
+def other_networks(data):
+    """The generated networks of Lancichinetti, Fortunato and Radicchi, and neighbours in real tables."""
+    import networkx as nx
+
+    def cases():
+        for n, degree, mixing in [(1000, 15, 0.2), (1000, 15, 0.4), (1000, 6, 0.2), (3000, 10, 0.3)]:
+            graph = nx.LFR_benchmark_graph(
+                n, 2.5, 1.5, mixing, average_degree=degree, max_degree=50, min_community=20,
+                max_community=100, seed=1,
+            )  # fmt: skip
+            graph.remove_edges_from(list(nx.selfloop_edges(graph)))
+            truth = [min(community) for _, community in graph.nodes(data="community")]
+            yield (
+                f"LFR: {n:,} nodes, degree {degree}, mixing {mixing}",
+                nx.to_scipy_sparse_array(graph),
+                truth,
+            )
+        for name in ("iris", "wine", "breast_cancer", "digits"):
+            X, truth = getattr(datasets, f"load_{name}")(return_X_y=True)
+            near = sparse.csr_array(kneighbors_graph(X if name == "digits" else scale(X), 10))
+            yield f"10 neighbours in {name}", near + near.T, truth
+
+    beside_louvain(cases())
+
+
+def ablations(data):
+    """The mean ARI with no count given, when one constant at a time is changed."""
+    rng, followers = np.random.default_rng(0), np.arange(1, 200)
+    A, truth = block_model([60] * 4, 16, 0.3, 0)
+    heavy = sparse.triu(A * rng.lognormal(sigma=3, size=A.shape))
+    hubs = fk.Graph(200, np.c_[np.where(followers % 20, followers // 20 * 20, followers - 20), followers])
+    groups = {
+        "public": [case[1:] for case in read_networks(data)],
+        "faint blocks": [block_model([40] * 30, 12, 0.6, 0), block_model([125] * 4, 16, 0.65, 0)],
+        "150 blocks": [block_model([20] * 150, 8, 0.25, 0)],
+        "hubs": [(hubs, np.arange(200) // 20)],
+        "heavy weights": [(heavy, truth)],
+    }
+    groups = {name: cases for name, cases in groups.items() if cases}
+    changes = [
+        (embedding, "SMOOTHING_STEPS", [embedding.SMOOTHING_STEPS, 0, 30]),
+        (embedding, "LEAST_SQUARED_LENGTH", [1e3]),
+        (embedding, "MOST_EDGES", [10, 10**9]),
+        (embedding, "HEAVY_PER_NODE", [0]),
+        (network_model, "MOST_EIGENVECTORS", [20, 100]),
+        (criterion, "CUTS_PER_EIGENVECTOR", [1]),
+        (criterion, "MOST_CHARGED", [1e3]),
+    ]
+
+    def row(module, name, value):
+        with mock.patch.object(module, name, value):
+            scores = [
+                [ari(y, fk.NetworkClustering().fit_predict(A)) for A, y in cases] for cases in groups.values()
+            ]
+        return name, value, *map(np.mean, scores)
+
+    rows = (row(module, name, value) for module, name, values in changes for value in values)
+    print_table(["constant", "value", *groups], rows)
 
 
 def chains(data):
@@ -186,4 +266,4 @@ def cost(data):
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, [networks, public_networks, chains, english, cost])
+    run_sections(__doc__, [networks, public_networks, other_networks, ablations, chains, english, cost])

@@ -3,6 +3,7 @@
 import time
 import warnings
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from sklearn.metrics import adjusted_rand_score, silhouette_score
 from sklearn.preprocessing import scale
 
 import fusionkit as fk
+from fusionkit._models.graphical import model as graphical
 from fusionkit.penalties import Log
 
 SEEDS = range(10)
@@ -73,6 +75,43 @@ def variables(_):
 
     header = ["blocks", "rows", "sizes", "ours", "graphical lasso, Ward", "Ward on the columns"]
     print_table(header, map(row, VARIABLE_CASES))
+
+
+def variable_ablations(folder):
+    """Mean ARI with k given and without, when one constant at a time is changed.
+
+    The real tables are those of ``folder/real`` whose columns have known groups, with reversed items turned.
+    """
+    planted = [
+        planted_variables(np.random.default_rng(seed), *case) for seed in range(2) for case in VARIABLE_CASES
+    ]
+    rng, truth = np.random.default_rng(0), np.arange(28) // 2
+    groups = {
+        "planted": planted,
+        "pairs": [(truth, rng.normal(size=(1000, 14))[:, truth] + rng.normal(size=(1000, 28)))],
+    }
+    for file in sorted(folder.glob("real/items_*.npz")) if folder else ():
+        table = np.load(file)
+        X, truth = (
+            table["X"] * np.where(table.get("column_signs", 1) < 0, -1.0, 1.0),
+            table["column_labels"].ravel(),
+        )
+        groups.setdefault("real", []).append(
+            (truth[truth >= 0], SimpleImputer().fit_transform(X)[:, truth >= 0])
+        )
+
+    def scores(truth, X):
+        shrinkage = 0.0 if len(X) > len(truth) else "auto"
+        models = (fk.ClusteredGraphicalModel(k, shrinkage=shrinkage).fit(X) for k in (len(set(truth)), None))
+        return [adjusted_rand_score(truth, model.labels_) for model in models]
+
+    def row(name, value):
+        with mock.patch.object(graphical, name, value):
+            means = [np.mean([scores(*case) for case in cases], axis=0) for cases in groups.values()]
+        return name, value, *(f"{given:.2f}, {free:.2f}" for given, free in means)
+
+    changes = [("RIDGE", graphical.RIDGE), ("RIDGE", 0), ("WEIGHT_RANGE", 1)]
+    print_table(["constant", "value", *groups], (row(*change) for change in changes))
 
 
 def _variables_cost(kind, p):
@@ -193,4 +232,6 @@ def holes_cost(_):
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, [variables, variables_cost, holed_curves, holed_classes, holes_cost])
+    run_sections(
+        __doc__, [variables, variable_ablations, variables_cost, holed_curves, holed_classes, holes_cost]
+    )
