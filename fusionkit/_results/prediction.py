@@ -3,7 +3,7 @@
 A row takes the cluster of the nearest *prototype*, in the space where the default graph is built. The
 prototypes are the fitted rows, drawn toward their clusters' centres as far as their scatter is noise. On thin
 shapes they stay where they are, and in round clusters of many dimensions they are the centres.
-benchmarks/prediction.py compares this with both extremes.
+benchmarks/reading_a_fit.py compares this with both extremes.
 """
 
 from functools import cached_property

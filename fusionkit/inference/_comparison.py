@@ -1,9 +1,10 @@
 """Tests and intervals for the differences between clusters, by data thinning."""
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import stats
 
@@ -16,16 +17,13 @@ from fusionkit._utils.memory import require_memory
 from fusionkit._utils.reading import read_data
 from fusionkit._utils.reporting import warn
 from fusionkit._utils.types import Seed, TableLike, Vector
-from fusionkit._utils.validation import check_choice
+from fusionkit.inference._arguments import read_share
 from fusionkit.inference._clustered_part import ClusteredPart
 from fusionkit.inference._counts import CountNoise
-from fusionkit.inference._multiplicity import Correction, with_adjusted_p_values
-from fusionkit.inference._thinning import Family, Sigma, read_noise, read_share, thinning_stream
+from fusionkit.inference._multiplicity import Correction, read_correction, with_adjusted_p_values
+from fusionkit.inference._thinning import Family, Sigma, read_noise, thinning_stream
 from fusionkit.losses import NegativeBinomial, Poisson
 from fusionkit.losses._offset import cell_offsets
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _BYTES_PER_TEST = 400
 
@@ -54,8 +52,8 @@ class Comparison:
     """
 
     fit: Fit
-    pairs: "pd.DataFrame"
-    table: "pd.DataFrame"
+    pairs: pd.DataFrame
+    table: pd.DataFrame
     alpha: float
     correction: Correction
     estimated_sigma: "Vector | None" = field(default=None, kw_only=True)
@@ -82,7 +80,7 @@ class Comparison:
         return f"<Comparison: {len(self.pairs)} pairs of clusters, {len(self.table)} differences>"
 
 
-def _table_of_tests(caption: str, frame: "pd.DataFrame") -> TextTable:
+def _table_of_tests(caption: str, frame: pd.DataFrame) -> TextTable:
     """Return the rows of ``frame`` with the least p-values, as a table for the summary."""
     shown = frame.nsmallest(MOST_ROWS, "p_value").drop(columns=["std_error", "p_value"], errors="ignore")
     rows = [[f"{x:.3g}" if isinstance(x, float) else str(x) for x in row] for row in shown.itertuples(False)]
@@ -141,11 +139,8 @@ def compare_clusters(
     >>> fk.inference.compare_clusters(X, 2, sigma=1.0).table["reject"].tolist()
     [True, False]
     """
-    import pandas as pd
-    from statsmodels.stats.multitest import multitest_alias
-
     data, fraction, alpha = read_data(X), read_share("fraction", fraction), read_share("alpha", alpha)
-    correction = check_choice("correction", correction, multitest_alias)
+    correction = read_correction(correction)
     noise, random = read_noise(data, family, sigma, covariance, dispersion), thinning_stream(random_state)
     first = noise.first_part(data.values, fraction, random)
     first.flags.writeable = False

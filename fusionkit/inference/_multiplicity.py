@@ -1,11 +1,11 @@
 """The correction of many p-values for their number."""
 
-from typing import TYPE_CHECKING, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
+import pandas as pd
 
-if TYPE_CHECKING:
-    import pandas as pd
+from fusionkit._utils.validation import check_choice
 
 #: The methods of statsmodels' ``multipletests``.
 Correction: TypeAlias = Literal[
@@ -14,7 +14,14 @@ Correction: TypeAlias = Literal[
 ]  # fmt: skip
 
 
-def with_adjusted_p_values(frame: "pd.DataFrame", alpha: float, correction: Correction) -> "pd.DataFrame":
+def read_correction(correction: Correction) -> Correction:
+    """Return ``correction``, or raise an error unless statsmodels' ``multipletests`` knows it."""
+    from statsmodels.stats.multitest import multitest_alias
+
+    return check_choice("correction", correction, multitest_alias)
+
+
+def with_adjusted_p_values(frame: pd.DataFrame, alpha: float, correction: Correction) -> pd.DataFrame:
     """Return ``frame`` with the columns ``p_adjusted`` and ``reject``, from its known ``p_value``."""
     from statsmodels.stats.multitest import multipletests
 

@@ -10,6 +10,7 @@ from fusionkit._utils.data import Data
 from fusionkit._utils.reading import read_data
 from fusionkit._utils.types import Array, Floats, Seed, TableLike
 from fusionkit._utils.validation import aligned, check_choice, check_number, read_weights
+from fusionkit.inference._arguments import read_share
 from fusionkit.inference._counts import CountNoise
 from fusionkit.inference._estimated_noise import estimate_noise
 from fusionkit.inference._gaussian import GaussianNoise
@@ -82,11 +83,6 @@ def thinning_stream(random_state: Seed) -> np.random.Generator:
     """Return a generator whose draws differ from those of ``default_rng(random_state)`` for an integer."""
     seed = [random_state, _STREAM] if isinstance(random_state, int | np.integer) else random_state
     return np.random.default_rng(seed)
-
-
-def read_share(name: str, value: float) -> float:
-    """Return ``value`` as a float, or raise an error unless it lies strictly between 0 and 1."""
-    return check_number(name, value, low=0, high=1, open_low=True, open_high=True)
 
 
 def read_noise(
