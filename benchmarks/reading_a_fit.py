@@ -62,8 +62,10 @@ def association(_):
         for _ in range(500):
             facts = {"a": rng.lognormal(size=n), "b": rng.choice([*"xxxxyyz"], n), "c": rng.random(n) < 0.2}
             times, ends = rng.exponential([1, 2], (n, 2)).T
-            tests = fk.inference.associate(fit, facts, np.c_[np.minimum(times, ends), times < ends], correction="bonferroni")
-            found.append([*tests.p_value.sort_index() <= 0.05, tests.reject.any()])
+            tests = fk.inference.associate(
+                fit, facts, np.c_[np.minimum(times, ends), times < ends], correction="bonferroni"
+            )
+            found.append([*tests.p_value.sort_index().le(0.05), tests.reject.any()])
         return sizes, *(100 * np.mean(found, axis=0)).tolist()
 
     sizes = [(100, 100, 100), (40, 30, 30), (12, 10, 8), (9,) * 13, (60, 8, 4, 2, 1, 1)]

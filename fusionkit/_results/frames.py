@@ -16,14 +16,14 @@ if TYPE_CHECKING:
 
 
 def frozen(array: ArrayLike) -> NDArray[Any]:
-    """A read-only view, so that nothing done to a result changes the fit."""
+    """Return a read-only view of ``array``, so that nothing done to a result changes the fit."""
     view = np.asarray(array).view()
     view.flags.writeable = False
     return view
 
 
 def like_slices(data: Data, mode: int, values: ArrayLike, name: str) -> Vector:
-    """One value per slice of ``mode``."""
+    """Return one value per slice of ``mode``: as a Series with their names if ``data`` came from pandas."""
     if not data.is_pandas:
         return frozen(values)
     import pandas as pd
@@ -41,14 +41,17 @@ def rows_by_cluster(data: Data, values: Floats, title: str) -> Array:
 
 
 def any_by_column(codebook: Codebook, flags: Mask, name: str) -> Vector:
-    """For each column of a mixed table, whether any of its coded columns is flagged."""
+    """Return, for each column of a mixed table, whether any of its coded columns is flagged."""
     import pandas as pd
 
     return pd.Series(np.bincount(codebook.sources, flags) > 0, index=pd.Index(codebook.names), name=name)
 
 
 def like_input(data: Data, values: Floats) -> Array:
-    """An array of the input's shape. A mixed table gets its columns back, each with its likeliest level."""
+    """Return ``values``, which have the shape of ``data``, in the container and with the names it came in.
+
+    A mixed table gets its columns back, each with its likeliest level.
+    """
     if (codebook := data.codebook) is not None:
         import pandas as pd
 
@@ -61,9 +64,9 @@ def like_input(data: Data, values: Floats) -> Array:
 
 
 def like_centers(data: Data, values: Floats, modes: tuple[int, ...]) -> Array:
-    """An array that has one slice per cluster along ``modes``, and the input's slices along the others.
+    """Return ``values``, which have a slice per cluster along ``modes``, in the container of ``data``.
 
-    A mixed table gets a column for the share of each level.
+    The other modes keep their names. A mixed table gets a column for the share of each level.
     """
     # A file that was saved with xarray's names opens without xarray too.
     if not data.is_pandas or (data.dims is not None and find_spec("xarray") is None):
@@ -87,10 +90,12 @@ def like_centers(data: Data, values: Floats, modes: tuple[int, ...]) -> Array:
 
 
 def _index(data: Data, mode: int) -> "pd.Index":
-    return data.names[mode].copy()  # an Index can be renamed in place
+    """Return a copy of the names of ``mode``, since the caller could rename an Index in place."""
+    return data.names[mode].copy()
 
 
 def _decoded(column: Column, values: Floats) -> ArrayLike:
+    """Return a mixed table's ``column`` in its own type, from numbers or from the positions of levels."""
     import pandas as pd
 
     if column.kind == "boolean":
@@ -103,6 +108,7 @@ def _decoded(column: Column, values: Floats) -> ArrayLike:
 
 
 def _data_array(values: Floats, dims: Sequence[Any], axes: Sequence["pd.Index"]) -> Array:
+    """Return a copy of ``values`` as an xarray array with these dimensions, and ``axes`` as coordinates."""
     import xarray as xr
 
     array = xr.DataArray(values.copy(), dims=dims)

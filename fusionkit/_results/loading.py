@@ -39,7 +39,7 @@ from fusionkit.selection._cut import Cut
 
 
 def load(file: File, *, loss: LossLike | None = None, penalty: PenaltyLike = None) -> Fit | Path:
-    """Read a fit or a path that its ``save`` method wrote, in this release or an earlier one.
+    """Return the fit or the path that its ``save`` method wrote, in this release or an earlier one.
 
     The file holds arrays and JSON, and loading it runs no code from it. So it cannot hold a plugin loss
     or penalty, or one made from functions or statsmodels objects. Such a result still loads with all its

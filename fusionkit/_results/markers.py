@@ -1,7 +1,7 @@
 """The features that set each cluster apart from all the others."""
 
-from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from itertools import product
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -31,57 +31,41 @@ class Markers(NamedTuple):
 
 
 def find_markers(spec: ModelSpec, labels: Ints, mode: int, count: int) -> Markers:
-    """The ``count`` largest effects of each cluster of the working slices of ``mode``."""
-    layout = spec.layout
-    weights = spec.sample_weight if mode == 0 else None
+    """Return, for each cluster of ``mode``, the ``count`` features of largest Cohen's d against the rest."""
+    layout, weights = spec.layout, spec.sample_weight if mode == 0 else None
     effects = _cohens_d(cleaned_slices(spec, mode), labels, weights)
-    positions = np.ravel_multi_index(
-        np.ix_(*(kept for other, kept in enumerate(layout.kept) if other != mode)), _others(spec, mode)
-    ).ravel()
+    kept, shape = ([*parts[:mode], *parts[mode + 1 :]] for parts in (layout.kept, layout.shape))
+    positions = np.ravel_multi_index(np.ix_(*kept), shape).ravel()
     strengths = np.abs(effects).round(9)
     # Of two levels that mirror each other, the one that the cluster has comes first.
     order = np.lexsort((effects < 0, -strengths))
     if (codebook := layout.data.codebook) is not None:
+        # A category is listed once, by its strongest level.
         sources = codebook.sources[positions]
-        order = np.array(
-            [ranking[np.sort(np.unique(sources[ranking], return_index=True)[1])] for ranking in order]
-        )
-    clusters, ranks = np.nonzero(np.take_along_axis(strengths, order[:, :count], axis=1) > 0)
-    chosen = clusters, order[clusters, ranks]
-    inside, outside = _means(unfold(layout.data.values[np.ix_(*layout.kept)], mode), labels, weights)
-    return Markers(clusters, positions[chosen[1]], effects[chosen], inside[chosen], outside[chosen])
+        order = np.array([row[np.sort(np.unique(sources[row], return_index=True)[1])] for row in order])
+    clusters, ranks = np.nonzero(np.take_along_axis(strengths, order[:, :count], axis=1))
+    chosen = order[clusters, ranks]
+    means = _means(unfold(layout.data.values[np.ix_(*layout.kept)], mode), labels, weights)
+    return Markers(clusters, positions[chosen], effects[clusters, chosen], *means[:, clusters, chosen])
 
 
 def markers_frame(spec: ModelSpec, markers: Markers, mode: int) -> "pd.DataFrame":
-    """The markers under the caller's names."""
+    """Return the frame of ``Fit.markers``, in which the caller's names replace the markers' positions."""
     import pandas as pd
 
-    table: dict[str, Any] = {"cluster": markers.cluster.astype(np.intp)}
-    if (codebook := spec.layout.data.codebook) is None:
-        table["feature"] = _feature_names(spec, mode, markers.position)
-    else:
+    data, frame = spec.layout.data, pd.DataFrame(markers._asdict()).rename(columns={"position": "feature"})
+    axes = [range(n) if names is None else names for names, n in zip(data.names, data.shape, strict=True)]
+    del axes[mode]
+    features = axes[0] if len(axes) == 1 else list(product(*axes))
+    if data.codebook is not None:
+        features = [data.codebook.names[source] for source in data.codebook.sources]
         levels = [
             level
-            for column in codebook.columns
+            for column in data.codebook.columns
             for level in (column.conditions if column.kind == "ordered" else column.levels or [None])
         ]
-        table["feature"] = [codebook.columns[source].name for source in codebook.sources[markers.position]]
-        table["level"] = pd.Series([levels[position] for position in markers.position], dtype=object)
-    table |= {"effect": markers.effect, "mean": markers.mean, "mean_elsewhere": markers.mean_elsewhere}
-    return pd.DataFrame(table)
-
-
-def _others(spec: ModelSpec, mode: int) -> tuple[int, ...]:
-    return spec.layout.shape[:mode] + spec.layout.shape[mode + 1 :]
-
-
-def _feature_names(spec: ModelSpec, mode: int, positions: Ints) -> list[Hashable]:
-    names = [axis_names for other, axis_names in enumerate(spec.layout.data.names) if other != mode]
-    parts = [
-        [place if axis_names is None else axis_names[place] for place in places.tolist()]
-        for axis_names, places in zip(names, np.unravel_index(positions, _others(spec, mode)), strict=True)
-    ]
-    return parts[0] if len(parts) == 1 else list(zip(*parts, strict=True))
+        frame.insert(2, "level", pd.Series([levels[position] for position in markers.position], dtype=object))
+    return frame.assign(feature=[features[position] for position in markers.position])
 
 
 def cleaned_slices(spec: ModelSpec, mode: int) -> Floats:
@@ -93,7 +77,7 @@ def cleaned_slices(spec: ModelSpec, mode: int) -> Floats:
 
 
 def _cohens_d(points: Floats, labels: Ints, weights: Floats | None) -> Floats:
-    """Each cluster against the rest: 0 where they agree, or where either has no observed cell."""
+    """Return Cohen's d of each cluster against the rest, by column, or 0 where either has no cell."""
     with np.errstate(divide="ignore", invalid="ignore"):
         center, scale = column_moments(points, weights, np.ones(points.shape[1], bool))
         scores = (points - center) / scale
@@ -104,7 +88,7 @@ def _cohens_d(points: Floats, labels: Ints, weights: Floats | None) -> Floats:
 
 
 def _means(values: Floats, labels: Ints, weights: Floats | None) -> Floats:
-    """The column means of each cluster, stacked on those of all rows outside it."""
+    """Return the column means of each cluster, stacked on those of all rows outside it."""
     shares = np.ones(len(labels)) if weights is None else weights / weights.max()
     members = sparse.csr_array((shares, (labels, np.arange(len(labels)))))
     sizes, totals = members @ ~np.isnan(values), members @ np.nan_to_num(values)
@@ -113,7 +97,7 @@ def _means(values: Floats, labels: Ints, weights: Floats | None) -> Floats:
 
 
 def _of_the_rest(totals: Floats) -> Floats:
-    """The sum of all other rows. Taking a row from the total would lose them beside a huge one."""
+    """Return for each row the sum of all others, which a subtraction would lose beside a huge row."""
     rest = np.zeros_like(totals)
     rest[1:] += np.cumsum(totals[:-1], axis=0)
     rest[:-1] += np.cumsum(totals[:0:-1], axis=0)[::-1]

@@ -69,6 +69,7 @@ class Placement:
         targets = (len(known) * (known[:, None] == np.arange(count)) + 1) / (len(known) + count)
 
         def cross_entropy(power: float) -> float:
+            """Return the cross-entropy of the fitted rows' targets and their probabilities at this power."""
             return -np.vdot(targets[is_usable], special.log_softmax(-power * fitted_logs[is_usable], axis=1))
 
         power = optimize.minimize_scalar(cross_entropy, bounds=(1, len(known) + 1)).x

@@ -91,7 +91,7 @@ class Fit(Result):
 
     @classmethod
     def _of(cls, spec: ModelSpec, cut: Cut) -> "Fit":
-        """Refit the centres of ``cut``, and warn if a solve that it rests on missed its tolerance."""
+        """Return the fit of ``cut`` with refitted centres, and warn of a missed tol or of confounding."""
         centers, fitted = spec.unshrunken(cut.partition, cut.average_centroids())
         _warn_of_misses([cut.point], cut.path.problem)
         warn_of_confounding(spec, cut)
@@ -353,7 +353,7 @@ class Fit(Result):
         return rows_by_cluster(new or layout.data, scores, "column cluster")
 
     def markers(self, n: int = 10, *, mode: int | None = None) -> "pd.DataFrame":
-        """The columns that set each cluster apart from all other rows, the strongest first.
+        """Return the columns that set each cluster apart from all other rows, the strongest first.
 
         The effect is Cohen's d, ``(m1 - m0) / sqrt((v1 + v0) / 2)``, from the weighted means and variances of
         the observed cells inside and outside the cluster. It is measured as the loss sees the data: on its
@@ -399,7 +399,7 @@ class Fit(Result):
         return markers_frame(self._spec, find_markers(self._spec, labels, mode, count), mode)
 
     def summary(self) -> Summary:
-        """A report of the model, the clusters, the runner-up partitions and what convergence rests on."""
+        """Return a report of the clusters, their evidence and runners-up, then the model and the solve."""
         return summarise_fit(self._spec, self._cut, self._centers)
 
     def plot(self, **options: Any) -> "Axes | Figure":
@@ -434,19 +434,23 @@ class Fit(Result):
         return new, Placement(self._spec, labels, new, covariates)
 
     def _to_save(self) -> tuple[SolutionPath, "Fit"]:
+        """Return the path that a file holds beside this fit, and the fit."""
         # A fit that was searched for takes its path along, which the reader may lack the code to compute.
         return self.path._path if self._cut.searched else self._path, self
 
     @property
     def _path(self) -> SolutionPath:  # type: ignore[override]
+        """The points of the path that are at hand, which may be none, and the problem that was solved."""
         return self._cut.path
 
     @property
     def _point(self) -> Solution:
+        """The solution at the fit's gamma, in working units."""
         return self._cut.point
 
     @property
     def _partition(self) -> Partition:
+        """The labels of the fitted slices of every mode, without those left out."""
         return self._cut.partition
 
     @property
@@ -456,22 +460,27 @@ class Fit(Result):
 
     @cached_property
     def _full_centroids(self) -> Floats:
+        """The minimiser as a plain array, in the caller's shape and units."""
         return self._spec.layout.to_caller(self._point.centroids)
 
     @cached_property
     def _full_centers(self) -> Floats:
+        """The fitted values as a plain array, in the caller's shape and units."""
         fitted = self._partition.expand(self._centers) if self._fitted is None else self._fitted
         return self._spec.layout.to_caller(fitted, is_mean=True)
 
     @cached_property
     def _wide_labels(self) -> tuple[Ints | None, ...]:
+        """The labels of the fitted slices of every mode as numpy's default integers, converted once."""
         return tuple(None if labels is None else labels.astype(np.intp) for labels in self._partition.labels)
 
     def _labels(self, mode: int) -> "Vector | None":
+        """Return the caller's labels for ``mode``, with -1 for those left out, or None if unclustered."""
         labels = self._wide_labels[mode]
         return None if labels is None else self._per_slice(mode, labels, -1, "cluster")
 
     def _per_slice(self, mode: int, values: Floats, fill: float, name: str) -> Vector:
+        """Return ``values`` of the fitted slices among all the caller's, with ``fill`` for those left out."""
         layout = self._spec.layout
         return like_slices(layout.data, mode, layout.spread(values, mode, fill), name)
 
@@ -506,7 +515,10 @@ class Path(Result):
         progress: Progress = "auto",
         total: int | None = None,
     ) -> "Path":
-        """Call ``trace`` with what advances a progress bar, and warn if a solve missed its tolerance."""
+        """Return the path that ``trace`` computes, and warn if a solve missed its tolerance.
+
+        ``trace`` is given a function that advances the progress bar.
+        """
         with progress_bar(progress, "Path", total, " gammas") as advance:
             path = trace(advance)
         _warn_of_misses(path.points, path.problem)
@@ -551,7 +563,7 @@ class Path(Result):
     def at(
         self, *, gamma: float | None = None, n_clusters: Counts = None, min_cluster_size: int | None = None
     ) -> "Fit":
-        """The fit at a gamma, or with a number of clusters. Gammas off the grid are solved for.
+        """Return the fit at a gamma, or with a number of clusters. Gammas off the grid are solved for.
 
         Parameters
         ----------
@@ -575,7 +587,7 @@ class Path(Result):
         return Fit._of(self._spec, cut_at_gamma(self._spec, self._path, point, options.min_cluster_size))
 
     def linkage(self, mode: int | None = None) -> Floats:
-        """The tree of one mode, in the format of :func:`scipy.cluster.hierarchy.linkage`.
+        """Return the tree of one mode, in the format of :func:`scipy.cluster.hierarchy.linkage`.
 
         Two leaves merge at the first of :attr:`gammas` from which they stay together, so a fusion that
         splits again is not shown. What is still apart at the last finite gamma, or was left out of the
@@ -595,7 +607,7 @@ class Path(Result):
         return linkage_matrix(self.gammas, self._path.labels(mode), layout.kept[mode], layout.shape[mode])
 
     def summary(self) -> Summary:
-        """A report of the model and of the points at which the number of clusters changes."""
+        """Return a report of the model and of the points at which the number of clusters changes."""
         return summarise_path(self._spec, self._path)
 
     def plot(self, **options: Any) -> "Axes | Figure":
@@ -610,10 +622,12 @@ class Path(Result):
         )
 
     def _to_save(self) -> tuple[SolutionPath, None]:
+        """Return the path that a file holds, and None for the fit."""
         return self._path, None
 
 
 def _warn_of_misses(points: Sequence[Solution], problem: Problem) -> None:
+    """Give one ``ConvergenceWarning`` if any of ``points`` missed the problem's tolerance."""
     misses = [point for point in points if not point.converged]
     if misses:
         others = len({point.gamma for point in misses}) - 1

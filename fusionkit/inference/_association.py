@@ -126,7 +126,7 @@ def _read(name: str, table: TableLike, labels: Any) -> pd.DataFrame:
 
 
 def _test_of_column(column: pd.Series, clusters: Ints, random: np.random.Generator) -> TestRow:
-    """Return the Kruskal-Wallis test of a column with an order, or else the chi-squared test of its values."""
+    """Return the Kruskal-Wallis test of a column with an order, else the chi-squared test of its values."""
     is_ordered = column.dtype.kind in "iufmM" or getattr(column.dtype, "ordered", False)
     codes, n = column.factorize(sort=is_ordered)[0], len(column)
     if is_ordered and codes.max() > 1:
@@ -167,6 +167,7 @@ def _permutation_p_value(observed: Floats, draw: Callable[[], Floats], expected:
     """
 
     def distances(arrays: Floats) -> Floats:
+        """Return the statistic of one array or of each in a batch, rounded so that ties stay ties."""
         return np.sum(((arrays - expected) ** 2 / expected).reshape(-1, expected.size), axis=1).round(9)
 
     n_as_far = sum(np.sum(distances(draw()) >= distances(observed)) for _ in range(_BATCH))

@@ -90,6 +90,7 @@ class Consensus:
 
     @property
     def _labels(self) -> Ints:
+        """The fit's label of each member that it did not leave out."""
         return np.asarray(self.fit._partition.labels[self.mode])
 
 

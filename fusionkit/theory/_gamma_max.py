@@ -37,7 +37,7 @@ def gamma_max(
     norm: float = 2,
     tol: float = 1e-4,
 ) -> float:
-    """The least gamma at which each component of the graph is one cluster.
+    """Return the least gamma at which each component of the graph is one cluster.
 
     With ``B`` the negative gradient of the loss at the fully fused fit, it is::
 
@@ -95,6 +95,7 @@ def gamma_max(
 
 
 def _force_at_full_fusion(spec: ModelSpec) -> Floats:
+    """Return the negative gradient of the loss where each component of the graph has one best centre."""
     assert spec.loss is not None
     traits = bind_loss(spec.loss, spec.values, spec.sample_weight).traits
     if not (traits.smooth and traits.convex):
@@ -109,9 +110,13 @@ def _force_at_full_fusion(spec: ModelSpec) -> Floats:
     return force - components.expand(components.mean(force, np.ones((1,) * force.ndim)))
 
 
-def _cut_bound(force: Floats, block: Block, holds: Mask) -> float:
-    """The edges out of any group must carry its net force. This needs no centroids, which may touch."""
-    groups = partition_by_edges(force.shape, (block,), [holds])
+def _cut_bound(force: Floats, block: Block, is_fused: Mask) -> float:
+    """Return a lower bound on gamma_max: the largest ratio of a group's net force to its outward weight.
+
+    The groups are the components of the edges marked in ``is_fused``. The bound needs no centroids, which
+    across a faint edge may differ by less than their rounding.
+    """
+    groups = partition_by_edges(force.shape, (block,), [is_fused])
     net, coarse = groups.sum(force), BlockContraction.of(block, groups, force.shape).coarse
     capacities = coarse.degrees(net.shape, coarse.radii)
     loads = coarse.dual_lengths(coarse.rows(net))[capacities > 0] / capacities[capacities > 0]
@@ -119,16 +124,21 @@ def _cut_bound(force: Floats, block: Block, holds: Mask) -> float:
 
 
 def _bracket(force: Floats, blocks: Sequence[Block], tol: float) -> tuple[float, float]:
-    """Dinkelbach's iteration. The prox of ``force`` is a better ``V`` below gamma_max, and zero above."""
+    """Return a lower and an upper bound on gamma_max, within a ratio of ``1 + tol`` if that can be reached.
+
+    This is Dinkelbach's iteration: below gamma_max the prox of ``force`` is a better ``V``, and above, zero.
+    """
     shape = force.shape
     forests = [Forest(block, shape[block.mode]) for block in blocks]
 
     def lower_bound(direction: Floats) -> float:
+        """Return the work of the force along ``direction``, over the penalty of that direction."""
         penalty = sum(block.penalty(direction) for block in blocks)
         # Measured from one entry, since a common level adds only rounding to the product.
         return float(np.vdot(force, direction - direction.flat[0])) / penalty if penalty > 0 else 0.0
 
     def upper_bound(duals: Sequence[Floats]) -> float:
+        """Return the largest load on an edge, once trees carry the force that the flows ``duals`` leave."""
         residual = force - sum(block.flow(dual, shape) for block, dual in zip(blocks, duals, strict=True))
         load = 0.0
         for block, forest, dual in zip(blocks, forests, duals, strict=True):

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.spatial.distance import pdist
@@ -62,7 +63,7 @@ def recovery_interval(
     theorem: Theorem = "sun-toh-yuan",
     norm: float = 2,
 ) -> RecoveryInterval:
-    """The gammas at which ``cluster(X, graph=graph, gamma=gamma, norm=norm)`` must return ``labels``.
+    """Return the gammas at which ``cluster(X, graph=graph, gamma=gamma, norm=norm)`` must give ``labels``.
 
     Parameters
     ----------
@@ -111,8 +112,7 @@ def recovery_interval(
 
 
 def _read_labels(labels: ArrayLike, n: int) -> Ints:
-    import pandas as pd
-
+    """Return ``n`` labels of any kind as integers from 0, in the order of their first appearance."""
     if np.shape(labels) != (n,):
         raise ValueError(f"labels must have shape ({n},), one per row of X, not {np.shape(labels)}.")
     codes = pd.factorize(np.asarray(labels, object))[0]
@@ -122,9 +122,10 @@ def _read_labels(labels: ArrayLike, n: int) -> Ints:
 
 
 def _sun_toh_yuan(X: Floats, labels: Ints, graph: Graph | None, norm: float) -> tuple[float, float]:
+    """Return the ends of the range of gamma in which Sun, Toh and Yuan (2021) prove recovery."""
     sizes = np.bincount(labels)
     if graph is None:
-        low, pulls = _tightness(X, labels, norm), 1.0 * (len(X) - sizes)
+        low, pulls = _diameter_per_member(X, labels, norm), 1.0 * (len(X) - sizes)
     else:
         adjacency = graph.adjacency()
         to_clusters = adjacency @ sparse.csr_array((np.ones(len(X)), (np.arange(len(X)), labels)))
@@ -133,16 +134,20 @@ def _sun_toh_yuan(X: Floats, labels: Ints, graph: Graph | None, norm: float) -> 
             outward = to_clusters[rows].toarray()
             outward[:, cluster] = 0
             pulls[cluster] = outward.sum() / len(rows)
-            holds = _holds(rows, adjacency[rows][:, rows], outward)
-            low = max(low, np.max(pdist(X[rows], _DUAL_METRICS[norm]) / holds, initial=0.0))
+            net_weights = _net_weights(rows, adjacency[rows][:, rows], outward)
+            low = max(low, np.max(pdist(X[rows], _DUAL_METRICS[norm]) / net_weights, initial=0.0))
     first, second = np.triu_indices(len(sizes), 1)
-    gaps = _mean_gaps(X, labels, norm)
+    gaps = _distances_of_means(X, labels, norm)
     with np.errstate(divide="ignore"):
         return low, np.min(gaps / (pulls[first] + pulls[second]), initial=math.inf)
 
 
-def _holds(rows: Ints, inner: sparse.csr_array, outward: Floats) -> Floats:
-    """For each pair in a cluster, how much more its edge binds it than other clusters pull it apart."""
+def _net_weights(rows: Ints, inner: sparse.csr_array, outward: Floats) -> Floats:
+    """Return ``size * w_ij - mu_ij`` for each pair of a cluster's ``rows``, which must be positive.
+
+    ``inner`` has the weights ``w`` within the cluster, and ``outward`` each row's total weight to every other
+    cluster. ``mu_ij`` is the L1 distance between two rows of ``outward``: how much they are pulled apart.
+    """
     n_pairs = len(rows) * (len(rows) - 1) // 2
     if inner.nnz < 2 * n_pairs:
         raise _NotApplicable(
@@ -150,23 +155,25 @@ def _holds(rows: Ints, inner: sparse.csr_array, outward: Floats) -> Floats:
             f"{inner.nnz // 2:,} of {n_pairs:,}"
         )
     first, second = np.triu_indices(len(rows), 1)
-    holds = len(rows) * inner.toarray()[first, second] - pdist(outward, "cityblock")
-    if np.any(holds <= 0):
-        pair = holds.argmin()
+    net_weights = len(rows) * inner.toarray()[first, second] - pdist(outward, "cityblock")
+    if np.any(net_weights <= 0):
+        pair = net_weights.argmin()
         raise _NotApplicable(
             f"other clusters pull rows {rows[first[pair]]} and {rows[second[pair]]} apart more strongly "
             "than their own edge holds them"
         )
-    return holds
+    return net_weights
 
 
 def _panahi(X: Floats, labels: Ints, graph: Graph | None, norm: float) -> tuple[float, float]:
+    """Return the ends of the range of gamma in which Panahi et al. (2017) prove recovery of ``labels``."""
     weight = _common_weight(graph)
-    high = np.min(_mean_gaps(X, labels, norm), initial=math.inf) / (2 * len(X))
-    return _tightness(X, labels, norm) / weight, high / weight
+    high = np.min(_distances_of_means(X, labels, norm), initial=math.inf) / (2 * len(X))
+    return _diameter_per_member(X, labels, norm) / weight, high / weight
 
 
 def _zhu(X: Floats, labels: Ints, graph: Graph | None, norm: float) -> tuple[float, float]:
+    """Return the ends of the range of gamma in which two clusters in separate boxes are recovered."""
     weight, sizes, n = _common_weight(graph), np.bincount(labels), len(X)
     if norm != 2 or len(sizes) != 2 or sizes.min() < 2:
         raise _NotApplicable("the theorem is for norm 2 and two clusters, each of at least two rows")
@@ -184,15 +191,17 @@ _THEOREMS: dict[Theorem, Callable[[Floats, Ints, Graph | None, float], tuple[flo
 
 
 def _members(labels: Ints) -> list[Ints]:
+    """Return the positions of the rows of each cluster."""
     return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
 
 
-def _tightness(X: Floats, labels: Ints, norm: float) -> float:
-    """The largest diameter of a cluster over its size."""
+def _diameter_per_member(X: Floats, labels: Ints, norm: float) -> float:
+    """Return the largest ratio of a cluster's diameter, in the dual norm, to its number of rows."""
     return max(pdist(X[rows], _DUAL_METRICS[norm]).max(initial=0.0) / len(rows) for rows in _members(labels))
 
 
-def _mean_gaps(X: Floats, labels: Ints, norm: float) -> Floats:
+def _distances_of_means(X: Floats, labels: Ints, norm: float) -> Floats:
+    """Return the distance in the dual norm between each two clusters' means, in the order of ``pdist``."""
     gaps = pdist(Partition((labels, None)).mean(X, np.ones((1, 1))), _DUAL_METRICS[norm])
     if not gaps.all():
         raise _NotApplicable("two clusters have the same mean")
@@ -200,6 +209,7 @@ def _mean_gaps(X: Floats, labels: Ints, norm: float) -> Floats:
 
 
 def _common_weight(graph: Graph | None) -> float:
+    """Return the one weight that all edges of a complete graph have. No graph stands for weights of 1."""
     if graph is None or graph.n_nodes == 1:
         return 1.0
     if len(graph.edges) < graph.n_nodes * (graph.n_nodes - 1) // 2 or np.ptp(graph.weights) > 0:

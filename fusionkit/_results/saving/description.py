@@ -45,9 +45,11 @@ def record(build: Callable[..., Any], *attributes: str, **entries: Entry) -> Ent
     places = [(key, entry.attribute or key, entry) for key, entry in entries.items()]
 
     def encode(item: object) -> JsonObject:
+        """Return the JSON object with each entry of ``item`` under its key."""
         return {key: entry.write(attrgetter(name)(item)) for key, name, entry in places}
 
     def decode(saved: JsonObject) -> Any:
+        """Return what ``build`` makes of the entries that ``saved`` has."""
         return build(
             **{name.split(".")[-1]: entry.read(saved[key]) for key, name, entry in places if key in saved}
         )

@@ -67,6 +67,7 @@ class AbsentPenalty(Penalty):
     saved_as: str
 
     def _refuse(self, *_: object) -> NoReturn:
+        """Raise an error that says how to load the file with its penalty."""
         raise ValueError(how_to_restore("penalty", self.saved_as))
 
     value = derivative = _refuse
@@ -82,6 +83,7 @@ class AbsentObjective(Objective):
     )
 
     def _refuse(self, *_: object, **__: object) -> NoReturn:
+        """Raise an error that says why the objective is absent."""
         raise ValueError(self.reason)
 
     start = value = gradient = curvature = restrict = refit = _refuse
