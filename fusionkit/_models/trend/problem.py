@@ -1,6 +1,7 @@
 """State a trend filter as a ``Problem``, solve it, and read its knots."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -9,7 +10,6 @@ from fusionkit._fitting.binding import bind_loss
 from fusionkit._fitting.data_loss import DataLoss
 from fusionkit._fitting.linear_loss import LinearLoss
 from fusionkit._fitting.loss_objective import loss_objective
-from fusionkit._fitting.minimize import minimize
 from fusionkit._fitting.normal_equations import Design
 from fusionkit._fitting.objective import Objective, Quadratic
 from fusionkit._fitting.problem import Problem
@@ -24,6 +24,14 @@ from fusionkit._utils.types import Floats, Mask
 from fusionkit.losses import Absolute, BaseLoss, Squared
 
 
+class Trend(NamedTuple):
+    """A solution on the nodes, the gamma that gave it or its knots, and which differences are knots."""
+
+    gamma: float
+    solution: Solution
+    is_knot: Mask
+
+
 def loss_in_basis(term: DataLoss, basis: sparse.csr_array, middle: Floats) -> LinearLoss:
     """Return ``term(middle + basis @ U)`` as a function of ``U``, which starts at zero."""
     design = sparse.kron(basis, sparse.eye_array(len(middle)), format="csr")
@@ -32,7 +40,7 @@ def loss_in_basis(term: DataLoss, basis: sparse.csr_array, middle: Floats) -> Li
 
 
 def trend_problem(
-    values: Floats, weights: Floats | None, loss: BaseLoss, domain: Domain, settings: Settings
+    values: Floats, weights: Floats, loss: BaseLoss, domain: Domain, settings: Settings
 ) -> tuple[Problem, Floats]:
     """Return the problem of a calibrated loss on the domain's nodes, and the row to add to its solutions."""
     (n_differences, n_nodes), width = domain.matrix.shape, values.shape[1]
@@ -59,12 +67,9 @@ def trend_problem(
     return Problem(objective, (block,), None, settings), middle
 
 
-def _sum_of_squares(values: Floats, weights: Floats | None, picks: sparse.csr_array) -> Quadratic | None:
+def _sum_of_squares(values: Floats, weights: Floats, picks: sparse.csr_array) -> Quadratic | None:
     """Return the squared loss as a function of the nodes, or None if a node has a hole."""
-    weights, values = (
-        ~np.isnan(values) * (1.0 if weights is None else weights[:, None]),
-        np.nan_to_num(values),
-    )
+    weights, values = ~np.isnan(values) * weights[:, None], np.nan_to_num(values)
     masses = picks.T @ weights
     if not masses.all():
         return None
@@ -73,28 +78,21 @@ def _sum_of_squares(values: Floats, weights: Floats | None, picks: sparse.csr_ar
     return Quadratic(means, masses[:, :1] if np.all(masses == masses[:, :1]) else masses, constant)
 
 
-def solve_trend(problem: Problem, gamma: float) -> Solution:
-    """Return the minimiser at ``gamma``, or a local one if the loss is not convex."""
-    objective, start = problem.objective, None
-    gamma = gamma if problem.unit_blocks[0].radii.any() else 0.0
-    with np.errstate(over="ignore"):
-        if isinstance(objective, LinearLoss) and not objective.term.traits.convex:
+def solve_trend(problem: Problem, gamma: float) -> Trend:
+    """Return the minimiser at ``gamma`` with its knots, or a local minimiser if the loss is not convex."""
+    objective, (block,), start = problem.objective, problem.unit_blocks, None
+    strength = gamma if block.radii.any() else 0.0
+    with np.errstate(all="ignore"):
+        if isinstance(objective, LinearLoss) and not objective.term.convex:
             # Of many local minima take the one reached from the running median, which outliers cannot move.
             medians = replace(objective, term=bind_loss(Absolute(), objective.term.points))
-            start = minimize(medians, problem.blocks(gamma / objective.typical_slope), Settings(tol=1e-2))
-        found = problem.solve_convex(gamma, start)
+            start = replace(problem, objective=medians).solve_convex(strength / objective.typical_slope)
+        found = problem.solve_convex(strength, start)
+        jumps = block.radii * block.lengths(found.centroids)
+        if isinstance(block, MatrixBlock) and strength:  # at a knot, the dual is at its bound
+            jumps *= block.dual_lengths(np.asarray(found.duals[0]) / block.radii[:, None] / strength) > 0.9
+    # A difference that is tied, on the verge of a knot, keeps a trace.
+    is_knot = jumps > (1e-9 * np.median(jumps[jumps > 0]) if strength and (jumps > 0).any() else 0.0)
     # The operator also aims below the loss alone, which rounding can forbid at a near-perfect fit.
-    return replace(found, converged=found.converged or found.gap <= problem.settings.tol * found.objective)
-
-
-def find_knots(problem: Problem, gamma: float, found: Solution) -> Mask:
-    """Return which differences of the solution at ``gamma`` are knots."""
-    (block,) = problem.unit_blocks
-    jumps = block.radii * block.lengths(found.centroids)
-    is_knot = jumps > 0
-    if isinstance(block, MatrixBlock) and gamma:
-        with np.errstate(all="ignore"):
-            is_knot &= block.dual_lengths(np.asarray(found.duals[0]) / block.radii[:, None] / gamma) > 0.9
-    if is_knot.any() and gamma:  # a difference that is tied, on the verge of a knot, keeps a trace
-        is_knot &= jumps > 1e-9 * np.median(jumps[is_knot])
-    return is_knot
+    converged = found.converged or found.gap <= problem.settings.tol * found.objective
+    return Trend(gamma, replace(found, converged=converged), is_knot)

@@ -90,7 +90,7 @@ class TrendFit:
         return pd.MultiIndex.from_arrays([self._labels.to_flat_index()[ends] for ends in self._knots.T])
 
     def summary(self) -> Summary:
-        """A report to print."""
+        """Return a report of the model, its first knots and its convergence."""
         (n, width), values = self._data.shape, self._data.values
         shape = _SHAPES[self.order] if self.order < len(_SHAPES) else "polynomial"
         facts = [
@@ -101,7 +101,6 @@ class TrendFit:
             ("Order", f"{self.order}, {'on a graph' if self._positions is None else f'piecewise {shape}'}"),
             ("Knots", f"{len(self._knots):,}"),
             ("Gamma", f"{self.gamma:.6g}"),
-            ("Gamma from", "cross-validation" if self._is_chosen else "the caller"),
             ("Knots from", "the BIC of the refit" if self._is_chosen else "the penalty"),
             ("Objective", f"{self.objective:.8g}"),
             ("Duality gap", "none" if np.isnan(self.gap) else f"{self.gap:.3g}"),
@@ -119,6 +118,7 @@ class TrendFit:
         return Summary.of("Trend filtering", facts, tables, notes)
 
     def _table_of_knots(self) -> TextTable:
+        """Return the first knots, each with the fitted values of the first four columns there."""
         shown, width = self._knots[:_MOST_LISTED], min(self._data.shape[1], 4)
         names = self._data.names[1] if not self._data.is_vector else ["fitted"]
         header = [str(name)[:14] for name in (range(width) if names is None else names[:width])]
@@ -135,6 +135,7 @@ class TrendFit:
         return import_module("fusionkit.plot").trend(self, ax=ax)  # type: ignore[no-any-return]
 
     def _trend_to_draw(self) -> tuple[Data, Floats, Floats | None, Any, Ints]:
+        """Return the data, the trend, the positions as numbers and as given, and the knots' rows."""
         return self._data, self._fitted, self._positions, self._labels, self._knots
 
     def _repr_html_(self) -> str:

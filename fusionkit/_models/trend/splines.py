@@ -6,63 +6,75 @@ References
   linear modeling.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline
 
+from fusionkit._prox.linalg.solvers import factor
 from fusionkit._utils.types import Floats, Ints
 
 #: A direction that is shorter than this share of its own length is lost in rounding.
 _RANK_TOL = 1e-10
-#: The least share of the knots that one round keeps. The noise is estimated again between rounds.
-_KEPT = 0.75
-#: How far from its present place a knot is tried, in nodes.
-_MOVES = 2 ** np.arange(32)
+#: How many places are tried in a piece, and into how many bins its positions are gathered meanwhile.
+_RESOLUTION = 32
 
 
-def spline_basis(x: Floats, knots: Ints | list[int], order: int) -> sparse.csr_array:
-    """Return the B-splines of degree ``order`` at the rising positions ``x``, with knots at ``x[knots]``."""
+def fit_spline(
+    x: Floats, knots: Ints | list[int], order: int, targets: Floats, weights: Floats
+) -> tuple[sparse.csr_array, Floats]:
+    """Return the B-splines with knots at ``x[knots]``, and the coefficients of each column's weighted fit.
+
+    The splines have the degree ``order``, and are evaluated at the rising positions ``x``.
+    """
     end = 2 * x[-1] - x[-2]  # past the last position, which may start a level of its own
     breaks = np.concatenate([np.full(order + 1, x[0]), x[knots], np.full(order + 1, end)])
-    return sparse.csr_array(BSpline.design_matrix(x, breaks, order, extrapolate=True))
+    basis = sparse.csr_array(BSpline.design_matrix(x, breaks, order, extrapolate=True))
+    solvers = (factor(sparse.csc_array(basis.T * column @ basis)) for column in weights.T)
+    sums = (weights * targets).T @ basis
+    return basis, np.column_stack([solve(column) for solve, column in zip(solvers, sums, strict=True)])
 
 
 class KnotSearch:
     """Lower ``sum(weights * (targets - spline)^2) + price * len(knots)``, for columns that share their knots.
 
     A knot is the index of a position. Each step is judged on the nearby pieces alone, which is exact at
-    order 0, and nearly so above it since a spline's influence dies out geometrically.
+    order 0, and nearly so above it since a spline's influence dies out geometrically. It is judged on the
+    means over bins of positions, so that its cost hardly depends on the length of the pieces.
     """
 
     def __init__(self, x: Floats, order: int, targets: Floats, weights: Floats, price: float) -> None:
-        self._x, self._order, self._price = x, order, price
-        self._roots, self._targets = np.sqrt(weights.T)[:, None], targets.T[:, None]
-        #: The pieces on each side of a knot that are refitted with it.
-        self._reach = 2 * order + 1
+        self._x, self._order, self._price = x - x[0], order, price
+        self._moments = weights.T * np.stack(np.broadcast_arrays(1, targets.T, self._x, self._x**2))
         self._first, self._last = 1 + order // 2, len(x) - 1 - (order + 1) // 2
 
     def _gains(self, knots: list[int], i: int, j: int, places: Ints | list[int]) -> Floats:
         """Return how far a knot at each of ``places`` lowers the squares, in place of ``knots[i:j]``."""
-        left, right = knots[max(i - self._reach, 0) : i], knots[j : j + self._reach]
-        low = left.pop(0) if len(left) == self._reach else 0
-        high = right.pop() if len(right) == self._reach else len(self._x)
-        x, roots = self._x[low:high], self._roots[..., low:high]
-        others = spline_basis(x, [knot - low for knot in left + right], self._order).toarray()
-        axes, sizes, _ = np.linalg.svd(roots.mT * others, full_matrices=False)
-        axes *= (sizes > _RANK_TOL * sizes[:, :1])[:, None]
-        # For each column of the data, the truncated power at each place, and last the targets.
-        vectors = np.zeros((len(roots), len(places) + 1, len(x)))
-        for row, place in enumerate(places):
-            vectors[:, row, place - low :] = (
-                (x[place - low :] - self._x[place]) / (x[-1] - x[0])
-            ) ** self._order
-        vectors[:, -1:] = self._targets[..., low:high]
-        vectors *= roots
-        overlaps = vectors @ axes
-        vectors -= overlaps @ axes.mT
-        squares = np.vecdot(vectors, vectors)
-        squares[squares <= _RANK_TOL**2 * np.vecdot(overlaps, overlaps)] = np.inf
-        return np.sum(np.vecdot(vectors, vectors[:, -1:]) ** 2 / squares, axis=0)[:-1]
+        order, reach = self._order, 2 * self._order + 1
+        low, *left = [0, *knots[:i]][-reach:]
+        *right, high = [*knots[j : j + reach], len(self._x)][:reach]
+        ends = np.array([low, *left, *knots[i:j], *right, high])
+        starts = ends[:-1] + np.outer(np.arange(_RESOLUTION), np.diff(ends)) // _RESOLUTION
+        starts = np.union1d(starts, places)
+        masses, *sums = np.add.reduceat(self._moments[..., low:high], starts - low, axis=-1)[:, :, None]
+        targets, means, squares = sums / masses
+        # For each column of the data: the powers of x, the truncated powers at the knots and at the places.
+        origins = np.array([*[low] * (order + 1), *left, *right, *places])[:, None]
+        powers = np.minimum(np.arange(len(origins)), order)[:, None]
+        # Two points a standard deviation from a bin's mean give the mean of its powers, up to the square.
+        distances, spreads = means - self._x[origins], np.sqrt(np.maximum(squares - means**2, 0))
+        vectors = ((distances - spreads) ** powers + (distances + spreads) ** powers) * (starts >= origins)
+        vectors = np.concatenate([vectors, targets], axis=1) * np.sqrt(masses)
+        others, vectors = np.split(vectors, [len(origins) - len(places)], axis=1)
+        others /= np.maximum(np.abs(others).max(axis=2, keepdims=True), np.finfo(float).tiny)
+        _, sizes, axes = np.linalg.svd(others, full_matrices=False)
+        axes *= (sizes > _RANK_TOL)[..., None]
+        overlaps = vectors @ axes.mT
+        vectors = vectors - overlaps @ axes
+        lengths = np.linalg.norm(vectors[:, :-1], axis=2)
+        lengths[lengths <= _RANK_TOL * np.linalg.norm(overlaps[:, :-1], axis=2)] = np.inf
+        return np.sum((np.vecdot(vectors[:, :-1], vectors[:, -1:]) / lengths) ** 2, axis=0)
 
     def _room(self, knots: list[int], i: int, j: int) -> tuple[int, int]:
         """Return the first and the last place for a knot in place of ``knots[i:j]``."""
@@ -70,15 +82,15 @@ class KnotSearch:
 
     def _move(self, knots: list[int], i: int) -> float:
         """Move ``knots[i]`` as long as that lowers the squares, and return by how much they fell."""
-        fall, best = 0.0, 0.0
-        while True:
-            places = np.unique(np.clip(knots[i] + np.r_[-_MOVES, 0, _MOVES], *self._room(knots, i, i + 1)))
+        fall, visited, steps = 0.0, set(), 2 ** np.arange(len(self._x).bit_length())
+        # The bins differ from call to call, which must not send the knot in a circle.
+        while knots[i] not in visited:
+            visited.add(knots[i])
+            places = np.unique(np.clip(knots[i] + np.r_[-steps, 0, steps], *self._room(knots, i, i + 1)))
             gains = self._gains(knots, i, i + 1, places)
-            # A gain that is only rounding differs from call to call, and must not send the knot in a circle.
-            here = max(gains[places == knots[i]][0], best)
-            if not (best := gains.max()) > (1 + _RANK_TOL) * here:
-                return fall
-            knots[i], fall = int(places[gains.argmax()]), fall + best - here
+            if gains.max() > (1 + _RANK_TOL) * (here := gains[places == knots[i]][0]):
+                knots[i], fall = int(places[gains.argmax()]), fall + gains.max() - here
+        return fall
 
     def moved(self, knots: list[int]) -> list[int]:
         """Return the knots after rounds that move each in turn, until they gain less than a variance."""
@@ -93,7 +105,7 @@ class KnotSearch:
         for i in reversed(range(len(knots) + 1)):
             first, last = self._room(knots, i, i)
             if first <= last:
-                places = np.unique(np.linspace(first, last, len(_MOVES)).astype(int))
+                places = np.unique(np.linspace(first, last, _RESOLUTION).astype(int))
                 gains = self._gains(knots, i, i, places)
                 knots.insert(i, int(places[gains.argmax()]))
                 if gains.max() + self._move(knots, i) <= self._price:
@@ -104,11 +116,12 @@ class KnotSearch:
         """Return the best of the sets, of ``most`` knots or fewer, that dropping the least useful ones gives.
 
         A bump takes ``order + 2`` knots, which may be worth less together than each is alone. So the search
-        goes on for so many steps past the best set.
+        goes on for so many steps past the best set. It stops once a quarter of the knots are gone, so that
+        the noise can be estimated again.
         """
         knots, best, excess = list(knots), list(knots), 0.0
         costs = [self._gains(knots, i, i + 1, [knot])[0] for i, knot in enumerate(knots)]
-        fewest = min(most, int(len(knots) * _KEPT))
+        fewest = min(most, len(knots) * 3 // 4)
         while knots and len(best) > fewest and len(best) - len(knots) < self._order + 2:
             i = int(np.argmin(costs))
             excess += costs.pop(i) - self._price
@@ -119,3 +132,16 @@ class KnotSearch:
             if excess <= 0 or len(best) > most:
                 best, excess = list(knots), 0.0
         return best
+
+
+def stepwise(knots: list[int], search_from: Callable[[list[int]], KnotSearch], most: int) -> list[int]:
+    """Return at most ``most`` knots, after rounds that drop, add and move them until their number repeats.
+
+    ``search_from`` gives each round's search, whose price and weights may depend on the present knots.
+    """
+    counts = []
+    while len(knots) not in counts:
+        counts.append(len(knots))
+        search = search_from(knots)
+        knots = search.moved(search.dropped(search.added(search.dropped(knots, most)), most))
+    return knots

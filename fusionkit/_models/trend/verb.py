@@ -9,10 +9,9 @@ from fusionkit._fitting.binding import bind_loss
 from fusionkit._fitting.preparation import calibrate_loss, check_loss_against, location_columns
 from fusionkit._fitting.problem import Problem
 from fusionkit._fitting.scales import ROUNDING
-from fusionkit._models.trend.cross_validation import cross_validate
+from fusionkit._models.trend.choice import refit_on_graph, refit_on_line
 from fusionkit._models.trend.domains import Domain, GraphDomain, Line, read_positions
-from fusionkit._models.trend.problem import find_knots, solve_trend, trend_problem
-from fusionkit._models.trend.refit import QuadraticLoss, refit_on_graph, refit_on_line
+from fusionkit._models.trend.problem import solve_trend, trend_problem
 from fusionkit._models.trend.result import TrendFit
 from fusionkit._prox.settings import Settings
 from fusionkit._prox.solution import Solution
@@ -20,13 +19,13 @@ from fusionkit._spec.options import GraphLike, read_gamma, read_graph
 from fusionkit._utils.data import Data
 from fusionkit._utils.reading import read_data
 from fusionkit._utils.reporting import warn, warn_not_converged
-from fusionkit._utils.types import Floats, TableLike
+from fusionkit._utils.types import TableLike
 from fusionkit._utils.validation import check_integer, read_weights
-from fusionkit.losses import Absolute, BaseLoss, ByColumn, Huber, Quantile, Squared
+from fusionkit.losses import Absolute, ByColumn, Huber, Quantile, Squared
 from fusionkit.losses._names import LossLike
 
 _HIGHEST_ORDER = 20
-_SPREADS = 1e-140, 1e140
+_LARGEST_SPREAD = 1e140
 
 
 def trend_filter(
@@ -52,7 +51,8 @@ def trend_filter(
     ``L = B' W B``, ``D`` is ``W B``, ``L``, ``W B L``, ``L L`` and so on.
 
     The penalty shrinks the jump at each knot. So by default that fit only proposes knots. They are chosen by
-    the BIC of the fit without a penalty, and it is this unshrunk fit that is returned.
+    the BIC of the fit without a penalty, and it is this unshrunk fit that is returned. A smooth curve, which
+    has no true knots, gets as many as predict it best.
 
     Parameters
     ----------
@@ -66,8 +66,7 @@ def trend_filter(
     graph : Graph or square matrix of weights, optional
         In place of ``x``, with a node for each row.
     gamma : float, optional
-        From 0 to ``inf``, at which there is no knot. By default five-fold cross-validation chooses it,
-        and the knots are then chosen and refitted.
+        From 0 to ``inf``, at which there is no knot. By default the knots are chosen and refitted.
     loss : str, loss or statsmodels family or norm
         As in :func:`cluster`. A robust loss takes its default scale from the contrasts of neighbouring rows.
     sample_weight : array-like of shape (n,), optional
@@ -103,31 +102,36 @@ def trend_filter(
         warn("y has one row, so its trend is y itself. A series runs down a column: pass y.T.")
     if x is not None and graph is not None:
         raise ValueError("Give x or graph, not both: each says which rows are neighbours.")
-    seen, weights = _weighted(data, sample_weight)
+    weights = np.ones(n := len(data.values))
+    if sample_weight is not None:
+        index = data.names[0] if data.is_pandas else None
+        weights = read_weights("sample_weight", sample_weight, n, allow_zero=True, index=index)
+    seen = replace(data, values=np.where(weights[:, None] > 0, data.values, np.nan))
+    weights = np.where(weights > 0, weights, 1.0)
     _check_spread(seen)
-    domain: Line | GraphDomain
+    domain: Domain
     if graph is None:
         positions, labels = read_positions(x, data)
         domain = Line(seen, positions, order)
     else:
-        positions, labels = None, data.names[0] if data.is_pandas else np.arange(len(data.values))
-        domain = GraphDomain(seen, read_graph(graph, len(data.values)), order)
-    loss = _calibrated(check_loss_against(loss, seen), seen.values, weights, domain)
+        positions, labels = None, data.names[0] if data.is_pandas else np.arange(n)
+        domain = GraphDomain(seen, read_graph(graph, n), order)
+    loss = check_loss_against(loss, seen)
+    if loss.robust and not isinstance(loss, ByColumn) and location_columns(loss, seen.values).all():
+        # About its median a series spreads as far as its trend does, which would leave nothing an outlier.
+        loss = calibrate_loss(loss, domain.contrasts(seen.values))
+    else:
+        loss = calibrate_loss(loss, seen.values, None if sample_weight is None else weights)
     # A loss of the residual alone is the same on centred data, where an offset costs no digits.
     origin = np.nanmedian(seen.values, axis=0) * (type(loss) in (Squared, Huber, Absolute, Quantile))
-    centred = replace(seen, values=seen.values - origin)
-    problem, middle = trend_problem(centred.values, weights, loss, domain, settings)
-    strength = cross_validate(centred, weights, loss, domain, settings) if gamma is None else gamma
-    found = solve_trend(problem, strength)
-    is_knot = find_knots(problem, strength, found)[: domain.matrix.shape[0]]
-    if gamma is None and len(is_knot):
-        term, trend = bind_loss(loss, centred.values, weights), found.centroids + middle
-        model = QuadraticLoss.about(term, weights, trend, domain)
-        if isinstance(domain, Line):
-            found, is_knot = refit_on_line(term, model, domain, trend, is_knot, settings)
-            middle = np.zeros_like(middle)  # the spline includes it
-        else:
-            found, is_knot, strength = refit_on_graph(model, domain, is_knot, problem, strength)
+    problem, middle = trend_problem(seen.values - origin, weights, loss, domain, settings)
+    term, n_differences = bind_loss(loss, seen.values - origin, weights), domain.matrix.shape[0]
+    if gamma is not None or not n_differences:
+        strength, found, is_knot = solve_trend(problem, np.inf if gamma is None else gamma)
+    elif isinstance(domain, Line):
+        strength, found, is_knot = refit_on_line(problem, middle, term, weights, domain)
+    else:
+        strength, found, is_knot = refit_on_graph(problem, middle, term, weights, domain)
     if not found.converged:
         warn_not_converged(
             f"The solver stopped short of tol={tol:g}: the duality gap is {found.gap:.3g} for an "
@@ -137,8 +141,8 @@ def trend_filter(
     centroids = domain.at_rows(found.centroids) + middle + origin
     return TrendFit(
         order, float(strength), loss, float(found.objective), float(found.gap), bool(found.converged),
-        int(found.n_iter), data, centroids, bind_loss(loss, seen.values).fitted(centroids), positions, labels,
-        domain.knots(is_knot), gamma is None,
+        int(found.n_iter), data, centroids, term.fitted(centroids), positions, labels,
+        domain.knots(is_knot[:n_differences]), gamma is None,
     )  # fmt: skip
 
 
@@ -160,27 +164,11 @@ def _cause(found: Solution, problem: Problem, gamma: float, domain: Domain) -> s
     return "Long pieces of a high order outrun double precision: lower the order or gamma."
 
 
-def _weighted(data: Data, sample_weight: ArrayLike | None) -> tuple[Data, Floats | None]:
-    """The data with holes where the weight is zero, and positive weights."""
-    if sample_weight is None:
-        return data, None
-    index = data.names[0] if data.is_pandas else None
-    weights = read_weights("sample_weight", sample_weight, len(data.values), allow_zero=True, index=index)
-    values = np.where(weights[:, None] > 0, data.values, np.nan)
-    return replace(data, values=values), np.where(weights > 0, weights, 1.0)
-
-
 def _check_spread(data: Data) -> None:
+    """Raise an error if the data varies so much or so little that its squares overflow or vanish."""
     spread = np.fmax.reduce(np.fmax.reduce(data.values) / 2 - np.fmin.reduce(data.values) / 2)
-    if spread > _SPREADS[1] or 0 < spread < _SPREADS[0]:
+    if spread > _LARGEST_SPREAD or 0 < spread < 1 / _LARGEST_SPREAD:
         raise ValueError(
             f"y varies by {spread:.0e} about its middle, so its squares are out of range. Rescale it, or "
             "use NaN if a huge value stands for a missing one."
         )
-
-
-def _calibrated(loss: BaseLoss, values: Floats, weights: Floats | None, domain: Domain) -> BaseLoss:
-    """About its median a series spreads as far as its trend does, which would leave nothing an outlier."""
-    if loss.robust and not isinstance(loss, ByColumn) and location_columns(loss, values).all():
-        return calibrate_loss(loss, domain.noise(values))
-    return calibrate_loss(loss, values, weights)
