@@ -53,7 +53,7 @@ def page_content(result: Fit | Path, view: MatrixView) -> JsonObject:
         "modes": [
             {
                 **_mode_content(result, mode, side, places[mode]),
-                "markers": np.flatnonzero(np.isin(shown[mode], markers[mode])).tolist(),
+                "markers": list(map(shown[mode].tolist().index, markers[mode])),
                 "annotations": [_bar_content(bar, shown[mode]) for bar in view.bars[mode]],
             }
             for mode, side in enumerate(view.sides)

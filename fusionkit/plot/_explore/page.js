@@ -94,10 +94,12 @@ function showKey() {
     }
     return element("section", { id }, element("h2", {}, title), ...lines);
   };
-  const ofClusters = ({ noun, clusters: { count, sizes, colorOf } }) => {
+  const ofClusters = ({ noun, clusters: { count, labels, sizes, colorOf } }) => {
     const listed = sizes.slice(0, MOST_BLOCKS);
     const entries = listed.map((size, label) => [`${label} (n = ${grouped(size)})`, colorOf(label)]);
     if (count > MOST_BLOCKS) entries.push([`and ${grouped(count - MOST_BLOCKS)} more`, "none"]);
+    const nLeftOut = labels.filter((label) => label < 0).length;
+    if (nLeftOut) entries.push([`left out (n = ${grouped(nLeftOut)})`, content.missing]);
     return { id: `${noun}-key`, title: `${noun} cluster`, entries };
   };
   const sections = [...clustered.map(ofClusters), ...modes.flatMap((mode) => mode.annotations)];
