@@ -1,8 +1,8 @@
 """
-A slider along the path
-=======================
+Sliders through the trees
+=========================
 
-Drag the slider, hover over cells and points, and download the labels. ``page.save("wines.html")`` writes
+Drag the sliders, hover over cells and points, and download the labels. ``page.save("wines.html")`` writes
 the page as one file. It needs the ``explore`` extra.
 """
 

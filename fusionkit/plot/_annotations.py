@@ -67,7 +67,7 @@ def quantity_bar(title: str, values: pd.Series, cmap: str) -> Bar:
 
 def _class_bar(title: str, values: pd.Series, first_color: int) -> Bar:
     """Return a bar whose classes, in sorted order, take the palette's colours from ``first_color`` on."""
-    codes, levels = pd.factorize(values, sort=True)
+    codes, levels = pd.factorize(values.convert_dtypes(), sort=True)  # so that 1.0 beside NaN is "1"
     colors = cluster_colors(np.r_[first_color + np.arange(len(levels)), -1], CLASS_PALETTE)
     entries = list(zip(map(str, levels[:MOST_IN_LEGEND]), map(to_hex, colors), strict=False))
     if len(levels) > MOST_IN_LEGEND:

@@ -1,5 +1,7 @@
 """The bicluster heatmap."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
@@ -23,6 +25,8 @@ from fusionkit.plot._values import CellValues, Standardize, color_scales
 # Lengths are in points: the depths of a tree and a bar, the width of the key, and bounds for the cells.
 _TREE, _BAR, _KEY = 60, 13, 100
 _SHORTEST, _USUAL, _LONGEST = 200, 400, 600
+#: The most that the cells grow to for names that the caller asks for: 100 inches.
+_MOST_POINTS = 7200
 
 
 def heatmap(
@@ -42,50 +46,52 @@ def heatmap(
 ) -> Figure | Canvas:
     """Draw a matrix with each cluster as one numbered block, in the leaf order of its convex trees.
 
-    A tree shows its first forks in the order in which they are cut, and a dotted line at the fit's cut. Finer
-    branches are wedges. Outliers stand in the clusters that they joined. A missing cell is grey, or dotted if
-    a fitted value fills it. A mixed table has a column for each level of a category. Beyond 1,000 rows or
-    columns, neighbours are averaged.
+        A tree shows its first forks in the order in which they are cut, and a dotted line at the fit's cut. Finer
+        branches are wedges. Outliers stand in the clusters that they joined. A missing cell is grey, or dotted if
+        a fitted value fills it. A mixed table has a column for each level of a category. Beyond 1,000 rows or
+        columns, neighbours are averaged.
 
-    Parameters
-    ----------
-    fit : Fit or fitted estimator
-        A clustering or biclustering of a matrix.
-    values : {"data", "fitted", "centroids"}, default "data"
-        The raw data, or the data smoothed: by the refitted block centres, or by the minimiser.
-    standardize : bool or "auto", default "auto"
-        Whether to colour each column by its distance from its own mean, in standard deviations. "auto"
-        does so if the fit was standardised, or if one scale would leave a quarter of the columns looking
-        blank and neither ``vmin`` nor ``vmax`` is given. If the fit has ``effects``, "auto"
-        draws what was clustered, which is the data less those. The colour bar says which it is.
-    row_annotations, column_annotations : Series, frame, dict of arrays, or array, optional
-        Classes or quantities to show as bars, each with its own legend. If the data is a pandas frame,
-        pandas objects are matched to it by their index. Anything else is matched by position.
-    row_names, column_names : {"auto", "all", "markers"} or list of names, default "auto"
-        Which to name. "markers" names the strongest of :meth:`Fit.markers`, with a triangle that points up
-        if it is high in its cluster. "auto" names all if they fit, and else the markers; but annotated
-        rows are taken for samples, which mark nothing.
-    trees : bool, default True
-        Whether to draw the trees. The order is theirs either way.
-    cmap : str or Colormap, optional
-        By default, blue to red round zero for data of both signs, and else viridis.
-    vmin, vmax : float, optional
-        The ends of the colour scale. By default the 1st and 99th percentiles.
-    fig : Figure or SubFigure, optional
-        An empty figure to draw in, best made with ``layout="constrained"``.
+        Parameters
+        ----------
+        fit : Fit or fitted estimator
+            A clustering or biclustering of a matrix.
+        values : {"data", "fitted", "centroids"}, default "data"
+            The raw data, or the data smoothed: by the refitted block centres, or by the minimiser.
+        standardize : bool or "auto", default "auto"
+            Whether to colour each column by its distance from its own mean, in standard deviations. "auto"
+            does so if the fit was standardised, or if one scale would leave a quarter of the columns looking
+            blank and neither ``vmin`` nor ``vmax`` is given. If the fit has ``effects``, "auto"
+            draws what was clustered, which is the data less those. The colour bar says which it is.
+        row_annotations, column_annotations : Series, frame, dict of arrays, or array, optional
+            Classes or quantities to show as bars, each with its own legend. If the data is a pandas frame,
+            pandas objects are matched to it by their index. Anything else is matched by position.
+        row_names, column_names : {"auto", "all", "markers"} or list of names, default "auto"
+            Which to name. "markers" names the strongest of :meth:`Fit.markers`, with a triangle that points up
+            if it is high in its cluster. "auto" names all if they fit, and else the markers; but annotated
+            rows are taken for samples, which mark nothing.
+        trees : bool, default True
+            Whether to draw the trees. The order is theirs either way.
+        cmap : str or Colormap, optional
+            By default, blue to red round zero for data of both signs, and else viridis.
+        vmin, vmax : float, optional
+            The ends of the colour scale. By default the 1st and 99th percentiles.
+        fig : Figure or SubFigure, optional
+            An empty figure to draw in, best made with ``layout="constrained"``.
 
-    Returns
-    -------
-    Figure
-        Its first axes hold the cells.
+        Returns
+        -------
+        Figure
+            Its first axes hold the cells.
 
-    Examples
-    --------
-    >>> import numpy as np, fusionkit as fk
-    >>> fit = fk.bicluster(np.kron([[0, 5], [7, 2]], np.ones((4, 3))), (2, 2))
-    >>> fig = fk.plot.heatmap(fit, row_annotations={"sex": list("fmfmffmm")})
-    >>> fig.axes[0].images[0].get_array().shape
-    (8, 6)
+        Examples
+        --------
+        >>> from typing import Any
+
+    import numpy as np, fusionkit as fk
+        >>> fit = fk.bicluster(np.kron([[0, 5], [7, 2]], np.ones((4, 3))), (2, 2))
+        >>> fig = fk.plot.heatmap(fit, row_annotations={"sex": list("fmfmffmm")})
+        >>> fig.axes[0].images[0].get_array().shape
+        (8, 6)
     """
     fit, trees = as_fit(fit), check_flag("trees", trees)
     layout = fit._spec.layout
@@ -111,7 +117,7 @@ def heatmap(
     ]
     if fig is None:
         needed = [(LEAST_ROOM + 0.5) * len(positions) for positions, _ in named]
-        lengths = np.clip(needed, lengths, _BAR * _LONGEST)
+        lengths = np.clip(needed, lengths, _MOST_POINTS)
     canvas = figure_or_new(fig, tuple((lengths + around)[::-1] / 72))
     widths, heights = [*margins[0], lengths[1], _KEY], [*margins[1], lengths[0]]
     grid = canvas.add_gridspec(len(heights), len(widths), width_ratios=widths, height_ratios=heights)
@@ -120,38 +126,38 @@ def heatmap(
     ax = canvas.add_subplot(grid[-1, -2], label="cells")
     draw_cells(ax, cells.values, holes, *sides, scales[0][1])
     if (codebook := layout.data.codebook) is not None:
+        # Shares are painted over the numbers, and white lines part the caller's columns.
         shares, greens = np.where(cells.is_share, cells.values[sides[0].order], np.nan), scales[-1][1]
         draw_image(ax, shares, ScalarMappable(greens.norm, greens.cmap.with_extremes(bad="none")))
-        ax.vlines(
-            np.flatnonzero(np.diff(codebook.sources)) + 0.5, *ax.get_ylim(), color=ink(0), lw=2, zorder=1
-        )
+        gaps = np.flatnonzero(np.diff(codebook.sources)) + 0.5
+        ax.vlines(gaps, *ax.get_ylim(), color=ink(0), lw=2, zorder=1)
     ax.yaxis.tick_right()
-    for mode, side in enumerate(sides):
-        draw_names(ax, fit, mode, side.order, *named[mode], lengths[mode])
+    for mode, (side, length) in enumerate(zip(sides, lengths, strict=True)):
+        draw_names(ax, fit, mode, side.order, *named[mode], length)
         noun, in_grey = mode_noun(mode, 2), mode == 1 and 0 in fit.modes
         places = [grid[(place, -2) if mode else (-1, place)] for place in range(len(margins[mode]))]
         if len(places) == 2:
-            _draw_side_tree(
-                canvas.add_subplot(places[0], label=f"{noun} tree"), mode, side, lengths[mode], in_grey
-            )
+            _draw_side_tree(canvas.add_subplot(places[0], label=f"{noun} tree"), mode, side, length, in_grey)
         if places:
             strips = canvas.add_subplot(places[-1], label=f"{noun} bars")
-            draw_bars(strips, mode, side, bars[mode], lengths[mode], in_grey=in_grey)
+            draw_bars(strips, mode, side, bars[mode], length, in_grey=in_grey)
             strips.yaxis.tick_right()
             write_names(strips, 1 - mode, titles[mode], margins[mode][-1])
-    ramps = [scale[:2] for scale in scales] + [
-        (bar.title, bar.scale) for bar in bars[0] + bars[1] if bar.scale
-    ]
+    color_bars = [(title, scale) for title, scale, _ in scales]
+    color_bars += [(bar.title, bar.scale) for bar in bars[0] + bars[1] if bar.scale]
     has_markers = any(markers and len(markers.position) for _, markers in named)
     key = canvas.add_subplot(grid[:, -1], label="key")
-    draw_key(key, ramps, _legend_sections(view, holes, has_markers), sum(heights))
+    draw_key(key, color_bars, _legend_sections(view, holes, has_markers), sum(heights))
     if fig is None:
-        # The figure was sized for its axes alone, so it grows by what the names and the legend add to them.
-        overhang = (
-            ax.get_tightbbox().size - ax.bbox.size + key.get_tightbbox().size - key.bbox.size
-        ) / canvas.dpi
-        canvas.figure.set_size_inches(canvas.figure.get_size_inches() + overhang)
+        _grow_by_overhang(canvas.figure, [ax, key])
     return canvas
+
+
+def _grow_by_overhang(figure: Any, axes: list[Axes]) -> None:
+    """Enlarge a figure that was sized for its axes alone by as much as their names and legends stick out."""
+    overhang = sum(ax.get_tightbbox().size - ax.bbox.size for ax in axes)  # type: ignore[union-attr]
+    figure.set_size_inches(figure.get_size_inches() + overhang / figure.dpi)
+    figure.get_layout_engine().execute(figure)  # a wide legend takes more rounds than one drawing has
 
 
 def _lengths_of_cells(shape: Floats) -> Floats:

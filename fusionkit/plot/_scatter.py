@@ -1,10 +1,12 @@
 """The slices as points: with their clusters, or with the edges between them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from fusionkit._graphs.graph import Graph
@@ -20,6 +22,7 @@ from fusionkit.plot._style import (
     add_lines,
     axes_or_new,
     cluster_colors,
+    figure_or_new,
     ink,
     side_legend,
 )
@@ -142,3 +145,15 @@ def draw_points(ax: Axes, places: Floats, fit: Fit | None, mode: int) -> None:
             Line2D([], [], ls="", marker=shape, ms=5, c=color, label=text) for shape, color, text in keys
         ]
         side_legend(ax, handles, "cluster")
+
+
+def embeddings(fit: Fit, coordinates: Sequence[Floats], fig: Figure | None) -> Figure:
+    """Draw the rows' and the columns' first two coordinates in a panel each, and return the figure."""
+    fig = figure_or_new(fig, (10, 4))
+    for mode, (ax, noun) in enumerate(zip(fig.subplots(1, 2), ("row", "column"), strict=True)):
+        kept, is_lone = fit._spec.layout.kept[mode], coordinates[mode].shape[1] == 1
+        draw_points(ax, np.column_stack([coordinates[mode][kept], kept])[:, :2], fit, mode)
+        ax.set(xlabel="coordinate 1", ylabel=noun if is_lone else "coordinate 2")
+        ax.set_title(f"{noun.capitalize()}s", loc="left")
+        ax.spines[["top", "right"]].set_visible(False)
+    return fig

@@ -170,7 +170,7 @@ class CoManifold(FusionModel):
 
     def plot(self, *, fig: "Figure | None" = None) -> "Figure":  # type: ignore[override]
         """Draw the first two coordinates of the rows and the columns by cluster, and return the figure."""
-        from fusionkit.plot._embeddings import embeddings
+        from fusionkit.plot._scatter import embeddings
 
         return embeddings(self._fitted(), (self.row_embedding_, self.column_embedding_), fig)
 
