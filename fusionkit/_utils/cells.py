@@ -119,7 +119,7 @@ def _error_for_cell(cells: NDArray[Any], index: tuple[int, ...], name: str, plac
     if isinstance(cell, str):
         if (form := form_of(cell)) in _TEXT_FORMS:
             advice = _TEXT_FORMS[form][1]
-        elif is_mostly_numbers(cells[:, *index[1:]]):
+        elif is_mostly_numbers(np.moveaxis(cells, 0, -1)[index[1:]]):
             advice = "Most of its column are numbers: correct the cell, make it NaN, or drop the row."
         else:
             advice = category_remedy(name)

@@ -183,11 +183,9 @@ def _check_totals(frame: "pd.DataFrame", mode: int, name: str) -> None:
     names, sign = frame.axes[mode], f"is the total of the other {mode_noun(mode, 2)}s"
     found = np.flatnonzero(is_number)[is_sum] if mode == 1 else np.flatnonzero(is_sum)
     if len(found) != 1:
-        levels = map(names.get_level_values, range(names.nlevels))
-        is_named = [
-            list(map(_TOTAL_NAMES[mode].fullmatch, map(str, one))) for one in levels if one.dtype.kind == "O"
-        ]
-        found, sign = np.flatnonzero(np.any(is_named, axis=0)), "seems by its name to hold totals"
+        parts = (label if isinstance(label, tuple) else [label] for label in names if names.dtype.kind == "O")
+        found = np.flatnonzero([any(map(_TOTAL_NAMES[mode].fullmatch, map(str, part))) for part in parts])
+        sign = "seems by its name to hold totals"
     if len(found):
         where = describe_slices(found, mode, 2, names)
         warn(f"In {name}, {where} {sign}. Drop it, or it is fitted like the rest.")

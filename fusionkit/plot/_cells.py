@@ -18,17 +18,18 @@ _MOST_BANDS = 1000
 _GREYS = to_rgba_array(["#5A5A5A", "#C8C8C8"])
 
 
-def draw_cells(
-    ax: Axes, values: Floats, holes: Mask, rows: Side, columns: Side, scale: ScalarMappable
-) -> None:
+def draw_cells(ax: Axes, values: Floats, holes: Mask, sides: Sequence[Side], scale: ScalarMappable) -> None:
     """Draw a matrix with lines between its blocks. A hole is grey, or dotted where a value fills it."""
-    cells, (height, width) = np.ix_(rows.order, columns.order), values.shape
+    cells, (height, width) = np.ix_(sides[0].order, sides[1].order), values.shape
     draw_image(ax, values[cells], scale)
     y, x = np.nonzero((holes & ~np.isnan(values))[cells])
     size, is_many = np.clip(200 / max(values.shape), 1, 4), len(y) > MOST_VECTOR_MARKS
     ax.scatter(x, y, size**2, "black", edgecolors="white", lw=size / 8, gid="holes", rasterized=is_many)
     color = border_color(values, scale)
-    for side, draw, end, noun in ((rows, ax.hlines, width, "row"), (columns, ax.vlines, height, "column")):
+    for side, draw, end, noun in (
+        (sides[0], ax.hlines, width, "row"),
+        (sides[1], ax.vlines, height, "column"),
+    ):
         if len(side.edges) <= MOST_BLOCKS + 1:
             draw(side.edges[1:-1] - 0.5, -0.5, end - 0.5, color=color, lw=0.8, gid=f"{noun} borders")
     ax.set(xlim=(-0.5, width - 0.5), ylim=(height - 0.5, -0.5), xticks=[], yticks=[])
@@ -46,7 +47,7 @@ def draw_image(ax: Axes, values: Floats, scale: ScalarMappable) -> None:
     """Draw one crisp patch for each cell, which a vector file holds without resampling."""
     height, width = values.shape
     ax.imshow(
-        _averaged_rows(_averaged_rows(values).T).T, scale.cmap, scale.norm, aspect="auto",
+        _averaged_rows(_averaged_rows(values).T).T, scale.cmap, scale.norm, aspect="auto",  # type: ignore[arg-type]
         interpolation="none", extent=(-0.5, width - 0.5, height - 0.5, -0.5), origin="upper",
     )  # fmt: skip
 
@@ -80,7 +81,7 @@ def draw_bars(ax: Axes, mode: int, side: Side, bars: Sequence[Bar], length: floa
     across, along = (ax.vlines, ax.hlines)[::swap]
     for place in np.flatnonzero(are_classes) if size > length else ():
         rare = _places_of_rare_classes(strips[place], length)
-        across(rare, place - 0.5, place + 0.5, colors=strips[place][rare], lw=1, gid="rare")
+        across(rare, place - 0.5, place + 0.5, colors=strips[place][rare].tolist(), lw=1, gid="rare")
     along(np.arange(1, len(strips)) - 0.5, -0.5, size - 0.5, color=ink(0), lw=2)
     ax.set(xticks=[], yticks=[], frame_on=False)
     ax.grid(False)

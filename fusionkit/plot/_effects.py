@@ -69,12 +69,11 @@ def factor_effects(
     columns = np.unique((bottoms - lines / 2) * across // bottoms[-1], return_inverse=True)[1]
     heights = np.bincount(columns, lines + _FRAME_LINES)
     canvas = figure_or_new(fig, (4.2 * len(heights) + 1, _LINE_INCHES * heights.max() + 1))
-    axes = []
-    for column, place in enumerate(canvas.add_gridspec(1, len(heights))):
+    grid, factors_left = canvas.add_gridspec(1, len(heights)), iter(tables.items())
+    for column in range(len(heights)):
         ratios = lines[columns == column]
-        axes += map(canvas.add_subplot, place.subgridspec(len(ratios), 1, height_ratios=ratios))
-    for ax, (name, table) in zip(axes, tables.items(), strict=True):
-        _draw_factor(ax, name, table)
+        for ax in grid[column].subgridspec(len(ratios), 1, height_ratios=ratios).subplots(squeeze=False).flat:
+            _draw_factor(ax, *next(factors_left))
     keys = [
         Line2D([], [], color=ink(), lw=2.5, label="fused effect on the link scale, coloured by cluster"),
         Line2D([], [], color=faint(), marker="o", ls="", label="without fusion; area by information"),

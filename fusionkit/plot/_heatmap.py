@@ -46,52 +46,50 @@ def heatmap(
 ) -> Figure | Canvas:
     """Draw a matrix with each cluster as one numbered block, in the leaf order of its convex trees.
 
-        A tree shows its first forks in the order in which they are cut, and a dotted line at the fit's cut. Finer
-        branches are wedges. Outliers stand in the clusters that they joined. A missing cell is grey, or dotted if
-        a fitted value fills it. A mixed table has a column for each level of a category. Beyond 1,000 rows or
-        columns, neighbours are averaged.
+    A tree shows its first forks in the order in which they are cut, and a dotted line at the fit's cut. Finer
+    branches are wedges. Outliers stand in the clusters that they joined. A missing cell is grey, or dotted if
+    a fitted value fills it. A mixed table has a column for each level of a category. Beyond 1,000 rows or
+    columns, neighbours are averaged.
 
-        Parameters
-        ----------
-        fit : Fit or fitted estimator
-            A clustering or biclustering of a matrix.
-        values : {"data", "fitted", "centroids"}, default "data"
-            The raw data, or the data smoothed: by the refitted block centres, or by the minimiser.
-        standardize : bool or "auto", default "auto"
-            Whether to colour each column by its distance from its own mean, in standard deviations. "auto"
-            does so if the fit was standardised, or if one scale would leave a quarter of the columns looking
-            blank and neither ``vmin`` nor ``vmax`` is given. If the fit has ``effects``, "auto"
-            draws what was clustered, which is the data less those. The colour bar says which it is.
-        row_annotations, column_annotations : Series, frame, dict of arrays, or array, optional
-            Classes or quantities to show as bars, each with its own legend. If the data is a pandas frame,
-            pandas objects are matched to it by their index. Anything else is matched by position.
-        row_names, column_names : {"auto", "all", "markers"} or list of names, default "auto"
-            Which to name. "markers" names the strongest of :meth:`Fit.markers`, with a triangle that points up
-            if it is high in its cluster. "auto" names all if they fit, and else the markers; but annotated
-            rows are taken for samples, which mark nothing.
-        trees : bool, default True
-            Whether to draw the trees. The order is theirs either way.
-        cmap : str or Colormap, optional
-            By default, blue to red round zero for data of both signs, and else viridis.
-        vmin, vmax : float, optional
-            The ends of the colour scale. By default the 1st and 99th percentiles.
-        fig : Figure or SubFigure, optional
-            An empty figure to draw in, best made with ``layout="constrained"``.
+    Parameters
+    ----------
+    fit : Fit or fitted estimator
+        A clustering or biclustering of a matrix.
+    values : {"data", "fitted", "centroids"}, default "data"
+        The raw data, or the data smoothed: by the refitted block centres, or by the minimiser.
+    standardize : bool or "auto", default "auto"
+        Whether to colour each column by its distance from its own mean, in standard deviations. "auto"
+        does so if the fit was standardised, or if one scale would leave a quarter of the columns looking
+        blank and neither ``vmin`` nor ``vmax`` is given. If the fit has ``effects``, "auto"
+        draws what was clustered, which is the data less those. The colour bar says which it is.
+    row_annotations, column_annotations : Series, frame, dict of arrays, or array, optional
+        Classes or quantities to show as bars, each with its own legend. If the data is a pandas frame,
+        pandas objects are matched to it by their index. Anything else is matched by position.
+    row_names, column_names : {"auto", "all", "markers"} or list of names, default "auto"
+        Which to name. "markers" names the strongest of :meth:`Fit.markers`, with a triangle that points up
+        if it is high in its cluster. "auto" names all if they fit, and else the markers; but annotated
+        rows are taken for samples, which mark nothing.
+    trees : bool, default True
+        Whether to draw the trees. The order is theirs either way.
+    cmap : str or Colormap, optional
+        By default, blue to red round zero for data of both signs, and else viridis.
+    vmin, vmax : float, optional
+        The ends of the colour scale. By default the 1st and 99th percentiles.
+    fig : Figure or SubFigure, optional
+        An empty figure to draw in, best made with ``layout="constrained"``.
 
-        Returns
-        -------
-        Figure
-            Its first axes hold the cells.
+    Returns
+    -------
+    Figure
+        Its first axes hold the cells.
 
-        Examples
-        --------
-        >>> from typing import Any
-
-    import numpy as np, fusionkit as fk
-        >>> fit = fk.bicluster(np.kron([[0, 5], [7, 2]], np.ones((4, 3))), (2, 2))
-        >>> fig = fk.plot.heatmap(fit, row_annotations={"sex": list("fmfmffmm")})
-        >>> fig.axes[0].images[0].get_array().shape
-        (8, 6)
+    Examples
+    --------
+    >>> import numpy as np, fusionkit as fk
+    >>> fit = fk.bicluster(np.kron([[0, 5], [7, 2]], np.ones((4, 3))), (2, 2))
+    >>> fig = fk.plot.heatmap(fit, row_annotations={"sex": list("fmfmffmm")})
+    >>> fig.axes[0].images[0].get_array().shape
+    (8, 6)
     """
     fit, trees = as_fit(fit), check_flag("trees", trees)
     layout = fit._spec.layout
@@ -124,7 +122,7 @@ def heatmap(
     grid.update(wspace=0, hspace=0)
 
     ax = canvas.add_subplot(grid[-1, -2], label="cells")
-    draw_cells(ax, cells.values, holes, *sides, scales[0][1])
+    draw_cells(ax, cells.values, holes, sides, scales[0][1])
     if (codebook := layout.data.codebook) is not None:
         # Shares are painted over the numbers, and white lines part the caller's columns.
         shares, greens = np.where(cells.is_share, cells.values[sides[0].order], np.nan), scales[-1][1]
@@ -153,9 +151,9 @@ def heatmap(
     return canvas
 
 
-def _grow_by_overhang(figure: Any, axes: list[Axes]) -> None:
+def _grow_by_overhang(figure: Any, axes: list[Any]) -> None:
     """Enlarge a figure that was sized for its axes alone by as much as their names and legends stick out."""
-    overhang = sum(ax.get_tightbbox().size - ax.bbox.size for ax in axes)  # type: ignore[union-attr]
+    overhang = sum(ax.get_tightbbox().size - ax.bbox.size for ax in axes)
     figure.set_size_inches(figure.get_size_inches() + overhang / figure.dpi)
     figure.get_layout_engine().execute(figure)  # a wide legend takes more rounds than one drawing has
 

@@ -45,7 +45,8 @@ def draw_key(
         bar.xaxis.get_offset_text().set_fontsize(TEXT_SIZE)
     # The legend is one list, in which a title is a line with no mark. Sections start a column if need be.
     top = 1 - len(scales) * _COLOR_BAR / height
-    n_lines, lines = max(int(top * height / _LINE), 8), []
+    n_lines = max(int(top * height / _LINE), 8)
+    lines: list[tuple[str, str]] = []
     for title, entries in sections:
         if entries:
             section = [(title, "title")] * bool(title) + [*entries, ("", "none")]

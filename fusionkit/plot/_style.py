@@ -92,7 +92,7 @@ def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6, 4.2)) -> Axes:
 
 def size_in_points(artist: Axes | Figure | SubFigure) -> Floats:
     """Return the present height and width of some axes or a figure, so that a mode indexes its length."""
-    return artist.bbox.size[::-1] * 72 / artist.figure.dpi
+    return np.flip(artist.bbox.size) * 72 / artist.figure.dpi
 
 
 def add_lines(ax: Axes, lines: Floats, colors: str | Floats, widths: float | Floats) -> LineCollection:

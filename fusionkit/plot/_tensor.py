@@ -87,7 +87,7 @@ def tensor_slices(
     canvas = figure_or_new(fig, (2.7 * across + 2, 3 * down + 1))
     axes = [canvas.add_subplot(down, across, number + 1) for number in range(len(panels))]
     for number, (ax, panel) in enumerate(zip(axes, panels, strict=True)):
-        draw_cells(ax, array[panel], holes[panel], *sides, scale)
+        draw_cells(ax, array[panel], holes[panel], sides, scale)
         ax.set_title(_panel_title(fit, dict(zip(others, panel, strict=True))), size=9)
         is_outer = number % across == 0, number + across >= len(panels)
         for turn, (mode, side, axis) in enumerate(zip(shown, sides, (ax.yaxis, ax.xaxis), strict=True)):

@@ -26,7 +26,7 @@ def partial_correlations(
     title, scale, _ = color_scales(
         Cells(values, "partial correlation", True, places < 0), None, -limit, limit
     )[0]
-    draw_cells(ax, values, np.isnan(values), side, side, scale)
+    draw_cells(ax, values, np.isnan(values), (side, side), scale)
     ax.figure.colorbar(scale, ax=ax, shrink=0.6, label=title)
     length = size_in_points(ax)[0]
     draw_inset_bar(ax, 1, side, length)

@@ -1,4 +1,6 @@
 import io
+from itertools import pairwise
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -199,6 +201,25 @@ def test_tensor_slices_are_in_leaf_order_on_one_scale():
     for image, position in zip(images, [3, 0], strict=True):
         np.testing.assert_array_equal(image.get_array(), fit.data[:, position].T[np.ix_(last, first)])
     assert images[0].get_clim() == images[1].get_clim()
+
+
+def test_long_levels_of_many_factors_leave_room_for_their_effects():
+    random = np.random.default_rng(0)
+    levels = [f"Two_Story_1946_and_Newer_of_kind_{level}" for level in range(12)]
+    X = pd.DataFrame(random.choice(levels, (300, 5))).add_prefix("factor ")
+    fig = fk.FusedGLM(gamma=0.1).fit(X, random.normal(size=300)).plot()
+    fig.draw_without_rendering()
+    for ax in fig.axes:
+        boxes = [label.get_window_extent() for label in ax.get_yticklabels()]
+        assert len(boxes) == 12 and ax.bbox.width > 2 * fig.dpi
+        assert not any(one.overlaps(other) for one, other in pairwise(boxes))
+        assert all(fig.bbox.contains(*corner) for box in boxes for corner in box.corners())
+
+
+def test_a_file_of_the_first_release_is_drawn_with_its_clusters_unbroken():
+    fit = fk.load(Path(__file__).parents[1] / "results/files/format_1.npz")
+    borders = marks(fk.plot.heatmap(fit).axes[0], "row borders").get_segments()
+    assert len(borders) + 1 == len(np.unique(fit.labels)) > 1
 
 
 AWKWARD = {
