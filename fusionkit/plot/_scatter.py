@@ -108,7 +108,7 @@ def weight_graph(
     ax = axes_or_new(ax)
     strength = np.sqrt(graph.weights / graph.weights.max(initial=0.0))
     # The weakest edges often hold the graph together, so they stay seen. Many edges would be one blot.
-    opacities = (0.15 + 0.6 * strength) * np.clip(1000 / (len(strength) + 1), 0.25, 1)
+    opacities = (0.15 + 0.6 * strength) * np.clip(2500 / (len(strength) + 1), 0.25, 1)
     add_lines(ax, plane.places[graph.edges], to_rgba_array(ink(), opacities), 0.5 + 0.5 * strength)
     draw_points(ax, plane.places, fit, mode or 0)
     plane.label(ax)

@@ -1,4 +1,5 @@
 import io
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
@@ -220,6 +221,15 @@ def test_a_file_of_the_first_release_is_drawn_with_its_clusters_unbroken():
     fit = fk.load(Path(__file__).parents[1] / "results/files/format_1.npz")
     borders = marks(fk.plot.heatmap(fit).axes[0], "row borders").get_segments()
     assert len(borders) + 1 == len(np.unique(fit.labels)) > 1
+
+
+def test_a_file_with_neither_trees_nor_a_model_to_solve_is_ordered_by_its_path():
+    fk.ClusteredPCA(2).fit(two_blobs()).result_.save(file := io.BytesIO())
+    fit = fk.load(io.BytesIO(file.getvalue()))
+    fit = replace(fit, _spec=replace(fit._spec, known_trees={}))
+    assert [line[0, 1] for line in marks(fk.plot.heatmap(fit).axes[0], "row borders").get_segments()] == [
+        14.5
+    ]
 
 
 AWKWARD = {
