@@ -196,7 +196,7 @@ def ablations(data):
         (embedding, "MOST_EDGES", [10, 10**9]),
         (embedding, "HEAVY_PER_NODE", [0]),
         (network_model, "MOST_EIGENVECTORS", [20, 100]),
-        (criterion, "CUTS_PER_EIGENVECTOR", [1]),
+        (criterion, "LOOK_AHEAD", [1, 100]),
         (criterion, "MOST_CHARGED", [1e3]),
     ]
 

@@ -79,6 +79,12 @@ def test_more_blocks_than_the_usual_eigenvectors_are_found(count):
     assert model.n_components_ == (count or 50) and ari(truth, model.labels_) > 0.98
 
 
+@pytest.mark.slow
+def test_hundreds_of_blocks_are_found():
+    matrix, truth = block_model([10] * 250, 0.9, 0.0005)
+    assert ari(truth, fk.NetworkClustering().fit_predict(sparse.csr_array(matrix))) > 0.95
+
+
 @pytest.mark.parametrize("chance", [0.08, 0.5])
 def test_a_random_network_is_one_community(chance):
     assert fk.NetworkClustering().fit(block_model([150], chance, 0)[0]).n_clusters_ == 1

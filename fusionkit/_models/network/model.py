@@ -131,7 +131,7 @@ class NetworkClustering(ClusterMixin, FusionModel):
             blocks.append(points := smoothed(network, columns[:, : given or n_signals + lacking]))
             weights.append(fusion_weights(network, points))
             if n_signals > 1:
-                divided.append((np.searchsorted(kept, nodes), network, n_signals))
+                divided.append((np.searchsorted(kept, nodes), network))
         self.embedding_ = _stacked(n, parts, blocks)
         self.n_components_ = self.embedding_.shape[1] - (len(parts) > 1)
         if self.graph is None:
