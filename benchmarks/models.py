@@ -9,8 +9,10 @@ from common import print_table, raced, run_sections
 from planted_models import CASES, clustered_lasso, metric_learning, planted_rings
 from sklearn import datasets
 from sklearn.metrics import adjusted_rand_score
+from sklearn.preprocessing import scale
 
 import fusionkit as fk
+from fusionkit._models.manifold import diffusion_map
 from fusionkit._models.metric import mahalanobis
 
 
@@ -45,6 +47,26 @@ def ablations(_):
 
     changes = [("N_ROUNDS", mahalanobis.N_ROUNDS), ("N_ROUNDS", 1), ("N_NEIGHBORS", 60), ("MOST_ROWS", 10**9)]
     print_table(["constant", "value", *cases], (row(*change) for change in changes))
+
+
+def diffusion_ablations(_):
+    """The ARI of the default DiffusionMap and then ``cluster`` with no k, for several floors on the rates."""
+    cases = {f"rings, {n:,}": planted_rings(np.random.default_rng(0), n) for n in (180, 600, 10_000)}
+    cases["moons"] = datasets.make_moons(500, noise=0.06, random_state=0)[::-1]
+    X, truth = datasets.make_blobs(
+        [200, 200, 200, 15], centers=[[0, 0], [5, 0], [2.5, 4.5], [40, 0]], random_state=0
+    )
+    cases["three blobs and a far one"] = truth, X
+    for name in ("iris", "wine", "breast_cancer", "digits"):
+        X, truth = getattr(datasets, f"load_{name}")(return_X_y=True)
+        cases[name] = truth, X if name == "digits" else scale(X)
+
+    def row(floor):
+        with mock.patch.object(diffusion_map, "RATE_FLOOR", floor):
+            found = [(y, fk.cluster(fk.DiffusionMap().fit_transform(X)).labels) for y, X in cases.values()]
+        return floor, *(adjusted_rand_score(*pair) for pair in found)
+
+    print_table(["floor", *cases], map(row, [1e-9, 0.005, 0.01, 0.02, 0.1]))
 
 
 def growth(_):
@@ -86,4 +108,4 @@ def traced_megabytes(function):
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, [planted, ablations, growth, embedding_growth])
+    run_sections(__doc__, [planted, ablations, diffusion_ablations, growth, embedding_growth])

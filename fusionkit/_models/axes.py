@@ -3,9 +3,11 @@
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import minimum_spanning_tree
+from scipy.sparse.linalg import svds
 from sklearn.utils.extmath import svd_flip
 
 from fusionkit._graphs.graph import Graph, component_labels
+from fusionkit._models.spectrum import DENSE_UP_TO
 from fusionkit._spec.layout import Layout
 from fusionkit._spec.scaling import column_moments, warn_of_dominant_column
 from fusionkit._utils.data import Data
@@ -42,9 +44,12 @@ def singular_axes(matrix: Floats, count: int) -> tuple[Floats, Floats, Floats]:
 
     The largest entry of each right vector is positive. Zeros make up the count if the matrix is too small.
     """
-    left, values, right = np.linalg.svd(matrix, full_matrices=False)
+    if min(matrix.shape) > max(DENSE_UP_TO, 4 * count) and count and matrix.any():
+        left, values, right = svds(matrix, count, random_state=0)
+    else:
+        left, values, right = np.linalg.svd(matrix, full_matrices=False)
     left, right = svd_flip(left, right, u_based_decision=False)
-    leading = np.eye(count, len(values))
+    leading = np.eye(count, len(values))[:, np.argsort(np.argsort(-values, kind="stable"))]
     return leading @ left.T, leading @ values, leading @ right
 
 

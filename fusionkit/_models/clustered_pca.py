@@ -1,6 +1,6 @@
 """Principal components whose scores are fused."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -18,34 +18,38 @@ from fusionkit._utils.validation import check_integer
 _DEFAULT_RANK = 5
 #: The pull of the loadings towards the principal axes, as a share of the total sum of squares.
 _TIE_BREAK = 1e-9
+#: Scores with less than this share of it leave their loading to that pull.
+_UNDETERMINED = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class LowRank(Objective):
     """``min 1/2 ||X - F W'||^2`` over orthonormal ``W``, for scores ``F``.
 
-    Each row stands for ``sizes`` rows with that mean, and ``constant`` is their scatter about it.
+    Each row stands for ``sizes`` rows with that mean, and ``total`` is the sum of squares of them all.
     K clusters determine only K - 1 loadings, so a slight pull towards ``axes`` settles the others.
     """
 
     rows: Floats
     sizes: Floats
     axes: Floats
-    pull: float
-    constant: float = 0.0
+    total: float
+
+    def _products(self, scores: Floats) -> Floats:
+        """Return ``X' F`` plus the pull towards ``axes``."""
+        return self.rows.T @ (self.sizes * scores) + _TIE_BREAK * self.total * self.axes
 
     def loadings(self, scores: Floats) -> Floats:
         """Return the orthonormal ``W`` that fits best with ``scores``, by orthogonal Procrustes."""
-        return _nearest_orthonormal(self.rows.T @ (self.sizes * scores) + self.pull * self.axes)
+        return _nearest_orthonormal(self._products(scores))
 
     def start(self) -> Floats:
         return self.rows @ self.axes
 
     def value(self, point: Floats) -> float:
-        loadings = self.loadings(point)
-        residuals = self.rows - point @ loadings.T
-        drift = self.pull * np.sum((loadings - self.axes) ** 2)
-        return self.constant + float(np.vdot(self.sizes * residuals, residuals) + drift) / 2
+        # The squares expanded, which needs no array as large as the data.
+        squares = self.total * (1 + 2 * _TIE_BREAK * point.shape[1]) + np.vdot(self.sizes * point, point)
+        return max(float(squares / 2 - np.linalg.norm(self._products(point), "nuc")), 0.0)
 
     def gradient(self, point: Floats) -> Floats:
         return self.sizes * (point - self.rows @ self.loadings(point))
@@ -54,9 +58,7 @@ class LowRank(Objective):
         return self.sizes
 
     def restrict(self, partition: Partition) -> "LowRank":
-        means = partition.mean(self.rows, self.sizes)
-        scatter = float(np.sum(self.sizes * (self.rows - partition.expand(means)) ** 2)) / 2
-        return LowRank(means, partition.sum(self.sizes), self.axes, self.pull, self.constant + scatter)
+        return replace(self, rows=partition.mean(self.rows, self.sizes), sizes=partition.sum(self.sizes))
 
     def refit(self, partition: Partition, averages: Floats) -> Floats:
         """Return each cluster's best scores: the PCA of the clusters' means, turned like ``averages``."""
@@ -67,7 +69,7 @@ class LowRank(Objective):
     def ordered_loadings(self, scores: Floats) -> Floats:
         """Return the principal axes of ``F W'`` as columns, and then those of what they leave of the data."""
         _, spreads, turn = np.linalg.svd(scores, full_matrices=False)
-        determined = self.loadings(scores) @ turn[spreads**2 > 1e3 * self.pull].T
+        determined = self.loadings(scores) @ turn[spreads**2 > _UNDETERMINED * self.total].T
         rest = self.rows - self.rows @ determined @ determined.T
         others = singular_axes(rest, len(turn) - determined.shape[1])[2].T
         return with_fixed_signs(np.linalg.qr(np.hstack([determined, others]))[0])
@@ -142,7 +144,7 @@ class ClusteredPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
             f"n_components, for n_samples={n} and n_features={p},", rank, low=1, high=min(n, p)
         )
         self._axes = singular_axes(rows, rank)[2].T
-        objective = LowRank(rows, np.ones((n, 1)), self._axes, _TIE_BREAK * np.vdot(rows, rows))
+        objective = LowRank(rows, np.ones((n, 1)), self._axes, np.vdot(rows, rows))
         self._fit(
             spec_of_objective(
                 objective, self._options(), title="Clustered PCA", loss_name="squared", names=data

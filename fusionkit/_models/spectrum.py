@@ -7,7 +7,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from fusionkit._utils.types import Floats
 
 #: Up to this order, the dense decomposition is the faster.
-_DENSE_UP_TO = 400
+DENSE_UP_TO = 400
 
 
 def scaled_on_both_sides(matrix: sparse.csr_array, factors: Floats) -> sparse.csr_array:
@@ -23,7 +23,7 @@ def leading_eigenpairs(
     If Lanczos' method needs more than ``most_restarts``, SciPy's ``ArpackNoConvergence`` is raised.
     """
     n = matrix.shape[0]
-    if n <= max(_DENSE_UP_TO, 4 * count):
+    if n <= max(DENSE_UP_TO, 4 * count):
         values, vectors = np.linalg.eigh(matrix @ np.eye(n))
     else:
         start, width = np.random.default_rng(0).normal(size=n), 2 * count + 20

@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.special import softmax
 from sklearn.base import OneToOneFeatureMixin
 
+from fusionkit._models.axes import singular_axes
 from fusionkit._utils.data import Data
 from fusionkit._utils.types import Floats
 from fusionkit._utils.validation import check_number
@@ -80,9 +81,9 @@ class LogRatio(Encoding):
         logs, weights = self._log_shares(counts), np.minimum(totals, self._deep)
         self._mean = np.average(logs, axis=0, weights=weights)
         scaled = np.sqrt(weights / weights.sum())[:, None] * (logs - self._mean)
-        _, sizes, axes = np.linalg.svd(scaled, full_matrices=False)
-        self._root, others = np.split(sizes[:, None] * axes, [_MOST_AXES])
-        self._other_variance = np.sum(others**2, axis=0)
+        _, sizes, axes = singular_axes(scaled, _MOST_AXES)
+        self._root = sizes[:, None] * axes
+        self._other_variance = np.maximum(np.sum(scaled**2, axis=0) - np.sum(self._root**2, axis=0), 0)
 
     def _log_shares(self, counts: Floats) -> Floats:
         """Return the logarithm of each row's shares, none of which is below the detection limit."""

@@ -18,7 +18,8 @@ from fusionkit._utils.validation import check_integer, check_number
 #: How many eigenvalues below 1 the automatic time and dimension look at.
 _N_CANDIDATES = 20
 #: As a share of the fastest decay. Without it, one detached group would hide all the other structure.
-_RATE_FLOOR = 0.02
+#: The section ``diffusion_ablations`` of benchmarks/models.py shows what it earns.
+RATE_FLOOR = 0.01
 _DECAY_AFTER_GAP = 3.0
 _LEAST_WEIGHT = 0.1
 
@@ -31,7 +32,7 @@ def _automatic_time(values: Floats) -> int:
     rates = -np.log(values[values > 0])
     if len(rates) < 2 or rates[-1] <= 0:
         return 1
-    past_gap = 1 + np.diff(np.log(rates + _RATE_FLOOR * rates[-1])).argmax()
+    past_gap = 1 + np.diff(np.log(rates + RATE_FLOOR * rates[-1])).argmax()
     return max(1, round(_DECAY_AFTER_GAP / rates[past_gap]))
 
 

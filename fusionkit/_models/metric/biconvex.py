@@ -1,6 +1,6 @@
 """Convex clustering with learned feature weights."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -8,9 +8,7 @@ from sklearn.base import ClusterMixin, OneToOneFeatureMixin, TransformerMixin
 
 from fusionkit._models.axes import standardized
 from fusionkit._models.estimator import FusionModel, estimator
-from fusionkit._models.metric.base import LearnedMetric
-from fusionkit._spec.layout import Layout
-from fusionkit._spec.of_objective import spec_of_objective
+from fusionkit._models.metric.base import LearnedMetric, fit_in_metric
 from fusionkit._spec.relevance import measure_relevance
 from fusionkit._utils.estimator_input import read_rows
 from fusionkit._utils.types import Floats, Ints, TableLike
@@ -102,7 +100,7 @@ class BiconvexClustering(OneToOneFeatureMixin, TransformerMixin, ClusterMixin, F
     def fit(self, X: TableLike, y: object = None) -> Self:
         """Weight the columns and cluster the rows of ``X``. ``y`` is ignored."""
         data = read_rows(self, X, reset=True)
-        means, scales, rows = standardized(data.values)
+        *_, rows = standardized(data.values)
         floor = len(rows) * check_number("floor", self.floor, low=0, open_low=True)
         shares, noise = measure_relevance(rows, 0, robust=False)
         self._graph_map = (
@@ -112,14 +110,8 @@ class BiconvexClustering(OneToOneFeatureMixin, TransformerMixin, ClusterMixin, F
         check_number("sparsity", sparsity, low=0)
         floors = np.where(rows.any(axis=0) | ~rows.any(), floor, np.inf)
         objective = FeatureWeighted(rows, np.ones((len(rows), 1)), floors, sparsity)
-        spec = spec_of_objective(
-            objective, self._options(), title=type(self).__name__, loss_name="squared",
-            layout=replace(Layout.whole(data), center=means, scale=scales),
-            coordinates=rows * self._graph_map,
-        )  # fmt: skip
-        fit = self._fit(spec)
-        self.cluster_centers_, self.centroids_ = np.array(fit.centers), np.array(fit.centroids)
-        self.feature_weights_ = objective.weights((self._estimate() - means) / scales)
+        estimate = fit_in_metric(self, objective, data, rows * self._graph_map)
+        self.feature_weights_ = objective.weights(estimate)
         self._learned_map = np.sqrt(self.feature_weights_ * (self.feature_weights_ + sparsity))
         return self
 

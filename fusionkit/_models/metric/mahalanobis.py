@@ -1,7 +1,7 @@
 """Convex clustering with a learned Mahalanobis metric."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -11,9 +11,7 @@ from fusionkit._graphs.edges import nearest_neighbors
 from fusionkit._graphs.space import Space
 from fusionkit._models.axes import standardized, whitening
 from fusionkit._models.estimator import FusionModel, estimator
-from fusionkit._models.metric.base import LearnedMetric
-from fusionkit._spec.layout import Layout
-from fusionkit._spec.of_objective import spec_of_objective
+from fusionkit._models.metric.base import LearnedMetric, fit_in_metric
 from fusionkit._utils.estimator_input import read_rows
 from fusionkit._utils.memory import require_memory
 from fusionkit._utils.types import Floats, Ints, TableLike
@@ -113,7 +111,7 @@ class MetricLearningClustering(OneToOneFeatureMixin, TransformerMixin, ClusterMi
     def fit(self, X: TableLike, y: object = None) -> Self:
         """Learn the metric and cluster the rows of ``X``. ``y`` is ignored."""
         data = read_rows(self, X, reset=True)
-        means, scales, rows = standardized(data.values)
+        *_, rows = standardized(data.values)
         n, p = rows.shape
         require_memory(
             _BYTES_PER_CELL * p**2, f"A metric on {p:,} columns", "Use BiconvexClustering or ClusteredPCA."
@@ -123,14 +121,8 @@ class MetricLearningClustering(OneToOneFeatureMixin, TransformerMixin, ClusterMi
         )
         self._graph_map = neighborhood_whitening(rows, floor)
         objective = Mahalanobis(rows, np.ones((n, 1)), n * floor * np.eye(p))
-        spec = spec_of_objective(
-            objective, self._options(), title=type(self).__name__, loss_name="squared",
-            layout=replace(Layout.whole(data), center=means, scale=scales),
-            coordinates=rows @ self._graph_map,
-        )  # fmt: skip
-        fit = self._fit(spec)
-        self.cluster_centers_, self.centroids_ = np.array(fit.centers), np.array(fit.centroids)
-        self.metric_ = objective.metric((self._estimate() - means) / scales)
+        estimate = fit_in_metric(self, objective, data, rows @ self._graph_map)
+        self.metric_ = objective.metric(estimate)
         self._learned_map = whitening(np.linalg.inv(self.metric_))
         return self
 
