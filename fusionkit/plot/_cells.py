@@ -31,7 +31,8 @@ def draw_cells(ax: Axes, values: Floats, holes: Mask, sides: Sequence[Side], sca
         (sides[1], ax.vlines, height, "column"),
     ):
         if len(side.edges) <= MOST_BLOCKS + 1:
-            draw(side.edges[1:-1] - 0.5, -0.5, end - 0.5, color=color, lw=0.8, gid=f"{noun} borders")
+            thickness = min(0.9, 3 / np.sqrt(len(side.edges)))
+            draw(side.edges[1:-1] - 0.5, -0.5, end - 0.5, color=color, lw=thickness, gid=f"{noun} borders")
     ax.set(xlim=(-0.5, width - 0.5), ylim=(height - 0.5, -0.5), xticks=[], yticks=[])
     ax.grid(False)
     # A frame on the cells would hide the outermost of many.

@@ -15,7 +15,7 @@ from fusionkit.plot._names import counted, plain, plain_names
 from fusionkit.plot._style import TEXT_SIZE, Canvas, cluster_colors, faint, figure_or_new, ink
 
 #: A factor with more levels than this has only some named.
-_MOST_NAMED, _MOST_PANELS = 40, 100
+_MOST_NAMED, _MOST_PANELS = 60, 100
 #: The lines that a panel's title and ticks take, and the inches of one line.
 _FRAME_LINES, _LINE_INCHES = 4, 0.15
 
@@ -65,7 +65,7 @@ def factor_effects(
     # The panels flow down columns of about equal height, each panel as tall as its levels need.
     lines = np.array([min(len(table), _MOST_NAMED) + 1 for table in tables.values()])
     bottoms = np.cumsum(lines + _FRAME_LINES)
-    across = math.ceil(math.sqrt(bottoms[-1] / _MOST_NAMED))
+    across = math.ceil(math.sqrt(bottoms[-1] * _LINE_INCHES / 6))
     columns = np.unique((bottoms - lines / 2) * across // bottoms[-1], return_inverse=True)[1]
     heights = np.bincount(columns, lines + _FRAME_LINES)
     canvas = figure_or_new(fig, (4.2 * len(heights) + 1, _LINE_INCHES * heights.max() + 1))
