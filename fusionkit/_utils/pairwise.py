@@ -6,11 +6,12 @@ from fusionkit._utils.data import describe_slices
 from fusionkit._utils.types import Names
 
 
-def require_square(shape: Sequence[int], names: Sequence[Names], name: str) -> None:
+def require_square(shape: Sequence[int], names: Sequence[Names], name: str, remedy: str = "") -> None:
     """Refuse a matrix that is not square, or whose rows and columns name its objects in different orders."""
     if len(shape) != 2 or shape[0] != shape[1]:
         raise ValueError(
             f"{name} must be square, with a row and a column per object, but its shape is {tuple(shape)}."
+            f" {remedy}".strip()
         )
     if names[0] is None or names[1] is None:
         return

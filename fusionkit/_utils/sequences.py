@@ -1,6 +1,6 @@
 """Read sequences of symbols, and count how often each symbol follows each history."""
 
-from collections.abc import Collection, Iterable, Mapping, Set
+from collections.abc import Iterable, Mapping, Set
 from itertools import chain
 from typing import Any, NamedTuple, TypeAlias
 
@@ -101,14 +101,14 @@ def _split(X: Any, symbols: pd.Index | None, to_count: bool) -> list[Any]:
     knows_words = symbols is not None and _has_words(symbols)
     if isinstance(X, str):
         return [[X] if knows_words and X in symbols else X]  # type: ignore[operator]
-    if isinstance(X, Mapping | Set) or not isinstance(X, Iterable):
+    if isinstance(X, Mapping | Set) or sparse.issparse(X) or not isinstance(X, Iterable):
         raise TypeError(f"X must be a sequence of symbols or a list of sequences, not {type(X).__name__}.")
     if is_table(X) or getattr(X, "ndim", 1) == 2:
         table = read_frame(X, "X") if is_table(X) else pd.DataFrame(X)
         if table.shape[1] > 1 and symbols is None:
             _check_table(table)
         X = table.iloc[:, 0] if to_count and table.shape[1] == 1 else table.to_numpy(object).tolist()
-    column = read_column(X if hasattr(X, "dtype") and getattr(X, "ndim", 1) == 1 else list(X))
+    column = read_column(X if hasattr(X, "__array__") and np.ndim(X) == 1 else list(X))
     if not (items := column.tolist()):
         raise ValueError("X is empty: it holds no sequence.")
     if column.dtype == "category" or pd.api.types.is_numeric_dtype(column):
@@ -119,9 +119,9 @@ def _split(X: Any, symbols: pd.Index | None, to_count: bool) -> list[Any]:
         if symbols is None and len(items) >= _LEAST_REPEATS * len(distinct):
             warn(f"Each string of X is read as a sequence of characters, yet they repeat. {_WORDS_REMEDY}")
     for place, item in enumerate(items):
-        if not isinstance(item, Collection) or getattr(item, "ndim", 1) != 1:
+        if not isinstance(item, Iterable) or getattr(item, "ndim", 1) != 1:
             raise ValueError(f"Item {place} of X must be a string or a flat sequence of symbols.")
-    return [item.tolist() if isinstance(item, np.ndarray) else item for item in items]
+    return [item.tolist() if isinstance(item, np.ndarray) else list(item) for item in items]
 
 
 def _has_words(items: Iterable[Any]) -> bool:

@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from scipy.cluster.hierarchy import is_valid_linkage
 from sklearn.base import clone
@@ -109,8 +110,19 @@ WORDS = np.array(["cloud", "fog", "rain", "sun"])[CODES]
 
 @pytest.mark.parametrize(
     "same",
-    [list(DNA), [DNA], CODES, CODES[None], 1.0 * CODES, pd.Series(list(DNA), dtype="category"), [WORDS]],
-    ids=["characters", "list", "codes", "table", "floats", "Series", "words"],
+    [
+        list(DNA),
+        [DNA],
+        CODES,
+        CODES[None],
+        1.0 * CODES,
+        pd.Series(list(DNA), dtype="category"),
+        [WORDS],
+        pa.array(CODES),
+        pa.chunked_array([CODES]),
+        pl.Series(CODES),
+    ],
+    ids=["characters", "list", "codes", "table", "floats", "Series", "words", "Arrow", "chunks", "polars"],
 )
 def test_any_form_of_a_sequence_gives_the_same_chain(model, same):
     other = fk.SparseMarkovModel(2, 4).fit(same)

@@ -169,7 +169,8 @@ def _read_network(X: GraphLike, n_eigenvectors: int) -> tuple[sparse.csr_array, 
         if not sparse.issparse(X):
             data = read_data(X, allow_missing=False)
             X, names, is_pandas = data.values, data.names, data.is_pandas  # type: ignore[assignment]
-        require_square(np.shape(X), names, "An adjacency matrix")
+        remedy = "For a list of edges, pass fk.Graph(n_nodes, edges); for networkx, its adjacency_matrix."
+        require_square(np.shape(X), names, "An adjacency matrix", remedy)
         X = Graph.from_adjacency(X)
     n, n_edges = X.n_nodes, len(X.edges)
     if not n_edges:
