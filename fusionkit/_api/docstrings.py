@@ -154,9 +154,10 @@ select : "auto", "bic", "cv" or a scikit-learn splitter, default "auto"
     folds. ``result_.selection`` has the curve, and its ``plot()`` draws it.""",
     "regression_loss": """
 loss : str or Loss, default "squared"
-    Any smooth entrywise loss of the outcome and the linear predictor: "bernoulli" (logistic), "poisson",
-    "gamma", "huber", a statsmodels family or a plugin. If ``gamma`` is given, the coefficients are the
-    minimiser. Otherwise they are refitted on the clusters without fusion.
+    Any entrywise loss of the outcome and the linear predictor: "bernoulli" (logistic), "poisson", "gamma",
+    "huber", "absolute", ``losses.Quantile(0.9)``, a statsmodels family or a plugin. Or "cox", for minus the
+    log partial likelihood with Efron's ties. If ``gamma`` is given, the coefficients are the minimiser.
+    Otherwise they are refitted on the clusters without fusion.
 frequency_weights : bool, default False
     Whether ``sample_weight`` counts repeats of each row. By default weights are precisions, whose common
     factor changes no cluster.""",
@@ -164,14 +165,17 @@ frequency_weights : bool, default False
 X : array-like of shape (n, p), optional
     With a formula, a frame of other rows to which to apply it. By default, the formula's own data.
 y : array-like of shape (n,), optional
-    By default, a formula's left side. pandas objects are matched to a frame ``X`` by their index.""",
+    By default, a formula's left side. pandas objects are matched to a frame ``X`` by their index. Under
+    ``loss="cox"`` it has two columns: the time, and 1 for an event or 0 if it is censored.""",
     "row_arguments": """
 sample_weight : array-like of shape (n,), optional
     Multiplies each row's loss. A row of weight zero is left out.
 offset : array-like of shape (n,), optional
     A known term of each row's linear predictor.
 exposure : array-like of shape (n,), optional
-    Under a log link, a known factor of each row's mean: its log is added to the offset.""",
+    Under a log link, a known factor of each row's mean: its log is added to the offset.
+strata : array-like of shape (n,), optional
+    Under ``loss="cox"``, the group of each row. Each has a baseline hazard of its own.""",
     "model_fitted": """
 n_clusters_ : int
 gamma_, objective_, gap_ : float

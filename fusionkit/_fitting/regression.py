@@ -53,10 +53,6 @@ class Regression(LinearObjective):
     keeps_zeros: bool = False
     _latest: list[Coefficients] = field(default_factory=list, init=False, repr=False)
 
-    @property
-    def smooth(self) -> bool:  # type: ignore[override]
-        return self.loss.smooth
-
     def start(self) -> Floats:
         return self.first
 

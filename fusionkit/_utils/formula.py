@@ -17,7 +17,7 @@ from fusionkit._utils.levels import as_factor, as_text, listed, positions_among,
 from fusionkit._utils.misreads import diagnose
 from fusionkit._utils.types import Floats
 
-_ALWAYS_KNOWN = {"np": np, "log": np.log, "exp": np.exp}
+_ALWAYS_KNOWN = {"np": np, "log": np.log, "exp": np.exp, "Surv": lambda *both: np.column_stack(both)}
 #: A dot that stands alone, and is no part of a name, a number or a string.
 _DOT = re.compile(r"(?<![^\s~+\-*:/(])\.(?![^\s+\-*:/)])")
 
@@ -30,6 +30,15 @@ class _Parts(NamedTuple):
     terms: list[patsy.Term]
 
 
+class Slope(NamedTuple):
+    """A term that gives each level of a ``factor`` its own slope on the column ``number``."""
+
+    factor: str
+    number: str
+    #: Whether the factor is also a term by itself, so that each level has its own intercept.
+    has_intercepts: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Formula:
     """The outcome, the columns and the offset of any rows, with the levels, knots and means of ``data``."""
@@ -40,7 +49,7 @@ class Formula:
     variables: dict[str, object]
     #: The arguments of ``fit`` that came with the formula: names of columns, or values.
     arguments: dict[str, Any]
-    #: Whether terms of categories alone stay one column each, in place of their indicators.
+    #: Whether a term of categories, alone or times a number, stays one column in place of its indicators.
     keeps_factors: bool
 
     @classmethod
@@ -96,6 +105,8 @@ class Formula:
                 f"y is a column that the left side of {self.text!r} transforms. Pass the "
                 "transformed values, which are what the model predicts, or None."
             )
+        if y is None and values.ndim == 2:
+            return pd.DataFrame(values, frame.index)
         return pd.Series(values, frame.index, name=self._parts.outcome.name()) if y is None else y
 
     def offset(self, frame: pd.DataFrame) -> Floats:
@@ -108,8 +119,10 @@ class Formula:
         with self._reading(frame, self.text.partition("~")[2]) as rows:
             (matrix,) = patsy.build_design_matrices([self._design_info], rows, NA_action="raise")
             factors = {
-                term.name(): _cells([_complete(self._evaluator(factor)(rows)) for factor in term.factors])
-                for term in self._factor_terms
+                term.name(): _cells(
+                    [_complete(self._evaluator(factor)(rows)) for factor in categories.factors]
+                )
+                for term, (categories, _) in self._factor_terms.items()
             }
         numbers = pd.DataFrame(np.asarray(matrix), frame.index, self._design_info.column_names)
         numbers = numbers.iloc[:, int(self.has_intercept) :]
@@ -157,18 +170,46 @@ class Formula:
         return patsy.LookupFactor(factor.code, origin=factor.origin) if factor.code in self.data else factor
 
     @cached_property
-    def _factor_terms(self) -> list[patsy.Term]:
-        """The terms that stay one column of categories. patsy would make a dense column of each level."""
-        terms = [term for term in self._parts.terms if term.factors and self.keeps_factors]
-        return [
-            term
-            for term in sorted(terms, key=lambda term: len(term.factors))
-            if not any(_is_quantity(self._evaluator(factor)(self.data)) for factor in term.factors)
-        ]
+    def _factor_terms(self) -> dict[patsy.Term, tuple[patsy.Term, patsy.Term]]:
+        """The terms that stay one column of categories, each split into its categories and its numbers.
+
+        patsy would make a dense column of each level. A basis, such as a spline's, is left to it.
+        """
+        found = {}
+        for term in sorted(
+            self._parts.terms if self.keeps_factors else [], key=lambda term: len(term.factors)
+        ):
+            values = {factor: self._evaluator(factor)(self.data) for factor in term.factors}
+            numbers = [factor for factor in values if _is_quantity(values[factor])]
+            if len(numbers) < len(values) and all(
+                np.size(values[each]) == len(self.data) for each in numbers
+            ):
+                found[term] = (
+                    patsy.Term([each for each in values if each not in numbers]),
+                    patsy.Term(numbers),
+                )
+        return found
+
+    @cached_property
+    def slopes(self) -> dict[str, Slope]:
+        """The terms that are a factor times a number, by their names."""
+        info = self._design_info
+        return {
+            term.name(): Slope(
+                categories.name(),
+                info.column_names[info.term_slices[numbers].start],
+                categories in self._parts.terms,
+            )
+            for term, (categories, numbers) in self._factor_terms.items()
+            if numbers.factors
+        }
 
     @cached_property
     def _design_info(self) -> patsy.DesignInfo:
+        """patsy's plan of the numeric columns. They include the number of each slope, for its common part."""
         terms = [term for term in self._parts.terms if term not in self._factor_terms]
+        numbers = [numbers for _, numbers in self._factor_terms.values() if numbers.factors]
+        terms = list(dict.fromkeys(terms + numbers))
         scope = patsy.EvalEnvironment([self.variables, _ALWAYS_KNOWN])
         return patsy.design_matrix_builders([terms], lambda: [self.data], scope)[0]
 
@@ -182,6 +223,8 @@ class Formula:
         """Return the values of ``factor`` on ``frame``, which in this ``role`` must be numbers."""
         with self._reading(frame, factor.name()) as rows:
             values = _complete(self._evaluator(factor)(rows))
+        if factor.name().startswith("Surv("):
+            return np.asarray(values, float)
         if np.size(values) != len(frame) or not (_is_quantity(values) or np.asarray(values).dtype == bool):
             raise ValueError(
                 f"{role} of {self.text!r} must be one numeric column, and {factor.name()} is not."

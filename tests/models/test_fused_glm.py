@@ -143,7 +143,7 @@ def test_the_refit_is_the_glm_on_the_clusters():
         "y ~ late + old + x", by_hand, family=sm.families.Poisson(), var_weights=DATA.w, offset=DATA.o
     ).fit()
     results = model.refit()
-    assert list(results.params.index) == ["Intercept", "town[cluster 1]", "age[cluster 0]", "x"]
+    assert list(results.params.index) == ["Intercept", "town[d, e, f]", "age[old, aged]", "x"]
     np.testing.assert_allclose(results.conf_int(), glm.conf_int(), rtol=1e-6)
 
 

@@ -312,8 +312,8 @@ def test_no_row_is_dropped_silently(kind):
         kind.from_formula("y ~ a + b", holed)
     with pytest.raises(ValueError, match="one entry per row"):
         kind().fit(X, ETA[1:])
-    with pytest.raises(ValueError, match="smooth loss"):
-        kind(loss="absolute").fit(X, ETA)
+    with pytest.raises(ValueError, match="entrywise loss"):
+        kind(loss="row_slack").fit(X, ETA)
     with pytest.raises(ValueError, match="-1 at row 0"):
         kind(loss="poisson").fit(X, -np.ones(N))
 

@@ -16,6 +16,7 @@ from sklearn.metrics import r2_score
 from sklearn.utils.metadata_routing import get_routing_for_object
 
 from fusionkit._api.docstrings import with_shared_parameters
+from fusionkit._fitting.cox import CoxLoss
 from fusionkit._fitting.preparation import check_loss_against
 from fusionkit._fitting.regression import Regression
 from fusionkit._graphs.graph import Graph
@@ -25,6 +26,7 @@ from fusionkit._models.regression.formulation import Formulation
 from fusionkit._models.regression.outcome import Outcome
 from fusionkit._models.regression.report import RefitDesign, Report
 from fusionkit._models.regression.rows import Rows
+from fusionkit._models.regression.survival import concordance, read_survival, survival_curves
 from fusionkit._prox.block import Block
 from fusionkit._results.text import Summary
 from fusionkit._spec.layout import Layout
@@ -47,6 +49,7 @@ from fusionkit.selection._refits import ByRefits
 
 if TYPE_CHECKING:
     from statsmodels.base.model import LikelihoodModelResults
+    from statsmodels.genmod.generalized_linear_model import PredictionResultsMean
 
 
 class Splitter(Protocol):
@@ -58,7 +61,7 @@ class Splitter(Protocol):
 SelectLike: TypeAlias = Literal["auto", "bic", "cv"] | Splitter
 
 _N_FOLDS = 5
-_ROW_ARGUMENTS = "sample_weight", "offset", "exposure"
+_ROW_ARGUMENTS = "sample_weight", "offset", "exposure", "strata"
 
 
 @estimator
@@ -112,6 +115,12 @@ class FusionRegression(RegressorMixin, FusionModel):
         """Return the number of each row's unit if the data is a panel, and else None."""
         return None
 
+    def _cluster_predictors(self, rows: Rows) -> pd.Series:
+        """Return each cluster's linear predictor, with everything else at its mean over ``rows``."""
+        raise ValueError(
+            f"The clusters of {type(self).__name__} hold no rows. Pass those whose curves you want."
+        )
+
     def _check_held_out_rows(self, purpose: str) -> None:
         """Raise an error about ``purpose`` if a row that is held out would have no cluster."""
 
@@ -159,6 +168,7 @@ class FusionRegression(RegressorMixin, FusionModel):
         sample_weight: ArrayLike | None = None,
         offset: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
+        strata: ArrayLike | None = None,
     ) -> Self:
         """Fit to ``X`` and ``y``, and return the estimator.
 
@@ -167,12 +177,14 @@ class FusionRegression(RegressorMixin, FusionModel):
         {training_data}
         {row_arguments}
         """
-        return self._fit_to(X, y, sample_weight=sample_weight, offset=offset, exposure=exposure)
+        return self._fit_to(
+            X, y, sample_weight=sample_weight, offset=offset, exposure=exposure, strata=strata
+        )
 
     def predict(
         self, X: TableLike, *, offset: ArrayLike | None = None, exposure: ArrayLike | None = None
     ) -> Floats:
-        """Return the expected outcome of each row of ``X``."""
+        """Return the expected outcome of each row of ``X``, or under ``loss="cox"`` its hazard ratio."""
         return self._predict(X, offset=offset, exposure=exposure)
 
     def _predict(self, X: Any, **given: Any) -> Floats:
@@ -199,6 +211,12 @@ class FusionRegression(RegressorMixin, FusionModel):
         """Return the rows for one of the three methods, from ``X``, ``y`` and its other arguments by name."""
         is_new, names = task != "fit", getattr(self, "feature_names_in_", ())
         offsets: dict[str, Any] = {}
+        allowed = dict.fromkeys(
+            [self._further, *(("offset", "exposure") if task == "predict" else _ROW_ARGUMENTS)]
+        )
+        if unknown := given.keys() - allowed:
+            raise TypeError(f"{type(self).__name__} got an unexpected argument {min(unknown)!r}.")
+        given = allowed | given
         if is_new:
             self._fitted()
         if (formula := self._fitted_formula) is not None:
@@ -226,18 +244,25 @@ class FusionRegression(RegressorMixin, FusionModel):
                 self._loss, self._known_terms = replace(self._loss, offset=None), [*known_terms, "loss"]
         elif self._known_terms and not known_terms:
             _report_rates(self._known_terms[0], task)
+        survival = None
         if task == "predict":
             y = np.full(n, np.nan)
+        elif self._loss_name == "Cox":
+            y, survival = read_survival(y, given.get("strata"), data)
+        elif "strata" in given or (formula and "Surv(" in formula.text):
+            raise ValueError(f"Survival times and strata are for loss='cox', but the loss is {self.loss!r}.")
         else:
             y = read_target(self, None if y is None else by_index("y", y, data), data)
             check_loss_against(self._loss, Data(y[:, None], (data.names[0], ("y",))))
         source = np.full(n, -1) if is_new else np.arange(n)
         has_frequencies = check_flag("frequency_weights", self.frequency_weights)
-        return Rows(data, further, offset, y, weights, np.ones(n), source, has_frequencies)
+        return Rows(data, further, offset, y, weights, np.ones(n), source, has_frequencies, survival)
 
     def _fit_to(self, X: Any, y: Any, **given: Any) -> Self:
         """Fit to the arguments of ``fit``, through the formula if there is one that can read ``X``."""
-        self._loss: BaseLoss = resolve_loss(self.loss)
+        is_cox = isinstance(self.loss, str) and self.loss == "cox"
+        self._loss: BaseLoss = resolve_loss("poisson" if is_cox else self.loss)
+        self._loss_name = "Cox" if is_cox else type(self._loss).__name__
         self._fitted_formula = self._formula if X is None else None
         if self._formula is None:
             if X is None:
@@ -358,7 +383,7 @@ class FusionRegression(RegressorMixin, FusionModel):
         if graph is None and coordinates is not None and masses is not None:
             graph = default_graph(coordinates, masses)
         spec = spec_of_objective(
-            regression, self._options(), title=type(self).__name__, loss_name=type(self._loss).__name__,
+            regression, self._options(), title=type(self).__name__, loss_name=self._loss_name,
             layout=layout, coordinates=coordinates, graph=graph, sparsity=sparsity,
         )  # fmt: skip
         return replace(spec, sample_weight=masses, rows_are=rows_are)
@@ -372,11 +397,13 @@ class FusionRegression(RegressorMixin, FusionModel):
         *,
         offset: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
+        strata: ArrayLike | None = None,
         **further: Any,
     ) -> float:
         """Return the share of the null deviance that the predictions explain: R^2 under the squared loss.
 
-        Under any other, the null model is one intercept beside the offsets, fitted to these rows.
+        Under any other, the null model is one intercept beside the offsets, fitted to these rows. Under
+        ``loss="cox"`` the score is Harrell's concordance, over the pairs within each stratum.
 
         Parameters
         ----------
@@ -386,12 +413,12 @@ class FusionRegression(RegressorMixin, FusionModel):
         **further
             The ``groups``, ``locations`` or ``covariates`` that :meth:`predict` takes.
         """
-        if unknown := further.keys() - {self._further}:
-            raise TypeError(f"{type(self).__name__}.score got an unexpected argument {min(unknown)!r}.")
-        given = {self._further: None, "sample_weight": sample_weight, "offset": offset, "exposure": exposure}
+        given = {"sample_weight": sample_weight, "offset": offset, "exposure": exposure, "strata": strata}
         rows = self._read("score", X, y, given | further)
         rows = rows.take(rows.weights > 0)
         eta = self._linear_predictor(rows)
+        if rows.survival is not None:
+            return concordance(rows, rows.offset + eta)
         if type(self._outcome.loss) is Squared:
             return float(r2_score(rows.y, rows.offset + eta, sample_weight=rows.weights))
         return self._outcome.on(rows).explained(eta)
@@ -412,15 +439,17 @@ class FusionRegression(RegressorMixin, FusionModel):
         ----------
         cov_type : str, optional
             As in statsmodels: "nonrobust", "HC0", "cluster", "HAC" and others. By default errors are
-            clustered on the ``groups`` if :meth:`fit` was given those, and else classical.
+            clustered on the ``groups`` if :meth:`fit` was given those, "HC0" for Cox's model with weights
+            that are no frequencies, and else classical.
         **options
             Passed to statsmodels' ``fit``, such as ``cov_kwds``, ``use_t`` or ``scale="X2"``. The
             ``groups`` and ``time`` in ``cov_kwds`` belong to the rows given to :meth:`fit`, as ``y`` does.
 
         Returns
         -------
-        GLMResults or GenericLikelihoodModelResults
-            The second for a loss that is no GLM family. A fused coefficient is named as ``x[cluster 1]``.
+        statsmodels results
+            Those of ``GLM``, ``PHReg`` or ``QuantReg``, or else of a generic likelihood model. A cluster of
+            levels is named by them, as ``town[d, e]``, and any other fused coefficient as ``x[cluster 1]``.
         """
         report, given = self._report(), dict(options.get("cov_kwds") or {})
         for name in given.keys() & {"groups", "time"}:
@@ -431,6 +460,59 @@ class FusionRegression(RegressorMixin, FusionModel):
                 name: np.asarray(values)[rows.source] if is_whole else values
             }
         return report.results(cov_type, **options)
+
+    def get_prediction(
+        self, X: TableLike, *, cov_type: str | None = None, **arguments: Any
+    ) -> "PredictionResultsMean":
+        """Return statsmodels' prediction results for the rows of ``X``: means, errors and intervals.
+
+        They are those of :meth:`refit`, so they take the clusters as known unless the model is from
+        :meth:`honest`. Under ``loss="cox"`` they are hazard ratios, against the mean of the fitted rows.
+
+        Parameters
+        ----------
+        X : array-like of shape (m, p)
+            Rows with the caller's own columns, as for :meth:`predict`.
+        cov_type : str, optional
+            As for :meth:`refit`.
+        **arguments
+            The other arguments of :meth:`predict`, such as ``exposure`` or ``groups``.
+
+        Returns
+        -------
+        statsmodels.genmod.generalized_linear_model.PredictionResultsMean
+            Its ``summary_frame(alpha=0.05)`` has a row for each of ``X``.
+        """
+        rows = self._read("predict", X, None, arguments)
+        return self._report().prediction(rows, self._refit_design(rows), cov_type)
+
+    def survival_curves(self, X: TableLike | None = None, **arguments: Any) -> pd.DataFrame:
+        """Return the chance to survive each event time under ``loss="cox"``, for each cluster or each row.
+
+        Parameters
+        ----------
+        X : array-like of shape (m, p), optional
+            The rows whose curves are wanted. By default there is a curve for each cluster, with all other
+            terms at their means over the fitted rows.
+        **arguments
+            The other arguments of :meth:`predict`.
+
+        Returns
+        -------
+        DataFrame
+            A column for each curve, indexed by time, or by stratum and time. Draw it with
+            ``.plot(drawstyle="steps-post")``.
+        """
+        self._fitted()
+        rows, loss = self._outcome.rows, self._outcome.term
+        if not isinstance(loss, CoxLoss):
+            raise ValueError("Survival curves need a model that was fitted with loss='cox'.")
+        if X is None:
+            predictors = self._cluster_predictors(rows) + rows.mean(rows.offset)
+        else:
+            new = self._read("predict", X, None, arguments)
+            predictors = pd.Series(new.offset + self._linear_predictor(new), new.index)
+        return survival_curves(loss, rows, self._linear_predictor(rows), predictors)
 
     def summary(self) -> Summary:
         """Return a report of the coefficients and standard errors of :meth:`refit`."""

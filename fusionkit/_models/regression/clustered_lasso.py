@@ -115,7 +115,7 @@ class ClusteredLasso(FusionRegression):
         def adopt(labels: Ints, fit: Coefficients, refit: Coefficients) -> None:
             self.labels_, self.coef_ = labels, fit.fused[:, 0]
             self.cluster_coef_ = refit.fused[first_members(labels), 0]
-            self.intercept_ = float(fit.shared.sum() - means @ self.coef_)
+            self.intercept_ = float(fit.shared.sum() - means @ self.coef_ - outcome.level(fit.eta))
 
         lasso = Block.anchored(0, np.zeros(p), np.full(p, self.sparsity_)) if self.sparsity_ else None
         regression = replace(regression, first=first[:, None], keeps_zeros=lasso is not None)
@@ -154,7 +154,9 @@ def _first_fit(outcome: Outcome, regression: Regression) -> tuple[Floats, Floats
     eta, estimate = regression.profile(regression.first).eta, _ridge if n > p + 1 else _scaled_lasso
     # Reweighting would discount the very rows that too strong a ridge misfits. So where a robust fit can do
     # without a ridge, one is chosen on its pseudo-observations (Huber 1981), which have even weights.
-    if is_linearised := outcome.term.traits.robust and n > 2 * (p + has_intercept):
+    if is_linearised := (outcome.term.traits.robust or not outcome.term.smooth) and n > 2 * (
+        p + has_intercept
+    ):
         eta = regression.unfused(regression.first).eta
     for _ in range(_MOST_ROUNDS):
         targets, information = outcome.working_response(eta)

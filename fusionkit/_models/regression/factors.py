@@ -10,11 +10,13 @@ from scipy import sparse
 
 from fusionkit._graphs.graph import Graph
 from fusionkit._models.regression.nodes import graph_among
+from fusionkit._models.regression.rows import Rows
+from fusionkit._utils.formula import Slope
 from fusionkit._utils.frames import is_table, read_frame
-from fusionkit._utils.levels import positions_among
+from fusionkit._utils.levels import listed, positions_among
 from fusionkit._utils.memory import require_memory
 from fusionkit._utils.reporting import warn
-from fusionkit._utils.types import Floats, Ints
+from fusionkit._utils.types import Floats, Ints, Mask
 from fusionkit._utils.validation import check_choice
 
 _KINDS = "auto", "complete", "sparse", "chain"
@@ -38,6 +40,9 @@ class Factor:
     observed: pd.Index
     #: The links between the nodes. "complete" and "sparse" await the first fit.
     links: Graph | str
+    #: If the levels have slopes: the term, and the value of its number at which they have no effect.
+    slope: Slope | None = None
+    origin: float = 0.0
 
     @classmethod
     def of(cls, column: pd.Series, graph: Any) -> "Factor":
@@ -66,6 +71,19 @@ class Factor:
     def nodes_of(self, factors: Any) -> Ints:
         """Return the node of each row of the frame ``factors``, or -1 if its level has none."""
         return np.r_[self.nodes, -1][positions_among(self.levels, factors[self.name])]
+
+    def values(self, rows: Rows) -> Floats:
+        """Return the column that multiplies the rows' effects: ones, or a slope's number less its origin."""
+        if self.slope is None:
+            return np.ones((len(rows), 1))
+        return rows.X.values[:, [rows.names.index(self.slope.number)]] - self.origin
+
+    def term_name(self, members: Mask) -> str:
+        """Return the name of the term for some of the nodes, such as ``town[a, b]`` or ``town[a, b]:age``."""
+        levels = listed(self.observed[members], 4)
+        return (
+            f"{self.slope.factor}[{levels}]:{self.slope.number}" if self.slope else f"{self.name}[{levels}]"
+        )
 
     def graph(self, kind: str, shares: Floats, first: Floats) -> Graph:
         """Return the graph on the nodes, with the ``kind`` of weights that ``edge_weights`` names.

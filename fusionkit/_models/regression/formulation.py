@@ -50,7 +50,11 @@ class Formulation:
 
         That is the least-squares approximation of Wang and Leng (2007). Refits and the last solve are exact.
         """
-        squares = self.regression.as_least_squares(*self.outcome.working_response(self.reference))
+        targets, weights = self.outcome.working_response(self.reference)
+        # The reference fit sits on kinks, where the gradient does not show that it is a minimiser.
+        squares = self.regression.as_least_squares(
+            targets if self.regression.smooth else self.reference, weights
+        )
         pilot = replace(self.spec, problem=replace(self.spec.problem, objective=squares)).pilot
         return replace(self, spec=replace(self.spec, known_pilot=pilot))
 

@@ -60,6 +60,10 @@ class FusedGLM(FusionRegression):
     A column is a factor if it holds categories, text or booleans, or if ``graphs`` names it. In a formula, so
     are ``C(x)`` and an interaction of factors. All other columns are numeric, and bear no penalty.
 
+    In a formula, a factor times a number gives each level a slope, and the slopes fuse too. In ``site * x``
+    they multiply ``(x - mean) / sd``, so shifting or rescaling ``x`` changes no cluster and no prediction.
+    Without the term ``site`` itself, the lines meet at ``x = 0``, as in statsmodels.
+
     A level that had no rows takes the effect of the nearest level on its map or in its order. If it has no
     place there, it takes the factor's mean effect over the fitted rows, with a warning.
 
@@ -97,12 +101,17 @@ class FusedGLM(FusionRegression):
     levels_ : dict
         For each factor, a Series from each level to its cluster. Clusters are numbered by rising effect.
     effects_ : dict
-        For each factor, a Series from each level to its effect on the link scale. The first has 0.
+        For each factor, a Series from each level to its effect on the link scale. The first has 0, and
+        its cluster is the reference. For a term such as ``"site:x"`` it is the slope less that of the first.
+    origins_ : dict
+        For each term such as ``"site:x"``, the value of ``x`` at which the effects of ``site`` are taken.
     graphs_ : dict
         For each factor, the :class:`Graph` with the weights ``w``, on those of its levels that have rows.
         If the weights were then adapted to the chosen clusters, ``result_.graph`` has the adapted ones.
     coef_ : ndarray of shape (numeric columns,)
     intercept_ : float
+        Both are those of the first levels. Under ``loss="cox"`` the intercept gives the fitted rows a mean
+        log hazard ratio of zero.
     labels_ : ndarray of shape (levels with rows,)
         The clusters of all the factors in turn, numbered throughout.
     {model_fitted}
@@ -124,7 +133,7 @@ class FusedGLM(FusionRegression):
     >>> model.levels_["town"].to_dict()
     {'a': 0, 'b': 0, 'c': 0, 'd': 1, 'e': 1, 'f': 1}
     >>> np.exp(model.refit().params).round(1).to_dict()
-    {'Intercept': 0.5, 'town[cluster 1]': 2.9}
+    {'Intercept': 0.5, 'town[d, e, f]': 2.9}
     """
 
     graphs: Mapping[Hashable, Any] | None = None
@@ -133,6 +142,7 @@ class FusedGLM(FusionRegression):
     levels_: dict[Hashable, pd.Series] = field(init=False)
     effects_: dict[Hashable, pd.Series] = field(init=False)
     graphs_: dict[Hashable, Graph] = field(init=False)
+    origins_: dict[Hashable, float] = field(init=False)
     coef_: Floats = field(init=False)
     intercept_: float = field(init=False)
 
@@ -192,14 +202,36 @@ class FusedGLM(FusionRegression):
                 )
         return data, factors
 
+    def _factors_of(self, rows: Rows) -> list[Factor]:
+        """Return the factors of ``rows``. By default, slopes have the graph of their factor."""
+        columns: Any = {} if rows.further is None else rows.further
+        graphs = dict(zip(columns, self._given_graphs.values(), strict=True))
+        slopes, factors = self._fitted_formula.slopes if self._fitted_formula else {}, []
+        for name, graph in graphs.items():
+            if (slope := slopes.get(name)) is None:
+                factors.append(Factor.of(columns[name], graph))
+                continue
+            if slope.number in graphs:
+                raise ValueError(
+                    f"graphs makes a factor of {slope.number}, so write C({slope.number}) in {name}."
+                )
+            factor = Factor.of(columns[name], graphs.get(slope.factor) if graph is None else graph)
+            # Intercepts that fuse at zero, far from the data, would leave the slopes to soak up their error.
+            origin = rows.mean(rows.X.values[:, rows.names.index(slope.number)]) * slope.has_intercepts
+            factors.append(replace(factor, slope=slope, origin=float(origin)))
+        self.origins_ = {factor.name: factor.origin for factor in factors if factor.slope}
+        return factors
+
     def _formulate(self, rows: Rows) -> Formulation:
         kind = check_choice("edge_weights", self.edge_weights, ["adaptive", "size", "uniform"])
         rows = rows.merged()
-        given = zip(
-            [] if rows.further is None else rows.further.items(), self._given_graphs.values(), strict=True
-        )
-        self._factors = factors = [Factor.of(column, graph) for (_, column), graph in given]
-        blocks = [indicators(factor.nodes_of(rows.further)) for factor in factors]
+        self._factors = factors = self._factors_of(rows)
+        # Slopes are fitted per root mean square of their numbers, so that those may have any unit.
+        units = {factor.name: np.sqrt(rows.mean(factor.values(rows) ** 2))[0] or 1.0 for factor in factors}
+        blocks = [
+            indicators(factor.nodes_of(rows.further)) * (factor.values(rows) / units[factor.name])
+            for factor in factors
+        ]
         # With no factor, there is one node on which nothing depends.
         design = sparse.hstack(blocks or [sparse.csr_array((len(rows), 1))], "csr")
         parts = [slice(*ends) for ends in pairwise(np.cumsum([0, *(block.shape[1] for block in blocks)]))]
@@ -215,22 +247,26 @@ class FusedGLM(FusionRegression):
         ridge = _PRIOR_PRECISION * outcome.event_weight or _PULL * information.sum() / rows.n_observations
         first = replace(regression, ridge=zeros + ridge).unfused(zeros)
         regression = replace(regression, first=first.fused, first_shared=first.shared)
-        unfused, shares = first.fused[:, 0], information @ design / information.sum()
+        unfused, shares = first.fused[:, 0], information @ design**2 / information.sum()
         each = list(zip(factors, parts, strict=True))
         self.graphs_ = {factor.name: factor.graph(kind, shares[part], unfused[part]) for factor, part in each}
 
         def adopt(labels: Ints, fit: Coefficients, refit: Coefficients) -> None:
-            self.labels_, self.coef_ = labels[: len(labels) * bool(factors)], fit.shared[1:]
-            self.intercept_ = float(fit.shared[0] - means @ self.coef_)
+            self.labels_, self.coef_ = labels[: len(labels) * bool(factors)], fit.shared[1:].copy()
+            self.intercept_ = float(fit.shared[0] - means @ self.coef_ - outcome.level(fit.eta))
             self.levels_, self.effects_, self._levels = {}, {}, {}
             for factor, part in each:
-                self.intercept_ += float(fit.fused[part.start, 0])
-                effects = fit.fused[part, 0] - fit.fused[part.start, 0]
+                effects, estimates = np.array([fit.fused[part, 0], unfused[part]]) / units[factor.name]
+                effects, of_first_level = effects - effects[0], float(effects[0])
+                self.intercept_ += of_first_level * (-factor.origin if factor.slope else 1)
+                if factor.slope:
+                    self.coef_[rows.names.index(factor.slope.number)] += of_first_level
+                weights = shares[part] / (shares[part].sum() or 1.0)
                 columns = {
                     "cluster": _by_rising_effect(labels[part], effects),
                     "effect": effects,
-                    "unfused": unfused[part] + shares[part] @ (effects - unfused[part]),
-                    "share": shares[part],
+                    "unfused": estimates + weights @ (effects - estimates),
+                    "share": weights,
                 }
                 # The levels that have rows. Their first estimates are shifted to the mean of their effects.
                 self._levels[factor.name] = table = pd.DataFrame(columns, factor.observed)
@@ -256,18 +292,37 @@ class FusedGLM(FusionRegression):
         eta = self.intercept_ + rows.X.values @ self.coef_
         for factor in self._factors:
             levels = self._levels[factor.name]
-            eta += np.r_[levels["effect"], levels["effect"] @ levels["share"]][factor.nodes_of(rows.further)]
+            effects = np.r_[levels["effect"], levels["effect"] @ levels["share"]]
+            eta += effects[factor.nodes_of(rows.further)] * factor.values(rows)[:, 0]
         return eta
 
     def _refit_design(self, rows: Rows) -> RefitDesign:
-        blocks, terms = [sparse.csr_array((len(rows), 0))], []
+        blocks, terms, references = [sparse.csr_array((len(rows), 0))], [], []
         for factor in self._factors:
             labels, shares = (self._levels[factor.name][column].to_numpy() for column in ("cluster", "share"))
             others, sizes = np.delete(np.unique(labels), labels[0]), np.bincount(labels)
-            blocks.append(memberships(factor.nodes_of(rows.further), labels, shares)[:, others])
-            terms += [Term(f"{factor.name}[cluster {k}]", str(factor.name), k, sizes[k]) for k in others]
-        note = "Each factor's effects are differences from the cluster of its first level."
+            blocks.append(
+                memberships(factor.nodes_of(rows.further), labels, shares)[:, others] * factor.values(rows)
+            )
+            terms += [Term(name := factor.term_name(labels == k), name, k, sizes[k]) for k in others]
+            references.append(factor.term_name(labels == labels[0]))
+        note = f"Effects are differences from the reference: {'; '.join(references)}." * bool(references)
+        note += "".join(
+            f" In {name}, the number counts from {at:.6g}." for name, at in self.origins_.items() if at
+        )
         return RefitDesign.of(sparse.hstack(blocks), terms, *with_intercept(rows.X.values, rows.names), note)
+
+    def _cluster_predictors(self, rows: Rows) -> pd.Series:
+        mean, predictors = rows.mean(self._linear_predictor(rows)), {}
+        for factor in (factor for factor in self._factors if not factor.slope):
+            labels, effects = (
+                self._levels[factor.name][column].to_numpy() for column in ("cluster", "effect")
+            )
+            rest = mean - rows.mean(effects[factor.nodes_of(rows.further)])
+            predictors |= {
+                factor.term_name(labels == k): rest + effects[labels == k][0] for k in np.unique(labels)
+            }
+        return pd.Series(predictors or {"all": mean})
 
     def _levels_to_draw(self) -> dict[Hashable, pd.DataFrame]:
         """Return for each factor the cluster, effect, first estimate and share of each level with rows."""

@@ -120,6 +120,7 @@ class NetworkLasso(FusionRegression):
         sample_weight: ArrayLike | None = None,
         offset: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
+        strata: ArrayLike | None = None,
     ) -> Self:
         """Fit to ``X`` and ``y``.
 
@@ -131,7 +132,13 @@ class NetworkLasso(FusionRegression):
         {row_arguments}
         """
         return self._fit_to(
-            X, y, locations=locations, sample_weight=sample_weight, offset=offset, exposure=exposure
+            X,
+            y,
+            locations=locations,
+            sample_weight=sample_weight,
+            offset=offset,
+            exposure=exposure,
+            strata=strata,
         )
 
     def predict(
@@ -239,6 +246,9 @@ class NetworkLasso(FusionRegression):
     def _refit_design(self, rows: Rows) -> RefitDesign:
         note = "The ridge is left out here, unlike in cluster_coef_." * (self.ridge != 0)
         return self._coefficients.refit_design(self._columns_of(rows), note)
+
+    def _cluster_predictors(self, rows: Rows) -> pd.Series:
+        return self._coefficients.cluster_predictors(rows.mean(self._columns_of(rows).values))
 
     def _members(self) -> pd.DataFrame:
         if not self.separate:

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from fusionkit._fitting.binding import bind_loss
+from fusionkit._fitting.cox import CoxLoss
 from fusionkit._fitting.data_loss import DataLoss
 from fusionkit._fitting.normal_equations import Design, Matrix
 from fusionkit._fitting.preparation import calibrate_loss, location_columns
@@ -26,7 +27,10 @@ _LARGEST_COUNT = 1_000_000
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """``sum_i weight_i * loss(y_i, offset_i + eta_i)`` over ``rows``, as a function of ``eta``."""
+    """``sum_i weight_i * loss(y_i, offset_i + eta_i)`` over ``rows``, as a function of ``eta``.
+
+    Rows with survival times have Cox's partial likelihood instead. ``loss`` is then Poisson's, for its link.
+    """
 
     #: Calibrated, and with no offset of its own.
     loss: Loss
@@ -47,8 +51,8 @@ class Outcome:
             return cls(calibrate_loss(loss, sample[:, None]), rows, is_location)  # type: ignore[arg-type]
 
         outcome = calibrated(centred := rows.y - rows.offset * is_location)
-        if not outcome.term.smooth:
-            raise ValueError(f"A regression needs a smooth loss, and {type(loss).__name__} has kinks.")
+        if rows.survival is not None and not rows.y.any():
+            raise ValueError("Cox's model needs events, but every row that has a weight is censored.")
         if is_location and outcome.loss is not loss and len(rows) > 2 * width:
             # Outliers spoil least squares, and so the scale: refit with the loss until the scale settles.
             x = least_squares(design, centred)
@@ -68,21 +72,46 @@ class Outcome:
     @cached_property
     def term(self) -> DataLoss:
         """The same function as the solvers take it, of predictors that form one column."""
-        offsets = self.rows.offset[:, None] if self.rows.offset.any() else None
-        return bind_loss(self.loss, self.rows.y[:, None], self.rows.weights, offsets)
+        rows = self.rows
+        if rows.survival is not None:
+            repeats = (rows.y * np.ceil(rows.weights) ** rows.has_frequencies).astype(np.intp)
+            return CoxLoss(rows.survival["time"].to_numpy(), repeats, rows.strata, rows.weights, rows.offset)
+        return bind_loss(
+            self.loss, rows.y[:, None], rows.weights, rows.offset[:, None] if rows.offset.any() else None
+        )
+
+    def level(self, eta: Floats) -> float:
+        """Return what to take from an intercept: the mean of ``eta`` under Cox's model, and else 0."""
+        return 0.0 if self.rows.survival is None else float(self.rows.mean(eta))
 
     def gradient(self, eta: Floats) -> Floats:
         """Return the derivative of the weighted loss in each row's predictor."""
         return self.term.gradient(eta[:, None])[:, 0]
 
     def curvature(self, eta: Floats) -> Floats:
-        """Return each row's weight in reweighted least squares: its second derivative, or a bound on that."""
-        return np.ravel(self.term.curvature(eta[:, None]))
+        """Return each row's weight in reweighted least squares: its second derivative, or a bound on that.
+
+        Under a loss with kinks it is the mean over the rows, per unit of weight.
+        """
+        if self.term.smooth:
+            return np.ravel(self.term.curvature(eta[:, None]))
+        return self.rows.weights * self.second_derivatives(eta).sum() / self.rows.weights.sum()
 
     def second_derivatives(self, eta: Floats) -> Floats:
-        """Return the second derivative of each row's weighted loss, by a central difference."""
-        step = 1e-5 * (float(np.median(np.abs(self.term.points[:, 0] - eta))) or 1.0)
-        return (self.gradient(eta + step) - self.gradient(eta - step)) / (2 * step)
+        """Return the second derivative of each row's weighted loss, by a central difference.
+
+        Across a kink the difference spans the nearest ``n^(2/3)`` residuals, and so estimates their density
+        there (Powell 1991). Rows that a fit has put on the kink say nothing of it, and get the mean.
+        """
+        sizes, weights = np.abs(self.term.points[:, 0] - eta), self.rows.weights
+        is_off = self.term.smooth | (sizes > 1e4 * self.term.resolution[:, 0])
+        is_off |= not is_off.any()
+        step = (
+            1e-5 * np.median(sizes) if self.term.smooth else np.quantile(sizes[is_off], len(eta) ** (-1 / 3))
+        )
+        step = max(step, 1e4 * np.median(self.term.resolution))
+        rises = (self.gradient(eta + step) - self.gradient(eta - step)) / (2 * step)
+        return np.where(is_off, rises, weights * rises[is_off].sum() / weights[is_off].sum())
 
     def working_response(self, eta: Floats) -> tuple[Floats, Floats]:
         """Return the targets and weights of the sum of squares that has this loss's slopes at ``eta``.
@@ -95,7 +124,7 @@ class Outcome:
 
     def mean(self, eta: Floats) -> Floats:
         """Return the expected outcome at the predictors ``eta``, which must include any offset."""
-        return call_entrywise(self.loss, "inverse_link", eta)
+        return call_entrywise(self.loss, "inverse_link", eta.ravel()).reshape(eta.shape)
 
     def fit(self, design: Matrix, near: Floats | None = None) -> tuple[Floats, Floats]:
         """Return the coefficients and the predictors of the regression on ``design``, without any penalty.

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel, LikelihoodResultsWrapper
+from statsmodels.duration.hazard_regression import PHReg
 from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLM
+from statsmodels.regression.quantile_regression import QuantReg
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from fusionkit._fitting.regression import indicators
@@ -16,7 +18,19 @@ from fusionkit._models.regression.outcome import Outcome
 from fusionkit._utils.plugins import call_entrywise
 from fusionkit._utils.reporting import ignoring
 from fusionkit._utils.types import Floats, Ints
-from fusionkit.losses import Bernoulli, FromFamily, Gamma, Loss, NegativeBinomial, Poisson, Squared
+from fusionkit.losses import (
+    Absolute,
+    Bernoulli,
+    FromFamily,
+    Gamma,
+    Loss,
+    NegativeBinomial,
+    Poisson,
+    Quantile,
+    Squared,
+)
+
+_NEWTON = {"method": "newton", "disp": False}
 
 
 def statsmodels_fit(
@@ -33,6 +47,8 @@ def statsmodels_fit(
     ``absorbed`` numbers units that each have an intercept besides. ``options`` go to statsmodels' ``fit``.
     """
     rows, family, is_classical = outcome.rows, family_of(outcome.loss), options["cov_type"] == "nonrobust"
+    if rows.survival is not None:
+        return _cox_fit(outcome, design, start, **options)
     if family is None:
         information = outcome.second_derivatives(eta)
         information[information == 0] = 1e-12 * np.abs(information).max()
@@ -48,10 +64,16 @@ def statsmodels_fit(
         rows = replace(rows, offset=rows.offset + eta - design.to_numpy() @ start)
         outcome, n_absorbed, unit_leverages = outcome.on(rows), members.shape[1], information / totals
     y = pd.Series(rows.y, design.index, name=name)
+    if type(outcome.loss) in (Absolute, Quantile) and is_classical and rows.masses is None and not n_absorbed:
+        del options["cov_type"]
+        # Its steps stop at an absolute tolerance, which must not depend on the outcome's unit.
+        options = {"p_tol": 1e-9 * float(outcome.term.spread[0]), "max_iter": 5000} | options
+        return QuantReg(y - rows.offset, design).fit(getattr(outcome.loss, "tau", 0.5), **options)
     if family is None:
         model = MEstimator(y, design, outcome, start, information, n_absorbed, is_classical)
-        # Only a wrapper gives the results the names of the columns.
-        results = LikelihoodResultsWrapper(model.fit(start, **{"method": "newton", "disp": False} | options))
+        # At a kink the gradient does not vanish, so a Newton step would leave the minimiser.
+        steps = {} if outcome.term.smooth else {"maxiter": 0, "warn_convergence": False}
+        results = LikelihoodResultsWrapper(model.fit(start, **_NEWTON | steps | options))
     else:
         weights = {"freq_weights" if rows.has_frequencies else "var_weights": rows.weights}
         offset = rows.offset if rows.offset.any() else None
@@ -66,6 +88,21 @@ def statsmodels_fit(
         params = np.asarray(results.params)
         results.cov_params_default[:] = _sandwich(kind, model, params, information, unit_leverages)
     return results
+
+
+def _cox_fit(outcome: Outcome, design: pd.DataFrame, start: Floats, **options: Any) -> Any:
+    """Return the results of ``PHReg``, or of the same likelihood with the weights and sandwiches it lacks."""
+    rows, model = outcome.rows, None
+    assert rows.survival is not None
+    times = rows.survival["time"].set_axis(design.index)
+    if options["cov_type"].upper() in ("HC1", "HC2", "HC3"):
+        raise ValueError("Cox's model has no leverages. Use cov_type='HC0' or 'cluster'.")
+    if options["cov_type"] == "nonrobust" and rows.masses is None:
+        del options["cov_type"]
+        model = PHReg(times, design, rows.y, strata=rows.strata, offset=rows.offset, ties="efron")
+    model = model or PartialLikelihood(times, design, outcome)
+    # Only a wrapper gives the results the names of the columns.
+    return LikelihoodResultsWrapper(model.fit(start_params=start, **_NEWTON | options))
 
 
 def _sandwich(
@@ -92,6 +129,38 @@ def family_of(loss: Loss) -> Any:
         return families.NegativeBinomial(alpha=loss.alpha)
     plain = {Squared: families.Gaussian(), Poisson: families.Poisson(), Bernoulli: families.Binomial()}
     return (plain | {Gamma: families.Gamma(families.links.Log())}).get(type(loss))
+
+
+class PartialLikelihood(GenericLikelihoodModel):
+    """Cox's partial likelihood with Efron's ties, for rows with weights."""
+
+    def __init__(self, times: pd.Series, design: pd.DataFrame, outcome: Outcome) -> None:
+        super().__init__(times, design, hasconst=False)
+        self._loss: Any = outcome.term
+        self.df_model = design.shape[1]
+        if outcome.rows.has_frequencies:
+            self.freq_weights = outcome.rows.weights
+
+    def _predictors(self, params: Floats) -> Floats:
+        """Return the rows' linear predictors as one column."""
+        return self.exog @ params[:, None]
+
+    def loglike(self, params: Floats) -> float:
+        """Return the log partial likelihood."""
+        return -self._loss.value(self._predictors(params))
+
+    def score_obs(self, params: Floats) -> Floats:
+        """Return each row's score residuals, which sum to the gradient."""
+        return self._loss.score_residuals(self._predictors(params), self.exog)
+
+    def score(self, params: Floats) -> Floats:
+        """Return the gradient of the log partial likelihood."""
+        return self.score_obs(params).sum(axis=0)
+
+    def hessian(self, params: Floats) -> Floats:
+        """Return the Hessian of the log partial likelihood."""
+        centred = self.exog - self.exog.mean(axis=0)
+        return -centred.T @ self._loss.hessian(self._predictors(params), 0.0).times(centred)
 
 
 class MEstimator(GenericLikelihoodModel):

@@ -1,8 +1,9 @@
 """The refit on the clusters, as statsmodels' results and as the summary that quotes them."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import compress
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from fusionkit._fitting.regression import indicators
 from fusionkit._models.estimator import FusionModel
 from fusionkit._models.regression.columns import dependent_columns
 from fusionkit._models.regression.outcome import Outcome
+from fusionkit._models.regression.rows import Rows
 from fusionkit._results.summary import convergence_notes, format_gap
 from fusionkit._results.text import Summary, TextTable
 from fusionkit._utils.levels import listed
@@ -70,29 +72,46 @@ class Report:
     is_honest: bool
 
     @cached_property
+    def _intercept_groups(self) -> Ints | None:
+        """The group of each row, if groups have intercepts that are in no column: fixed effects or strata."""
+        if self.outcome.rows.survival is not None:
+            return self.outcome.rows.strata
+        return self.units if self.absorbs_units else None
+
+    @cached_property
+    def _reference(self) -> Mask:
+        """Which column is the first intercept, if the groups' own intercepts take its place."""
+        is_intercept = np.array([term.label == "Intercept" for term in self.design.terms], bool)
+        return is_intercept & (is_intercept.cumsum() == 1) & (self._intercept_groups is not None)
+
+    @cached_property
     def _is_kept(self) -> Mask:
         """Which columns are determined neither by earlier ones nor by the absorbed intercepts."""
         n, width = self.design.matrix.shape
         job = f"statsmodels' fit of {n:,} rows and {width:,} columns"
         require_memory(48 * n * width, job, "Fuse more, with a larger gamma or fewer clusters.")
-        columns = pd.DataFrame(self.design.matrix.toarray())
-        if not self.absorbs_units:
+        columns = pd.DataFrame(self.design.matrix.toarray() * ~self._reference)
+        if self._intercept_groups is None:
             return ~dependent_columns(columns.to_numpy())
-        within = columns - columns.groupby(self.units).transform("mean")
+        within = columns - columns.groupby(self._intercept_groups).transform("mean")
         return ~dependent_columns(within.to_numpy(), (columns - columns.mean()).to_numpy())
 
     def _fit(self, matrix: Matrix) -> tuple[Floats, Floats]:
         """Return the coefficients of these columns in the refit, and its predictors."""
         width = matrix.shape[1]
-        if self.absorbs_units:
-            matrix = sparse.hstack([matrix, indicators(np.asarray(self.units))], "csr")
+        if self._intercept_groups is not None:
+            matrix = sparse.hstack([sparse.csr_array(matrix), indicators(self._intercept_groups)], "csr")
         coefficients, eta = self.outcome.fit(matrix, self.eta)
         return coefficients[:width], eta
 
     @property
     def _default_covariance(self) -> str:
-        """Clustered errors for a panel of several units, and else the classical ones."""
-        return "cluster" if self.units is not None and self.units.any() else "nonrobust"
+        """Clustered errors for a panel, HC0 for Cox's model with precisions, and else the classical ones."""
+        rows = self.outcome.rows
+        if self.units is not None and self.units.any():
+            return "cluster"
+        is_weighted = not rows.has_frequencies and rows.masses is not None
+        return "HC0" if rows.survival is not None and is_weighted else "nonrobust"
 
     def results(self, cov_type: str | None, **options: Any) -> Any:
         """Return statsmodels' results for the refit, with this kind of covariance or the default one."""
@@ -110,7 +129,7 @@ class Report:
         if not is_kept.any():
             raise ValueError("There is nothing to refit: every coefficient is held at zero or absorbed.")
         names = np.array([term.name for term in self.design.terms])
-        if left_out := [name for name in names[~is_kept] if name != "Intercept"]:
+        if left_out := names[~is_kept & ~self._reference].tolist():
             warn(f"The refit leaves out {listed(left_out)}, which other columns determine.")
         design = pd.DataFrame(
             self.design.matrix[:, is_kept].toarray(), self.outcome.rows.index, names[is_kept]
@@ -120,6 +139,29 @@ class Report:
         return statsmodels_fit(
             self.outcome, self.outcome_name, design, start, eta, absorbed, cov_type=cov_type, **options
         )
+
+    def prediction(self, rows: Rows, design: RefitDesign, cov_type: str | None) -> Any:
+        """Return statsmodels' prediction results for new ``rows``, whose columns are ``design``."""
+        from statsmodels.genmod.generalized_linear_model import PredictionResultsMean
+
+        if self.absorbs_units:
+            raise ValueError(
+                "Fixed effects are absorbed and have no errors, so use predict, or refit for slopes."
+            )
+        results, columns = self.results(cov_type), design.matrix[:, self._is_kept].toarray()
+        if self.outcome.rows.survival is not None:
+            columns -= self.outcome.rows.mean(results.model.exog)
+        eta = rows.offset + columns @ np.asarray(results.params)
+        variances = np.vecdot(columns @ np.asarray(results.cov_params()), columns)
+        link = SimpleNamespace(inverse=self.outcome.mean)
+        steps = 1e-3 * np.sqrt(variances)
+        errors = (link.inverse(eta + steps) - link.inverse(eta - steps)) / 2e-3
+        of = partial(
+            PredictionResultsMean, df=getattr(results, "df_resid_inference", results.df_resid),
+            dist="t" if results.use_t else "norm", row_labels=rows.index,
+        )  # fmt: skip
+        linear = of(eta, variances, link=SimpleNamespace(inverse=np.asarray))
+        return of(link.inverse(eta), errors**2, linpred=linear, link=link)
 
     @property
     def _note_on_lone_units(self) -> str:
@@ -147,17 +189,24 @@ class Report:
         ]
         rows = [[*row[:3], *(cell.replace("nan", "-") for cell in row[3:])] for row in rows]
         tables, is_fused = [], np.array([term.size > 0 for term in terms], bool)
-        for caption, chosen, first in ("By cluster", is_fused, 0), ("Shared", ~is_fused, 2):
+        for caption, chosen, first in (
+            ("By cluster", is_fused, 0),
+            ("Shared", ~is_fused & ~self._reference, 2),
+        ):
             if part := [row[first:] for row in compress(rows, chosen)]:
                 caption += f" (the first {_MOST_ROWS} of {len(part):,})" * (len(part) > _MOST_ROWS)
                 header = ["cluster", "size", "term", "coef", "std err"][first:]
                 tables.append(TextTable(caption, header, part[:_MOST_ROWS]))
-        is_clustered = has_errors and self._default_covariance == "cluster"
+        covariance = self._default_covariance if has_errors else "none"
+        names = [term.name for term in compress(terms, self._reference & is_fused)]
         facts = [
             ("Observations", f"{n:,}"),
             ("Loss", model.result_._spec.loss_name),
             ("Clusters", str(model.n_clusters_)),
-            ("Errors", "clustered on groups" if is_clustered else "classical" if has_errors else "none"),
+            (
+                "Errors",
+                {"cluster": "clustered on groups", "nonrobust": "classical"}.get(covariance, covariance),
+            ),
             ("Gamma", f"{model.gamma_:.6g}"),
             ("Objective", f"{model.objective_:.8g}"),
             ("Duality gap", format_gap(model.gap_)),
@@ -171,7 +220,8 @@ class Report:
             "ignore the selection of the clusters from the same data, so they are too small. To test "
             "differences between clusters, use honest().",
             self.design.note,
-            self._note_on_lone_units * bool(is_clustered),
+            self._note_on_lone_units * (covariance == "cluster"),
+            f"The reference is {listed(names)}." * bool(names),
             "There are too many coefficients for a summary to find their errors." * is_too_large,
             *convergence_notes(model.result_._cut),
         ]

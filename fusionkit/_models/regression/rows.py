@@ -26,6 +26,8 @@ class Rows:
     source: Ints
     #: Whether a weight counts repeats of its row, and is no precision.
     has_frequencies: bool
+    #: Under Cox's model, the ``stratum`` and the ``time`` of each row. ``y`` is then 1 for an event.
+    survival: pd.DataFrame | None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -39,7 +41,9 @@ class Rows:
     @property
     def index(self) -> pd.Index:
         """The caller's names of the rows, or their places among those given to ``fit``."""
-        return self.X.names[0] if self.X.is_pandas else pd.Index(self.source)
+        if self.X.is_pandas:
+            return self.X.names[0]
+        return pd.Index(np.where(self.source < 0, np.arange(len(self)), self.source))
 
     @property
     def n_observations(self) -> float:
@@ -50,6 +54,12 @@ class Rows:
     def masses(self) -> Floats | None:
         """The weights, scaled to sum to the number of observations, or None if all are 1."""
         return None if (self.weights == 1).all() else self.weights * self.n_observations / self.weights.sum()
+
+    @property
+    def strata(self) -> Ints:
+        """The number of each row's stratum under Cox's model, from 0."""
+        assert self.survival is not None
+        return self.survival["stratum"].factorize()[0]
 
     def mean(self, columns: Floats) -> Floats:
         """Return the weighted mean over the rows of each of ``columns``."""
@@ -66,11 +76,13 @@ class Rows:
             None if self.further is None else self.further.iloc[places],
             *arrays,
             self.has_frequencies,
+            None if self.survival is None else self.survival.iloc[places],
         )
 
     def first_copies(self) -> Ints:
         """Return, for each row, the place of the first row that is the same in every respect."""
-        if not pd.Index(self.y).has_duplicates:
+        # Under Efron's rule, two tied rows are not one row of twice the weight.
+        if self.survival is not None or not pd.Index(self.y).has_duplicates:
             return np.arange(len(self))
         codes = [] if self.further is None else [column.factorize()[0] for _, column in self.further.items()]
         table = np.column_stack([self.y, self.offset, self.weights, *codes, self.X.values]) + 0.0  # no -0.0

@@ -113,6 +113,7 @@ class SubgroupRegression(FusionRegression):
         sample_weight: ArrayLike | None = None,
         offset: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
+        strata: ArrayLike | None = None,
     ) -> Self:
         """Fit to ``X`` and ``y``.
 
@@ -125,7 +126,7 @@ class SubgroupRegression(FusionRegression):
         {row_arguments}
         """
         return self._fit_to(
-            X, y, groups=groups, sample_weight=sample_weight, offset=offset, exposure=exposure
+            X, y, groups=groups, sample_weight=sample_weight, offset=offset, exposure=exposure, strata=strata
         )
 
     def predict(
@@ -153,6 +154,11 @@ class SubgroupRegression(FusionRegression):
     def _formulate(self, rows: Rows) -> Formulation:
         varies, self.groups_ = self._varying_columns(rows), pd.unique(_unit_names(rows))
         columns, n_units = self._columns_of(rows), len(self.groups_)
+        if rows.survival is not None and (self._fuses_rows or self.fixed_effects):
+            raise ValueError(
+                "Under loss='cox', give groups of several rows, since one time says too little of a hazard. "
+                "For a baseline in each unit, give them as strata too, in place of fixed_effects."
+            )
         require_memory(
             32 * (n_units * varies.sum() ** 2.0 + (~varies).sum() ** 2.0),
             f"SubgroupRegression on {len(varies):,} columns",
@@ -226,11 +232,11 @@ class SubgroupRegression(FusionRegression):
         return self._coefficients.predictor(self._columns_of(rows))
 
     def _refit_design(self, rows: Rows) -> RefitDesign:
-        design = self._coefficients.refit_design(self._columns_of(rows))
-        if not self.fixed_effects:
-            return design
-        note = "Each unit has an intercept of its own, which is not shown."
-        return RefitDesign(design.matrix[:, 1:], design.terms[1:], note)
+        note = "Each unit has an intercept of its own, which is not shown." * self.fixed_effects
+        return self._coefficients.refit_design(self._columns_of(rows), note)
+
+    def _cluster_predictors(self, rows: Rows) -> pd.Series:
+        return self._coefficients.cluster_predictors(rows.mean(self._columns_of(rows).values))
 
     def _members(self) -> pd.DataFrame:
         units = self._rows.index[self.groups_] if self._rows.further is None else self.groups_

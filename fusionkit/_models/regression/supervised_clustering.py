@@ -108,6 +108,7 @@ class SupervisedClustering(FusionRegression):
         sample_weight: ArrayLike | None = None,
         offset: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
+        strata: ArrayLike | None = None,
     ) -> Self:
         """Cluster the rows of ``X``. A weight multiplies a row's squared distance as well as its loss.
 
@@ -119,7 +120,13 @@ class SupervisedClustering(FusionRegression):
         {row_arguments}
         """
         return self._fit_to(
-            X, y, covariates=covariates, sample_weight=sample_weight, offset=offset, exposure=exposure
+            X,
+            y,
+            covariates=covariates,
+            sample_weight=sample_weight,
+            offset=offset,
+            exposure=exposure,
+            strata=strata,
         )
 
     def predict(
@@ -210,6 +217,9 @@ class SupervisedClustering(FusionRegression):
 
     def _refit_design(self, rows: Rows) -> RefitDesign:
         return self._coefficients.refit_design(self._columns_of(rows))
+
+    def _cluster_predictors(self, rows: Rows) -> pd.Series:
+        return self._coefficients.cluster_predictors(rows.mean(self._columns_of(rows).values))
 
     def _members(self) -> pd.DataFrame:
         return pd.DataFrame({"row": self._rows.index, "cluster": self.labels_})

@@ -5,6 +5,7 @@ from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from fusionkit._fitting.normal_equations import Matrix
@@ -54,7 +55,7 @@ class VaryingRegression:
         values, names, nodes = columns
         self.varies, self.terms = varies, list(compress(names, varies))
         self.masses = masses = np.bincount(nodes, rows.weights)
-        self._n_intercepts = len(masses) * fixed_effects
+        self._has_intercept, self._n_intercepts = has_intercept, len(masses) * fixed_effects
         is_slope, is_centred = (
             np.arange(len(names)) >= has_intercept,
             ~varies | (varies[0] and centres_varying),
@@ -108,7 +109,9 @@ class VaryingRegression:
         table[:, self.varies], table[:, ~self.varies] = fit.fused, fit.shared[max(n_intercepts - 1, 0) :]
         if n_intercepts:
             table[:, 0] = fit.shared[:n_intercepts]
-        table[:, 0] -= np.sum(table * self._shifts, axis=1)
+        table[:, 0] -= np.sum(table * self._shifts, axis=1) + self._has_intercept * self.outcome.level(
+            fit.eta
+        )
         return table
 
     def fitted(self, labels: Ints, fit: Coefficients) -> "NodeCoefficients":
@@ -132,6 +135,11 @@ class NodeCoefficients(NamedTuple):
     def predictor(self, columns: NodeColumns) -> Floats:
         """Return the linear predictor of each row, without its offset."""
         return np.einsum("ik,ik->i", columns.values, self.table[columns.nodes])
+
+    def cluster_predictors(self, means: Floats) -> pd.Series:
+        """Return each cluster's linear predictor at these ``means`` of the columns."""
+        clusters = list(self.labels.reshape(len(self.labels), -1).T)
+        return pd.Series(self.table[:-1] @ means).groupby(clusters).mean()
 
     def refit_design(self, columns: NodeColumns, note: str = "") -> RefitDesign:
         """Return the design in which each varying column is split by cluster, beside the shared ones."""

@@ -1,0 +1,68 @@
+"""What is particular to a censored outcome: reading it, its concordance, and its survival curves."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fusionkit._fitting.cox import CoxLoss
+from fusionkit._models.regression.rows import Rows
+from fusionkit._utils.data import Data
+from fusionkit._utils.row_arguments import read_groups, read_numbers
+from fusionkit._utils.types import Floats
+
+
+def read_survival(y: Any, strata: Any, X: Data) -> tuple[Floats, pd.DataFrame]:
+    """Return each row's event indicator, and a frame with its ``stratum`` and its ``time``."""
+    if y is None or (values := read_numbers("y", y, X, 2).values).shape[1] != 2:
+        raise ValueError(
+            "Under loss='cox', y must have two columns: the time, and 1 for an event or 0 if it is censored. "
+            "In a formula, write Surv(time, event) ~ terms."
+        )
+    times, events = values.T
+    if (bad := np.flatnonzero(~np.isin(events, (0, 1)))).size:
+        raise ValueError(
+            f"The second column of y must be 1 for an event and 0 if censored, but is {events[bad[0]]:g} "
+            f"at {X.slices(0, bad[:1])}. Put the time first, and recode a status, as in status == 2."
+        )
+    if (bad := np.flatnonzero(times < 0)).size:
+        raise ValueError(f"Times must not be negative, but are at {X.slices(0, bad)}. Count them from entry.")
+    return events, pd.DataFrame(
+        {"stratum": 0 if strata is None else read_groups("strata", strata, X), "time": times}
+    )
+
+
+def concordance(rows: Rows, risks: Floats) -> float:
+    """Return Harrell's C: the share of the comparable pairs in which the row of higher risk fails first.
+
+    A pair is comparable if both are of one stratum, and one has its event while the other is still at risk.
+    It counts by the product of its weights, and by half if the risks are equal.
+    """
+    assert rows.survival is not None
+    # The ranks of the times, at which an event comes before a censoring, led by the stratum's number.
+    times = np.unique(rows.survival["time"].to_numpy() - 1j * rows.y, return_inverse=True)[1]
+    n_bits, n = int(times.max()).bit_length(), len(rows)
+    times = rows.strata << n_bits | times
+    ranks, counts = np.unique(risks, return_inverse=True)[1], np.zeros(4)
+    # Each pair is counted at the highest bit in which its two times differ.
+    for bit in range(n_bits):
+        blocks, is_later = (times >> (bit + 1)) * n, (times >> bit) % 2
+        order = np.argsort(keys := blocks + ranks)
+        later = np.r_[0, np.cumsum((rows.weights * is_later)[order])]
+        ends = np.searchsorted(keys[order], [blocks, keys, keys + 1, blocks + n])
+        counts += later[ends] @ (rows.weights * rows.y * (1 - is_later))
+    _, lower, not_higher, pairs = counts - counts[0]
+    if not pairs > 0:
+        raise ValueError("The concordance needs an event that comes before another row's time.")
+    return float((lower + not_higher) / 2 / pairs)
+
+
+def survival_curves(loss: CoxLoss, rows: Rows, eta: Floats, predictors: pd.Series) -> pd.DataFrame:
+    """Return the chance to survive each event time of ``rows``, for each of the named log hazard ratios.
+
+    ``eta`` are the fitted predictors of ``rows``. If there are several strata, each has its own times.
+    """
+    assert rows.survival is not None
+    hazards = rows.survival.assign(hazard=loss.cumulative_hazards(eta[:, None]))[rows.y > 0]
+    hazards = hazards.groupby(["stratum", "time"] if rows.strata.any() else "time")["hazard"].first()
+    return pd.DataFrame(np.exp(-np.outer(hazards, np.exp(predictors))), hazards.index, predictors.index)
