@@ -49,7 +49,5 @@ model.result_.selection.plot()
 
 honest = model.honest()
 results = honest.refit("HC0")
-for (factor, cluster), members in honest.members().groupby(["factor", "cluster"]):
-    print(f"{factor}[cluster {cluster}]:", *members["level"])
 print(np.exp(results.conf_int().set_axis(["low", "high"], axis=1).assign(ratio=results.params)).round(2))
 plt.show()
