@@ -15,7 +15,7 @@ from sklearn.datasets import make_moons
 from sklearn.metrics import adjusted_rand_score
 
 import fusionkit as fk
-from fusionkit._prox.backends.pdhg import RowPdhg
+from fusionkit._prox.backends.pdhg import Pdhg
 from fusionkit._prox.block import Block
 from fusionkit._prox.problem import ProxProblem
 from fusionkit._utils.threads import thread_count
@@ -68,7 +68,7 @@ def bandwidth(_):
         rng = np.random.default_rng(0)
         edges = (np.arange(n).repeat(8)[:, None] + rng.integers(1, 100, (8 * n, 1)) * [0, 1]) % n
         problem = ProxProblem(rng.normal(size=(n, p)), np.ones((1, 1)), (Block(0, edges, np.ones(8 * n)),))
-        backend = RowPdhg(problem, problem.zero_duals(), np.float32)
+        backend = Pdhg(problem, problem.zero_duals(), np.float32)
         seconds = timed(lambda: backend.advance(20))[0] / 20
         # Per edge: a dual read and written, two ends, a radius and a step. Per row: twelve passes.
         rate = 4 * (len(edges) * (2 * p + 4) + 12 * n * p) / seconds / 1e9

@@ -61,8 +61,8 @@ def each_round(action):
     submit, update, orders = Workers.map, consensus.Consensus.update, []
 
     def watched_map(self, function, *columns):
-        if getattr(function, "args", None) == (consensus.step,):
-            orders.append([order for run in columns[1] for order in run])
+        if function is consensus.step:
+            orders.append(columns[1])
         return submit(self, function, *columns)
 
     def watched_update(self, reports, *arguments):

@@ -19,7 +19,6 @@ from fusionkit._prox.backends.base import Backend
 from fusionkit._prox.problem import Duals, ProxProblem
 from fusionkit._utils.types import Floats
 
-_SHORTEST_STRIDE = 10
 _UNEVENNESS = 30.0  # from here a step for each entry repays its cost
 
 
@@ -60,17 +59,13 @@ class _DeviceEdges:
 class CudaAma(Backend):
     """Any blocks, norms and weights. It iterates in ``dtype``, and is certified in double precision."""
 
-    max_iter = 200_000
-
     def __init__(
         self, problem: ProxProblem, duals: Duals, dtype: type[np.floating] = np.float64, boost: float = 1
     ) -> None:
         assert isinstance(problem, CudaProblem)
         self.problem, self.is_single, self._turn = problem, dtype == np.float32, 0
-        work = machine.LEAST_WORK + problem.dual_size + 8 * sum(len(block.edges) for block in problem.blocks)
-        self.stride = _SHORTEST_STRIDE + int(machine.CERTIFICATE_WORK / work)
-        duals = problem.projected(duals)
-        self._feasible: Duals | None = duals
+        self.stride += int(machine.CERTIFICATE_WORK / (machine.LEAST_WORK + problem.work))
+        self.duals = duals = problem.projected(duals)
         start, weights = problem.primal(duals), problem.weights
         softness = 1 / (weights if weights.size == 1 else np.broadcast_to(weights, problem.shape))
         point, ahead, target, softness = (
@@ -78,9 +73,10 @@ class CudaAma(Backend):
         )
         # Under norm 2 a step per entry needs Newton's method, which only very uneven weights repay.
         is_even = problem.is_even(_UNEVENNESS) and all(block.norm == 2 for block in problem.blocks)
+        # Values at the nodes such that 1 / (their sum at an edge's ends) is a safe step.
         stiffnesses = (
-            block_stiffness.max(axis=1, keepdims=True) if is_even else block_stiffness
-            for block_stiffness in problem.stiffnesses()
+            (block.degrees(problem.shape) / share)[:, None] * (s.max(axis=1, keepdims=True) if is_even else s)
+            for block, share, s in zip(problem.blocks, problem.shares, problem.softnesses, strict=True)
         )
         self._edges = [
             _DeviceEdges(block, dual, stiffness / boost, start, ahead)
@@ -104,13 +100,8 @@ class CudaAma(Backend):
         self._iterations = iteration(0), iteration(1)
 
     def advance(self, limit: int) -> int:
-        self._feasible = None
         for _ in range(limit):
             self._iterations[self._turn]()
             self._turn = 1 - self._turn
+        self.duals = tuple(edges.duals[self._turn] for edges in self._edges)
         return limit
-
-    def feasible_duals(self) -> Duals:
-        if self._feasible is None:
-            self._feasible = self.problem.projected(tuple(edges.duals[self._turn] for edges in self._edges))
-        return self._feasible

@@ -94,8 +94,3 @@ class CudaContraction(BlockContraction):
 
     def restrict(self, dual: Floats) -> Floats:
         return self.parts.sum(dual)
-
-    def _share_out(self, after: Floats, before: Floats, kept: Floats, dual: Floats) -> None:
-        share = (self.sign * self.fine.radii)[:, None]
-        dual *= (kept[self.parent] * np.abs(self.sign))[:, None]
-        dual += share * (after - kept[:, None] * before)[self.parent]

@@ -1,6 +1,6 @@
 """One call of the operator on a GPU: targets go up, and centroids and labels come down."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import cast
@@ -13,8 +13,8 @@ from fusionkit._cuda.problem import CudaProblem, numbered
 from fusionkit._cuda.residence import CudaDual, Residence, restored
 from fusionkit._cuda.runtime import machine, upload, xp
 from fusionkit._cuda.segments import Segments
-from fusionkit._prox.backends.base import SINGLE_TOL
-from fusionkit._prox.backends.dispatch import PATIENCE, Stage
+from fusionkit._prox.backends.base import Stage, allows_single_precision, run_stages
+from fusionkit._prox.backends.dispatch import LONG_STEPS
 from fusionkit._prox.backends.sieving import Sieved
 from fusionkit._prox.certificate import GapGoal
 from fusionkit._prox.duals import Dual
@@ -23,13 +23,12 @@ from fusionkit._prox.problem import Duals, ProxProblem
 from fusionkit._prox.rescaling import solve_rescaled
 from fusionkit._prox.settings import Settings
 from fusionkit._prox.solution import Solution
-from fusionkit._utils.types import Ints, Solver
+from fusionkit._utils.types import Ints
 
 # Steps up to 4/3 of the safe one are stable on a fixed face of the balls (after Liang et al. 2022).
 _BOOST = 1.3
 # The peak along a path, for each entry of a dual, each edge and each entry of the array.
 _DUAL_BYTES, _EDGE_BYTES, _CELL_BYTES = 72, 130, 130
-_LIGHTEST_SINGLE = 1e-12  # a lighter weight could overflow single precision
 _CERTIFICATES_PER_COMPRESSION = 4
 
 
@@ -38,7 +37,7 @@ class CudaSieved(Sieved):
 
     overhead = _CERTIFICATES_PER_COMPRESSION * machine.CERTIFICATE_WORK
     least_work = machine.LEAST_WORK
-    least_wait, crawl = 100, 8
+    least_wait = 100
     contraction_type = CudaContraction
     aggregate = staticmethod(aggregate)
 
@@ -64,7 +63,7 @@ def solve(
         float(given.constant),
     )
     start = None if duals is None else tuple(map(Residence.values, homes, duals))
-    solution = solve_rescaled(problem, start, settings, gap, _gpu_stages)
+    solution = solve_rescaled(problem, start, settings, gap, _solve_on_device)
     labels = (
         None if found is None else machine.to_host(_renumbered(found, order))
         for found in solution.partition.labels
@@ -73,14 +72,14 @@ def solve(
     return solution.moved_to(machine.to_host(restored(solution.centroids, order)), Partition(tuple(labels)))
 
 
-def _gpu_stages(problem: ProxProblem, goal: GapGoal, solver: Solver) -> Iterator[Stage]:
-    """Long steps in single and then in double precision, and last the steps that are sure to converge."""
-    allows_single = goal.absolute is not None or goal.tol >= SINGLE_TOL
-    is_moderate = float(problem.weights.min()) > _LIGHTEST_SINGLE
-    for dtype in (np.float32, np.float64) if allows_single and is_moderate else (np.float64,):
+def _solve_on_device(problem: ProxProblem, duals: Duals, goal: GapGoal, settings: Settings) -> Solution:
+    """Return the solution by long steps in single and then double precision, and last by cautious ones."""
+    stages: list[Stage] = []
+    for dtype in (np.float32, np.float64) if allows_single_precision(problem, goal) else (np.float64,):
         make = partial(CudaAma, dtype=dtype, boost=_BOOST)
-        yield partial(CudaSieved, make=make) if solver == "auto" and problem.is_on_rows else make, PATIENCE
-    yield CudaAma, None
+        is_sieved = settings.solver == "auto" and problem.is_on_rows
+        stages.append((partial(CudaSieved, make=make) if is_sieved else make, LONG_STEPS))
+    return run_stages([*stages, (CudaAma, None)], problem, duals, goal, settings.max_iter)
 
 
 def _renumbered(labels: Ints, order: Ints | None) -> Ints:

@@ -74,7 +74,7 @@ class CudaBlock(Block):
         assert weights is None, "only the drivers weigh the edges, and they do so on the host"
         return self.incidence.sizes
 
-    def lengths(self, array: Floats) -> Floats:
+    def lengths(self, array: Floats, skipped: Mask | None = None) -> Floats:
         rows, out = self.rows(array), xp.empty(len(self.edges))
         lanes = lanes_for(rows.shape[1])
         launch(edge_lengths, lanes * len(out), rows, self.edges, self.norm, lanes, out)
@@ -90,15 +90,20 @@ class CudaBlock(Block):
         launch(row_lengths, lanes * len(out), dual, self.dual_norm, lanes, out)
         return out
 
-    def feasible(self, dual: Floats) -> Floats:
-        """A feasible dual in double precision, in a new array. Under norms 1 and 2 it is the nearest."""
-        radii = self.radii[:, None]
+    def feasible(self, dual: Floats, width: int) -> tuple[Floats, Floats]:
+        radii, dual = self.radii[:, None], dual.astype(np.float64)
+        lengths = self.dual_lengths(dual)
         if self.norm == 1:
-            return np.minimum(np.maximum(dual, -radii), radii)
-        dual = dual.astype(np.float64)
-        lengths = self.dual_lengths(dual)[:, None]
-        dual *= radii / np.maximum(np.maximum(lengths, radii), 1e-300)
-        return dual
+            return np.minimum(np.maximum(dual, -radii), radii), lengths
+        dual *= radii / np.maximum(np.maximum(lengths[:, None], radii), 1e-300)
+        return dual, lengths
+
+    def with_entries_fused(self, rows: Floats, weights: Floats, dual: Floats, bounds: Floats) -> Floats:
+        entries = xp.arange(rows.size, dtype=np.int32).reshape(rows.shape)
+        edge, column = np.nonzero(np.abs(dual) < bounds[:, None])
+        links = entries[self.edges[edge], column[:, None]]
+        groups = CudaPartition((CudaPartition.label_components(rows.size, links, np.ones_like(edge, bool)),))
+        return groups.expand(groups.mean(rows.ravel(), weights.ravel())).reshape(rows.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,4 +115,9 @@ class CudaProblem(ProxProblem):
     partition_type = CudaPartition
 
     def projected(self, duals: Duals) -> Duals:
-        return tuple(block.feasible(dual) for block, dual in zip(self.blocks, duals, strict=True))
+        return tuple(b.feasible(dual, dual.shape[1])[0] for b, dual in zip(self.blocks, duals, strict=True))
+
+    def half_square(self, first: Floats, second: Floats, rounding: float = 0.0) -> float:
+        change = first - second
+        change[np.abs(change) <= rounding * np.abs(first)] = 0
+        return float((self.weights * change * change).sum()) / 2

@@ -1,6 +1,7 @@
-"""The operator on the workers of a Dask client. Start at ``consensus.run_rounds``.
+"""Work on the workers of a Dask client. ``_prox.devices`` is the way in.
 
-A shard is home to some rows, and owns some of their edges. For an edge that leaves the shard it holds a
-*ghost*, a copy of the far row. A row that has ghosts is on the *border*, and it and they are its *replicas*.
-Only ``workers`` imports Dask, and only when it is called.
+``operator`` solves a problem that the client holds, ``cluster`` fits a Dask array, and both run the rounds of
+``consensus``. A shard is home to some rows, and owns some of their edges. For an edge that leaves the shard
+it holds a *ghost*, a copy of the far row. A row that has ghosts is on the *border*, and it and they are its
+*replicas*.
 """

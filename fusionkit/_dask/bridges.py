@@ -6,7 +6,6 @@ from operator import add, attrgetter
 import numpy as np
 
 from fusionkit._dask.consensus import Border
-from fusionkit._dask.merging import Merge
 from fusionkit._dask.shard import NAMES_PER_SHARD, Shard
 from fusionkit._dask.workers import Remote, Workers
 from fusionkit._graphs.edges import nearest_neighbors, neighbor_count, spanning_links
@@ -18,56 +17,51 @@ from fusionkit._utils.types import Floats, Ints
 _SAMPLED_PER_CELL = 500
 
 
-def bridged(workers: Workers, merges: list[Remote]) -> list[Remote]:
-    """The cells, with their components joined as in the default graph, by way of a sample of their rows."""
-    border = Border(workers.fetch(attrgetter("shard.ghosts"), merges))
-    pieces, counts = zip(*workers.fetch(_border_pieces, merges, border.homes), strict=True)
+def bridged(workers: Workers, shards: list[Remote]) -> list[Remote]:
+    """Return the shards with their components joined as in the default graph, by way of a sample of rows."""
+    border = Border(workers.fetch(attrgetter("ghosts"), shards))
+    pieces, counts = zip(*workers.fetch(_border_pieces, shards, border.homes), strict=True)
     firsts = np.cumsum([0, *counts])
     parts = border.components(np.concatenate(list(map(add, pieces, firsts))), int(firsts[-1]))
     if not parts.any():
-        return merges
-    samples = workers.fetch(_sample, merges, range(len(merges)), np.split(parts, firsts[1:-1]))
+        return shards
+    samples = workers.fetch(_sample, shards, np.split(parts, firsts[1:-1]))
     rows, names, parts, spacings = map(np.concatenate, zip(*samples, strict=True))
     space = Space(rows)
     neighbors = nearest_neighbors(space, neighbor_count(space.n_sites))
     links = spanning_links(space, neighbors, groups=parts[space.first_row])
-    weights = bridge_weights(links.lengths, spacings / space.unit)
-    # The head's cell takes the bridge.
-    ends = space.first_row[np.column_stack([links.heads, links.tails])]
-    owned = [names[ends[:, 0]] // NAMES_PER_SHARD == cell for cell in range(len(merges))]
-    columns = ([array[in_cell] for in_cell in owned] for array in (names[ends], rows[ends[:, 1]], weights))
-    return workers.map(_with_bridges, merges, *columns)
+    heads, tails = space.first_row[links.heads], space.first_row[links.tails]
+    bridges = names[heads], names[tails], rows[tails], bridge_weights(links.lengths, spacings / space.unit)
+    owned = [names[heads] // NAMES_PER_SHARD == cell for cell in range(len(shards))]
+    return workers.map(_with_bridges, shards, *([array[chosen] for chosen in owned] for array in bridges))
 
 
-def _pieces(shard: Shard) -> Ints:
+def _components(shard: Shard) -> Ints:
+    """Return the component of each of the shard's rows, along its own edges."""
     return label_components(len(shard.target), shard.block.edges, np.ones(len(shard.dual), bool))
 
 
-def _border_pieces(merge: Merge, named: Ints) -> tuple[Ints, int]:
-    """The component within the cell of each replica, and the number of those components."""
-    pieces = _pieces(merge.shard)
-    return np.r_[pieces[merge.places(named)], pieces[merge.shard.n_home :]], int(pieces.max()) + 1
+def _border_pieces(shard: Shard, border: Ints) -> tuple[Ints, int]:
+    """Return the component within the shard of each replica, and the number of those components."""
+    pieces = _components(shard)
+    return pieces[shard.replicas(border)], int(pieces.max()) + 1
 
 
-def _sample(merge: Merge, cell: int, part_of_piece: Ints) -> tuple[Floats, Ints, Ints, Floats]:
-    """Some home rows from every component: their values, names and components, and their longest edges."""
-    assert merge.numbers is not None
-    shard, n = merge.shard, merge.shard.n_home
-    parts, longest = part_of_piece[_pieces(shard)[:n]], np.zeros(len(shard.target))
+def _sample(shard: Shard, part_of_piece: Ints) -> tuple[Floats, Ints, Ints, Floats]:
+    """Return some home rows from every component: their values, names, components and longest edges."""
+    n = len(shard.homes)
+    parts, longest = part_of_piece[_components(shard)[:n]], np.zeros(len(shard.target))
     np.maximum.at(longest, shard.block.edges, replace(shard.block, norm=2).lengths(shard.target)[:, None])
-    drawn = np.random.default_rng(cell).choice(n, min(n, _SAMPLED_PER_CELL), replace=False)
+    drawn = np.random.default_rng(0).choice(n, min(n, _SAMPLED_PER_CELL), replace=False)
     chosen = np.union1d(drawn, np.unique(parts, return_index=True)[1])
-    return shard.target[chosen], NAMES_PER_SHARD * cell + merge.numbers[chosen], parts[chosen], longest[drawn]
+    return shard.target[chosen], shard.homes[chosen], parts[chosen], longest[drawn]
 
 
-def _with_bridges(merge: Merge, names: Ints, tails: Floats, weights: Floats) -> Merge:
-    """``names`` are those of each bridge's ends. The contraction that follows puts the ghosts in order."""
-    shard, (cells, numbers) = merge.shard, np.divmod(names, NAMES_PER_SHARD)
-    edges, is_far = merge.places(numbers), cells[:, 0] != cells[:, 1]
-    edges[is_far, 1] = len(shard.target) + np.arange(np.count_nonzero(is_far))
+def _with_bridges(shard: Shard, heads: Ints, tails: Ints, tail_rows: Floats, weights: Floats) -> Shard:
+    """Return the shard with edges from its home rows named ``heads`` to new ghosts of the ``tails``."""
+    edges = np.column_stack([shard.replicas(heads)[: len(heads)], len(shard.target) + np.arange(len(tails))])
     block = replace(
         shard.block, edges=np.r_[shard.block.edges, edges], radii=np.r_[shard.block.radii, weights]
     )
-    target, ghosts = np.r_[shard.target, tails[is_far]], np.r_[shard.ghosts, names[is_far, 1]]
-    dual = np.zeros((len(block.edges), target.shape[1]))
-    return replace(merge, shard=Shard(target, np.ones((len(target), 1)), block, dual, ghosts))
+    target, dual = np.r_[shard.target, tail_rows], np.zeros((len(block.edges), tail_rows.shape[1]))
+    return Shard(target, np.ones((len(target), 1)), block, dual, shard.homes, np.r_[shard.ghosts, tails])

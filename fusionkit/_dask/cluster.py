@@ -7,7 +7,7 @@ import numpy as np
 
 from fusionkit._api.front_door import fit_model
 from fusionkit._dask.grouped_fit import GroupedFit
-from fusionkit._dask.groups import LEAST_GROUPS, ShardedProblem
+from fusionkit._dask.groups import group_along_paths, group_at_gamma
 from fusionkit._dask.rows import shard_rows
 from fusionkit._dask.workers import Workers
 from fusionkit._prox.settings import Settings
@@ -22,7 +22,8 @@ from fusionkit.losses import Squared
 from fusionkit.selection._auto import Auto
 from fusionkit.selection._choice import Rule, choose
 
-_GROUPS_PER_CLUSTER = 10
+#: No group holds more than its share of so many, so that the choice of clusters is left to the client.
+_LEAST_GROUPS, _GROUPS_PER_CLUSTER = 300, 10
 
 
 def cluster_on_workers(X: Any, options: Options, selector: Rule | None) -> GroupedFit:
@@ -33,23 +34,20 @@ def cluster_on_workers(X: Any, options: Options, selector: Rule | None) -> Group
     local = replace(options, n_shards=None, standardize=False)
     # At a given gamma the workers' solve and the client's each take half of the gap.
     halved = replace(local.settings, tol=options.tol / 2)
-    with Workers() as workers, progress_bar(options.progress, "Merging", None, " gammas") as advance:
-        merges, survey = shard_rows(workers, X, options.n_shards, options.norm, options.standardize)
+    with Workers() as workers, progress_bar(options.progress, "Merging", None, " shards") as advance:
+        shards, survey = shard_rows(workers, X, options.n_shards, options.norm, options.standardize)
         count = (options.counts((survey.n_rows, len(survey.center)), (0,)) or (1,))[0] or 1
-        problem = ShardedProblem.of(workers, merges)
-        del merges
         if gamma is None:
-            heaviest = survey.n_rows / max(LEAST_GROUPS, _GROUPS_PER_CLUSTER * count)
-            problem = problem.contracted_until_small(heaviest, local.settings, advance)
+            largest = survey.n_rows / max(_LEAST_GROUPS, _GROUPS_PER_CLUSTER * count)
+            groups = group_along_paths(workers, shards, survey.n_rows, largest, advance)
         else:
-            problem, bound = problem.contracted_at(gamma, halved)
-        groups = problem.gather()
+            groups, bound = group_at_gamma(workers, shards, gamma, halved, advance)
     if count > len(groups.means):
         raise ValueError(
             f"n_clusters is {count}, but equal and fused rows of X leave {len(groups.means)} to cluster."
         )
 
-    local = replace(local, graph=groups.graph, sample_weight=groups.masses)
+    local = replace(local, graph=groups.graph(), sample_weight=groups.sizes)
     spec = spec_of_loss(Data(groups.means, (None, None), is_vector=X.ndim == 1), (0,), local)
     if options.standardize:
         data = replace(spec.layout.data, values=groups.means * survey.scale + survey.center)
@@ -57,7 +55,7 @@ def cluster_on_workers(X: Any, options: Options, selector: Rule | None) -> Group
     else:
         warn_of_dominant_column(spec.layout, groups.means, np.ones(len(survey.center), bool))
     grouped = fit_model(spec, local, selector) if gamma is None else _fit_closely(spec, local, halved)
-    fit = GroupedFit(X, groups.labels, grouped, groups.constant, bound)
+    fit = GroupedFit(X, groups.labels, grouped, groups.loss, bound)
     if gamma is not None and not fit.converged:
         warn_of_miss(fit.gap, fit.objective, options.tol)
     return fit

@@ -10,24 +10,31 @@ References
 """
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
-from itertools import chain, count
-from operator import attrgetter, getitem
-from typing import Any
+from collections.abc import Sequence
+from itertools import count
+from operator import attrgetter
 
 import numpy as np
 
-from fusionkit._dask.shard import NAMES_PER_SHARD, Iterate, Orders, ShardReport, by_column, start, step
+from fusionkit._dask.shard import (
+    NAMES_PER_SHARD,
+    Orders,
+    ShardReport,
+    agreed_solution,
+    by_column,
+    start,
+    step,
+)
 from fusionkit._dask.workers import Remote, Workers
 from fusionkit._prox.certificate import GapGoal
 from fusionkit._prox.kernels.components import label_components
 from fusionkit._prox.partition import Partition, sum_by_label
-from fusionkit._utils.types import Floats, Ints, Solver
+from fusionkit._prox.settings import Settings
+from fusionkit._utils.types import Floats, Ints
 
-MOST_ROUNDS = 2000
+_MOST_ROUNDS = 2000
 
+_TINY = math.sqrt(np.finfo(float).tiny)
 _RELAXATION = 1.25
 _FIRST_STIFFNESS, _STIFFNESS_RANGE = 3.0, (0.3, 1e6)
 _ADAPTATION = 0.1  # a power of the residuals' ratio, which is noisy: a bolder one overshoots
@@ -35,82 +42,37 @@ _ADAPTIVE_ROUNDS = 30  # after these the stiffness changes ever less
 # The steps' own gaps: a share of the last one of the whole problem, and ever smaller. They have no floor: a
 # flow that a step leaves unrouted at a replica counts in the whole gap up to the stiffness times as much.
 _INEXACTNESS, _TIGHTENING = 0.15, 0.75
-# Once most of the gap is out of focus, the shards are solved whole: all in one round, as each waits for the
-# slowest, and to this share of the wanted gap, so that once is usually enough.
-_LAST_SHARE = 0.25
-
-
-@dataclass(frozen=True, eq=False)
-class ConsensusResult:
-    """The shards' iterates, the rows that their replicas agree on, and the certificate of that point."""
-
-    iterates: list[Remote]
-    agreed: list[Floats]
-    loss: float
-    objective: float
-    gap: float
-    n_rounds: int
 
 
 def run_rounds(
-    workers: Workers,
-    shards: Sequence[Remote],
-    goal: GapGoal,
-    limit: int,
-    solver: Solver,
-    constant: float = 0.0,
-) -> ConsensusResult:
-    """Solve from the shards' duals, until the goal is met or for ``limit`` rounds."""
+    workers: Workers, shards: Sequence[Remote], goal: GapGoal, settings: Settings, constant: float = 0.0
+) -> tuple[list[Remote], int]:
+    """Return each shard's ``agreed_solution`` once their gaps add up to the goal, and the number of rounds.
+
+    ``constant`` is a part of the loss that no shard holds. ``settings.max_iter`` limits the rounds.
+    """
     border = Border(workers.fetch(attrgetter("ghosts"), shards))
-    # A task costs milliseconds, so the shards that would take turns on one thread share theirs.
-    runs = workers.runs(len(shards))
-    in_use: list[Remote] = []
-
-    def each(
-        function: Callable[..., Iterate], held: list[Any], sent: list[Any]
-    ) -> tuple[list[Remote], list[ShardReport]]:
-        made = workers.map(partial(_each, function), held, [sent[run] for run in runs])
-        asked = workers.map(_reports, made)
-        # Dask pauses after each message, so the last round's results are let go only behind this one's tasks.
-        in_use[:] = *held, *asked
-        return made, list(chain(*workers.gather(asked)))
-
-    iterates, reports = each(start, [list(shards[run]) for run in runs], border.homes)
-    consensus, step_gap, aim, is_wide = Consensus(border, reports), math.inf, None, False
+    iterates = workers.map(start, shards, border.homes)
+    reports = workers.fetch(attrgetter("report"), iterates)
+    consensus, step_gap = Consensus(border, reports), math.inf
     for n_rounds in count():
         agreed, moves = border.split(border.joined(reports)), border.split(border.total_moves(reports))
         orders = [
-            Orders(*arrays, aim, is_wide, solver)
+            Orders(*arrays, step_gap / len(shards) if step_gap < math.inf else None, settings.solver)
             for arrays in zip(agreed, moves, *consensus.pulls(), strict=True)
         ]
         # The next step also measures this one, which saves a trip to the workers in every round.
-        following, reports = each(step, iterates, orders)
-        loss, penalty, gap = sum((report.terms for report in reports), np.array([constant, 0, 0])).tolist()
+        following = workers.map(step, iterates, orders)
+        reports = workers.fetch(attrgetter("report"), following)
+        loss, objective, gap = np.sum([report.terms for report in reports], axis=0)
         if n_rounds:
-            wanted = goal.gap_for(loss, loss + penalty)
-            if not wanted < gap < math.inf or n_rounds >= limit:
+            wanted = goal.gap_for(constant + loss, constant + objective)
+            if not wanted < gap < math.inf or n_rounds >= (settings.max_iter or _MOST_ROUNDS):
                 break
             step_gap = min(_INEXACTNESS * gap, _TIGHTENING * step_gap)
-            is_wide = sum(report.distant_gap for report in reports) > gap / 2
-            aim = (min(step_gap, _LAST_SHARE * wanted) if is_wide else step_gap) / len(shards)
         consensus.update(reports, min(1.0, _ADAPTIVE_ROUNDS / (n_rounds + 1)))
         iterates = following
-    places = [
-        (iterate, place)
-        for iterate, run in zip(iterates, runs, strict=True)
-        for place in range(run.stop - run.start)
-    ]
-    return ConsensusResult(
-        workers.map(getitem, *zip(*places, strict=True)), agreed, loss, loss + penalty, gap, n_rounds
-    )
-
-
-def _each(function: Callable[..., Iterate], *columns: list[Any]) -> list[Iterate]:
-    return list(map(function, *columns))
-
-
-def _reports(iterates: list[Iterate]) -> list[ShardReport]:
-    return [iterate.report for iterate in iterates]
+    return workers.map(agreed_solution, iterates, orders), n_rounds
 
 
 def _end_to_end(reports: Sequence[ShardReport], name: str) -> Floats:
@@ -122,9 +84,10 @@ class Border:
 
     def __init__(self, ghosts: Sequence[Ints]) -> None:
         names = np.unique(np.concatenate(ghosts))
-        homes = np.split(names, np.searchsorted(names, NAMES_PER_SHARD * np.arange(1, len(ghosts))))
-        #: For each shard, the places of its home rows that are on the border.
-        self.homes = [home_names % NAMES_PER_SHARD for home_names in homes]
+        #: For each shard, the names of its home rows that are on the border.
+        self.homes = homes = np.split(
+            names, np.searchsorted(names, NAMES_PER_SHARD * np.arange(1, len(ghosts)))
+        )
         parts = [part for pair in zip(homes, ghosts, strict=True) for part in pair]
         #: The border row of each replica.
         self.rows, self.n_rows = np.searchsorted(names, np.concatenate(parts)).astype(np.int32), len(names)
@@ -135,12 +98,6 @@ class Border:
     def split(self, array: Floats) -> list[Floats]:
         """Each shard's part of an array with a row for each replica."""
         return np.split(array, self._ends)
-
-    def for_ghosts(self, array: Floats) -> list[Floats]:
-        """For each shard, the rows that its ghosts have in an array with one for each border row."""
-        return [
-            array[rows[len(home) :]] for rows, home in zip(self.split(self.rows), self.homes, strict=True)
-        ]
 
     def sum(self, array: Floats) -> Floats:
         """The sum over each row's replicas."""
@@ -198,5 +155,5 @@ class Consensus:
         self._common += _RELAXATION * drift
         self._multipliers += _RELAXATION * self._stiffness[border.rows, None] * spread
         primal, dual = border.mean(np.sum(spread**2, axis=1)[:, None])[:, 0], np.sum(drift**2, axis=1)
-        factors = np.clip(((primal + 1e-60) / (dual + 1e-60)) ** _ADAPTATION, 0.5, 2.0)
+        factors = np.clip(((primal + _TINY) / (dual + _TINY)) ** _ADAPTATION, 0.5, 2.0)
         self._stiffness = np.clip(self._stiffness * factors**adaptivity, *_STIFFNESS_RANGE)

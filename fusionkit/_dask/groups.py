@@ -1,145 +1,155 @@
-"""The start of an agglomerative path on shards that no process holds whole, until its groups fit in one."""
+"""Merge the rows of each shard into groups, where they lie, so that the client can cluster the groups."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from operator import attrgetter
+from functools import partial
 
 import numpy as np
 
-from fusionkit._dask.consensus import MOST_ROUNDS, ConsensusResult, run_rounds
-from fusionkit._dask.merging import Merge, contract_shards, fused_groups
+from fusionkit._dask.consensus import run_rounds
 from fusionkit._dask.shard import NAMES_PER_SHARD, Shard
 from fusionkit._dask.workers import Remote, Workers
 from fusionkit._fitting.objective import Quadratic
+from fusionkit._fitting.problem import Problem
 from fusionkit._graphs.graph import Graph
-from fusionkit._path.grid import LARGEST_GAMMA, block_meeting_gammas
-from fusionkit._prox import settings as limits
+from fusionkit._graphs.space import distinct_rows
+from fusionkit._path.pilot import joint_pilot
+from fusionkit._path.tree import edges_by_step
+from fusionkit._prox.block import Block
 from fusionkit._prox.certificate import GapGoal
-from fusionkit._prox.settings import Settings
-from fusionkit._utils.types import Floats, Ints
+from fusionkit._prox.contraction import BlockContraction, contract_quadratic
+from fusionkit._prox.kernels.components import label_components
+from fusionkit._prox.partition import Partition
+from fusionkit._prox.rescaling import LARGEST_RADIUS
+from fusionkit._prox.settings import SMALLEST_ON_SHARDS, Settings
+from fusionkit._prox.solution import Solution
+from fusionkit._utils.compilation import kernel
+from fusionkit._utils.types import Floats, Ints, Mask
 
-#: No group holds more than one in this many rows, so that the choice of clusters is left to the client.
-LEAST_GROUPS = 300
-#: Long rows may never get below the size at which a path leaves the workers, but so few of them fit anywhere.
+#: Long rows may never get below the size at which a problem leaves the workers, but so few fit anywhere.
 _FEW_GROUPS = 2000
-_ROUGH_TOL, _ROUGH_ROUNDS, _GAMMA_RATIO = 1e-4, 20, 2.0
-_CEILING = 1e15  # times the largest value: a larger radius, or an infinite one, changes nothing
 
 
 @dataclass(frozen=True, eq=False)
 class Groups:
-    """A contracted problem, as the client receives it."""
+    """Groups of rows: those of one shard, or of the whole array."""
 
-    #: The group of each of the caller's rows.
+    #: The group of each row.
     labels: Ints
     means: Floats
-    masses: Floats
-    graph: Graph
-    #: The loss within the groups.
-    constant: float
+    sizes: Floats
+    #: The edges between groups. Those of one shard name each group by one of its rows in the whole array.
+    edges: Ints
+    weights: Floats
+    #: Half the sum of squares within the groups.
+    loss: float
+
+    def graph(self) -> Graph:
+        """Return the graph between the groups of the whole array."""
+        return Graph(len(self.means), self.edges, self.weights)
 
 
-@dataclass(frozen=True, eq=False)
-class ShardedProblem:
-    """Shards whose radii are those of gamma 1, and for each the groups of the rows that it began with."""
+def group_along_paths(
+    workers: Workers, shards: Sequence[Remote], n_rows: int, largest: float, advance: Callable[[], object]
+) -> Groups:
+    """Return few enough groups for one process, none of over ``largest`` rows unless these are equal.
 
-    workers: Workers
-    shards: list[Remote]
-    members: list[Remote]
-    constant: float = 0.0
-
-    @classmethod
-    def of(cls, workers: Workers, merges: Sequence[Remote]) -> "ShardedProblem":
-        """From first merges whose ``numbers`` are those of the caller's rows."""
-        shards, constant = contract_shards(workers, merges)
-        return cls(workers, shards, workers.map(attrgetter("numbers", "labels"), merges), constant)
-
-    def contracted_at(self, gamma: float, settings: Settings) -> tuple["ShardedProblem", float]:
-        """The problem on the clusters at ``gamma``, and a lower bound on the objective there."""
-        goal = GapGoal(settings.tol)
-        found = self._solve(gamma, 1.0, goal, settings.max_iter or MOST_ROUNDS, settings)
-        return self._contracted(found, math.inf), found.objective - found.gap
-
-    def contracted_until_small(
-        self, heaviest: float, settings: Settings, on_point: Callable[[], object]
-    ) -> "ShardedProblem":
-        """Raise gamma, and merge what fuses into groups up to ``heaviest``, until one process can go on."""
-        problem, meetings = self, np.concatenate(self.workers.fetch(_typical_meeting, self.shards))
-        gamma = float(np.median(meetings)) if len(meetings) else math.inf
-        while gamma < LARGEST_GAMMA and not problem._is_small():
-            gamma *= _GAMMA_RATIO
-            found = problem._solve(gamma, _GAMMA_RATIO, GapGoal(_ROUGH_TOL), _ROUGH_ROUNDS, settings)
-            problem, is_all_fused = problem._contracted(found, heaviest), found.objective == found.loss
-            del found
-            on_point()
-            if is_all_fused:
-                break
-        return problem
-
-    def gather(self) -> Groups:
-        """Bring the groups here, in the order of their first rows, so clusters are numbered as ever."""
-        workers = self.workers
-        firsts = np.cumsum([0, *workers.fetch(attrgetter("n_home"), self.shards)])
-        parts = workers.fetch(_numbered, self.shards, list(firsts[:-1]), [firsts] * len(self.shards))
-        means, masses, edges, weights = map(np.concatenate, zip(*parts, strict=True))
-        labels = np.empty(round(masses.sum()), np.int32)
-        first_rows = np.full(len(means), len(labels))
-        for remote, first in zip(self.members, firsts, strict=False):
-            ((rows, shard_labels),) = workers.gather([remote])
-            labels[rows] = first + shard_labels
-            np.minimum.at(first_rows, first + shard_labels, rows)
-        order = np.argsort(first_rows)
-        places = np.argsort(order).astype(np.int32)
-        graph = Graph(len(means), places[edges], weights)
-        return Groups(places[labels], means[order], masses[order], graph, self.constant)
-
-    def _is_small(self) -> bool:
-        counts, sizes = np.sum(self.workers.fetch(attrgetter("n_home", "dual.size"), self.shards), axis=0)
-        return bool(sizes < limits.SMALLEST_ON_SHARDS or counts <= _FEW_GROUPS)
-
-    def _solve(
-        self, gamma: float, ratio: float, goal: GapGoal, limit: int, settings: Settings
-    ) -> ConsensusResult:
-        count = len(self.shards)
-        shards = self.workers.map(_at_gamma, self.shards, [gamma] * count, [ratio] * count)
-        return run_rounds(self.workers, shards, goal, limit, settings.solver, self.constant)
-
-    def _contracted(self, found: ConsensusResult, heaviest: float) -> "ShardedProblem":
-        workers = self.workers
-        merges = workers.map(fused_groups, found.iterates, found.agreed, [heaviest] * len(self.shards))
-        merges = workers.map(_with_unit_radii, merges, self.shards)
-        shards, constant = contract_shards(workers, merges)
-        members = workers.map(_regrouped, self.members, merges)
-        return ShardedProblem(workers, shards, members, self.constant + constant)
+    Each worker traces the pilot path of its own rows, and merges them in the order in which they fuse.
+    """
+    labels = workers.map(partial(_labels_along_path, n_rows=n_rows, largest=largest), shards)
+    return gather_groups(workers, shards, labels, advance)
 
 
-def _typical_meeting(shard: Shard) -> Floats:
-    gammas = block_meeting_gammas(Quadratic(shard.target, shard.weights), shard.block, shard.target)
-    gammas = gammas[np.isfinite(gammas) & (gammas > 0)]
-    return np.median(gammas, keepdims=True) if len(gammas) else gammas
+def group_at_gamma(
+    workers: Workers,
+    shards: Sequence[Remote],
+    gamma: float,
+    settings: Settings,
+    advance: Callable[[], object],
+) -> tuple[Groups, float]:
+    """Return the rows of each shard that are fused at ``gamma``, and a lower bound on the objective there."""
+    scaled = workers.map(partial(_at_gamma, gamma), shards)
+    solutions, _ = run_rounds(workers, scaled, GapGoal(settings.tol), settings)
+    bound = sum(workers.fetch(lambda part: part.objective - part.gap, solutions))
+    return gather_groups(workers, shards, workers.map(_fused_labels, shards, solutions), advance), bound
 
 
-def _at_gamma(shard: Shard, gamma: float, ratio: float) -> Shard:
-    """The duals are those of a gamma ``ratio`` times smaller. Any on its ball moves out with it."""
+def gather_groups(
+    workers: Workers, shards: Sequence[Remote], labels: Sequence[Remote], advance: Callable[[], object]
+) -> Groups:
+    """Return the groups that each shard's ``labels`` give its home rows, in the order of their first rows."""
+    parts, count = [], 0
+    numbers = np.empty(sum(workers.fetch(len, labels)), np.int32)
+    for remote in workers.map(_shard_groups, shards, labels):
+        ((rows, part),) = workers.gather([remote])
+        numbers[rows], count = count + part.labels, count + len(part.means)
+        parts.append((part.means, part.sizes, part.edges, part.weights, [part.loss]))
+        advance()
+    means, sizes, edges, weights, losses = map(np.concatenate, zip(*parts, strict=True))
+    order = np.argsort(np.unique(numbers, return_index=True)[1])
+    rows = Partition((np.argsort(order).astype(np.int32)[numbers],))
+    between = BlockContraction.of(Block(0, edges, weights), rows, numbers.shape).coarse
+    return Groups(
+        rows.labels[0], means[order], sizes[order], between.edges, between.radii, float(losses.sum())
+    )
+
+
+def _shard_groups(shard: Shard, labels: Ints) -> tuple[Ints, Groups]:
+    """Return the numbers of the shard's home rows in the whole array, and their groups."""
+    n, numbers = len(labels), np.r_[shard.homes, shard.ghosts] % NAMES_PER_SHARD
+    means, sizes, loss = contract_quadratic(shard.target[:n], shard.weights[:n], Partition((labels, None)))
+    nodes = Partition((np.r_[labels, len(means) + np.arange(len(shard.ghosts))].astype(np.int32),))
+    between = BlockContraction.of(shard.block, nodes, numbers.shape).coarse
+    return numbers[:n], Groups(
+        labels, means, sizes[:, 0], nodes.take(numbers)[between.edges], between.radii, loss
+    )
+
+
+def _home_block(shard: Shard) -> Block:
+    """Return the shard's edges that join two home rows."""
+    return shard.block.only(np.flatnonzero(shard.block.edges.max(axis=1) < len(shard.homes)))
+
+
+def _at_gamma(gamma: float, shard: Shard) -> Shard:
+    """Return the shard with its radii multiplied by ``gamma``, and kept finite."""
     with np.errstate(over="ignore"):
-        radii = np.minimum(gamma * shard.block.radii, _CEILING * (np.abs(shard.target).max() or 1.0))
-    if not shard.dual.any():
-        return replace(shard, block=shard.block.with_radii(radii))
-    factors = np.where(ratio * shard.block.dual_lengths(shard.dual) > 0.99 * radii, ratio, 1.0)
-    return replace(shard, block=shard.block.with_radii(radii), dual=shard.dual * factors[:, None])
+        radii = np.minimum(gamma * shard.block.radii, LARGEST_RADIUS * (np.abs(shard.target).max() or 1.0))
+    return replace(shard, block=shard.block.with_radii(radii))
 
 
-def _with_unit_radii(merge: Merge, unit: Shard) -> Merge:
-    return replace(merge, shard=replace(merge.shard, block=unit.block))
+def _fused_labels(shard: Shard, solution: Solution) -> Ints:
+    """Return the clusters of the home rows, along the edges between them that ``solution`` has closed."""
+    block = _home_block(shard)
+    return label_components(len(shard.homes), block.edges, block.lengths(solution.centroids) == 0)
 
 
-def _regrouped(members: tuple[Ints, Ints], merge: Merge) -> tuple[Ints, Ints]:
-    return members[0], merge.labels[members[1]]
+def _labels_along_path(shard: Shard, n_rows: int, largest: float) -> Ints:
+    """Return the groups of the home rows, which are the shard's share of what the client can take."""
+    rows = shard.target[: len(shard.homes)]
+    firsts, labels = distinct_rows(rows)
+    wanted = len(rows) / n_rows * max(_FEW_GROUPS, SMALLEST_ON_SHARDS * len(rows) / (shard.dual.size or 1))
+    if len(firsts) <= wanted:
+        return labels
+    problem = Problem(Quadratic(rows, np.ones((1, 1))), (_home_block(shard),), None, Settings())
+    distinct = problem.restrict(Partition((labels, None)))
+    graph = distinct.graphs[0]
+    assert graph is not None
+    edges = graph.edges[edges_by_step(joint_pilot(distinct, {}).labels(0), graph)[0]]
+    is_merged = _first_merges(edges, np.bincount(labels), largest, len(firsts) - int(wanted))
+    return label_components(len(firsts), edges, is_merged)[labels]
 
 
-def _numbered(shard: Shard, first: int, firsts: Ints) -> tuple[Floats, Floats, Ints, Floats]:
-    """The shard's means, masses, edges and weights, where the groups of each shard start at ``firsts``."""
-    n, (homes, places) = shard.n_home, np.divmod(shard.ghosts, NAMES_PER_SHARD)
-    numbers = np.r_[first + np.arange(n), firsts[homes] + places].astype(np.int32)
-    return shard.target[:n], shard.weights[:n, 0], numbers[shard.block.edges], shard.block.radii
+@kernel
+def _first_merges(edges: Ints, sizes: Ints, largest: float, count: int) -> Mask:
+    """Return which edges make the first ``count`` merges in order, passing over those above ``largest``."""
+    parents, is_merged = np.arange(len(sizes)), np.zeros(len(edges), np.bool_)
+    for edge in range(len(edges)):
+        i, j = np.int64(edges[edge, 0]), np.int64(edges[edge, 1])
+        while parents[i] != i:
+            parents[i] = i = parents[parents[i]]
+        while parents[j] != j:
+            parents[j] = j = parents[parents[j]]
+        if count and i != j and sizes[i] + sizes[j] <= largest:
+            is_merged[edge], parents[j], count = True, i, count - 1
+            sizes[i] += sizes[j]
+    return is_merged

@@ -7,13 +7,11 @@ from typing import Any
 import numpy as np
 
 from fusionkit._dask.bridges import bridged
-from fusionkit._dask.merging import Merge
+from fusionkit._dask.cells import SpillTree
 from fusionkit._dask.partitioning import edge_owners
 from fusionkit._dask.shard import NAMES_PER_SHARD, Shard
 from fusionkit._dask.workers import Remote, Workers
-from fusionkit._graphs.cells import SpillTree
 from fusionkit._graphs.pipeline import default_graph
-from fusionkit._graphs.space import distinct_rows
 from fusionkit._prox.block import Block
 from fusionkit._prox.linalg.solvers import local_positions
 from fusionkit._spec.scaling import column_moments
@@ -125,19 +123,12 @@ def _route(rows: Floats, first: int, tree: SpillTree) -> list[tuple[Floats, Ints
     return [(rows[seen], names[seen]) for seen, _ in views]
 
 
-def _linked(cell: int, pieces: list[tuple[Floats, Ints]], norm: float) -> Merge:
-    """The default graph of all the rows that a cell sees, less the edges that are another cell's."""
+def _linked(cell: int, pieces: list[tuple[Floats, Ints]], norm: float) -> Shard:
+    """Return the cell's shard: the default graph of the rows that it sees, less the edges of other cells."""
     rows, names = map(np.concatenate, zip(*pieces, strict=True))
-    graph, cells = default_graph(rows), (names // NAMES_PER_SHARD).astype(np.int32)
-    is_own = edge_owners(*cells[graph.edges.T]) == cell
-    edges, home = graph.edges[is_own], np.flatnonzero(cells == cell)
-    ghosts = np.unique(edges[cells[edges] != cell])
-    nodes, places = np.r_[home, ghosts[np.argsort(names[ghosts])]], np.empty(len(rows), np.int32)
-    places[nodes] = np.arange(len(nodes))
-    block = Block(0, places[edges], graph.weights[is_own], norm)
-    dual, weights = np.zeros((len(edges), rows.shape[1])), np.ones((len(nodes), 1))
-    # The default graph never lets equal rows part. Their groups are numbered to lie next to their neighbours.
-    first_row, site_of = distinct_rows(rows[home])
-    order = np.argsort(np.argsort(local_positions(len(nodes), block.edges)[first_row])).astype(np.int32)
-    shard = Shard(rows[nodes], weights, block, dual, names[nodes[len(home) :]])
-    return Merge(shard, order[site_of], names[home] % NAMES_PER_SHARD)
+    graph, cells = default_graph(rows), names // NAMES_PER_SHARD
+    is_owned = edge_owners(*cells[graph.edges.T]) == cell
+    block = Block(0, graph.edges[is_owned], graph.weights[is_owned], norm)
+    order = np.argsort(local_positions(len(rows), block.edges))  # which keeps neighbours close in memory
+    dual = np.zeros((len(block.edges), rows.shape[1]))
+    return Shard.of(rows, np.ones((len(rows), 1)), block, dual, names, order[cells[order] == cell])

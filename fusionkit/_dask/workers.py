@@ -10,8 +10,6 @@ from types import TracebackType
 from typing import Any, Self, TypeAlias
 from weakref import WeakSet
 
-import numpy as np
-
 from fusionkit._prox.devices import current_client
 
 #: A Dask future, whose value stays on a worker.
@@ -65,14 +63,6 @@ class Workers:
     def gather(self, remotes: list[Remote]) -> list[Any]:
         """Wait for the values, and bring them here."""
         return self._client.gather(remotes)  # type: ignore[no-any-return]
-
-    def runs(self, count: int) -> list[slice]:
-        """Neighbouring rows of ``count`` that were dealt to one worker, in a run for each of its threads."""
-        threads = [worker_threads for _, worker_threads in sorted(self._client.nthreads().items())] or [1]
-        owners, runs = np.arange(count) * len(threads) // count, []
-        for worker, n_threads in enumerate(threads):
-            runs += np.array_split(np.flatnonzero(owners == worker), n_threads)
-        return [slice(int(run[0]), int(run[-1]) + 1) for run in runs if len(run)]
 
     def _kept(self, submit: Callable[..., Any], *arguments: object, **options: object) -> list[Remote]:
         with warnings.catch_warnings():

@@ -6,16 +6,15 @@ from functools import cached_property
 
 from fusionkit._fitting.lla import calibrated_penalty, median_lengths, minimize_concave
 from fusionkit._fitting.minimize import minimize
-from fusionkit._fitting.objective import Objective
+from fusionkit._fitting.objective import Objective, Quadratic
 from fusionkit._graphs.graph import Graph, trusted_graph
 from fusionkit._prox.block import Block, dual_size
-from fusionkit._prox.contraction import BlockContraction
-from fusionkit._prox.duals import Dual, contract, stretch
+from fusionkit._prox.contraction import BlockContraction, contract
+from fusionkit._prox.duals import Dual, stretch
 from fusionkit._prox.fusion import partition_by_edges
 from fusionkit._prox.partition import Partition
 from fusionkit._prox.settings import Settings
 from fusionkit._prox.solution import Solution
-from fusionkit._utils.types import Floats
 from fusionkit.penalties._base import Penalty
 
 
@@ -28,13 +27,8 @@ class Problem:
     unit_blocks: tuple[Block, ...]
     penalty: Penalty | None
     settings: Settings
-    #: The problem of which this one is a contraction, if any.
-    whole: "Problem | None" = None
-    #: If given, it replaces ``settings`` above this many nodes, and so many clusters are not reweighted.
-    rough: Settings | None = None
-    rough_above: int = 0
-    #: The most reweightings of a concave penalty that sets no number of its own.
-    most_reweightings: int | None = None
+    #: For a contraction, the ``lengths`` of the whole problem, which a concave penalty keeps as its scale.
+    whole_lengths: tuple[float, ...] | None = None
 
     @classmethod
     def of(
@@ -83,7 +77,7 @@ class Problem:
     @cached_property
     def lengths(self) -> tuple[float, ...]:
         """Each block's median edge in the data. It scales a concave penalty, so contraction must keep it."""
-        return self.whole.lengths if self.whole else median_lengths(self.objective.start(), self.unit_blocks)
+        return self.whole_lengths or median_lengths(self.objective.start(), self.unit_blocks)
 
     @cached_property
     def dual_size(self) -> int:
@@ -104,34 +98,31 @@ class Problem:
         )
         return replace(self, unit_blocks=tuple(blocks))
 
-    def solve_convex(
+    def solve(
         self, gamma: float, warm: Solution | None = None, duals: tuple[Dual, ...] | None = None
     ) -> Solution:
-        """Minimise with the norm itself as the penalty. ``duals`` is a better guess than ``warm`` has."""
-        blocks, settings = self.blocks(gamma), self.settings
-        if self.rough is not None and self._is_rough(self.objective.shape):
-            settings = self.rough
+        """Return the minimiser at ``gamma`` with the norm itself as the penalty, starting from ``warm``.
+
+        ``duals`` is a guess at the optimal ones. By default it is ``stretched_duals``.
+        """
         if warm is None:
-            return self._minimize(blocks, settings, None, None)
-        if duals is None:
-            duals = self.stretched_duals(gamma, warm)
-        return self._minimize(blocks, settings, warm.centroids, duals)
+            return minimize(self.objective, self.blocks(gamma), self.settings)
+        start = None if isinstance(self.objective, Quadratic) else warm.centroids  # the operator reads none
+        duals = duals or self.stretched_duals(gamma, warm)
+        return minimize(self.objective, self.blocks(gamma), self.settings, start=start, duals=duals)
 
     def stretched_duals(self, gamma: float, warm: Solution) -> tuple[Dual, ...]:
         """Return the duals of ``warm``, with those between its clusters scaled to the radii at ``gamma``."""
-        return tuple(_stretched(z, b, warm) for z, b in zip(warm.duals, self.blocks(gamma), strict=True))
+        return tuple(
+            stretch(z, b, warm.partition) for z, b in zip(warm.duals, self.blocks(gamma), strict=True)
+        )
 
-    def _minimize(
-        self, blocks: Sequence[Block], settings: Settings, start: Floats | None, duals: Sequence[Dual] | None
-    ) -> Solution:
-        # A pilot's gap, or that of a contraction, would say nothing of the caller's problem.
-        is_rough = self.rough is not None or self.whole is not None
-        settings = replace(settings, certify=False) if is_rough else settings
-        return minimize(self.objective, blocks, settings, start=start, duals=duals)
+    def lla(self, convex: Solution, gamma: float, most_steps: int | None = None) -> Solution:
+        """Return a local minimiser under the concave penalty, reached from ``convex``, or else ``convex``.
 
-    def lla(self, convex: Solution, gamma: float) -> Solution:
-        """Go on from the convex solution to a local one of the concave penalty, if there is one."""
-        if self.penalty is None or self._is_rough(convex.partition.counts) or gamma in (0, float("inf")):
+        ``most_steps`` caps the reweightings of a penalty that sets no number of its own.
+        """
+        if self.penalty is None or gamma in (0, float("inf")):
             return convex
         lengths = zip(
             self.lengths, median_lengths(convex.centroids, self.unit_blocks), self.modes, strict=False
@@ -139,39 +130,28 @@ class Problem:
         penalties = [
             calibrated_penalty(self.penalty, first or now or 1.0, gamma) for first, now, _ in lengths
         ]
-        settings = replace(self.settings, certify=self.rough is None and self.whole is None)
         return minimize_concave(
-            self.objective, self.blocks(gamma), penalties, settings, convex, self.most_reweightings
+            self.objective, self.blocks(gamma), penalties, self.settings, convex, most_steps
         )
-
-    def _is_rough(self, counts: tuple[int | None, ...]) -> bool:
-        fused = (counts[block.mode] or 0 for block in self.unit_blocks if block.anchors is None)
-        return self.rough is not None and max(fused) > self.rough_above
 
     def restrict(self, partition: Partition) -> "Problem":
         """The problem in which the clusters of ``partition`` are single nodes."""
         shape = self.objective.shape
         blocks = tuple(BlockContraction.of(block, partition, shape).coarse for block in self.unit_blocks)
-        return self._on_clusters(partition, blocks)
+        return self.on_clusters(partition, blocks)
 
     def contract(self, solution: Solution) -> tuple["Problem", Solution]:
         """Restrict to the clusters of ``solution``, and carry it over as a warm start."""
         partition = solution.partition
         if partition.is_trivial:
             return self, solution
-        blocks, duals = contract(self.unit_blocks, solution.duals, partition, self.objective.shape)
+        blocks, duals, _ = contract(self.unit_blocks, solution.duals, partition, self.objective.shape)
         start = replace(solution, duals=duals, partition=partition.singletons())
-        return self._on_clusters(partition, blocks), start
+        return self.on_clusters(partition, blocks), start
 
-    def _on_clusters(self, partition: Partition, blocks: tuple[Block, ...]) -> "Problem":
+    def on_clusters(self, partition: Partition, blocks: tuple[Block, ...]) -> "Problem":
+        """Return the problem with one node for each cluster of ``partition``, and ``blocks`` between them."""
         size = dual_size(blocks, partition.compact_shape(self.objective.shape))
-        settings, rough = self.settings.for_contraction(size), self.rough and self.rough.for_contraction(size)
-        objective, whole = self.objective.restrict(partition), self.whole or self
-        return replace(
-            self, objective=objective, unit_blocks=blocks, settings=settings, whole=whole, rough=rough
-        )
-
-
-def _stretched(dual: Dual, block: Block, warm: Solution) -> Dual:
-    labels = warm.partition.labels[block.mode]
-    return dual if block.anchors is not None or labels is None else stretch(dual, block, labels)
+        settings = replace(self.settings.for_contraction(size), certify=False)
+        lengths = None if self.penalty is None else self.lengths
+        return Problem(self.objective.restrict(partition), blocks, self.penalty, settings, lengths)

@@ -16,8 +16,8 @@ from fusionkit._fitting.driver import Driver
 from fusionkit._fitting.objective import Objective
 from fusionkit._fitting.scales import OUTLYING, ROUNDING, half_square, slice_totals, typical
 from fusionkit._fitting.stationarity import newton_step_on_clusters
-from fusionkit._prox.block import dual_size
-from fusionkit._prox.duals import contract
+from fusionkit._prox.block import Block, dual_size
+from fusionkit._prox.contraction import solve_contracted
 from fusionkit._prox.linalg.solvers import dot, length
 from fusionkit._prox.solution import Solution
 from fusionkit._utils.types import Floats
@@ -169,12 +169,18 @@ class ProximalNewton(Driver):
         if not is_coarse or dual_size(self.blocks, shape) <= _COARSE_FROM_SIZE:
             return False
         assert self.duals is not None
-        blocks, duals = contract(self.blocks, self.duals, near.partition, shape)
         # The budget is not the caller's, so that a run cut short is the start of a longer one.
-        settings = replace(self.settings, max_iter=min(30 * n_iter, 100), certify=False)
-        settings = settings.for_contraction(dual_size(blocks, near.cluster_centroids.shape))
-        restricted = self.objective.restrict(near.partition)
-        coarse = ProximalNewton(restricted, blocks, settings, near.cluster_centroids, duals).run()
+        limited = replace(self.settings, max_iter=min(30 * n_iter, 100), certify=False)
+
+        def descend(blocks: tuple[Block, ...], start: Solution) -> Solution:
+            settings = limited.for_contraction(dual_size(blocks, start.centroids.shape))
+            restricted = self.objective.restrict(near.partition)
+            return ProximalNewton(restricted, blocks, settings, start.centroids, start.duals).run()
+
+        coarse = solve_contracted(
+            self.blocks, replace(near, duals=tuple(self.duals)), near.partition, descend
+        )
         if coarse.objective < near.objective:
-            self._move_to(replace(coarse, partition=near.partition.then(coarse.partition)))
+            self._move_to(coarse)
+            self.duals = coarse.duals
         return True

@@ -14,7 +14,7 @@ from fusionkit._fitting.faces import penalty_hessian
 from fusionkit._fitting.objective import Objective
 from fusionkit._fitting.scales import ROUNDING, SHORT_STEP, typical
 from fusionkit._prox.block import Block
-from fusionkit._prox.duals import contract
+from fusionkit._prox.contraction import contract
 from fusionkit._prox.linalg.solvers import conjugate_gradients, dot
 from fusionkit._prox.linalg.system import System
 from fusionkit._prox.problem import ProxProblem
@@ -42,7 +42,7 @@ def newton_step_on_clusters(
     partition, point = near.partition, near.cluster_centroids
     coarse, (edges, duals) = (
         objective.restrict(partition),
-        contract(blocks, near.duals, partition, objective.shape),
+        contract(blocks, near.duals, partition, objective.shape)[:2],
     )
     gradient, curvature = coarse.gradient(point), coarse.curvature(point)
     if curvature is None:

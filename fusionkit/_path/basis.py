@@ -76,7 +76,7 @@ def _choose_basis(problem: Problem) -> Basis:
     if n >= _ORDERED_FROM_ROWS and problem.settings.device == "cpu":  # a GPU orders them itself
         places = local_positions(n, problem.unit_blocks[0].edges)
         ordered = problem.restrict(Partition((places, *[None] * (rows.ndim - 1))))
-        return Basis(replace(ordered, settings=problem.settings, rough=problem.rough), places)
+        return Basis(replace(ordered, settings=problem.settings), places)
     is_isotropic = problem.norm == 2 and objective.weights.size == len(objective.weights)
     if not (is_isotropic and rows.ndim == 2 and rows.shape[1] >= max(_ROTATED_FROM_RATIO * n, 32)):
         return Basis(problem)

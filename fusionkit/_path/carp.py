@@ -34,7 +34,7 @@ class _Pass:
 
     def __init__(self, problem: Problem, gamma: float) -> None:
         self.problem, self.gamma, objective = problem, gamma, problem.objective
-        first = problem.solve_convex(gamma)
+        first = problem.solve(gamma)
         self.partition, self.n_passes = first.partition, 0
         self._slope = objective.gradient(first.centroids)
         curvature = objective.curvature(first.centroids) if objective.smooth else None
@@ -69,7 +69,9 @@ class _Pass:
                 moved._slope = slope
                 break
             weights = 2 * weights
-        fused = [is_inside(*pair, underflow=0) for pair in zip(blocks, admm.feasible_duals(), strict=True)]
+        fused = [
+            is_inside(b, b.dual_lengths(z), underflow=0) for b, z in zip(blocks, admm.duals, strict=True)
+        ]
         moved.partition = partition_by_edges(iterate.shape, blocks, fused)
         moved._admm, moved.gamma, moved.n_passes = admm, gamma, self.n_passes + 1
         admm.follow(float(np.mean(weights)) * _typical_size(moved.partition))
@@ -80,9 +82,7 @@ class _Pass:
         centroids = partition.expand(partition.mean(admm.point, admm.problem.weights))
         penalty = sum(block.penalty(centroids) for block in problem.blocks(self.gamma))
         level = problem.objective.value(centroids) + penalty
-        convex = Solution.of(
-            centroids, admm.feasible_duals(), partition, level, math.nan, True, self.n_passes
-        )
+        convex = Solution.of(centroids, admm.duals, partition, level, math.nan, True, self.n_passes)
         return replace(problem.lla(convex, self.gamma).on_path(self.gamma), forced=True)
 
 

@@ -1,24 +1,22 @@
 """Move from one gamma to the next, carrying a warm start."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fusionkit._fitting.data_loss import DataLoss
 from fusionkit._fitting.problem import Problem
 from fusionkit._path.basis import Basis
-from fusionkit._prox.duals import Dual, ResidentDual
+from fusionkit._path.policy import for_pilot
+from fusionkit._prox.duals import Dual, extend
 from fusionkit._prox.partition import Partition
 from fusionkit._prox.solution import Solution
-from fusionkit._utils.compilation import vector_kernel
 from fusionkit._utils.types import Floats
 
 # Beyond this many times the last step, a straight line is a worse guess than no change.
 _REACH = 4.0
-
-
-#: A gamma, and the duals there.
-Known = tuple[float, tuple[Dual, ...] | None]
+#: No choice falls among more clusters than this, so there a pilot leaves out a concave penalty.
+ROUGH_CLUSTERS = 500
+_PILOT_REWEIGHTINGS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,110 +29,72 @@ class Continuation:
     solution: Solution | None
     #: The merges made so far by an agglomerative continuation; None for an exact one.
     merged: Partition | None
-    #: The gamma of ``solution``, and the gamma and duals before it.
+    is_pilot: bool = False
+    #: The gamma of ``solution``, and the gamma and duals before it. None stands for zero duals.
     gamma: float = 0.0
-    earlier: Known = (0.0, None)
-    #: The solutions of moves that were tried from here or earlier. A dropped one guides the shorter ones.
-    tried: dict[float, Solution] = field(default_factory=dict)
+    earlier_gamma: float = 0.0
+    earlier_duals: tuple[Dual, ...] | None = None
 
     @classmethod
     def at(cls, problem: Problem, point: Solution | None, *, forced: bool) -> "Continuation":
-        """One that has not moved yet, or that resumes from a stored point, which has kept no duals."""
+        """Return a continuation that starts from a path's ``point``, or from nothing if that is None.
+
+        If it is ``forced``, it keeps every merge that it has found.
+        """
         basis = Basis.of(problem)
         problem = basis.problem
         if point is None:
             return cls(basis, problem, None, Partition((None,) * len(problem.graphs)) if forced else None)
         point = basis.enter(point)
-        if forced:
-            coarse = problem.restrict(point.partition)
-            return cls(
-                basis,
-                coarse,
-                start_from(point.cluster_centroids, coarse, point.partition.singletons()),
-                point.partition,
-            )
-        return cls(
-            basis,
-            problem,
-            start_from(point.centroids, problem, point.partition),
-            None,
-        )
+        if not forced:
+            return cls(basis, problem, start_from(point.centroids, problem, point.partition), None)
+        coarse = problem.restrict(point.partition)
+        start = start_from(point.cluster_centroids, coarse, point.partition.singletons())
+        return cls(basis, coarse, start, point.partition)
 
     @classmethod
-    def among(cls, problem: Problem, merged: Partition) -> "Continuation":
-        """An agglomerative continuation that has not moved yet, and is given its first merges."""
-        return cls(Basis(problem), problem.restrict(merged), None, merged)
+    def pilot(cls, problem: Problem, merged: Partition | None = None) -> "Continuation":
+        """Return a forced continuation that solves roughly, and starts with the clusters of ``merged``."""
+        if merged is None:
+            start = cls.at(problem, None, forced=True)
+        else:
+            start = cls(Basis(problem), problem.restrict(merged), None, merged)
+        return replace(start, problem=for_pilot(start.problem), is_pilot=True)
 
-    def move(self, gamma: float, start: Solution | None = None) -> tuple["Continuation", Solution]:
-        """Solve at ``gamma``. An exact continuation may be given a rough solution there to start from."""
-        warm, centroids = self.solution, None
-        if warm is not None and start is not None:
-            centroids = start.centroids
-        elif warm is not None and (
-            beyond := [tried_gamma for tried_gamma in self.tried if tried_gamma >= gamma > self.gamma > 0]
-        ):
-            centroids = self._towards(self.tried[min(beyond)], warm.centroids, gamma)
-        known = self.gamma, None if self.solution is None else self.solution.duals
-        # The sparsity block's duals do not grow from zero with gamma.
-        on_line = self.earlier[1] is not None or all(
-            block.anchors is None for block in self.problem.unit_blocks
-        )
-        guess = forecast_duals(self.earlier, known, gamma) if on_line else None
-        if warm is not None and centroids is not None:
-            guess = guess or self.problem.stretched_duals(gamma, warm)
-            warm = Solution(centroids, guess, Partition((None,) * centroids.ndim))
-        convex = self.problem.solve_convex(gamma, warm, guess)
-        point = self.basis.leave(self.problem.lla(convex, gamma).on_path(gamma, self.merged))
-        tried = {tried_gamma: other for tried_gamma, other in self.tried.items() if tried_gamma > gamma}
-        if _gains_from_start(self.basis.problem):
-            self.tried[gamma] = convex.on_path(gamma, self.merged)
-        if self.merged is None:
-            earlier = known if self.gamma else self.earlier
-            return Continuation(self.basis, self.problem, convex, None, gamma, earlier, tried), point
-        merged = self.merged.then(convex.partition)
-        return Continuation(self.basis, *self.problem.contract(convex), merged, gamma, tried=tried), point
+    def move(self, gamma: float, near: Solution | None = None) -> tuple["Continuation", Solution]:
+        """Return the continuation at ``gamma``, and the path's point there.
 
-    def _towards(self, beyond: Solution, here: Floats, gamma: float) -> Floats:
-        """The centroids at ``gamma`` on the line to a move that went too far."""
-        there = beyond.centroids
+        An exact continuation may be given a rough point ``near`` the solution, to start from.
+        """
+        problem, warm, duals = self.problem, self.solution, self._extrapolated_duals(gamma)
+        if warm is not None and near is not None:
+            warm, duals = near, duals or problem.stretched_duals(gamma, warm)
+        found = convex = problem.solve(gamma, warm, duals)
+        if not self.is_pilot:
+            found = problem.lla(convex, gamma)
+        elif max(count or 0 for count in convex.partition.counts) <= ROUGH_CLUSTERS:
+            found = problem.lla(convex, gamma, _PILOT_REWEIGHTINGS)
+        point = self.basis.leave(found.on_path(gamma, self.merged))
         if self.merged is not None:
-            there = self.merged.mean(there, np.ones((1,) * there.ndim))
-        return there + (beyond.gamma - gamma) / (beyond.gamma - self.gamma) * (here - there)
+            merged = self.merged.then(convex.partition)
+            return Continuation(self.basis, *problem.contract(convex), merged, self.is_pilot, gamma), point
+        earlier = self.solution.duals if self.solution and self.gamma else None
+        return Continuation(self.basis, problem, convex, None, False, gamma, self.gamma, earlier), point
 
-
-def _gains_from_start(problem: Problem) -> bool:
-    """Whether it is a convex loss. The operator alone reads no start, and a local minimum depends on it."""
-    return isinstance(problem.objective, DataLoss) and problem.objective.convex
+    def _extrapolated_duals(self, gamma: float) -> tuple[Dual, ...] | None:
+        """Return the duals at ``gamma`` on the line through the last two, or None if that is too far."""
+        step, last_step = gamma - self.gamma, self.gamma - self.earlier_gamma
+        # The sparsity block's duals do not grow from zero with gamma.
+        has_line = self.earlier_duals is not None or self.problem.sparsity is None
+        if self.solution is None or not has_line or not 0 < step <= _REACH * last_step:
+            return None
+        earlier = self.earlier_duals or [None] * len(self.solution.duals)
+        return tuple(
+            extend(*pair, step / last_step) for pair in zip(earlier, self.solution.duals, strict=True)
+        )
 
 
 def start_from(centroids: Floats, problem: Problem, partition: Partition) -> Solution:
-    """A warm start for ``problem`` that has no duals: ``centroids``, whose clusters are ``partition``."""
+    """Return a warm start for ``problem`` with zero duals, at ``centroids`` fused as in ``partition``."""
     duals = tuple(np.zeros((len(block.edges), block.width(centroids.shape))) for block in problem.unit_blocks)
     return Solution.of(centroids, duals, partition)
-
-
-@vector_kernel
-def _extend(earlier: Floats, later: Floats, reach: float, out: Floats) -> None:
-    for k in range(len(out)):
-        out[k] = later[k] + reach * (later[k] - earlier[k])
-
-
-def forecast_duals(earlier: Known, later: Known, gamma: float) -> tuple[Dual, ...] | None:
-    """Extend the line through two (gamma, duals) pairs, if it can be trusted. None stands for zero duals."""
-    (first, before), (second, after) = earlier, later
-    if after is None or not 0 < gamma - second <= _REACH * (second - first):
-        return None
-    reach = (gamma - second) / (second - first)
-    return tuple(
-        _extended(None if before is None else before[b], dual, reach) for b, dual in enumerate(after)
-    )
-
-
-def _extended(earlier: Dual | None, later: Dual, reach: float) -> Dual:
-    if isinstance(later, ResidentDual):
-        return later.extended(earlier, reach)
-    if earlier is None:
-        return (1 + reach) * later
-    guess = np.empty(later.shape)
-    _extend(np.ravel(earlier), later.ravel(), reach, guess.ravel())
-    return guess

@@ -8,9 +8,8 @@ import numpy as np
 from fusionkit._fitting.objective import Objective, Quadratic
 from fusionkit._fitting.problem import Problem
 from fusionkit._path.continuation import Continuation
-from fusionkit._path.policy import MANY_CLUSTERS, has_coarse_grid
+from fusionkit._path.policy import MANY_CLUSTERS
 from fusionkit._prox.block import Block, unfold
-from fusionkit._prox.partition import Partition
 from fusionkit._prox.solution import Solution
 from fusionkit._utils.types import Floats, Ints
 
@@ -58,13 +57,14 @@ def block_meeting_gammas(objective: Objective, block: Block, start: Floats) -> F
         return distance / (speed[block.edges[:, 0]] + speed[block.edges[:, 1]])
 
 
-def scan(problem: Problem, *, from_start: bool = True, merged: Partition | None = None) -> Iterator[Solution]:
-    """Walk the agglomerative path on a grid of its own, bisecting any step that holds too many merges."""
-    meeting = _meeting_gammas(problem)
-    continuation = (
-        Continuation.at(problem, None, forced=True) if merged is None else Continuation.among(problem, merged)
-    )
-    continuation, last = continuation.move(float(np.quantile(meeting, 0 if from_start else 0.5)) / 2)
+def scan(problem: Problem, continuation: Continuation, *, is_coarse: bool = False) -> Iterator[Solution]:
+    """Yield the points of a forced ``continuation`` on a grid of its own, until all has fused.
+
+    A step that holds too many merges is bisected. A grid that ``is_coarse`` begins where about half of the
+    edges could close, and brackets merges less closely.
+    """
+    meeting, finest = _meeting_gammas(problem), math.log(_BRACKET_RATIO if is_coarse else _FINEST_RATIO)
+    continuation, last = continuation.move(float(np.quantile(meeting, 0.5 if is_coarse else 0)) / 2)
     yield last
     # Little happens before the typical edge closes.
     pending, log_ratio = [max(float(np.median(meeting)), 2 * last.gamma)], math.log(2)
@@ -75,11 +75,10 @@ def scan(problem: Problem, *, from_start: bool = True, merged: Partition | None 
         span = math.log(gamma) - math.log(last.gamma)
         crowding, detailed = _crowding(last, point)
         too_long = crowding > 0.3 and span > math.log(_BRACKET_RATIO)
-        finest = _BRACKET_RATIO if has_coarse_grid(continuation.problem) else _FINEST_RATIO
-        if detailed and (crowding > 1 or too_long) and span > math.log(finest):
+        if detailed and (crowding > 1 or too_long) and span > finest:
             pending += [gamma, last.gamma * math.exp(span / 2)]
             continue
-        log_ratio = max(span * min(2, 0.8 / max(crowding, 0.1)), math.log(max(finest, _FINEST_RATIO**2)))
+        log_ratio = max(span * min(2, 0.8 / max(crowding, 0.1)), finest, 2 * math.log(_FINEST_RATIO))
         log_ratio = min(log_ratio, math.log(3) if crowding > 0 else 50)
         if crowding > 0:
             yield from ([point] if held is None else [held, point])

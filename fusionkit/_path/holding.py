@@ -19,11 +19,10 @@ from fusionkit._fitting.problem import Problem
 from fusionkit._fitting.scales import typical
 from fusionkit._path.continuation import start_from
 from fusionkit._path.grid import block_meeting_gammas
-from fusionkit._path.policy import ends_on_full_solve, for_labels
-from fusionkit._path.settling import finished, solve_point
-from fusionkit._prox.block import Block
+from fusionkit._path.policy import ends_on_full_solve
+from fusionkit._path.settling import finished, solve_closely, solve_point
 from fusionkit._prox.certificate import GapGoal, certify
-from fusionkit._prox.contraction import BlockContraction
+from fusionkit._prox.duals import as_arrays
 from fusionkit._prox.fusion import within_clusters
 from fusionkit._prox.linalg.forest import Forest
 from fusionkit._prox.partition import Partition
@@ -126,37 +125,28 @@ def _holding_gammas(problem: Problem, forests: Sequence[Forest], spread: Floats)
 def _solve_along(
     forests: Sequence[Forest], problem: Problem, partition: Partition, centers: Floats, gamma: float
 ) -> Solution:
-    """Solve with the clusters contracted, and then the full problem from the duals that the trees give."""
-    coarse, objective, blocks = problem.restrict(partition), problem.objective, problem.blocks(gamma)
-    start = start_from(centers, coarse, partition.singletons())
+    """Return the path's point at ``gamma``, found with the clusters of ``partition`` contracted.
+
+    Unless the problem is too large, the full one is then certified from the flows along the ``forests``.
+    """
     if not ends_on_full_solve(problem):
-        return coarse.lla(coarse.solve_convex(gamma, start), gamma).on_path(gamma, partition)
-    small = for_labels(coarse).solve_convex(gamma, start)
-    centroids = partition.expand(small.centroids)
-    duals = [
-        BlockContraction.of(block, partition, centroids.shape).expand(np.asarray(dual))
-        for block, dual in zip(blocks, small.duals, strict=True)
-    ]
-    residual = -objective.gradient(centroids) - sum(
-        map(Block.flow, blocks, duals, [centroids.shape] * len(duals))
+        coarse = problem.restrict(partition)
+        found = coarse.solve(gamma, start_from(centers, coarse, partition.singletons()))
+        return coarse.lla(found, gamma).on_path(gamma, partition)
+    objective, blocks = problem.objective, problem.blocks(gamma)
+    found = solve_closely(
+        problem, gamma, start_from(partition.expand(centers), problem, partition), partition
     )
+    centroids, duals = found.centroids, list(as_arrays(found.duals))
+    flows = (block.flow(dual, centroids.shape) for block, dual in zip(blocks, duals, strict=True))
+    residual = -objective.gradient(centroids) - sum(flows)
     for place, forest in enumerate(forests):
         residual, duals[place] = forest.route(residual, duals[place])
-    found = replace(small, duals=tuple(duals), partition=partition.then(small.partition))
-    found = _proved(problem, blocks, found) or problem.solve_convex(gamma, found, found.duals)
+    found = replace(found, duals=tuple(duals), converged=False)
+    if isinstance(objective, Quadratic):  # those duals are usually optimal, and need no iteration
+        whole = ProxProblem(objective.target, objective.weights, blocks, objective.constant)
+        proof = certify(whole, tuple(duals), centroids)
+        if GapGoal(problem.settings.tol).is_met(proof):
+            found = replace(proof, converged=True, n_iter=found.n_iter)
+    found = found if found.converged else problem.solve(gamma, found, found.duals)
     return finished(problem, gamma, found, is_settled=found.partition.counts == partition.counts)
-
-
-def _proved(problem: Problem, blocks: tuple[Block, ...], found: Solution) -> Solution | None:
-    """``found`` with its gap, if the objective is a sum of squares and the duals as they are meet ``tol``."""
-    objective, duals = problem.objective, tuple(map(np.asarray, found.duals))
-    is_feasible = all(
-        np.all(b.dual_lengths(z) <= b.radii * (1 + 1e-12)) for b, z in zip(blocks, duals, strict=True)
-    )
-    if not (isinstance(objective, Quadratic) and is_feasible):
-        return None
-    whole = ProxProblem(objective.target, objective.weights, blocks, objective.constant)
-    proof = certify(whole, duals, found.centroids)
-    if not GapGoal(problem.settings.tol).is_met(proof):
-        return None
-    return replace(proof, converged=True, n_iter=found.n_iter)

@@ -12,7 +12,7 @@ from fusionkit._fitting.problem import Problem
 from fusionkit._path.carp import carp
 from fusionkit._path.continuation import Continuation
 from fusionkit._path.grid import fusion_start, scan
-from fusionkit._path.policy import for_pilot, is_premerged
+from fusionkit._path.policy import is_premerged
 from fusionkit._path.settling import solve_point
 from fusionkit._prox.fusion import partition_by_edges, within_clusters
 from fusionkit._prox.solution import Solution
@@ -106,7 +106,7 @@ def trace_path(
     elif method == "exact":
         points = _walk_to_the_end(problem)
     else:
-        points = scan(problem)
+        points = scan(problem, Continuation.at(problem, None, forced=True))
     return SolutionPath(problem, method, gathered(points, on_point))
 
 
@@ -130,7 +130,7 @@ def _walk(problem: Problem, gammas: Iterable[float], *, forced: bool) -> Iterato
 
 def _walk_to_the_end(problem: Problem) -> Iterator[Solution]:
     """The exact path on the grid of a quick agglomerative scan, whose forced merges may end it too soon."""
-    pilot = list(scan(for_pilot(problem, is_corrected=True)))
+    pilot = list(scan(problem, Continuation.pilot(problem)))
     is_useful = problem.penalty is None and not isinstance(problem.objective, Quadratic)
     grid = {point.gamma: point if is_useful else None for point in pilot}
     grid |= dict.fromkeys(filter(np.isfinite, (pilot[-1].gamma * 1.1**2**power for power in range(8))))

@@ -9,9 +9,10 @@ from fusionkit._fitting.objective import Quadratic
 from fusionkit._fitting.problem import Problem
 from fusionkit._graphs.space import first_copies
 from fusionkit._graphs.tucker import denoised_slices
+from fusionkit._path.continuation import Continuation
 from fusionkit._path.grid import diversity, scan
 from fusionkit._path.path import SolutionPath, gathered
-from fusionkit._path.policy import MANY_CLUSTERS, ends_on_full_solve, for_pilot, is_premerged
+from fusionkit._path.policy import MANY_CLUSTERS, is_premerged
 from fusionkit._prox.partition import Partition
 from fusionkit._prox.solution import Solution
 from fusionkit._utils.types import Floats, Ints
@@ -36,13 +37,12 @@ def joint_pilot(
             alone = Problem(
                 Quadratic(rows, np.ones(1)), (replace(block, mode=0, norm=2),), None, problem.settings
             )
-            labels[block.mode] = _last_fine_labels(
-                gathered(scan(for_pilot(alone, is_corrected=True)), on_point)
-            )
+            labels[block.mode] = _last_fine_labels(gathered(scan(alone, Continuation.pilot(alone)), on_point))
         merged = Partition(tuple(labels))
-    rough = for_pilot(problem, is_corrected=ends_on_full_solve(problem))
-    # Under any loss but the squared one, the points before the first merges are the dearest of all.
-    points = scan(rough, from_start=isinstance(problem.objective, Quadratic), merged=merged)
+    # Under any loss but the squared one, each point is dear, and those before the first merges most of all.
+    points = scan(
+        problem, Continuation.pilot(problem, merged), is_coarse=not isinstance(problem.objective, Quadratic)
+    )
     return SolutionPath(problem, "agglomerative", gathered(points, on_point), is_pilot=True)
 
 

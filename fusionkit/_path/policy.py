@@ -11,7 +11,6 @@ import numpy as np
 from fusionkit._fitting.data_loss import DataLoss
 from fusionkit._fitting.objective import Quadratic
 from fusionkit._fitting.problem import Problem
-from fusionkit._prox.settings import Settings
 from fusionkit._utils.types import PathMethod
 
 #: Up to here a search ends on a certified solve of the full problem. Its duals take some 400 bytes a cell.
@@ -25,87 +24,49 @@ PREMERGED_SIZE = 5_000_000
 #: A level with more clusters than this is seldom wanted: the grid does not bisect there, and premerging
 #: goes down to it.
 MANY_CLUSTERS = 150
-#: No choice falls among more clusters than this, so a pilot passes them roughly.
-ROUGH_CLUSTERS = 500
-#: Above this size a point of the automatic grid is too dear to tell close merges apart.
-COARSE_GRID_SIZE = 1_000_000
-#: A firm edge is now and then no fused one. Up to this size, holding none together takes only milliseconds.
-SETTLED_WHOLE_SIZE = 100_000
-#: About how many calls of the operator one solve takes under any loss but the squared one.
-CALLS_PER_SOLVE = 10
+#: The relative gap that labels need.
+LABEL_TOL = 1e-10
 
-_PILOT_TOL, _PILOT_ITERATIONS, _PILOT_STEPS, _PILOT_REWEIGHTINGS = 1e-5, 3000, 25, 6
-_CAREFUL_STEPS = 150
+# A tolerance and an iteration limit: for a sum of squares, and for any other objective.
+_PILOT_OF_SQUARES, _PILOT_OF_LOSS = (1e-5, 3000), (1e-4, 25)
 _KINKED_STEPS = 12  # for each step of a smooth objective
 # Right at a merge the last digits take very long, and either partition is as good as the other.
-_LABEL_TOL, _LABEL_WORK, _LABEL_ITERATIONS, _LABEL_STEPS = 1e-10, 10**8, (200, 20_000), 200
+_LABEL_WORK, _LABEL_STEPS, _MOST_LABEL_ITERATIONS = 10**8, 200, 20_000
 
 
 def default_method(problem: Problem) -> PathMethod:
-    """The exact path, unless the problem is large."""
+    """Return the method of a fit's path: "exact", or "agglomerative" if the problem is large."""
     nodes = max(problem.objective.shape[mode] for mode in problem.modes)
     return "exact" if nodes <= EXACT_NODES and problem.dual_size <= EXACT_SIZE else "agglomerative"
 
 
 def ends_on_full_solve(problem: Problem) -> bool:
-    """Whether the chosen gamma is solved with no merge forced."""
-    is_certifiable = _is_one_call(problem) and problem.penalty is None
-    is_affordable = is_certifiable and math.prod(problem.objective.shape) <= CERTIFIED_CELLS
+    """Return whether the problem is small enough for the chosen gamma to be solved with no merge forced."""
+    is_one_call = isinstance(problem.objective, Quadratic) and problem.penalty is None
+    is_affordable = is_one_call and math.prod(problem.objective.shape) <= CERTIFIED_CELLS
     return is_affordable or default_method(problem) == "exact"
 
 
 def is_premerged(problem: Problem) -> bool:
-    """Whether a joint pilot path takes its first merges from each mode's denoised slices alone."""
+    """Return whether the pilot path takes its first merges from each mode's denoised slices alone."""
     is_dear = len(problem.modes) > 1 or isinstance(problem.objective, DataLoss)
     return is_dear and problem.dual_size > PREMERGED_SIZE
 
 
-def has_coarse_grid(problem: Problem) -> bool:
-    """Whether the automatic grid only brackets this problem's merges."""
-    return (1 if _is_one_call(problem) else CALLS_PER_SOLVE) * problem.dual_size > COARSE_GRID_SIZE
-
-
-def for_pilot(problem: Problem, *, is_corrected: bool) -> Problem:
-    """``problem`` with rough settings. Unless a full solve will correct it, it takes care at the end."""
-    rough = _settings(
-        problem, max(problem.settings.tol, _PILOT_TOL * (1 if _is_one_call(problem) else 10)), _PILOT_STEPS
-    )
-    settings = rough if is_corrected else _settings(problem, problem.settings.tol, _CAREFUL_STEPS)
+def for_pilot(problem: Problem) -> Problem:
+    """Return ``problem`` with the loose tolerance and the few iterations of a pilot path."""
+    tol, limit = _PILOT_OF_SQUARES if isinstance(problem.objective, Quadratic) else _PILOT_OF_LOSS
+    limit *= 1 if problem.objective.smooth else _KINKED_STEPS
+    tol = max(problem.settings.tol, tol)
     return replace(
-        problem,
-        settings=settings,
-        rough=rough,
-        rough_above=ROUGH_CLUSTERS,
-        most_reweightings=_PILOT_REWEIGHTINGS,
+        problem, settings=replace(problem.settings, solver="auto", tol=tol, max_iter=limit, certify=False)
     )
 
 
 def for_labels(problem: Problem) -> Problem:
-    """``problem`` with the settings that labels need, which is more accuracy than the objective does."""
-    limit = problem.settings.max_iter or (_affordable(problem) if _is_one_call(problem) else _LABEL_STEPS)
-    settings = problem.settings.unsharded_if_small(problem.dual_size)
-    return replace(problem, settings=replace(settings, tol=_LABEL_TOL, max_iter=limit))
-
-
-def settles_whole(problem: Problem) -> bool:
-    """Whether labels are settled with nothing contracted."""
-    return (1 if _is_one_call(problem) else CALLS_PER_SOLVE) * problem.dual_size <= SETTLED_WHOLE_SIZE
-
-
-def needs_settling(problem: Problem) -> bool:
-    """Whether the caller's own tolerance falls short of what labels need."""
-    return problem.settings.tol > _LABEL_TOL
-
-
-def _is_one_call(problem: Problem) -> bool:
-    return isinstance(problem.objective, Quadratic)
-
-
-def _affordable(problem: Problem) -> int:
-    return int(np.clip(_LABEL_WORK // (1 + problem.dual_size), *_LABEL_ITERATIONS))
-
-
-def _settings(problem: Problem, tol: float, steps: int) -> Settings:
-    steps *= 1 if problem.objective.smooth else _KINKED_STEPS
-    limit = _PILOT_ITERATIONS if _is_one_call(problem) else steps
-    return replace(problem.settings, solver="auto", tol=tol, max_iter=limit)
+    """Return ``problem`` with the tight tolerance that labels need, and a limit on the work spent on it."""
+    limit = _LABEL_STEPS
+    if isinstance(problem.objective, Quadratic):
+        limit = int(np.clip(_LABEL_WORK // (1 + problem.dual_size), limit, _MOST_LABEL_ITERATIONS))
+    settings = problem.settings.for_contraction(problem.dual_size)
+    return replace(problem, settings=replace(settings, tol=LABEL_TOL, max_iter=settings.max_iter or limit))

@@ -89,7 +89,7 @@ def grow_tree(
 
     ``points`` has a complete row for each slice, and ``weights`` says how many observations each stands for.
     """
-    edges, steps, starts = _edges_by_step(partitions, graph)
+    edges, steps, starts = edges_by_step(partitions, graph)
     n, ends = len(points), graph.edges[edges]
     branches, makers, sizes = np.empty((n, 2), np.int32), np.empty(n, np.intp), np.empty(n)
     is_copy, merge_of_edge = np.empty(n, bool), np.empty(len(edges), np.intp)
@@ -120,7 +120,7 @@ def grow_tree(
     return ClusterTree(links, branches, sizes, np.exp(times), order, far_gammas)
 
 
-def _edges_by_step(partitions: Sequence[Ints], graph: Graph) -> tuple[Ints, Ints, Ints]:
+def edges_by_step(partitions: Sequence[Ints], graph: Graph) -> tuple[Ints, Ints, Ints]:
     """The edges by the first of ``partitions`` that fuses them, its number, and where each tie starts.
 
     A tie is the edges that fuse into one cluster at one point. The heaviest come first.

@@ -6,24 +6,32 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
-from fusionkit._prox.kernels.edges import add_flow, edge_lengths, edge_slack, subtract_ends
+from fusionkit._prox.kernels.components import average_entries
+from fusionkit._prox.kernels.edges import add_flow, edge_lengths, edge_slack, scale_into_balls, subtract_ends
 from fusionkit._utils.compilation import fixed_width
-from fusionkit._utils.types import Floats, Ints
+from fusionkit._utils.types import Floats, Ints, Mask
+
+
+def packed(array: ArrayLike, dtype: DTypeLike | None = None) -> Floats:
+    """Return ``array`` as a writable one in C order, since each other kind compiles every kernel again."""
+    array = np.asarray(array, dtype, order="C")
+    return array if array.flags.writeable else array.copy()
 
 
 def unfold(array: Floats, mode: int) -> Floats:
     """The matrix whose rows are the slices along ``mode``; a view where that is possible."""
-    slices = np.moveaxis(array, mode, 0) if mode else array
+    slices = np.moveaxis(array, mode, 0) if mode > 1 else array.swapaxes(0, mode)
     if not isinstance(array, np.ndarray):  # it is on a GPU
         return np.ascontiguousarray(slices, like=array).reshape(array.shape[mode], -1)
-    return np.require(slices, requirements=["C", "W"]).reshape(array.shape[mode], -1)
+    return packed(slices).reshape(array.shape[mode], -1)
 
 
 def fold(rows: Floats, mode: int, shape: tuple[int, ...]) -> Floats:
     """The inverse of ``unfold``, as a view."""
     slices = rows.reshape(shape[mode], *shape[:mode], *shape[mode + 1 :])
-    return np.moveaxis(slices, 0, mode) if mode else slices
+    return np.moveaxis(slices, 0, mode) if mode > 1 else slices.swapaxes(0, mode)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +52,8 @@ class Block:
     multiple: tuple[float, Floats] | None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
-        # Each new layout or dtype would compile every kernel again.
-        object.__setattr__(self, "edges", np.require(self.edges, np.int32, ["C", "W"]).reshape(-1, 2))
-        object.__setattr__(self, "radii", np.require(self.radii, np.float64, ["C", "W"]))
+        object.__setattr__(self, "edges", packed(self.edges, np.int32).reshape(-1, 2))
+        object.__setattr__(self, "radii", packed(self.radii, float))
         object.__setattr__(self, "norm", float(self.norm))
         if self.radii.shape != (len(self.edges),):
             raise ValueError(f"A block of {len(self.edges)} edges got radii of shape {self.radii.shape}.")
@@ -119,10 +126,10 @@ class Block:
         add_flow(dual, self.edges, out, fixed_width(out))
         return self.from_rows(out, shape)
 
-    def lengths(self, array: Floats) -> Floats:
-        """The norm of the difference along each edge."""
-        out = np.empty(len(self.edges))
-        edge_lengths(self.rows(np.asarray(array, float)), self.edges, self.norm, out)
+    def lengths(self, array: Floats, skipped: Mask | None = None) -> Floats:
+        """Return the norm of the difference along each edge. One that is ``skipped`` may be given zero."""
+        rows, out = self.rows(np.asarray(array, float)), np.empty(len(self.edges))
+        edge_lengths(rows, self.edges, self.norm, skipped, out, fixed_width(rows))
         return out
 
     def penalty(self, array: Floats) -> float:
@@ -133,13 +140,32 @@ class Block:
 
     def slack(self, array: Floats, dual: Floats, penalties: Floats) -> float:
         """This block's share of the duality gap at ``array``, given each edge's penalty there."""
-        return float(edge_slack(self.rows(array), self.edges, dual, penalties))
+        return float(edge_slack(self.rows(array), self.edges, dual, penalties, fixed_width(dual)))
 
     def dual_lengths(self, dual: Floats) -> Floats:
         """The dual norm of each row."""
         if self.norm == 2:
             return np.sqrt(np.einsum("ek,ek->e", dual, dual))
         return np.linalg.norm(dual, self.dual_norm, axis=1)
+
+    def feasible(self, dual: Floats, width: int) -> tuple[Floats, Floats]:
+        """Return the first ``width`` columns of ``dual``, with each row scaled into its ball, as doubles.
+
+        The second array has the dual norm that each row had before.
+        """
+        out, lengths = np.empty((len(dual), width)), np.empty(len(dual))
+        fixed = fixed_width(dual) if dual.shape == out.shape else ()
+        scale_into_balls(np.ascontiguousarray(dual), self.radii, self.dual_norm, out, lengths, fixed)
+        return out, lengths
+
+    def with_entries_fused(self, rows: Floats, weights: Floats, dual: Floats, bounds: Floats) -> Floats:
+        """Return ``rows`` with each column averaged over the components of its fused edges.
+
+        An edge is fused in a column if that entry of its dual is smaller than the edge's bound.
+        """
+        rows = rows.copy()
+        average_entries(rows, weights, self.edges, dual, bounds)
+        return rows
 
     def degrees(self, shape: tuple[int, ...], weights: Floats | None = None) -> Floats:
         """The number, or the total weight, of the edges at each node."""

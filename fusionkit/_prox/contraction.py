@@ -1,15 +1,19 @@
-"""Merge the nodes of each cluster, and carry duals between the two problems."""
+"""Contract a problem, so that each group of nodes is one node, and carry a solution between the two."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
 
 import numpy as np
 
 from fusionkit._prox.block import Block
+from fusionkit._prox.duals import Dual, ResidentDual, as_arrays
 from fusionkit._prox.partition import Partition
+from fusionkit._prox.solution import Solution
 from fusionkit._utils.compilation import kernel
-from fusionkit._utils.types import Floats, Ints
+from fusionkit._utils.types import Floats, Ints, Mask
+
+_SAMPLED_RADII = 1000
 
 
 @kernel
@@ -45,17 +49,6 @@ def _add_rows(source: Floats, parent: Ints, factor: Floats, out: Floats) -> None
         if factor[edge] != 0:
             for k in range(source.shape[1]):
                 out[parent[edge], k] += factor[edge] * source[edge, k]
-
-
-@kernel
-def _share_out(
-    base: Floats, before: Floats, kept: Floats, parent: Ints, sign: Floats, radii: Floats, dual: Floats
-) -> None:
-    for edge in range(len(parent)):
-        coarse_edge, share = parent[edge], sign[edge] * radii[edge]
-        for k in range(dual.shape[1]):
-            rest = dual[edge, k] - share * before[coarse_edge, k]
-            dual[edge, k] = share * base[coarse_edge, k] + kept[coarse_edge] * rest if sign[edge] else 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,46 +88,105 @@ class BlockContraction:
         return cls(block, coarse, parent, sign, entries, slice_shape)
 
     def restrict(self, dual: Floats) -> Floats:
-        """The coarse dual that carries the same flow between clusters."""
+        """Return the dual of the contracted block that carries the same flow between groups as ``dual``."""
         out = np.zeros((len(self.coarse.edges), dual.shape[1]))
         _add_rows(dual, self.parent, self.sign, out)
         if self.entries.is_trivial:
             return out
-        if self.fine.scale is not None:
-            out *= self.fine.scale
-        summed = Partition((None, *self.entries.labels)).sum(out.reshape(len(out), *self.slice_shape))
-        out = summed.reshape(len(out), reduce(np.multiply, summed.shape[1:]))
-        return out if self.coarse.scale is None else out / self.coarse.scale
+        rows = (out * self._scale_ratios()).reshape(-1, *self.slice_shape)
+        summed = Partition((None, *self.entries.labels)).sum(rows)
+        return summed.reshape(len(out), math.prod(summed.shape[1:]))
 
-    def expand(self, coarse: Floats) -> Floats:
-        """A fine dual that restricts to ``coarse``. Each edge takes its share by radius."""
-        if not self.entries.is_trivial:
-            sizes = self.entries.sum(np.ones(self.slice_shape))
-            coarse = coarse * (1 if self.coarse.scale is None else self.coarse.scale) / sizes.ravel()
-            coarse = Partition((None, *self.entries.labels)).expand(coarse.reshape(-1, *sizes.shape))
-        dual = np.zeros((len(self.parent), math.prod(self.slice_shape)))
-        between = np.flatnonzero(self.sign * self.fine.radii)
-        shares = (self.sign * self.fine.radii)[between] / self.coarse.radii[self.parent[between]]
-        dual[between] = shares[:, None] * coarse.reshape(-1, dual.shape[1])[self.parent[between]]
-        return dual
+    def lift(self, dual: Floats, before: Floats, after: Floats) -> Floats:
+        """Return ``dual``, which restricts to ``before``, changed so that it restricts to ``after``.
 
-    def lift(self, before: Floats, after: Floats, dual: Floats) -> None:
-        """Change ``dual``, which restricts to ``before``, so that it restricts to ``after``.
-
-        Each edge takes its share by radius, and keeps its departure from that share as far as there is
-        room. Edges inside a cluster are cleared. The entries of a slice must not be grouped.
+        Each edge between groups takes a share of the flow in proportion to its radius, and keeps its old
+        departure from that share as far as there is still room. Edges within a group keep their duals.
         """
         if not len(before):
-            dual.fill(0)
-            return
+            return dual.copy()
         radii = np.maximum(self.coarse.radii, np.finfo(float).tiny)
         room, new_room = (radii - self.coarse.dual_lengths(each) for each in (before, after))
         has_room = room > 1e-9 * radii
         kept = (np.where(has_room, new_room, 0.0) / np.where(has_room, room, 1.0)).clip(0, 1)
-        self._share_out(after / radii[:, None], before / radii[:, None], kept, dual)
+        shared = after - kept[:, None] * before
+        if not self.entries.is_trivial:
+            ratios, entries = self._scale_ratios(), Partition((None, *self.entries.labels))
+            # Within a group of entries, the shares that keep the dual's norm as it is.
+            parts = ratios ** (self.fine.norm - 1) if np.isfinite(self.fine.norm) else ratios
+            totals = self.entries.sum((parts * ratios).reshape(self.slice_shape))
+            shared = (
+                entries.expand(shared.reshape(-1, *totals.shape) / totals).reshape(len(shared), -1) * parts
+            )
+        lifted = (
+            np.take(shared, self.parent, axis=0) * (self.sign * self.fine.radii / radii[self.parent])[:, None]
+        )
+        lifted += dual * np.where(self.sign == 0, 1.0, kept[self.parent])[:, None]
+        return lifted
 
-    def _share_out(self, after: Floats, before: Floats, kept: Floats, dual: Floats) -> None:
-        _share_out(after, before, kept, self.parent, self.sign, self.fine.radii, dual)
+    def _scale_ratios(self) -> Floats:
+        """Return the scale of each entry of a slice, over that of the entry into which it has merged."""
+        if self.coarse.scale is None:
+            return np.ones(math.prod(self.slice_shape))
+        merged = self.entries.expand(self.coarse.scale.reshape(self.entries.compact_shape(self.slice_shape)))
+        return (1.0 if self.fine.scale is None else self.fine.scale) / merged.ravel()
+
+
+def is_firm(block: Block, dual: Floats, room: float = 0.1) -> Mask:
+    """Return which edges are fused firmly enough to contract: their dual lies well inside its ball.
+
+    It must leave the share ``room`` unused, both of the edge's radius and of a typical one, since the errors
+    of a solve are alike on all edges, and so may fill a light one.
+    """
+    sample = block.radii[:: 1 + len(dual) // _SAMPLED_RADII]
+    typical = float(np.median(sample)) if len(sample) else 0.0
+    return (block.radii > 0) & (
+        block.dual_lengths(dual) + room * np.maximum(block.radii, typical) <= block.radii
+    )
+
+
+def contract(
+    blocks: Sequence[Block],
+    duals: Sequence[Dual],
+    groups: Partition,
+    shape: tuple[int, ...],
+    kind: type[BlockContraction] = BlockContraction,
+) -> tuple[tuple[Block, ...], tuple[Dual, ...], Callable[[Sequence[Dual]], tuple[Dual, ...]]]:
+    """Return the blocks between ``groups``, duals with the same flow there, and the way back for duals.
+
+    The last is a function from duals of the contracted blocks to duals of ``blocks``. Duals that stay on a
+    GPU are contracted there, and come back as they were.
+    """
+    labels = groups.labels[0]
+    if len(blocks) == 1 and labels is not None and isinstance(duals[0], ResidentDual):
+        block, dual = duals[0].contracted(blocks[0], labels)
+        return (block,), (dual,), lambda _: tuple(duals)
+    contractions, fine = [kind.of(block, groups, shape) for block in blocks], as_arrays(duals)
+    before = tuple(map(kind.restrict, contractions, fine))
+    return (
+        tuple(contraction.coarse for contraction in contractions),
+        before,
+        lambda after: tuple(map(kind.lift, contractions, fine, before, as_arrays(after))),
+    )
+
+
+def solve_contracted(
+    blocks: Sequence[Block],
+    near: Solution,
+    groups: Partition,
+    solve: Callable[[tuple[Block, ...], Solution], Solution],
+    kind: type[BlockContraction] = BlockContraction,
+) -> Solution:
+    """Return the best point at which each of ``groups`` is fused, as a solution of the full problem.
+
+    ``solve`` is given the blocks between the groups, and ``near`` as a start on them, and returns the
+    solution there. The result has its objective and gap, which says nothing of the full problem. Its duals
+    are those of ``near`` within each group, and carry the new flow between groups.
+    """
+    centroids = near.centroids
+    coarse, duals, lift = contract(blocks, near.duals, groups, centroids.shape, kind)
+    found = solve(coarse, Solution(groups.take(centroids), duals, groups.singletons()))
+    return replace(found, partition=groups.then(found.partition), duals=lift(found.duals))
 
 
 def contract_quadratic(target: Floats, weights: Floats, partition: Partition) -> tuple[Floats, Floats, float]:

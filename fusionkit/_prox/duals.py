@@ -1,4 +1,4 @@
-"""Duals as the layers above the operator hold them: numpy arrays, or arrays that stay on a GPU."""
+"""Duals as the layers above the operator hold them, and how one is turned into a start at another gamma."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -7,60 +7,67 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from fusionkit._prox.block import Block
-from fusionkit._prox.contraction import BlockContraction
 from fusionkit._prox.partition import Partition
+from fusionkit._utils.compilation import vector_kernel
 from fusionkit._utils.types import Floats, Ints
 
 
 class ResidentDual(ABC):
-    """One block's dual on a GPU. It keeps the block there too, so a warm start sends up no edge."""
+    """One block's dual on another device. It keeps the block there too, so a warm start sends no edge."""
 
     @abstractmethod
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Floats:
-        """A copy on the host, with one row per edge."""
+        """Return a copy on the host, with one row per edge."""
 
     @abstractmethod
     def extended(self, earlier: "Dual | None", reach: float) -> "ResidentDual":
-        """``self + reach * (self - earlier)``, where None stands for zero."""
+        """Return ``self + reach * (self - earlier)``, where None stands for zero."""
 
     @abstractmethod
     def stretched(self, block: Block, labels: Ints) -> "ResidentDual":
-        """``stretch``, on the GPU."""
+        """Return ``stretch_array`` of this dual, computed where it lies."""
 
     @abstractmethod
     def contracted(self, block: Block, labels: Ints) -> tuple[Block, "Dual"]:
-        """``contract``, for a lone block of rows."""
+        """Return ``block`` between the clusters of rows, and the dual that carries the same flow there."""
 
 
 Dual = Floats | ResidentDual
 
 
-def stretch(dual: Dual, block: Block, labels: Ints) -> Dual:
-    """A start for ``block``. Between clusters a dual lies on its ball, so it moves out with the radius."""
-    if isinstance(dual, ResidentDual):
-        return dual.stretched(block, labels)
-    return stretch_array(dual, block, labels)
+def as_arrays(duals: Sequence[Dual]) -> tuple[Floats, ...]:
+    """Return the duals as plain arrays, fetching any that stayed on another device."""
+    return tuple(np.asarray(dual) if isinstance(dual, ResidentDual) else dual for dual in duals)
+
+
+def stretch(dual: Dual, block: Block, clusters: Partition) -> Dual:
+    """Return a start for ``block``: ``dual``, with its rows between ``clusters`` scaled to the new radii."""
+    labels = clusters.labels[block.mode]
+    if block.anchors is not None or labels is None:
+        return dual
+    return (
+        dual.stretched(block, labels)
+        if isinstance(dual, ResidentDual)
+        else stretch_array(dual, block, labels)
+    )
 
 
 def stretch_array(dual: Floats, block: Block, labels: Ints) -> Floats:
-    """``stretch``, for arrays that all lie on one device."""
+    """Return ``dual`` with each row between different ``labels`` scaled to its radius, where it must lie."""
     lengths = block.dual_lengths(dual)
-    apart = (labels[block.edges[:, 0]] != labels[block.edges[:, 1]]) & (lengths > 0)
     # After a long jump the old direction says little, and a far larger flow would be a bad start.
-    apart &= block.radii < 8 * lengths
+    apart = (labels[block.edges[:, 0]] != labels[block.edges[:, 1]]) & (block.radii < 8 * lengths)
     return dual * (np.where(apart, block.radii, 1.0) / np.where(apart, lengths, 1.0))[:, None]
 
 
-def contract(
-    blocks: Sequence[Block], duals: Sequence[Dual], partition: Partition, shape: tuple[int, ...]
-) -> tuple[tuple[Block, ...], tuple[Dual, ...]]:
-    """The blocks on the clusters of ``partition``, and duals that carry the same flow between them."""
-    labels = partition.labels[0]
-    if len(blocks) == 1 and labels is not None and isinstance(duals[0], ResidentDual):
-        block, dual = duals[0].contracted(blocks[0], labels)
-        return (block,), (dual,)
-    contractions = [BlockContraction.of(block, partition, shape) for block in blocks]
-    restricted = (
-        contraction.restrict(np.asarray(dual)) for contraction, dual in zip(contractions, duals, strict=True)
-    )
-    return tuple(contraction.coarse for contraction in contractions), tuple(restricted)
+def extend(earlier: Dual | None, later: Dual, reach: float) -> Dual:
+    """Return ``later + reach * (later - earlier)``, where None stands for zero."""
+    if isinstance(later, ResidentDual):
+        return later.extended(earlier, reach)
+    return (1 + reach) * later if earlier is None else _extend(np.asarray(earlier), later, reach)
+
+
+@vector_kernel
+def _extend(earlier: Floats, later: Floats, reach: float) -> Floats:
+    """Return ``later + reach * (later - earlier)`` in one pass, since duals are the largest arrays."""
+    return later + reach * (later - earlier)

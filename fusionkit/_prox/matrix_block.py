@@ -8,7 +8,7 @@ from scipy import sparse
 
 from fusionkit._prox.block import Block
 from fusionkit._prox.linalg.solvers import dot
-from fusionkit._utils.types import Floats, Ints
+from fusionkit._utils.types import Floats, Ints, Mask
 
 _ROUNDING = 2 * np.finfo(np.float64).eps
 
@@ -78,7 +78,7 @@ class MatrixBlock(Block):
         blur = _ROUNDING * self.sizes * np.abs(self.rows(array)).max(axis=0)
         return np.where(np.abs(differences) <= blur, 0.0, differences)
 
-    def lengths(self, array: Floats) -> Floats:
+    def lengths(self, array: Floats, skipped: Mask | None = None) -> Floats:
         return np.linalg.norm(self._cleared(self.fine_differences(array), array), self.norm, axis=1)
 
     def slack(self, array: Floats, dual: Floats, penalties: Floats) -> float:

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fusionkit._prox.backends.dispatch import cpu_stages
-from fusionkit._prox.block import Block
+from fusionkit._prox.backends.dispatch import solve_on_cpu
+from fusionkit._prox.block import Block, packed
 from fusionkit._prox.devices import device_module
 from fusionkit._prox.duals import Dual
 from fusionkit._prox.problem import ProxProblem
@@ -36,5 +36,5 @@ def solve_prox(
     given = ProxProblem(target, weights, tuple(blocks), constant)
     if blocks and (module := device_module("operator", settings.device, settings.n_shards)):
         return module.solve(given, duals, settings, gap)
-    start = None if duals is None else tuple(np.require(dual, float, ["C", "W", "E"]) for dual in duals)
-    return solve_rescaled(given, start, settings, gap, cpu_stages)
+    start = None if duals is None else tuple(packed(dual, float) for dual in duals)
+    return solve_rescaled(given, start, settings, gap, solve_on_cpu)

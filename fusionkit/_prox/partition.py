@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from fusionkit._prox.block import packed
 from fusionkit._prox.kernels.components import label_components
 from fusionkit._utils.compilation import kernel
 from fusionkit._utils.types import Floats, Ints, Mask
@@ -25,8 +26,8 @@ def sum_by_label(array: Floats, labels: Ints, count: int, mode: int = 0) -> Floa
     before, after = array.shape[:mode], array.shape[mode + 1 :]
     outer, inner = math.prod(before), math.prod(after)
     out = np.zeros((outer, count, inner))
-    slices = np.require(array, np.float64, ["C", "W"]).reshape(outer, len(labels), inner)
-    _add_slices(slices, np.require(labels, np.int32, ["C", "W"]), out)
+    slices = packed(array, float).reshape(outer, len(labels), inner)
+    _add_slices(slices, packed(labels, np.int32), out)
     return out.reshape(*before, count, *after)
 
 
@@ -107,12 +108,15 @@ class Partition:
         """The weighted mean of each cell, exact where its entries are equal."""
         if self.is_trivial:
             return array
-        reference = self.take(array)
-        return reference + self.sum(weights * (array - self.expand(reference))) / self.sum(weights)
+        reference = self.take(array).astype(float, copy=False)
+        departures = self.expand(reference)
+        departures -= array
+        departures *= weights
+        return reference - self.sum(departures) / self.sum(weights)
 
     def then(self, coarser: "Partition") -> "Partition":
         """The partition got by grouping this one's clusters as ``coarser`` says."""
-        return Partition(
+        return type(self)(
             tuple(
                 second if first is None else first if second is None else second[first]
                 for first, second in zip(self.labels, coarser.labels, strict=True)

@@ -1,56 +1,86 @@
-"""Solve in units that are near one, and answer in the caller's."""
+"""Solve in units that are near one, so that no square overflows, and answer in the caller's."""
+
+import math
+from collections.abc import Callable
 
 import numpy as np
 
-from fusionkit._prox.backends.dispatch import Plan, solve
-from fusionkit._prox.certificate import GapGoal
-from fusionkit._prox.problem import Duals, ProxProblem, Units
+from fusionkit._prox.certificate import GapGoal, certify
+from fusionkit._prox.fusion import pinned
+from fusionkit._prox.matrix_block import MatrixBlock
+from fusionkit._prox.problem import Duals, ProxProblem
 from fusionkit._prox.settings import Settings
 from fusionkit._prox.solution import Solution
 from fusionkit._utils.types import Floats
 
+#: No optimal flow comes near this, so a larger radius, or an infinite one, changes nothing.
+LARGEST_RADIUS = 1e15
+
 
 def solve_rescaled(
-    given: ProxProblem, duals: Duals | None, settings: Settings, gap: float | None, plan: Plan
+    given: ProxProblem,
+    duals: Duals | None,
+    settings: Settings,
+    gap: float | None,
+    solve: Callable[[ProxProblem, Duals, GapGoal, Settings], Solution],
 ) -> Solution:
-    """Run the back ends of ``plan``. Every array of the result lies where those of ``given`` do."""
-    units = Units.of(given)
-    problem = units.apply(given)
-    if duals is None:
-        start = problem.zero_duals()
-    else:
-        start = duals if units.force == 1 else tuple(dual / units.force for dual in duals)
-    goal = GapGoal(settings.tol, None if gap is None else units.scaled_energy(gap))
-    certificate, found, n_iter = solve(problem, start, goal, settings, plan)
-    centroids = _in_callers_units(certificate, problem, given, units)
-    if units.force != 1:
-        for dual in found:
-            dual *= units.force
-    return Solution(
-        centroids,
-        found,
-        certificate.partition,
-        units.energy(certificate.objective),
-        units.energy(certificate.gap),
-        goal.is_met(certificate),
-        n_iter,
+    """Return the solution of ``given``, which ``solve`` finds for ``(U - origin) / length``.
+
+    The length and the weights' unit are powers of two, so that rescaling rounds nothing. ``gap``, if given,
+    is an absolute goal. The result's arrays lie on the device that holds those of ``given``.
+    """
+    origin = _origin(given)
+    target = given.target - origin
+    anchors = (block.anchors - origin.item() for block in given.blocks if block.anchors is not None)
+    length = _power_of_two(max(float(np.abs(values).max()) for values in (target, *anchors)))
+    mass = _power_of_two(float(given.weights.max()))
+    force = length * mass  # the unit of radii and duals
+    blocks = tuple(
+        block.in_units(np.minimum(block.radii, LARGEST_RADIUS * force) / force, origin, length)
+        for block in given.blocks
     )
+    problem = type(given)(target / length, given.weights / mass, blocks, given.constant / force / length)
+    goal = GapGoal(settings.tol, None if gap is None else gap / force / length)
+    if not any(block.radii.any() for block in blocks):
+        found = certify(problem, problem.zero_duals())
+    elif duals is None:
+        found = solve(problem, problem.zero_duals(), goal, settings)
+    else:
+        found = solve(problem, duals if force == 1 else tuple(dual / force for dual in duals), goal, settings)
 
-
-def _in_callers_units(
-    certificate: Solution, problem: ProxProblem, given: ProxProblem, units: Units
-) -> Floats:
-    """The centroids, free of the units' rounding where an entry has not moved or sits on an anchor."""
-    compact, partition = certificate.cluster_centroids, certificate.partition
-    unmoved = compact == partition.take(problem.target)
-    centroids = compact * units.length + units.origin
-    if unmoved.any():
+    # An entry that has not moved, or sits on an anchor, comes back to the last bit.
+    partition, centroids = found.partition, found.cluster_centroids * length + origin
+    if (unmoved := found.cluster_centroids == partition.take(problem.target)).any():
         centroids[unmoved] = partition.take(given.target)[unmoved]
-    for before, after in zip(given.blocks, problem.blocks, strict=True):
+    for before, after in zip(given.blocks, blocks, strict=True):
         if before.anchors is not None:
-            pinned = before.edges[after.lengths(partition.expand(compact)) == 0]
-            values = before.anchors[pinned[:, 1] - given.shape[before.mode]]
-            labels = partition.labels[before.mode]
-            slices = pinned[:, 0] if labels is None else labels[pinned[:, 0]]
-            np.moveaxis(centroids, before.mode, -1)[..., slices] = values
-    return centroids
+            edges = before.edges[after.lengths(found.centroids) == 0]
+            centroids = pinned(centroids, partition, before, edges, given.shape)
+    if force != 1:
+        for dual in found.duals:
+            dual *= force
+    objective, gap = found.objective * force * length, found.gap * force * length
+    return Solution(centroids, found.duals, partition, objective, gap, goal.is_met(found), found.n_iter)
+
+
+def _origin(problem: ProxProblem) -> Floats:
+    """Return about the median of the target, as a shift that leaves every penalty as it is."""
+    modes = {block.mode for block in problem.blocks}
+    if any(block.anchors is not None for block in problem.blocks):
+        modes = set(range(problem.target.ndim))
+    steps = (1 + n // 16 if mode in modes else 1 for mode, n in enumerate(problem.shape))
+    origin = problem.target[tuple(slice(None, None, step) for step in steps)]
+    for mode in modes:
+        middle = origin.shape[mode] // 2
+        origin = np.sort(origin, axis=mode)[(slice(None),) * mode + (slice(middle, middle + 1),)]
+    if matrices := [block for block in problem.blocks if isinstance(block, MatrixBlock)]:
+        # Their differences are read against the rounding of the solution, so it is that which is centred.
+        weights = np.broadcast_to(problem.weights / problem.weights.max(), problem.shape)
+        origin = origin + np.average(problem.target - origin, 0, weights, keepdims=True)
+        origin = origin * all(block.ignores_shifts for block in matrices)
+    return origin
+
+
+def _power_of_two(value: float) -> float:
+    """Return the largest power of two up to ``value``, or 1 if ``value`` is moderate, which saves a pass."""
+    return 1.0 if value == 0 or 2**-8 < value < 2**12 else math.ldexp(1.0, math.frexp(value)[1] - 1)

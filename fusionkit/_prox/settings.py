@@ -53,14 +53,9 @@ class Settings:
             raise ValueError(reason)
 
     def for_contraction(self, dual_size: int) -> "Settings":
-        """These settings for a contracted problem, which leaves the GPU or the workers once it is small."""
-        if self.device == "cuda" and dual_size < SMALLEST_ON_GPU:
-            return replace(self, device="cpu")
-        return self.unsharded_if_small(dual_size)
-
-    def unsharded_if_small(self, dual_size: int) -> "Settings":
-        """These settings for work that is not worth the rounds of a cluster, unless it is large."""
-        return replace(self, n_shards=None) if self.n_shards and dual_size < SMALLEST_ON_SHARDS else self
+        """Return these settings for a problem of ``dual_size``. A small one leaves the GPU or the workers."""
+        smallest = SMALLEST_ON_GPU if self.device == "cuda" else SMALLEST_ON_SHARDS
+        return self if dual_size >= smallest else replace(self, device="cpu", n_shards=None)
 
     def __setstate__(self, state: dict[str, object]) -> None:
         # A result that is unpickled where there is no GPU adds to its path on the CPU.

@@ -158,7 +158,9 @@ def _bracket(force: Floats, blocks: Sequence[Block], tol: float) -> tuple[float,
         duals, misses = tuple(map(np.asarray, solution.duals)), misses + (not solution.converged)
         lower, upper = max(lower, lower_bound(solution.centroids)), min(upper, upper_bound(duals))
         if len(blocks) == 1:
-            lower = max(lower, _cut_bound(force, blocks[0], is_inside(scaled[0], duals[0])))
+            lower = max(
+                lower, _cut_bound(force, blocks[0], is_inside(scaled[0], scaled[0].dual_lengths(duals[0])))
+            )
         if lower <= gamma * (1 + tol):
             gap = min(gap, solution.gap) / 30
     return lower, upper

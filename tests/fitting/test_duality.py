@@ -58,7 +58,7 @@ def test_a_point_far_along_an_endless_tail_gives_a_true_bound(distance):
     X, graph = rng.integers(1, 20, (6, 3)) * np.array([0.0, 1, 1]), ring_graph(6, rng)
     problem = Problem.of(loss_objective(loss, X), [graph, None], Settings())
     blocks, least = problem.blocks(0.3), least_objective(total, X, [graph, None], 0.3)
-    found = problem.solve_convex(0.3)
+    found = problem.solve(0.3)
     for _ in range(20):
         point = found.centroids + distance * np.array([-2, 1, 1]) + rng.normal(size=X.shape)
         level = problem.objective.value(point) + blocks[0].penalty(point)
@@ -82,21 +82,21 @@ def test_a_start_with_the_wrong_clusters_is_corrected(monkeypatch, earlier, norm
     monkeypatch.setattr(proximal_newton, "_COARSE_FROM_SIZE", 0)
     monkeypatch.setattr(proximal_newton, "_COARSE_SHARE", 1.0)
     problem, least = with_wrong_cells(norm)
-    warm = problem.solve_convex(earlier)
-    found = problem.solve_convex(1.0, warm)
+    warm = problem.solve(earlier)
+    found = problem.solve(1.0, warm)
     assert found.converged and found.partition.counts != warm.partition.counts != (30, None)
     assert found.objective - found.gap - 1e-5 <= least(1.0) <= found.objective + 1e-5
 
 
 @pytest.mark.parametrize("forced", [False, True])
-def test_a_dropped_move_guides_shorter_ones_and_forces_no_merge(forced):
+def test_a_dropped_move_forces_no_merge(forced):
     problem, least = with_wrong_cells()
     here, _ = Continuation.at(problem, None, forced=forced).move(0.2)
-    _, far = here.move(3.0)
+    here.move(3.0)
     here, between = here.move(1.0)
     _, again = here.move(3.0)
     assert between.objective == pytest.approx(least(1.0), rel=1e-5)
-    assert again.objective == pytest.approx(least(3.0), rel=1e-5) and again.n_iter < far.n_iter
+    assert again.objective == pytest.approx(least(3.0), rel=1e-5)
 
 
 def test_a_slope_beyond_a_smooth_loss_s_range_is_repaired_like_a_flat_cell():

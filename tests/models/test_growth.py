@@ -5,7 +5,7 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 import fusionkit as fk
-from fusionkit._prox import rescaling
+from fusionkit._prox import operator
 
 
 def network(rng, n):
@@ -24,14 +24,14 @@ def metric(rng, n):
 @pytest.mark.parametrize("case", [network, metric])
 @pytest.mark.slow
 def test_ten_times_the_rows_take_about_ten_times_the_work(case, monkeypatch):
-    work, solve = [], rescaling.solve
+    work, solve = [], operator.solve_on_cpu
 
     def counted(problem, *others):
         result = solve(problem, *others)
-        work[-1] += problem.dual_size * result[2]
+        work[-1] += problem.dual_size * result.n_iter
         return result
 
-    monkeypatch.setattr(rescaling, "solve", counted)
+    monkeypatch.setattr(operator, "solve_on_cpu", counted)
     for n in (2000, 20_000):
         work.append(0)
         truth, model = case(np.random.default_rng(0), n)

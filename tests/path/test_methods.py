@@ -104,7 +104,7 @@ def test_a_large_fit_keeps_its_pilots_merges_and_shows_only_settled_steps(
     options, counts, monkeypatch, tmp_path
 ):
     monkeypatch.setattr("fusionkit._path.policy.EXACT_NODES", 10)
-    monkeypatch.setattr("fusionkit._path.policy.ROUGH_CLUSTERS", 10)
+    monkeypatch.setattr("fusionkit._path.continuation.ROUGH_CLUSTERS", 10)
     fit = fk.cluster(two_blobs(), counts, **options)
     assert canonical(fit.labels) == GROUPS.tolist() and fit.converged and fit._path.is_pilot
     assert fit.objective == pytest.approx(

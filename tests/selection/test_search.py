@@ -60,7 +60,7 @@ def test_spanning_trees_prove_large_clusters_at_once(norm, monkeypatch):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_settling_on_the_firm_groups_keeps_the_gap_a_bound_and_gains_accuracy(seed, monkeypatch):
-    monkeypatch.setattr(policy, "SETTLED_WHOLE_SIZE", 0)
+    monkeypatch.setattr("fusionkit._path.settling._WHOLE_SQUARES", 0)
     X = np.random.default_rng(seed).normal(size=(200, 3))
     graph = fk.build_graph(X)
     for gamma in (0.3, 1.0, 2.0):

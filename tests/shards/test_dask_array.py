@@ -12,13 +12,11 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import adjusted_rand_score
 
 import fusionkit as fk
-from fusionkit._dask import groups as on_shards
+from fusionkit._dask import cells, groups
 from fusionkit._dask import rows as dask_rows
+from fusionkit._dask.cells import SpillTree
 from fusionkit._dask.rows import shard_rows
 from fusionkit._dask.workers import Workers
-from fusionkit._graphs import cells
-from fusionkit._graphs.cells import SpillTree
-from fusionkit._prox import settings
 
 pytestmark = pytest.mark.usefixtures("threads")
 
@@ -29,15 +27,15 @@ SMALL = np.random.default_rng(0).normal(size=(60, 3)) + 6 * (np.arange(60) % 3)[
 def graph_of_shards(X, n_shards):
     """The graph that the workers build, between the caller's rows."""
     with Workers() as workers:
-        merges, _ = shard_rows(workers, X, n_shards, 2.0, False)
-        groups = on_shards.ShardedProblem.of(workers, merges).gather()
-    return fk.Graph(len(X), np.argsort(groups.labels)[groups.graph.edges], groups.graph.weights)
+        shards, _ = shard_rows(workers, X, n_shards, 2.0, False)
+        alone = workers.map(lambda shard: np.arange(len(shard.homes), dtype=np.int32), shards)
+        return groups.gather_groups(workers, shards, alone, lambda: None).graph()
 
 
 @pytest.mark.slow
 def test_moons_are_found_from_a_few_groups(threads, leftovers, monkeypatch):
-    monkeypatch.setattr(settings, "SMALLEST_ON_SHARDS", 6000)
-    monkeypatch.setattr(on_shards, "_FEW_GROUPS", 100)
+    monkeypatch.setattr(groups, "SMALLEST_ON_SHARDS", 6000)
+    monkeypatch.setattr(groups, "_FEW_GROUPS", 100)
     fit = fk.cluster(da.from_array(MOONS, chunks=(700, 1)), n_shards=4)
     assert adjusted_rand_score(TRUTH, fit.labels) == 1 and np.isnan(fit.gap) and not leftovers(threads)
     assert len(fit.grouped.labels) < len(MOONS) / 3 and np.bincount(fit.groups).max() <= len(MOONS) / 300
@@ -63,7 +61,7 @@ def test_far_clusters_are_bridged_as_in_one_process(count, width, monkeypatch):
     values = members @ rng.uniform(-300, 300, (count, width)) + rng.normal(size=(4000, width))
     X = da.from_array(values, chunks=700)
     with monkeypatch.context() as patch:
-        patch.setattr(dask_rows, "bridged", lambda _, merges: merges)
+        patch.setattr(dask_rows, "bridged", lambda _, shards: shards)
         apart = graph_of_shards(X, 4)
     assert connected_components(apart.adjacency())[0] > 1
 

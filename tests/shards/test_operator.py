@@ -51,24 +51,18 @@ def test_a_solve_that_is_cut_short_warns_and_reports_its_true_gap():
 
 
 @pytest.mark.slow
-def test_only_border_rows_travel_and_steps_keep_near_them(monkeypatch):
-    V, step, sent, focused = make_moons(6000, noise=0.05, random_state=0)[0], consensus.run_rounds, [], []
+def test_only_border_rows_travel(monkeypatch):
+    V, sent = make_moons(6000, noise=0.05, random_state=0)[0], []
     graph, update = fk.build_graph(V), consensus.Consensus.update
 
     def counting(self, reports, adaptivity):
         sent.append(sum(len(report.rows) for report in reports))
         update(self, reports, adaptivity)
 
-    def watching(workers, *arguments):
-        outcome = step(workers, *arguments)
-        focused.extend(workers.fetch(lambda iterate: len(iterate.point), outcome.iterates))
-        return outcome
-
     monkeypatch.setattr(consensus.Consensus, "update", counting)
-    monkeypatch.setattr("fusionkit._dask.operator.run_rounds", watching)
     found = fk.prox(V, graph, 0.01, n_shards=4)
     assert_certified(found, V, graph, 0.01)
-    assert found.converged and 0 < max(sent) < len(V) / 10 and sum(focused) < len(V) / 2
+    assert found.converged and 0 < max(sent) < len(V) / 10
 
 
 @pytest.mark.slow

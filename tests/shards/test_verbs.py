@@ -7,7 +7,7 @@ import pytest
 from marks import slow_but
 
 import fusionkit as fk
-from fusionkit._dask.operator import Sharded
+from fusionkit._dask import operator
 from fusionkit._prox import settings
 
 X = np.random.default_rng(0).normal(size=(60, 3)) + 6 * (np.arange(60) % 3)[:, None]
@@ -16,9 +16,11 @@ X = np.random.default_rng(0).normal(size=(60, 3)) + 6 * (np.arange(60) % 3)[:, N
 @pytest.fixture
 def sharded(threads, monkeypatch):
     """The shape of each problem that is solved on the workers."""
-    advance, shapes = Sharded.advance, []
+    solve, shapes = operator._solve_in_shards, []
     monkeypatch.setattr(
-        Sharded, "advance", lambda self, n: shapes.append(self.problem.shape) or advance(self, n)
+        operator,
+        "_solve_in_shards",
+        lambda problem, *rest: shapes.append(problem.shape) or solve(problem, *rest),
     )
     return shapes
 

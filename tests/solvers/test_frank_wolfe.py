@@ -35,9 +35,9 @@ def test_it_matches_cvxpy_from_an_infeasible_start(shape, gamma):
     optimum = cp.Problem(cp.Minimize(loss + penalty)).solve("CLARABEL")
 
     backend = FrankWolfe(problem, (np.random.default_rng(1).normal(size=(len(block.edges), X.shape[1])),))
-    certificate = run(backend, GapGoal(1e-9), 2000)[0]
+    certificate = run(backend, GapGoal(1e-9), 2000)
     assert GapGoal(1e-9).is_met(certificate) and certificate.objective == pytest.approx(optimum, rel=1e-6)
-    assert np.all(block.dual_lengths(*backend.feasible_duals()) <= block.radii * (1 + 1e-12))
+    assert np.all(block.dual_lengths(*backend.duals) <= block.radii * (1 + 1e-12))
 
 
 def test_a_tiny_radius_keeps_its_dual_on_the_surface():

@@ -1,15 +1,19 @@
-"""The SIMD iteration against the same steps in plain numpy, and the polish against its own certificate."""
+"""The SIMD iteration against the same steps in plain numpy, and the gap against its definition."""
+
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import fusionkit as fk
-from fusionkit._prox.backends import layout, sieving
+from fusionkit._prox.backends import layout
 from fusionkit._prox.backends.base import run
 from fusionkit._prox.backends.pdhg import Pdhg
 from fusionkit._prox.block import Block
-from fusionkit._prox.certificate import GapGoal
+from fusionkit._prox.certificate import GapGoal, certify
+from fusionkit._prox.contraction import contract
 from fusionkit._prox.operator import solve_prox
+from fusionkit._prox.partition import Partition
 from fusionkit._prox.problem import ProxProblem
 from fusionkit._prox.settings import Settings
 
@@ -43,7 +47,7 @@ def test_the_kernel_takes_the_stated_steps(norm, degrees, shared_work, monkeypat
         change = alpha * (problem.primal(duals) - point)
         point, ahead = point + change, point + (1 + theta) * change
 
-    arrays = layout.KernelLayout(problem, np.float64)
+    arrays = layout.KernelLayout(problem, np.float64, duals)
     arrays.iterate(schedule)
     moves = arrays.first.rows(point - problem.target, linear=True)
     np.testing.assert_allclose(arrays.moves[:, : moves.shape[1]], moves[: len(arrays.moves)], atol=1e-12)
@@ -62,26 +66,35 @@ def test_the_steps_are_safe_however_uneven_the_radii():
 @each_norm
 def test_the_safe_steps_converge(norm):
     problem = tensor_problem(norm, (2, 2, 2))
-    certificate, _ = run(Pdhg(problem, problem.zero_duals(), is_safe=True), GapGoal(1e-9), 50_000)
+    certificate = run(Pdhg(problem, problem.zero_duals(), is_safe=True), GapGoal(1e-9), 50_000)
     least = solve_prox(problem.target, problem.weights, problem.blocks, Settings("admm", 1e-8)).objective
     assert certificate.objective == pytest.approx(least, rel=1e-8)
 
 
-@pytest.mark.parametrize("norm", [1, 2])
-@pytest.mark.parametrize("firm", [0.9, 1.01])  # the second merges across any edge
-def test_a_polished_point_has_the_gap_that_it_claims(norm, firm, monkeypatch):
-    for name, value in {"_FIRM": firm, "_COST": 0, "_OVERHEAD": 0, "_WORTHWHILE": 1}.items():
-        monkeypatch.setattr(sieving, name, value)
-    X = np.random.default_rng(1).normal(size=(30, 24)) + 3 * np.kron(np.eye(3), np.ones((10, 8)))
-    graphs = fk.build_graph(X), fk.build_graph(X.T)
-    blocks = [Block(mode, g.edges, 0.3 * norm**2 * g.weights, norm) for mode, g in enumerate(graphs)]
-    problem, goal = ProxProblem(X, np.ones((1, 1)), tuple(blocks), 5.0), GapGoal(1e-7)
-    backend = sieving.Polished(problem, problem.zero_duals(), Pdhg, goal)
-    found, _ = run(backend, goal, 10_000)
+@each_norm
+@pytest.mark.parametrize("size", [0.1, 10])  # the second lies far outside the balls
+def test_the_gap_holds_for_any_duals_and_any_point(norm, size):
+    problem, rng = tensor_problem(norm, (2, 2, 2)), np.random.default_rng(1)
+    problem = replace(problem, blocks=problem.blocks[:3], constant=5.0)
+    duals = tuple(size * rng.normal(size=dual.shape) for dual in problem.zero_duals())
+    found = certify(problem, duals, rng.normal(size=problem.shape))
 
-    U, duals = found.centroids, backend.feasible_duals()
-    primal = problem.loss(U) + sum(block.penalty(U) for block in blocks)
-    dual = 5 + np.sum(problem.flow(duals) * X) - np.sum(problem.flow(duals) ** 2) / 2
-    assert backend._polished_at and goal.is_met(found)
-    assert found.objective == pytest.approx(primal, rel=1e-12)
-    assert found.gap == pytest.approx(primal - dual, abs=1e-12 * primal)
+    U, V, H, flow = found.centroids, problem.target, problem.weights, problem.flow(found.duals)
+    primal = 5 + np.sum(H * (U - V) ** 2) / 2 + sum(block.penalty(U) for block in problem.blocks)
+    dual = 5 + np.sum(flow * V) - np.sum(flow**2 / H) / 2
+    for block, z in zip(problem.blocks, found.duals, strict=True):
+        assert np.all(np.linalg.norm(z, block.dual_norm, axis=1) <= block.radii * (1 + 1e-14))
+    assert (found.objective, found.gap) == pytest.approx((primal, primal - dual), rel=1e-12)
+
+
+@each_norm
+def test_lifted_duals_carry_the_flow_of_the_contracted_ones(norm):
+    problem, rng = tensor_problem(norm, (2, 2, 2)), np.random.default_rng(1)
+    blocks = [replace(b, scale=None) if norm == np.inf else b for b in problem.blocks[:3]]
+    groups = Partition(tuple(np.arange(n, dtype=np.int32) % 3 for n in problem.shape))
+    duals = [rng.normal(size=dual.shape) / 9 for dual in problem.zero_duals()[:3]]
+    coarse, before, lift = contract(blocks, duals, groups, problem.shape)
+    after = [rng.normal(size=dual.shape) for dual in before]
+    for block, small, lifted, dual in zip(blocks, coarse, lift(after), after, strict=True):
+        flow = groups.sum(block.flow(lifted, problem.shape))
+        np.testing.assert_allclose(flow, small.flow(dual, flow.shape), atol=1e-12)

@@ -201,6 +201,6 @@ def refit_on_line(problem: Problem, middle: Floats, term: DataLoss, weights: Flo
     basis, coefficients = fit_spline(line.grid, knots, order, targets, masses)
     loss = loss_in_basis(term, picks @ basis, centre := np.nanmedian(term.points, axis=0))
     start = min(coefficients - centre, loss.start(), key=loss.value)
-    found = Problem(loss.linear_loss(start), (), None, problem.settings).solve_convex(0.0)
+    found = Problem(loss.linear_loss(start), (), None, problem.settings).solve(0.0)
     is_knot = np.isin(np.arange(len(pilot.is_knot)) + shift, knots)
     return Trend(pilot.gamma, found.moved_to(basis @ found.centroids + centre - middle), is_knot)

@@ -86,8 +86,8 @@ def solve_trend(problem: Problem, gamma: float) -> Trend:
         if isinstance(objective, LinearLoss) and not objective.term.convex:
             # Of many local minima take the one reached from the running median, which outliers cannot move.
             medians = replace(objective, term=bind_loss(Absolute(), objective.term.points))
-            start = replace(problem, objective=medians).solve_convex(strength / objective.typical_slope)
-        found = problem.solve_convex(strength, start)
+            start = replace(problem, objective=medians).solve(strength / objective.typical_slope)
+        found = problem.solve(strength, start)
         jumps = block.radii * block.lengths(found.centroids)
         if isinstance(block, MatrixBlock) and strength:  # at a knot, the dual is at its bound
             jumps *= block.dual_lengths(np.asarray(found.duals[0]) / block.radii[:, None] / strength) > 0.9

@@ -11,12 +11,10 @@ import math
 import numpy as np
 
 from fusionkit._prox.backends.base import Backend
-from fusionkit._prox.certificate import certify
 from fusionkit._prox.kernels.balls import split_step
 from fusionkit._prox.linalg.solvers import conjugate_gradients, is_cheap_to_factor
 from fusionkit._prox.linalg.system import EdgeCurvature, System
 from fusionkit._prox.problem import Duals, ProxProblem
-from fusionkit._prox.solution import Solution
 from fusionkit._utils.types import Floats
 
 _RELAXATION = 1.8
@@ -28,19 +26,19 @@ class Admm(Backend):
     """The linear step uses a cached sparse factorisation, or CG where the fill-in would be large."""
 
     max_iter = 50_000
-    stride = 10
+    point: Floats
 
     def __init__(self, problem: ProxProblem, duals: Duals, rho: float | None = None) -> None:
-        self.problem, self._duals = problem, problem.projected(duals)
-        self.point = problem.primal(self._duals)
+        super().__init__(problem, duals)
+        self.point = problem.primal(self.duals)
         #: V, which stands for the differences.
         self._splits = [block.differences(self.point) for block in problem.blocks]
         first = problem.blocks[0]
         self._factors = first.anchors is None and is_cheap_to_factor(
             problem.shape[first.mode], first.edges, 2000
         )
-        self._is_exact = self._factors and len(problem.blocks) == 1 and problem.has_slice_weights
-        self._age, self._review = 0, _FIRST_REVIEW
+        self._is_exact = self._factors and len(problem.blocks) == 1 and problem.softnesses[0].shape[1] == 1
+        self._n_steps, self._review = 0, _FIRST_REVIEW
         self._set_rho(rho or float(np.mean(problem.weights)))
 
     def _set_rho(self, rho: float) -> None:
@@ -48,7 +46,7 @@ class Admm(Backend):
         self._system = System(problem, [EdgeCurvature.uniform(len(b.edges), rho) for b in problem.blocks])
         self._precondition = self._system.factored() if self._factors else self._system.jacobi()
         #: D' (rho V - Z)
-        self._push = problem.flow(tuple(rho * v - z for v, z in zip(self._splits, self._duals, strict=True)))
+        self._push = problem.flow(tuple(rho * v - z for v, z in zip(self._splits, self.duals, strict=True)))
 
     def follow(self, rho: float) -> None:
         """Change the step to ``rho``, if that differs enough to be worth a new factorisation."""
@@ -58,25 +56,19 @@ class Admm(Backend):
     def continued(self, problem: ProxProblem) -> "Admm":
         """A copy that goes on with another target, other weights or other radii."""
         other = copy.copy(self)
-        other.problem, other._duals = problem, tuple(dual.copy() for dual in self._duals)
+        other.problem, other.duals = problem, tuple(dual.copy() for dual in self.duals)
         other._splits = [split.copy() for split in self._splits]
         if not np.array_equal(problem.weights, self.problem.weights):
             other._set_rho(self._rho)
         return other
 
-    def feasible_duals(self) -> Duals:
-        return self._duals
-
-    def certify(self) -> Solution:
-        return certify(self.problem, self._duals, self.point)
-
     def advance(self, limit: int) -> int:
         for _ in range(limit):
             dual_move, split_move = self.step()
-            self._age += 1
+            self._n_steps += 1
             # Balance how far the two halves move, ever more rarely, as convergence requires.
-            if self._age >= self._review and dual_move + split_move > 0:
-                self._review = int(1.5 * self._age)
+            if self._n_steps >= self._review and dual_move + split_move > 0:
+                self._review = int(1.5 * self._n_steps)
                 wanted = np.clip(
                     math.sqrt(dual_move) / math.sqrt(split_move or 1e-300), self._rho / 4, 4 * self._rho
                 )
@@ -95,7 +87,7 @@ class Admm(Backend):
                 self.point + conjugate_gradients(self._system.apply, rest, self._precondition, 0.1, 50)[0]
             )
         moves, self._push = np.zeros(2), np.zeros(problem.shape)
-        for block, dual, split in zip(problem.blocks, self._duals, self._splits, strict=True):
+        for block, dual, split in zip(problem.blocks, self.duals, self._splits, strict=True):
             rows = block.rows(self.point)
             push = np.zeros(rows.shape)
             moves += split_step(

@@ -1,126 +1,131 @@
-"""What a back end provides, and the loop that runs any of them to a certificate."""
+"""What a back end provides, and the loop that runs one until its duality gap is small."""
 
 import math
+import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import ClassVar
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+import numpy as np
 
 from fusionkit._prox.certificate import GapGoal, certify
+from fusionkit._prox.duals import as_arrays
 from fusionkit._prox.problem import Duals, ProxProblem
 from fusionkit._prox.solution import Solution
+from fusionkit._utils.types import Floats
 
-#: About the least relative gap that single precision reaches.
-SINGLE_TOL = 5e-9
+#: About the least gap that single precision reaches: relative to the objective, and to the target's energy.
+_SINGLE_TOL, _SINGLE_FLOOR = 5e-9, 1e-12
 _NEAR_FLOOR = 100.0
+#: The power of the iteration count at which a gap falls: the least, the usual and the most.
+_POWERS = 1.0, 4.0, 8.0
 
 
 class Backend(ABC):
-    """An iteration that improves feasible duals."""
+    """An iteration that improves the duals of a problem, and may keep a primal point of its own."""
 
     #: The iteration limit when the caller sets none.
-    max_iter: ClassVar[int]
-    #: The fewest iterations that are worth a certificate.
-    stride: int
+    max_iter = 200_000
+    #: The fewest iterations that are worth computing the gap for.
+    stride = 10
     #: Whether it iterates in single precision.
     is_single = False
+    #: The iterations since it last started afresh.
+    age = 0
+    point: Floats | None = None
 
-    problem: ProxProblem
-
-    @abstractmethod
     def __init__(self, problem: ProxProblem, duals: Duals) -> None:
         """Start near ``duals``, which need not be feasible and are left unchanged."""
-
-    @abstractmethod
-    def feasible_duals(self) -> Duals:
-        """The duals of the last certificate."""
+        self.problem, self.duals = problem, problem.projected(duals)
 
     @abstractmethod
     def advance(self, limit: int) -> int:
         """Run at least one and at most ``limit`` iterations, and return their number."""
 
     def certify(self) -> Solution:
-        """The certificate of the current iterate."""
-        return certify(self.problem, self.feasible_duals())
+        """Return the current iterate as a fused solution with its duality gap."""
+        return certify(self.problem, self.duals, self.point)
 
     @property
     def patience(self) -> float:
-        """The iterations without progress that are no sign of a stall."""
+        """The number of iterations without progress that is not yet a sign of a stall."""
         return 20 * self.stride
 
-    def is_spent(self, certificate: Solution, wanted_gap: float) -> bool:
-        """Whether rounding keeps this back end from that gap."""
+    def is_spent(self, latest: Solution, wanted_gap: float, forecast: float) -> bool:
+        """Return whether this back end cannot reach ``wanted_gap``, so that another should take over."""
         if not self.is_single:
             return False
-        floor = GapGoal(SINGLE_TOL).gap(certificate)
-        is_near = wanted_gap < floor and certificate.gap < _NEAR_FLOOR * floor
-        return is_near or wanted_gap < self.problem.single_precision_gap
+        floor = GapGoal(_SINGLE_TOL).gap_for(latest.loss, latest.objective)
+        is_near = wanted_gap < floor and latest.gap < _NEAR_FLOOR * floor
+        return is_near or wanted_gap < _SINGLE_FLOOR * self.problem.target_energy
 
-    def review(self, gap: float, wanted_gap: float, forecast: float) -> None:  # noqa: B027
-        """Learn that the goal is not met, and that at the present rate it takes ``forecast`` iterations."""
-
-    def forecast(self, gap: float, previous_gap: float, done: int, wanted_gap: float) -> float:
-        """The iterations still needed, if the last ``done`` show a linear rate."""
-        rate = math.log(max(previous_gap / gap, 1.0)) / done
-        return (math.log(gap) - math.log(wanted_gap)) / rate if rate > 0 else math.inf
-
-    def next_stride(self, n_iter: int, forecast: float) -> int:
-        """Iterations until the next certificate."""
-        # The root balances the cost of certificates against that of running on too long.
-        leap = min(forecast, 0.6 * n_iter) if forecast < math.inf else 0
-        return int(max(self.stride, math.sqrt(self.stride * n_iter), leap))
+    def review(self, latest: Solution, wanted_gap: float, forecast: float) -> None:  # noqa: B027
+        """Change course if that helps, given that ``wanted_gap`` seems ``forecast`` iterations away."""
 
 
 Maker = Callable[[ProxProblem, Duals], Backend]
+#: A back end, and its iteration limit if it may give up in favour of the next one.
+Stage = tuple[Maker, int | None]
 
 
-class Wrapper(Backend):
-    """A back end that adds a step of its own to another, which ``make`` builds for any problem."""
-
-    max_iter = 200_000
-
-    def __init__(self, problem: ProxProblem, duals: Duals, make: Maker) -> None:
-        self.problem, self._make, self._backend, self._age = problem, make, make(problem, duals), 0
-        self.stride, self.is_single = self._backend.stride, self._backend.is_single
-
-    def feasible_duals(self) -> Duals:
-        return self._backend.feasible_duals()
-
-    def advance(self, limit: int) -> int:
-        self._age += limit
-        return self._backend.advance(limit)
-
-    def certify(self) -> Solution:
-        return self._backend.certify()
-
-    @property
-    def patience(self) -> float:
-        return self._backend.patience
-
-    def review(self, gap: float, wanted_gap: float, forecast: float) -> None:
-        self._backend.review(gap, wanted_gap, forecast)
-
-    def forecast(self, gap: float, previous_gap: float, done: int, wanted_gap: float) -> float:
-        return self._backend.forecast(gap, previous_gap, done, wanted_gap)
-
-    def next_stride(self, n_iter: int, forecast: float) -> int:
-        return self._backend.next_stride(n_iter, forecast)
+def allows_single_precision(problem: ProxProblem, goal: GapGoal) -> bool:
+    """Return whether single precision could meet the goal, and can hold the inverse of every weight."""
+    is_loose = goal.absolute is not None or goal.tol >= _SINGLE_TOL
+    return is_loose and float(problem.weights.min()) > _SINGLE_FLOOR
 
 
-def run(backend: Backend, goal: GapGoal, limit: int, *, patient: bool = True) -> tuple[Solution, int]:
-    """Iterate until the goal is met or the iterations run out; unless ``patient``, also until a stall."""
+def run_stages(
+    stages: Iterable[Stage], problem: ProxProblem, duals: Duals, goal: GapGoal, max_iter: int | None
+) -> Solution:
+    """Return the solution of the first stage that meets the goal. Each starts from the duals of the last."""
+    spent = 0
+    for make, budget in stages:
+        backend = make(problem, duals)
+        left = backend.max_iter if max_iter is None else max_iter - spent
+        found = run(backend, goal, min(left, budget or left), may_give_up=budget is not None)
+        duals, spent = as_arrays(found.duals), spent + found.n_iter
+        del backend
+        if goal.is_met(found) or spent == max_iter:
+            break
+    return replace(found, n_iter=spent)
+
+
+def run(backend: Backend, goal: GapGoal, limit: int, *, may_give_up: bool = False) -> Solution:
+    """Return the back end's solution once it meets the goal, or after ``limit`` iterations.
+
+    If it ``may_give_up``, it also stops when its gap has stalled.
+    """
     n_iter, stride, previous_gap = 0, backend.stride, 0.0
     halved_at, halved_gap = 0, math.inf
     while True:
         done = backend.advance(min(stride, limit - n_iter))
-        n_iter += done
-        certificate = backend.certify()
-        gap, wanted = certificate.gap, goal.gap(certificate)
+        n_iter, backend.age = n_iter + done, backend.age + done
+        latest = backend.certify()
+        gap, wanted = latest.gap, goal.gap_for(latest.loss, latest.objective)
+        if not wanted < gap < math.inf or n_iter >= limit:
+            break
         if gap <= halved_gap / 2:
             halved_at, halved_gap = n_iter, gap
-        stalled = n_iter > 3 * halved_at + backend.patience or backend.is_spent(certificate, wanted)
-        if not wanted < gap < math.inf or n_iter >= limit or (stalled and not patient):
-            return certificate, n_iter
-        forecast, previous_gap = backend.forecast(gap, previous_gap, done, max(wanted, 1e-300)), gap
-        del certificate
-        backend.review(gap, wanted, forecast)
-        stride = backend.next_stride(n_iter, forecast)
+        forecast, previous_gap = _forecast(previous_gap, gap, wanted, backend.age, done), gap
+        has_stalled = n_iter > 3 * halved_at + backend.patience
+        if may_give_up and (has_stalled or backend.is_spent(latest, wanted, forecast)):
+            break
+        backend.review(latest, wanted, forecast)
+        del latest  # its duals are the largest array
+        # The root balances the cost of computing gaps against that of running on too long.
+        least, age = backend.stride, backend.age
+        stride = int(max(least, math.sqrt(least * age), min(forecast, 2 * age, 3 * least + age / 2)))
+    return replace(latest, n_iter=n_iter)
+
+
+def _forecast(previous_gap: float, gap: float, wanted_gap: float, age: int, done: int) -> float:
+    """Return the iterations still needed, if the gap goes on falling as the same power of the ``age``.
+
+    It has fallen from ``previous_gap`` in the last ``done`` iterations.
+    """
+    least, power, most = _POWERS
+    if done < age:
+        power = math.log(previous_gap / gap) / math.log(age / (age - done))
+    digits = math.log(gap) - math.log(max(wanted_gap, sys.float_info.min))
+    with np.errstate(over="ignore"):
+        return 1.1 * age * float(np.expm1(digits / min(max(power, least), most)))

@@ -12,7 +12,7 @@ import numpy as np
 
 from fusionkit._prox.backends.base import Backend
 from fusionkit._prox.kernels.frank_wolfe import add_vertices, correct
-from fusionkit._prox.problem import Duals, ProxProblem
+from fusionkit._prox.problem import ProxProblem
 from fusionkit._prox.solution import Solution
 
 _SWEEPS = 10  # for each new vertex
@@ -36,28 +36,15 @@ class FrankWolfe(Backend):
     max_iter = 40
     stride = 3
 
-    def __init__(self, problem: ProxProblem, duals: Duals) -> None:
-        self.problem, self._duals = problem, problem.projected(duals)
-        self._softness = problem.softnesses[0][:, 0].copy()
-        self._is_slow = False
-
-    def feasible_duals(self) -> Duals:
-        return self._duals
-
     def advance(self, limit: int) -> int:
-        (block,), (dual,) = self.problem.blocks, self._duals
-        rows = np.ascontiguousarray(block.rows(self.problem.primal(self._duals)))
+        (block,), (dual,) = self.problem.blocks, self.duals
+        rows = np.ascontiguousarray(block.rows(self.problem.primal(self.duals)))
         active, starts = np.empty(len(dual), np.intp), np.empty(len(dual) + 1, np.intp)
-        columns = np.empty(dual.size + 1, np.int32)
+        columns, softness = np.empty(dual.size + 1, np.int32), self.problem.softnesses[0][:, 0].copy()
         for _ in range(limit):
             count = add_vertices(rows, block.edges, block.radii, dual, active, starts, columns)
-            correct(
-                rows, block.edges, block.radii, self._softness, dual, active[:count], starts, columns, _SWEEPS
-            )
+            correct(rows, block.edges, block.radii, softness, dual, active[:count], starts, columns, _SWEEPS)
         return limit
 
-    def review(self, gap: float, wanted_gap: float, forecast: float) -> None:
-        self._is_slow = self.max_iter < forecast < np.inf
-
-    def is_spent(self, certificate: Solution, wanted_gap: float) -> bool:
-        return self._is_slow
+    def is_spent(self, latest: Solution, wanted_gap: float, forecast: float) -> bool:
+        return self.age > self.stride and forecast > self.max_iter

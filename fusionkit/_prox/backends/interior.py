@@ -1,6 +1,5 @@
 """The back end for a block with any matrix, which follows the central path."""
 
-import math
 from contextlib import suppress
 from functools import partial
 
@@ -30,8 +29,8 @@ class InteriorPoint(Backend):
     def __init__(self, problem: ProxProblem, duals: Duals, goal: GapGoal) -> None:
         (block,) = problem.blocks
         assert isinstance(block, MatrixBlock)
-        self.problem, self._goal, self._duals = problem, goal, problem.zero_duals()
-        self._best = certify(problem, self._duals)
+        self.problem, self._goal = problem, goal
+        self._best = certify(problem, problem.zero_duals())
         self._is_spent = not self._best.gap > 0
         #: The first iterate that was accurate enough. It serves if no later one shows its zeros.
         self._inner: tuple[Duals, Floats] | None = None
@@ -44,15 +43,8 @@ class InteriorPoint(Backend):
             self._errors = [self._path.complementarity]
             self._linearise()
 
-    def feasible_duals(self) -> Duals:
-        return self._duals
-
-    def is_spent(self, certificate: Solution, wanted_gap: float) -> bool:
+    def is_spent(self, latest: Solution, wanted_gap: float, forecast: float) -> bool:
         return self._is_spent
-
-    @property
-    def patience(self) -> float:
-        return math.inf
 
     def _linearise(self) -> None:
         self._path.compliances()
@@ -98,4 +90,4 @@ class InteriorPoint(Backend):
 
     def _keep(self, duals: Duals, point: Floats) -> None:
         if (certificate := certify(self.problem, duals, point)).gap < self._best.gap:
-            self._best, self._duals = certificate, duals
+            self._best = certificate

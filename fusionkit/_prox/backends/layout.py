@@ -11,11 +11,10 @@ from fusionkit._prox.block import Block, fold, unfold
 from fusionkit._prox.kernels.pdhg import COUNTER_GAP, SWEEP, iterate
 from fusionkit._prox.kernels.simd import aligned_zeros, padded
 from fusionkit._prox.kernels.steps import pace, safe_steps
-from fusionkit._prox.problem import Duals, ProxProblem
+from fusionkit._prox.problem import EDGE_WORK, Duals, ProxProblem
 from fusionkit._utils.threads import start_helper
 from fusionkit._utils.types import Floats, Ints
 
-_EDGE_WORK = 8  # what an edge costs beyond its entries
 _SMALL_WORK = 40_000
 _SHARED_WORK = 200_000  # from here an iteration is split in two parts
 _WORK_PER_CALL = 200_000_000  # Ctrl-C must wait for it
@@ -24,7 +23,7 @@ _EVEN_SHARE = 0.15  # of each node's step, so that a very wide edge cannot starv
 
 def is_small(problem: ProxProblem) -> bool:
     """Whether the kernels take so little of a solve that a quicker version is not worth compiling."""
-    return problem.dual_size + _EDGE_WORK * sum(len(block.edges) for block in problem.blocks) < _SMALL_WORK
+    return problem.work < _SMALL_WORK
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +39,7 @@ class Span:
 class KernelLayout:
     """The arrays of ``kernels.pdhg.iterate``. ``duals`` and ``moves`` are views of its state."""
 
-    def __init__(self, problem: ProxProblem, dtype: Any, warm: Duals | None = None) -> None:
+    def __init__(self, problem: ProxProblem, dtype: Any, warm: Duals) -> None:
         shape, given = problem.shape, problem.blocks
         # The heaviest block comes first, so that the second half of its flow needs no transposing.
         order = sorted(range(len(given)), key=lambda b: -len(given[b].edges) * given[b].width(shape))
@@ -56,7 +55,7 @@ class KernelLayout:
                 Span(slice(edge, edge + m), slice(entry, entry + m * width), width, block.n_nodes(shape))
             )
             edge, entry = edge + m, entry + m * width
-        self._work = entry + _EDGE_WORK * edge
+        self._work = entry + EDGE_WORK * edge
         self._sweeps = _sweeps(spans, self._work)
         self._nodes = aligned_zeros((int(self._sweeps["flow"][-1] + self._sweeps["size"][-1]),), dtype)
         self._duals = aligned_zeros((entry,), dtype)
@@ -70,13 +69,8 @@ class KernelLayout:
         radii, steps, _ = self._scalars
         np.concatenate([block.radii for block in blocks], out=radii)
         for b, block, span in zip(order, blocks, spans, strict=True):
-            if problem.has_one_row_block:
-                largest = np.ones(span.n_nodes) / problem.weights.reshape(len(problem.weights), -1).min(
-                    axis=1
-                )
-            else:
-                largest = problem.softnesses[b].max(axis=1) / problem.shares[b]
-            claims = block.radii if warm is None or len(blocks) == 1 else _claims(block, warm[b])
+            largest = problem.softnesses[b].max(axis=1) / problem.shares[b]
+            claims = block.radii if len(blocks) == 1 else _claims(block, warm[b])
             safe_steps(block.edges, claims, largest, _EVEN_SHARE, steps[span.edges])
         norms = [block.norm if block.width(shape) > 1 else 2.0 for block in blocks]
         self._norms = None if set(norms) == {2} else np.array(norms)
@@ -139,9 +133,9 @@ def _sweeps(spans: list[Span], work: int) -> Any:
     left, part, sweeps = work // 2 if work >= _SHARED_WORK else work, 0, []
     for b, span in enumerate(spans):
         first, last = span.edges.start, span.edges.stop
-        cut = last if part else min(last, first + left // (span.width + _EDGE_WORK))
+        cut = last if part else min(last, first + left // (span.width + EDGE_WORK))
         dual = span.dual.start - first * span.width
-        left -= (last - first) * (span.width + _EDGE_WORK)
+        left -= (last - first) * (span.width + EDGE_WORK)
         for start, stop in [(first, cut), (cut, last)][: 1 + (cut < last)]:
             sweeps.append((part, b, start, stop, span.width, sizes[b], rows[b], flow, dual))
             part, flow = part or int(cut < last), flow + sizes[b]

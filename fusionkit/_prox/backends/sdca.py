@@ -14,32 +14,26 @@ from fusionkit._prox.problem import Duals, ProxProblem
 
 
 class Sdca(Backend):
-    """An iteration visits every edge once, in a seeded random order."""
+    """An iteration maximises the dual over each edge in turn, in a seeded random order.
 
-    max_iter = 200_000
-    stride = 10
+    Each entry has a step of its own, so that no weights are too uneven for it.
+    """
 
     def __init__(self, problem: ProxProblem, duals: Duals) -> None:
-        self.problem, self._duals = problem, problem.projected(duals)
+        super().__init__(problem, duals)
         self._random = np.random.default_rng(0)
-        shape = problem.shape
         self._softness = [
-            np.broadcast_to(
-                block.softness(problem.weights, shape), (block.n_nodes(shape), block.width(shape))
-            ).copy()
-            for block in problem.blocks
+            softness * np.ones(dual.shape[1])
+            for softness, dual in zip(problem.softnesses, duals, strict=True)
         ]
-
-    def feasible_duals(self) -> Duals:
-        return self._duals
 
     def advance(self, limit: int) -> int:
         problem, shape = self.problem, self.problem.shape
-        point = problem.primal(self._duals)
-        orders = [self._random.permutation(len(dual)).astype(np.int32) for dual in self._duals]
+        point = problem.primal(self.duals)
+        orders = [self._random.permutation(len(dual)).astype(np.int32) for dual in self.duals]
         for _ in range(limit):
             for block, dual, softness, order in zip(
-                problem.blocks, self._duals, self._softness, orders, strict=True
+                problem.blocks, self.duals, self._softness, orders, strict=True
             ):
                 rows = block.rows(point)
                 coordinate_sweep(rows, block.edges, block.radii, block.norm, softness, order, dual)

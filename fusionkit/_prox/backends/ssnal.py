@@ -9,13 +9,13 @@ import math
 
 import numpy as np
 
-from fusionkit._prox.backends.base import Backend, Maker
+from fusionkit._prox.backends.base import Backend
+from fusionkit._prox.backends.pdhg import Pdhg
 from fusionkit._prox.block import Block
-from fusionkit._prox.certificate import certify
+from fusionkit._prox.duals import as_arrays
 from fusionkit._prox.linalg.solvers import conjugate_gradients
 from fusionkit._prox.linalg.system import EdgeCurvature, System
 from fusionkit._prox.problem import Duals, ProxProblem
-from fusionkit._prox.solution import Solution
 from fusionkit._utils.types import Floats
 
 _SIGMA_GROWTH = 2.0
@@ -31,37 +31,32 @@ class Ssnal(Backend):
 
     max_iter = 200
     stride = 1
+    point: Floats
 
-    def __init__(self, problem: ProxProblem, duals: Duals, warm_up: Maker) -> None:
+    def __init__(self, problem: ProxProblem, duals: Duals) -> None:
         # As its authors do, start with first-order steps: enough to cross a flat graph.
-        steps, first = min(_MOST_WARM_UP, 2 * math.isqrt(max(problem.shape))), warm_up(problem, duals)
+        steps, first = (
+            min(_MOST_WARM_UP, 2 * math.isqrt(max(problem.shape))),
+            Pdhg(problem, duals, is_safe=True),
+        )
         first.advance(steps)
-        self.problem, self._duals = problem, problem.projected(first.feasible_duals())
-        self._point = problem.primal(self._duals)
+        super().__init__(problem, as_arrays(first.certify().duals))
+        self.point = problem.primal(self.duals)
         self._cg_steps = _CG_STEPS
         self._unit = float(np.mean(problem.weights))
         self._sigma = max(1.0, steps / 20) ** 2 * self._unit
 
-    def feasible_duals(self) -> Duals:
-        return self._duals
-
-    def certify(self) -> Solution:
-        return certify(self.problem, self._duals, self._point)
-
-    def next_stride(self, n_iter: int, forecast: float) -> int:
-        return 1
-
     def advance(self, limit: int) -> int:
         problem = self.problem
         trials = tuple(
-            dual + self._sigma * block.differences(self._point)
-            for block, dual in zip(problem.blocks, self._duals, strict=True)
+            dual + self._sigma * block.differences(self.point)
+            for block, dual in zip(problem.blocks, self.duals, strict=True)
         )
         duals, solved = problem.projected(trials), False
         for step in range(_NEWTON_STEPS):
-            gradient = problem.weights * (self._point - problem.target) + problem.flow(duals)
+            gradient = problem.weights * (self.point - problem.target) + problem.flow(duals)
             error = float(np.sum(gradient**2 / problem.weights))
-            moved = sum(float(np.sum((new - old) ** 2)) for new, old in zip(duals, self._duals, strict=True))
+            moved = sum(float(np.sum((new - old) ** 2)) for new, old in zip(duals, self.duals, strict=True))
             solved = error <= 4 * moved / self._sigma
             if solved:
                 break
@@ -76,10 +71,10 @@ class Ssnal(Backend):
                 system.apply, -gradient, precondition, _CG_REDUCTION, self._cg_steps
             )[0]
             length, trials, duals = self._search(trials, direction, float(np.sum(gradient * direction)))
-            self._point = self._point + length * direction
+            self.point = self.point + length * direction
             if length * np.abs(direction).max() <= 1e-16:
                 break
-        self._duals, self._cg_steps = duals, self._cg_steps if solved else min(2 * self._cg_steps, 2000)
+        self.duals, self._cg_steps = duals, self._cg_steps if solved else min(2 * self._cg_steps, 2000)
         self._sigma = min(self._sigma * (_SIGMA_GROWTH if solved else 0.5), _LARGEST_SIGMA * self._unit)
         return 1
 
@@ -87,8 +82,8 @@ class Ssnal(Backend):
         """Shorten the step until the slope is small. Slopes stay accurate where values would cancel."""
         problem = self.problem
         changes = [block.differences(direction, linear=True) for block in problem.blocks]
-        base = float(np.sum(problem.weights * (self._point - problem.target) * direction))
-        bend, length = 2 * problem.half_square(direction), 1.0
+        base = float(np.sum(problem.weights * (self.point - problem.target) * direction))
+        bend, length = float(np.sum(problem.weights * direction**2)), 1.0
         for attempt in range(20, -1, -1):
             moved = tuple(
                 t + length * self._sigma * change for t, change in zip(trials, changes, strict=True)

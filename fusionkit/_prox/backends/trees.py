@@ -18,7 +18,7 @@ from fusionkit._prox.backends.base import Backend
 from fusionkit._prox.block import unfold
 from fusionkit._prox.kernels.components import label_components
 from fusionkit._prox.linalg.forest import Forest
-from fusionkit._prox.problem import Duals, ProxProblem
+from fusionkit._prox.problem import ProxProblem
 from fusionkit._utils.compilation import kernel
 from fusionkit._utils.types import Floats, Ints
 
@@ -41,15 +41,9 @@ class TreeProgram(Backend):
 
     max_iter = stride = 1
 
-    def __init__(self, problem: ProxProblem, duals: Duals) -> None:
-        self.problem, self._duals = problem, duals
-
-    def feasible_duals(self) -> Duals:
-        return self._duals
-
     def advance(self, limit: int) -> int:
         (block,), shape = self.problem.blocks, self.problem.shape
-        n, (dual,) = shape[block.mode], self.problem.zero_duals()
+        n, (dual,) = shape[block.mode], self.duals
         forest, weights = Forest(block, n), unfold(np.broadcast_to(self.problem.weights, shape), block.mode)
         # One more node is the parent of the roots, by edges of radius zero.
         parents, radii = np.full(n, n), np.zeros(n)
@@ -73,7 +67,6 @@ class TreeProgram(Backend):
             flows.fill(0)
             _find_flows(*arguments, knots[0], np.zeros(n + 1), flows)
             dual[forest.edges, k] = forest.signs[:, 0] * flows[forest.children]
-        self._duals = (dual,)
         return 1
 
 

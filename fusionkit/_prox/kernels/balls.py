@@ -100,46 +100,6 @@ def project_rows(points: Floats, radii: Floats, norm: float, fixed: tuple[int, .
 
 
 @vector_kernel
-def metric_sweep(
-    rows: Floats,
-    edges: Ints,
-    radii: Floats,
-    norm: float,
-    softness: Floats,
-    momentum: float,
-    dual: Floats,
-    previous: Floats,
-    flow: Floats,
-) -> float:
-    """One accelerated dual step, of length 1 / (softness[i] + softness[j]) in each entry.
-
-    The new dual overwrites ``previous`` and its D' is added to ``flow``. A positive return value
-    means that the momentum points uphill.
-    """
-    width = rows.shape[1]
-    point, steps = np.empty(width), np.empty(width)
-    uphill = 0.0
-    for edge in range(len(edges)):
-        i, j = edges[edge, 0], edges[edge, 1]
-        squares = 0.0
-        for k in range(width):
-            previous[edge, k] = dual[edge, k] + momentum * (dual[edge, k] - previous[edge, k])
-            steps[k] = 1 / (softness[i, k] + softness[j, k])
-            point[k] = previous[edge, k] + steps[k] * (rows[i, k] - rows[j, k])
-            squares += (rows[i, k] - rows[j, k]) ** 2
-        _onto_ball(point, steps, radii[edge], norm, np.sqrt(squares))
-        for k in range(width):
-            change = (previous[edge, k] - point[k]) * (point[k] - dual[edge, k])
-            uphill += change * (softness[i, k] + softness[j, k])
-            previous[edge, k] = point[k]
-        for k in range(width):
-            flow[i, k] += point[k]
-        for k in range(width):
-            flow[j, k] -= point[k]
-    return uphill
-
-
-@vector_kernel
 def coordinate_sweep(
     rows: Floats, edges: Ints, radii: Floats, norm: float, softness: Floats, order: Ints, dual: Floats
 ) -> None:

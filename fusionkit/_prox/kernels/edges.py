@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fusionkit._utils.compilation import vector_kernel
+from fusionkit._utils.compilation import inner_kernel, vector_kernel
 from fusionkit._utils.types import Floats, Ints, Mask
 
 #: A slack below this share of its edge's penalty is rounding.
@@ -22,30 +22,52 @@ def subtract_ends(rows: Floats, edges: Ints, out: Floats, fixed: tuple[int, ...]
 def add_flow(dual: Floats, edges: Ints, out: Floats, fixed: tuple[int, ...]) -> None:
     """Add D' dual to ``out``."""
     for edge in range(len(edges)):
-        i, j = edges[edge, 0], edges[edge, 1]
+        i, j = np.uint32(edges[edge, 0]), np.uint32(edges[edge, 1])
         for k in range(len(fixed) or dual.shape[1]):
             out[i, k] += dual[edge, k]
         for k in range(len(fixed) or dual.shape[1]):
             out[j, k] -= dual[edge, k]
 
 
+@inner_kernel
+def _with_entry(total: float, entry: float, norm: float) -> float:
+    """Return the running total of a norm with one more entry. Under norm 2 it is the sum of squares."""
+    return total + entry * entry if norm == 2 else total + abs(entry) if norm == 1 else max(total, abs(entry))
+
+
 @vector_kernel
-def edge_lengths(rows: Floats, edges: Ints, norm: float, out: Floats) -> None:
-    """Set ``out`` to the norm of each row of D rows."""
+def edge_lengths(
+    rows: Floats, edges: Ints, norm: float, skipped: Mask | None, out: Floats, fixed: tuple[int, ...]
+) -> None:
+    """Set ``out`` to the norm of the difference along each edge, and to zero where an edge is ``skipped``."""
     for edge in range(len(edges)):
-        i, j = edges[edge, 0], edges[edge, 1]
+        i, j, total = np.uint32(edges[edge, 0]), np.uint32(edges[edge, 1]), 0.0
+        # On a narrow row the test costs more than it saves.
+        if skipped is None or len(fixed) or not skipped[edge]:
+            for k in range(len(fixed) or rows.shape[1]):
+                total = _with_entry(total, rows[i, k] - rows[j, k], norm)
+        out[edge] = np.sqrt(total) if norm == 2 else total
+
+
+@vector_kernel
+def scale_into_balls(
+    dual: Floats, radii: Floats, norm: float, out: Floats, lengths: Floats, fixed: tuple[int, ...]
+) -> None:
+    """Set each row of ``out`` to that of ``dual``, scaled down until its ``norm`` is at most its radius.
+
+    ``lengths`` gets the norms before scaling. A row that rounding has left just short of its radius is
+    scaled up to it. ``dual`` may be in single precision, and have more columns than ``out``.
+    """
+    width, stride = len(fixed) or out.shape[1], len(fixed) or dual.shape[1]
+    source, target, short = dual.reshape(-1), out.reshape(-1), 1 - 4.0 * np.finfo(dual.dtype).eps
+    for edge in range(len(out)):
         total = 0.0
-        if norm == 2:
-            for k in range(rows.shape[1]):
-                total += (rows[i, k] - rows[j, k]) ** 2
-            total = np.sqrt(total)
-        elif norm == 1:
-            for k in range(rows.shape[1]):
-                total += abs(rows[i, k] - rows[j, k])
-        else:
-            for k in range(rows.shape[1]):
-                total = max(total, abs(rows[i, k] - rows[j, k]))
-        out[edge] = total
+        for k in range(width):
+            total = _with_entry(total, np.float64(source[np.uint64(edge * stride + k)]), norm)
+        length = lengths[edge] = np.sqrt(total) if norm == 2 else total
+        factor = radii[edge] / length if length > short * radii[edge] else 1.0
+        for k in range(width):
+            target[np.uint64(edge * width + k)] = factor * source[np.uint64(edge * stride + k)]
 
 
 @vector_kernel
@@ -58,7 +80,7 @@ def cut_edges(labels: Ints, edges: Ints) -> Mask:
 
 
 @vector_kernel
-def edge_slack(rows: Floats, edges: Ints, dual: Floats, penalties: Floats) -> float:
+def edge_slack(rows: Floats, edges: Ints, dual: Floats, penalties: Floats, fixed: tuple[int, ...]) -> float:
     """The sum of r ||d|| - <z, d> over the edges, given each r ||d||.
 
     Each term is taken apart, and one that is pure rounding counts as zero. Otherwise the edges of a
@@ -67,9 +89,8 @@ def edge_slack(rows: Floats, edges: Ints, dual: Floats, penalties: Floats) -> fl
     total = 0.0
     for edge in range(len(edges)):
         if penalties[edge] > 0:
-            i, j = edges[edge, 0], edges[edge, 1]
-            product = 0.0
-            for k in range(rows.shape[1]):
+            i, j, product = np.uint32(edges[edge, 0]), np.uint32(edges[edge, 1]), 0.0
+            for k in range(len(fixed) or rows.shape[1]):
                 product += dual[edge, k] * (rows[i, k] - rows[j, k])
             slack = penalties[edge] - product
             if slack > SLACK_ROUNDING * penalties[edge]:

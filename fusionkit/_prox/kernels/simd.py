@@ -75,18 +75,6 @@ def load(_: Any, array: Any, offset: Any, like: Any) -> Any:
 
 
 @intrinsic
-def load_double(_: Any, array: Any, offset: Any, like: Any) -> Any:
-    """``load``, widened to double precision."""
-    stored, simd = SimdVector(array.dtype, like.count), SimdVector(types.float64, like.count)
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = builder.load(_address(context, builder, array, arguments[0], arguments[1], stored), align=4)
-        return vector if stored == simd else builder.fpext(vector, context.get_value_type(simd))
-
-    return simd(array, types.intp, like), generate
-
-
-@intrinsic
 def store(_: Any, array: Any, offset: Any, simd: Any) -> Any:
     """The inverse of ``load``."""
 
@@ -166,24 +154,19 @@ def splat(_: Any, array: Any, value: Any, like: Any) -> Any:
     return simd(array, array.dtype, like), generate
 
 
-def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Callable[..., Any]:
-    def reduce(_: Any, simd: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            vector, count = arguments[0], simd.count
-            while count > 1:
-                count //= 2
-                halves = (_picks(range(start, start + count)) for start in (0, count))
-                vector = combine(builder, *(builder.shuffle_vector(vector, vector, half) for half in halves))
-            return builder.extract_element(vector, cgutils.int32_t(0))
+@intrinsic
+def total(_: Any, simd: Any) -> Any:
+    """Return the sum of a vector's lanes."""
 
-        return simd.dtype(simd), generate
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector, count = arguments[0], simd.count
+        while count > 1:
+            count //= 2
+            halves = (_picks(range(start, start + count)) for start in (0, count))
+            vector = builder.fadd(*(builder.shuffle_vector(vector, vector, half) for half in halves))
+        return builder.extract_element(vector, cgutils.int32_t(0))
 
-    return intrinsic(reduce)
-
-
-#: The sum, and the largest, of a vector's entries.
-total = _reduction(lambda builder, low, high: builder.fadd(low, high))
-peak = _reduction(lambda builder, low, high: builder.select(builder.fcmp_ordered(">", low, high), low, high))
+    return simd.dtype(simd), generate
 
 
 def _selection(relation: str) -> Callable[..., Any]:
@@ -247,4 +230,3 @@ def _define(symbol: Callable[..., Any], instruction: str) -> None:
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
-_define(operator.truediv, "fdiv")

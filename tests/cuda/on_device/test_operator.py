@@ -165,7 +165,7 @@ def test_sieving_saves_iterations_on_long_clusters(monkeypatch, sized):
     chain = Block(0, np.arange(n - 1)[:, None] + [0, 1], np.full(n - 1, n * 0.2))
     target = np.linspace(0, 1, n)[:, None]
     lift, lifts = CudaContraction.lift, []
-    monkeypatch.setattr(CudaContraction, "lift", lambda *arguments: lifts.append(lift(*arguments)))
+    monkeypatch.setattr(CudaContraction, "lift", lambda *given: lifts.append(None) or lift(*given))
     sieved, _ = solve_and_check(target, ONE, [chain])
     assert lifts
     if not IS_SIMULATED:  # a chain that the simulator can afford is too short to gain
@@ -184,9 +184,8 @@ def test_a_contraction_carries_duals_both_ways_as_on_the_cpu(sized):
     np.testing.assert_allclose(machine.to_host(found.coarse.radii), expected.coarse.radii[order])
     before, lifted = expected.restrict(dual), upload(dual)
     np.testing.assert_allclose(machine.to_host(found.restrict(lifted)), before[order])
-    found.lift(upload(before[order]), upload(1.5 * before[order]), lifted)
-    expected.lift(before, 1.5 * before, dual)
-    np.testing.assert_allclose(machine.to_host(lifted), dual, atol=1e-12)
+    lifted = found.lift(lifted, upload(before[order]), upload(1.5 * before[order]))
+    np.testing.assert_allclose(machine.to_host(lifted), expected.lift(dual, before, 1.5 * before), atol=1e-12)
 
 
 def test_the_order_on_the_device_never_shows(monkeypatch, sized):
