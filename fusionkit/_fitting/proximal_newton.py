@@ -15,10 +15,10 @@ import numpy as np
 from fusionkit._fitting.driver import Driver
 from fusionkit._fitting.objective import Objective
 from fusionkit._fitting.scales import OUTLYING, ROUNDING, half_square, slice_totals, typical
-from fusionkit._fitting.stationarity import newton_step_on_clusters
+from fusionkit._fitting.stationarity import estimated_curvature, newton_step_on_clusters
 from fusionkit._prox.block import Block, dual_size
 from fusionkit._prox.contraction import solve_contracted
-from fusionkit._prox.linalg.solvers import dot, length
+from fusionkit._prox.linalg.solvers import dot
 from fusionkit._prox.solution import Solution
 from fusionkit._utils.types import Floats
 
@@ -30,6 +30,8 @@ _FIRST_ITERATIONS, _MOST_MISSES = 60, 10
 _MOST_GROWTH = 16.0
 #: With no duality gap, a Newton step is tried after this many steps, and whenever they have doubled.
 _NEWTON_EVERY = 100
+#: A curvature that the objective does not give is estimated anew after this many steps.
+_ESTIMATE_EVERY = 8
 
 
 class ProximalNewton(Driver):
@@ -48,7 +50,7 @@ class ProximalNewton(Driver):
         objective, tol = self.objective, self.settings.tol
         self._move_to(self.best)
         self._boost: Floats | float = 1.0
-        self._guess = self._secant_curvature() if objective.curvature(self._point) is None else None
+        is_estimated = objective.curvature(self._point) is None
         if self.duals is not None:  # along a path, the start has nearly the right clusters
             self._descend_on_clusters(1)
         previous, speed, misses, next_leap, next_check = self._point, 1.0, 0, 2, _NEWTON_EVERY
@@ -60,7 +62,11 @@ class ProximalNewton(Driver):
                 slope = objective.gradient(ahead)
             else:
                 ahead = point
-            weights, speed = np.maximum(self._metric(ahead), lightest), 1.0
+            if not is_estimated:
+                curvature = np.asarray(objective.local_curvature(ahead))
+            elif n_iter % _ESTIMATE_EVERY == 1:
+                curvature = estimated_curvature(objective, ahead, self.spread)
+            weights, speed = np.maximum(self._metric(curvature), lightest), 1.0
             trial = self.call_operator(ahead - slope / weights, weights, gap, _FIRST_ITERATIONS << misses)
             moved, misses = trial.centroids, 0 if trial.converged else misses + 1
             # The operator cannot place a cell whose moves cost less than its gap, and would stall on trying.
@@ -121,12 +127,12 @@ class ProximalNewton(Driver):
         self._lengths, self._gradient = self.lengths(point), self.objective.gradient(point)
         self.best = replace(found, objective=self.objective.value(point) + self.penalty(self._lengths))
 
-    def _metric(self, point: Floats) -> Floats:
-        """Return the weights ``H`` of a step from ``point``: the curvature, raised where it is flat.
+    def _metric(self, curvature: Floats) -> Floats:
+        """Return the weights ``H`` of a step: the ``curvature``, raised where it is flat.
 
         A hole or a cell on a linear tail gets a share of the curvature of its cluster, or of the penalty.
         """
-        curvature = self.objective.local_curvature(point) if self._guess is None else self._guess
+        point = self._point
         curvature, stiffness = np.maximum(np.array(curvature, float, ndmin=point.ndim), 0.0), np.zeros(1)
         for block, lengths in zip(self.blocks, self._lengths, strict=True):
             stiffness = stiffness + slice_totals(
@@ -142,22 +148,12 @@ class ProximalNewton(Driver):
         """Adapt the metric to the gradient's ``rise`` over ``step``, and return whether it was too low."""
         ratio = dot(rise, step) / allowed if (allowed := 2 * half_square(weights, step)) else 1.0
         too_low = not ratio <= 1.25
-        if self._guess is not None:
-            self._guess *= min(1.25 * ratio, _MOST_GROWTH) if too_low else 0.8 if ratio < 0.5 else 1.0
-        elif too_low:
+        if too_low:
             steepness = np.nan_to_num(rise / (weights * step), posinf=0)
             self._boost = self._boost * np.clip(steepness, 1.0, min(2 * ratio, _MOST_GROWTH))
         else:
             self._boost = np.maximum(self._boost * np.clip(ratio, 0.5, 1) ** 0.5, 1.0)
         return too_low
-
-    def _secant_curvature(self) -> float:
-        """Return one number for the curvature: the gradient's rise over a short step downhill, or aside."""
-        point, gradient = self._point, self._gradient
-        direction = -gradient if gradient.any() else np.cos(np.arange(point.size)).reshape(point.shape)
-        step = 1e-4 * self.spread * (direction / np.abs(direction).max())
-        guess = length(self.objective.gradient(point + step) - gradient) / length(step)
-        return guess if 0 < guess < math.inf else float(np.abs(gradient).max()) / self.spread or 1.0
 
     def _descend_on_clusters(self, n_iter: int) -> bool:
         """Take cheap steps with the clusters held together, if they are few, and return whether they were.

@@ -32,6 +32,16 @@ def hessian_times(objective: Objective, point: Floats, direction: Floats, spread
     return np.nan_to_num(rise / (2 * reach), posinf=0.0, neginf=0.0)
 
 
+def estimated_curvature(objective: Objective, point: Floats, spread: float) -> Floats:
+    """Return about the length of each row of the Hessian at ``point``, from its products with random vectors.
+
+    For a diagonal Hessian that is the size of its diagonal.
+    """
+    probes = np.random.default_rng(0).normal(size=(3, *point.shape))
+    rises = [hessian_times(objective, point, probe, spread) for probe in probes]
+    return np.hypot.reduce(rises) / np.hypot.reduce(probes)
+
+
 def newton_step_on_clusters(
     objective: Objective, blocks: Sequence[Block], near: Solution, tol: float, spread: float
 ) -> Solution | None:
@@ -46,10 +56,7 @@ def newton_step_on_clusters(
     )
     gradient, curvature = coarse.gradient(point), coarse.curvature(point)
     if curvature is None:
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (4, *point.shape))
-        curvature = np.sqrt(
-            np.mean([hessian_times(coarse, point, each, spread) ** 2 for each in signs], axis=0)
-        )
+        curvature = estimated_curvature(coarse, point, spread)
     masses = np.where(curvature > 0, curvature, typical(curvature, 1.0)) + np.zeros(point.shape)
     problem = ProxProblem(point, masses, edges)
     forces = problem.projected(
@@ -71,11 +78,16 @@ def newton_step_on_clusters(
     allowed = tol * abs(near.objective) + ROUNDING * (
         abs(near.objective) + dot(np.abs(gradient) + ROUNDING * masses * np.abs(point), np.abs(point))
     )
+
+    def level(step: Floats) -> float:
+        return coarse.value(point + step) + sum(block.penalty(point + step) for block in edges)
+
     # The gain must be real, since a model that ignores the kinks may promise too much.
     while math.inf > -dot(residual, step) > allowed:
-        level = coarse.value(point + step) + sum(block.penalty(point + step) for block in edges)
-        if level < near.objective - allowed:
-            return replace(near, cluster_centroids=point + step, objective=level)
+        if level(step) < near.objective - allowed:
+            while level(2 * step) < level(step) - allowed:
+                step = 2 * step
+            return replace(near, cluster_centroids=point + step, objective=level(step))
         step = step / 2
     return None
 
