@@ -174,7 +174,7 @@ class LinearLoss(LinearObjective):
         cancel to rounding at every coefficient. They are projected in turn on their own ranges and, by a
         Newton step, on that balance. If this fails, the bound is the least value of the loss alone.
         """
-        x, weight, force = self.coefficients, self.weight or 1.0, self.typical_slope
+        x, weight, force = self.coefficients, self.weight or 1.0, self.typical_slope or 1.0
         pulls = first_pulls = self.ridge * (x - self.centre)
 
         def measured(slopes: Floats, flows: Floats, pulls: Floats) -> DualPoint:

@@ -150,12 +150,11 @@ class NormalEquations:
             return
         # The first term keeps what the data leave undetermined from drifting. The second covers rounding.
         damping = 1e-11 * masses + 1e-15 * (8 + len(ridge) ** 0.5) * diagonal
+        damping += 0.0 if work else traffic
         self._amplification = 1 / np.where(scales > 0, damping, np.inf)
-        extra, gram = ridge + damping + (0.0 if work else traffic), design.gram(hessian)
-        extra, gram = (
-            extra * scales**2 + (scales == 0),
-            gram + edges[0].gram(edges[1]) if work and edges else gram,
-        )
+        extra, gram = (ridge + damping) * scales**2 + (scales == 0), design.gram(hessian)
+        if work and edges:
+            gram = gram + edges[0].gram(edges[1])
         if is_dense:
             gram = gram.toarray() if sparse.issparse(gram) else np.asarray(gram)
             factors, pivots, _ = lapack.dgetrf(

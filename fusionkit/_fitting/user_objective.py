@@ -13,7 +13,7 @@ from fusionkit._utils.types import Floats
 
 _PROBE_STEPS = np.geomspace(1e-2, 1e-8, 7)
 _PROBE_TOL = 1e-2
-_BOTTOMLESS = -1e300
+_BOTTOMLESS = -1e150
 
 
 class SmoothObjective(Protocol):
