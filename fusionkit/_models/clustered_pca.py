@@ -144,7 +144,7 @@ class ClusteredPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
             f"n_components, for n_samples={n} and n_features={p},", rank, low=1, high=min(n, p)
         )
         self._axes = singular_axes(rows, rank)[2].T
-        objective = LowRank(rows, np.ones((n, 1)), self._axes, np.vdot(rows, rows))
+        objective = LowRank(rows, np.ones((n, 1)), self._axes, np.sum(rows**2))
         self._fit(
             spec_of_objective(
                 objective, self._options(), title="Clustered PCA", loss_name="squared", names=data

@@ -28,11 +28,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-Class = TypeVar("Class", bound=type)
+Instance = TypeVar("Instance")
 
 
 @dataclass_transform(kw_only_default=True, eq_default=False, field_specifiers=(field,))
-def estimator(cls: Class) -> Class:
+def estimator(cls: type[Instance]) -> type[Instance]:
     """Return the class with its annotated fields as keyword parameters, and its docstring filled in.
 
     Comparison and ``repr`` stay those of scikit-learn.

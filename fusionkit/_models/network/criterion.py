@@ -73,6 +73,8 @@ class PlantedPartition(Selector):
         # With the best cuts of every component first, the order between components does not matter.
         order, changes = np.reshape(best + rest, (-1, 2)).T
         totals = np.cumsum([0.0, *changes])
-        by_count = {(count,): total for count, total in enumerate(totals, tree.fewest)}
+        by_count: dict[tuple[int, ...], float] = {
+            (count,): total for count, total in enumerate(totals, tree.fewest)
+        }
         trees = {0: replace(tree, order=order.astype(int))}
         return chosen_cut(spec, trees, "bic", "BIC", by_count, (tree.fewest + len(best),), totals, "")

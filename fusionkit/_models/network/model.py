@@ -162,15 +162,15 @@ class NetworkClustering(ClusterMixin, FusionModel):
         return Wording({"Data": size, "Missing cells": "none", "Eigenvectors": width}, [])
 
 
-def _read_network(X: GraphLike, n_eigenvectors: int) -> tuple[sparse.csr_array, Names, bool]:
+def _read_network(X: Any, n_eigenvectors: int) -> tuple[sparse.csr_array, Names, bool]:
     """Return the symmetric weights without their diagonal, the nodes' names, and whether ``X`` is pandas."""
     names, is_pandas = (None, None), False
     if not isinstance(X, Graph):
         if not sparse.issparse(X):
             data = read_data(X, allow_missing=False)
-            X, names, is_pandas = data.values, data.names, data.is_pandas  # type: ignore[assignment]
+            X, names, is_pandas = data.values, data.names, data.is_pandas
         remedy = "For a list of edges, pass fk.Graph(n_nodes, edges); for networkx, its adjacency_matrix."
-        require_square(np.shape(X), names, "An adjacency matrix", remedy)
+        require_square(X.shape, names, "An adjacency matrix", remedy)
         X = Graph.from_adjacency(X)
     n, n_edges = X.n_nodes, len(X.edges)
     if not n_edges:
