@@ -19,7 +19,7 @@ from fusionkit._utils.reporting import warn
 from fusionkit._utils.sequences import SequencesLike, read_sequences
 from fusionkit._utils.types import Floats, Ints
 from fusionkit._utils.validation import check_integer
-from fusionkit.selection._criteria import ModelBIC
+from fusionkit.selection._refits import ByRefits
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,10 +37,11 @@ def _shares(counts: Floats) -> Floats:
     return counts / counts.sum(axis=-1, keepdims=True)
 
 
-def _refitted(counts: Floats, labels: Ints) -> tuple[float, int]:
-    """Return the deviance of the chain pooled by ``labels``, and its number of free probabilities above 0."""
+def _chain_bic(counts: Floats, labels: Ints) -> float:
+    """Return the BIC of the chain pooled by ``labels``, which counts the free probabilities above 0."""
     pooled = _pooled(counts, labels)
-    return -2 * xlogy(pooled, _shares(pooled)).sum(), int(np.count_nonzero(pooled)) - len(pooled)
+    deviance, n_parameters = -2 * xlogy(pooled, _shares(pooled)).sum(), np.count_nonzero(pooled) - len(pooled)
+    return bic(deviance, int(n_parameters), counts.sum(), label_cost(labels))
 
 
 @dataclass(eq=False, repr=False)
@@ -133,16 +134,17 @@ class SparseMarkovModel(FusionModel, _OrderFirst):
         graph = default_graph(shares, totals) if self.graph is None else self.graph
         data = Data(shares, (_names(histories, symbols), symbols), is_pandas=True)
         spec = spec_of_loss(data, (0,), replace(options, graph=graph, sample_weight=totals))
-        rule = ModelBIC(
-            refitted=lambda cut: _refitted(counts, np.asarray(cut.labels[0])), n_observations=counts.sum(),
-            max_clusters=len(counts) + 1,
-        )  # fmt: skip
-        self._fit(replace(spec, title="Sparse Markov model", rows_are="histories"), rule)
+        spec = replace(spec, title="Sparse Markov model", rows_are="histories")
+
+        def score(count: int) -> list[float]:
+            return [_chain_bic(counts, spec.trees[0].with_least_size(self.min_cluster_size).labels(count))]
+
+        self._fit(spec, ByRefits(_name="bic", _score_name="BIC", score=score, offers_every_count=True))
         self._symbols, self._histories, self.counts_ = symbols, histories, counts
         self.symbols_ = symbols.to_numpy(copy=True)
         self.histories_ = self.symbols_[histories]
         self.transitions_ = _shares(_pooled(counts, self.labels_))
-        self.bic_ = bic(*_refitted(counts, self.labels_), counts.sum(), label_cost(self.labels_))
+        self.bic_ = _chain_bic(counts, self.labels_)
         return self
 
     def predict_proba(self, X: SequencesLike) -> Floats:

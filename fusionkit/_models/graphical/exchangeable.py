@@ -52,7 +52,16 @@ class Exchangeable:
 
     def at_least(self, floor: float) -> "Exchangeable":
         """Return the nearest matrix that has no eigenvalue below ``floor``."""
-        return self.mapped(lambda values: np.maximum(values, floor))
+        # Mostly that is the matrix itself, which a Cholesky factorisation shows at a fraction of the cost.
+        excess = Exchangeable(
+            self.labels, self.between - floor * np.eye(len(self.within)), self.within - floor
+        )
+        return self if excess.log_det() > -np.inf else self.mapped(lambda values: np.maximum(values, floor))
+
+    def inverse(self) -> "Exchangeable":
+        """Return the inverse matrix, which has the same form."""
+        between = np.linalg.inv(self.between)
+        return Exchangeable(self.labels, (between + between.T) / 2, 1 / self.within)
 
     def log_det(self) -> float:
         """Return the log determinant, or minus infinity unless the matrix is positive definite."""

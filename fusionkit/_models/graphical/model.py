@@ -151,7 +151,7 @@ class ClusteredGraphicalModel(FusionModel):
             )  # fmt: skip
             self._fit(spec, rule)
             pooled = Exchangeable.nearest(self._correlation, blocks.without_strays(self.labels_))
-            precision = pooled.mapped(np.reciprocal).full()
+            precision = pooled.inverse().full()
         else:
             precision = precision_in(np.array(self._fit(spec).centroids))
         units = np.outer(scales, scales)

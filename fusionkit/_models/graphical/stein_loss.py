@@ -62,9 +62,7 @@ class SteinLoss(Objective):
         """
         labels, weights = np.arange(len(correlation), dtype=np.int32), graph.adjacency()
         matrix = Exchangeable.nearest(correlation, labels)
-        inverse = (
-            matrix.at_least(_LIFT * min(1.0 if gamma is None else gamma, 0.1)).mapped(np.reciprocal).full()
-        )
+        inverse = matrix.at_least(_LIFT * min(1.0 if gamma is None else gamma, 0.1)).inverse().full()
         free = (weights * inverse).sum(axis=1) / np.maximum(weights.sum(axis=1), _TINY)
         return cls(correlation, matrix.log_det(), unknown_of(inverse, free), labels)
 
@@ -77,7 +75,7 @@ class SteinLoss(Objective):
         return max(float(np.vdot(self.correlation, precision)) - log_det - len(point), 0.0)
 
     def gradient(self, point: Floats) -> Floats:
-        covariance = Exchangeable.nearest(precision_in(point), self.labels).mapped(np.reciprocal)
+        covariance = Exchangeable.nearest(precision_in(point), self.labels).inverse()
         return unknown_of(self.correlation - covariance.full(), np.zeros(len(point)))
 
     def prox(self, target: Floats, weights: Floats) -> Floats:
@@ -100,7 +98,7 @@ class SteinLoss(Objective):
 
     def refit(self, partition: Partition, averages: Floats) -> Floats:
         pooled = Exchangeable.nearest(self.correlation, np.asarray(partition.labels[0]))
-        return partition.take(_fused(pooled.mapped(np.reciprocal), partition.expand(averages).diagonal()))
+        return partition.take(_fused(pooled.inverse(), partition.expand(averages).diagonal()))
 
     def lower_bound(self, blocks: Sequence[Block], point: Floats, duals: Duals, wanted: float) -> DualPoint:
         """Return feasible duals Z and the gap to their bound, ``log det(R + D'Z) - log det R``."""

@@ -44,7 +44,7 @@ def fill_at_many_scales(spec: ModelSpec, count: int) -> tuple[Floats, list[Float
     for i, step in track(product(range(count), repeat=2), spec.progress, "Scales", count**2):
         j = count - 1 - step if i % 2 else step  # to and fro, so that each solve starts next to the last
         scaled = problem.with_scaled_graphs({1: columns[j] / rows[i]})
-        convex = scaled.solve(rows[i], convex, convex and convex.duals)
+        convex = scaled.solve(rows[i], convex, convex.duals if convex else None)
         solution = scaled.lla(convex, rows[i])
         share = weights[i, j] * np.where(np.isnan(spec.values), solution.centroids, spec.values)
         mean += share

@@ -16,7 +16,6 @@ from typing import IO
 import numpy as np
 from numpy.typing import NDArray
 
-from fusionkit import __version__
 from fusionkit._utils.types import Json, JsonObject
 
 FORMAT = 2
@@ -65,6 +64,8 @@ def write_archive(file: File, tree: JsonObject) -> None:
 
 def _write_stream(stream: IO[bytes], tree: JsonObject) -> None:
     """Write ``tree`` as an .npz: an entry for each of its arrays, and one of JSON for the rest."""
+    from fusionkit import __version__  # at the top, it would put every module in one cycle for type checkers
+
     _require_binary(stream, "write")
     arrays: dict[str, NDArray[np.generic]] = {}
     manifest = _flatten({"format": FORMAT, "written_by": __version__, **tree}, "", arrays)
