@@ -59,6 +59,7 @@ class Data:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """Return the shape of ``values``."""
         return self.values.shape
 
     def lacks_coordinates(self, mode: int) -> bool:

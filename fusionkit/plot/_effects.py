@@ -23,7 +23,8 @@ _FRAME_LINES, _LINE_INCHES = 4, 0.15
 class FittedFactors(Protocol):
     """A :class:`fusionkit.FusedGLM`, after ``fit``."""
 
-    def _levels_to_draw(self) -> dict[Hashable, pd.DataFrame]: ...
+    def _levels_to_draw(self) -> dict[Hashable, pd.DataFrame]:
+        """Return, for each factor, its levels' cluster, effect, unfused estimate and share of information."""
 
 
 def factor_effects(

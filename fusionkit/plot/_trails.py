@@ -91,6 +91,7 @@ def animation(
     plane.label(ax)
 
     def show(frame: int) -> list[Artist]:
+        """Redraw the trails and the centroids up to one gamma, and return the artists that changed."""
         places, sizes = np.unique(centroids[frame], axis=0, return_counts=True)
         trails.set_segments(list(np.concatenate(moves[: frame + 1])))
         dots.set(offsets=places, sizes=0.5 * size * np.sqrt(sizes))

@@ -20,7 +20,8 @@ class FittedTrend(Protocol):
 
     order: int
 
-    def _trend_to_draw(self) -> tuple[Data, Floats, Floats | None, Any, Ints]: ...
+    def _trend_to_draw(self) -> tuple[Data, Floats, Floats | None, Any, Ints]:
+        """Return the data, the trend, the positions (None on a graph), their labels, and the knots."""
 
 
 def trend(fit: FittedTrend, *, ax: Axes | None = None) -> Axes:

@@ -34,6 +34,7 @@ class Page:
         pathlib.Path(file).expanduser().write_text(self._html, encoding="utf-8")
 
     def _repr_html_(self) -> str:
+        """Return the page inside a sandboxed frame, for a notebook to show."""
         # A frame keeps the page's script and styles apart from the notebook's, and from other pages'.
         return (
             f'<iframe title="Clusters" sandbox="allow-scripts allow-downloads" width="100%" '
