@@ -19,8 +19,7 @@ from sklearn.datasets import load_digits, make_moons
 from sklearn.metrics import adjusted_rand_score
 
 import fusionkit as fk
-from fusionkit._graphs.space import Space
-from fusionkit._graphs.spreading import spread_searches
+from fusionkit._graphs.space import Space, spread_searches
 from fusionkit._prox.block import Block
 
 GAMMAS = np.geomspace(1e-3, 300, 10)

@@ -73,6 +73,11 @@ sample_weight : array-like of shape (n,), optional
     The weight ``a`` of each row's loss. On the default graph a row of weight w stands for w copies, and
     a common factor changes nothing. A row of weight zero is left out. A Series is matched to a frame by
     its index.""",
+    "cell_weight": """
+cell_weight : array-like shaped like the data, optional
+    The known precision of each cell, such as one over its squared standard error, in the data's units. It
+    multiplies the cell's loss, and the default graph and the choice of clusters use it too. A cell of weight
+    zero is missing. A frame is matched to a frame by its names.""",
     "choice": """
 select : str, selector or callable, default "auto"
     How gamma is chosen when neither it nor ``n_clusters`` is given: "auto", "holdout", "stability",
@@ -189,7 +194,7 @@ path_ : Path
 
 
 def with_shared_parameters(function: Function) -> Function:
-    """Replace each docstring line of the form ``{name}`` with that shared text."""
+    """Return ``function``, with each docstring line of the form ``{name}`` replaced by that shared text."""
     if function.__doc__:  # absent under python -OO
         function.__doc__ = re.sub(
             r"(?m)^( *)\{(\w+)\}$",

@@ -1,18 +1,18 @@
 """The paths of the three verbs."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 from numpy.typing import ArrayLike
 
 from fusionkit._api.docstrings import with_shared_parameters
-from fusionkit._api.front_door import trace_model
+from fusionkit._api.front_door import trace_model, verb_model
 from fusionkit._results.results import Path
 from fusionkit._spec.effects import EffectsLike
-from fusionkit._spec.of_loss import spec_of_loss
+from fusionkit._spec.of_loss import Verb
 from fusionkit._spec.options import GraphLike, GraphsLike, Options
-from fusionkit._utils.reading import read_table
 from fusionkit._utils.types import Auto, Device, PathMethod, Progress, Seed, Solver, TableLike
-from fusionkit._utils.validation import read_modes
 from fusionkit.losses._names import LossLike
 from fusionkit.penalties._built_in import PenaltyLike
 
@@ -30,6 +30,7 @@ def cluster_path(
     standardize: bool = False,
     covariates: TableLike | None = None,
     sample_weight: ArrayLike | None = None,
+    cell_weight: TableLike | None = None,
     norm: float = 2,
     solver: Solver = "auto",
     tol: float = 1e-6,
@@ -50,6 +51,7 @@ def cluster_path(
     {model}
     {covariates}
     {sample_weight}
+    {cell_weight}
     {solving}
     {running}
 
@@ -74,15 +76,7 @@ def cluster_path(
     >>> np.bincount(path.at(n_clusters=2).labels).tolist()
     [20, 20]
     """
-    options = Options(
-        graph=graph, loss=loss, penalty=penalty, sparsity=sparsity, standardize=standardize,
-        sample_weight=sample_weight, norm=norm, solver=solver, tol=tol, max_iter=max_iter, device=device,
-        n_shards=n_shards, random_state=random_state, n_jobs=n_jobs, progress=progress,
-        covariates=covariates,
-    )  # fmt: skip
-    return trace_model(
-        spec_of_loss(read_table(X, loss=loss), (0,), options, "cluster"), options, gammas, method
-    )
+    return _trace("cluster", X, (0,), locals())
 
 
 @with_shared_parameters
@@ -100,6 +94,7 @@ def bicluster_path(
     flip: bool = False,
     covariates: TableLike | None = None,
     sample_weight: ArrayLike | None = None,
+    cell_weight: TableLike | None = None,
     norm: float = 2,
     solver: Solver = "auto",
     tol: float = 1e-6,
@@ -121,6 +116,7 @@ def bicluster_path(
     {effects}
     {covariates}
     {sample_weight}
+    {cell_weight}
     {solving}
     {running}
 
@@ -141,15 +137,7 @@ def bicluster_path(
     >>> path.n_clusters[[0, -1]].tolist(), path.linkage(1).shape
     ([[8, 5], [1, 1]], (4, 4))
     """
-    options = Options(
-        graph=graph, loss=loss, penalty=penalty, sparsity=sparsity, standardize=standardize,
-        sample_weight=sample_weight, norm=norm, solver=solver, tol=tol, max_iter=max_iter, device=device,
-        n_shards=n_shards, random_state=random_state, n_jobs=n_jobs, progress=progress,
-        effects=_on_grid(effects, gammas, flip), flip=flip, covariates=covariates,
-    )  # fmt: skip
-    return trace_model(
-        spec_of_loss(read_table(X, loss=loss), (0, 1), options, "bicluster"), options, gammas, method
-    )
+    return _trace("bicluster", X, (0, 1), locals())
 
 
 @with_shared_parameters
@@ -168,6 +156,7 @@ def cocluster_path(
     flip: bool = False,
     covariates: TableLike | None = None,
     sample_weight: ArrayLike | None = None,
+    cell_weight: TableLike | None = None,
     norm: float = 2,
     solver: Solver = "auto",
     tol: float = 1e-6,
@@ -190,6 +179,7 @@ def cocluster_path(
     {effects}
     {covariates}
     {sample_weight}
+    {cell_weight}
     {solving}
     {running}
 
@@ -208,18 +198,15 @@ def cocluster_path(
     >>> fk.cocluster_path(T, [0, np.inf]).n_clusters.tolist()
     [[5, 4, 3], [1, 1, 1]]
     """
-    options = Options(
-        graph=graph, loss=loss, penalty=penalty, sparsity=sparsity, standardize=standardize,
-        sample_weight=sample_weight, norm=norm, solver=solver, tol=tol, max_iter=max_iter, device=device,
-        n_shards=n_shards, random_state=random_state, n_jobs=n_jobs, progress=progress,
-        effects=_on_grid(effects, gammas, flip), flip=flip, covariates=covariates,
-    )  # fmt: skip
-    data = read_table(T, name="T", ndim=None, loss=loss)
-    spec = spec_of_loss(data, read_modes(modes, data.values.ndim), options, "cocluster")
-    return trace_model(spec, options, gammas, method)
+    return _trace("cocluster", T, modes, locals())
 
 
-def _on_grid(effects: EffectsLike, gammas: ArrayLike | None, flip: bool) -> EffectsLike:
-    """Gammas that the caller gives are in the data's own units, so they bring no effects unasked."""
-    is_auto = isinstance(effects, str) and effects == "auto"
-    return "none" if is_auto and gammas is not None and not flip else effects
+def _trace(verb: Verb, X: TableLike, modes: Sequence[int] | None, arguments: dict[str, Any]) -> Path:
+    """Return the path of ``verb`` on the ``modes`` of ``X``, under the ``arguments`` that it was
+    called with.
+    """
+    options, gammas = Options.of(arguments), arguments["gammas"]
+    # Gammas that the caller gives are in the data's own units, so they bring no effects unasked.
+    if options.chooses_effects and gammas is not None and not options.flip:
+        options = replace(options, effects="none")
+    return trace_model(verb_model(verb, X, modes, options), options, gammas, arguments["method"])

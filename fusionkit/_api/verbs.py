@@ -6,19 +6,16 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from fusionkit._api.docstrings import with_shared_parameters
-from fusionkit._api.front_door import fit_model
+from fusionkit._api.front_door import fit_model, verb_model
 from fusionkit._prox.devices import device_module, is_dask_array
 from fusionkit._results.results import Fit
 from fusionkit._spec.effects import EffectsLike
-from fusionkit._spec.of_loss import Verb, spec_of_loss
+from fusionkit._spec.of_loss import Verb
 from fusionkit._spec.options import GraphLike, GraphsLike, Options
-from fusionkit._utils.data import Data
-from fusionkit._utils.reading import read_table
 from fusionkit._utils.types import Auto, Counts, Device, Progress, Seed, Solver, TableLike
-from fusionkit._utils.validation import read_modes
 from fusionkit.losses._names import LossLike
 from fusionkit.penalties._built_in import PenaltyLike
-from fusionkit.selection._choice import Rule, SelectorLike, resolve_selector
+from fusionkit.selection._choice import SelectorLike, resolve_selector
 
 
 @with_shared_parameters
@@ -35,6 +32,7 @@ def cluster(
     standardize: bool = False,
     covariates: TableLike | None = None,
     sample_weight: ArrayLike | None = None,
+    cell_weight: TableLike | None = None,
     min_cluster_size: int | None = None,
     norm: float = 2,
     solver: Solver = "auto",
@@ -65,6 +63,7 @@ def cluster(
     {model}
     {covariates}
     {sample_weight}
+    {cell_weight}
     {choice}
     {solving}
     {running}
@@ -98,18 +97,7 @@ def cluster(
     >>> fk.cluster([0, 1, 5], gamma=0.75, graph=complete).centroids.round(4).tolist()
     [1.25, 1.25, 3.5]
     """
-    options = Options(
-        n_clusters=n_clusters, gamma=gamma, min_cluster_size=min_cluster_size,
-        graph=graph, loss=loss, penalty=penalty, sparsity=sparsity, standardize=standardize,
-        sample_weight=sample_weight, norm=norm, solver=solver, tol=tol, max_iter=max_iter, device=device,
-        n_shards=n_shards, random_state=random_state, n_jobs=n_jobs, progress=progress,
-        covariates=covariates,
-    )  # fmt: skip
-    if n_shards is not None and is_dask_array(X):
-        options.check_shards((0,))
-        workers: Any = device_module("cluster", device, n_shards)
-        return workers.cluster_on_workers(X, options, _read_select(select, options, n_clusters))
-    return _fit("cluster", read_table(X, loss=loss), (0,), options, select)
+    return _fit("cluster", X, (0,), locals())
 
 
 @with_shared_parameters
@@ -128,6 +116,7 @@ def bicluster(
     flip: bool = False,
     covariates: TableLike | None = None,
     sample_weight: ArrayLike | None = None,
+    cell_weight: TableLike | None = None,
     min_cluster_size: int | None = None,
     norm: float = 2,
     solver: Solver = "auto",
@@ -160,6 +149,7 @@ def bicluster(
     {effects}
     {covariates}
     {sample_weight}
+    {cell_weight}
     {choice}
     {solving}
     {running}
@@ -184,14 +174,7 @@ def bicluster(
     >>> fk.bicluster(X, n_clusters=(2, 3)).centers.round().astype(int).tolist()
     [[0, 5, 9], [7, 0, 2]]
     """
-    options = Options(
-        n_clusters=n_clusters, gamma=gamma, min_cluster_size=min_cluster_size,
-        graph=graph, loss=loss, penalty=penalty, sparsity=sparsity, standardize=standardize,
-        sample_weight=sample_weight, norm=norm, solver=solver, tol=tol, max_iter=max_iter, device=device,
-        n_shards=n_shards, random_state=random_state, n_jobs=n_jobs, progress=progress,
-        effects=effects, flip=flip, covariates=covariates,
-    )  # fmt: skip
-    return _fit("bicluster", read_table(X, loss=loss), (0, 1), options, select)
+    return _fit("bicluster", X, (0, 1), locals())
 
 
 @with_shared_parameters
@@ -211,6 +194,7 @@ def cocluster(
     flip: bool = False,
     covariates: TableLike | None = None,
     sample_weight: ArrayLike | None = None,
+    cell_weight: TableLike | None = None,
     min_cluster_size: int | None = None,
     norm: float = 2,
     solver: Solver = "auto",
@@ -240,6 +224,7 @@ def cocluster(
     {effects}
     {covariates}
     {sample_weight}
+    {cell_weight}
     {choice}
     {solving}
     {running}
@@ -265,27 +250,17 @@ def cocluster(
     >>> fit.n_clusters, fit.centers.shape
     ((2, None, 2), (2, 4, 2))
     """
-    options = Options(
-        n_clusters=n_clusters, gamma=gamma, min_cluster_size=min_cluster_size,
-        graph=graph, loss=loss, penalty=penalty, sparsity=sparsity, standardize=standardize,
-        sample_weight=sample_weight, norm=norm, solver=solver, tol=tol, max_iter=max_iter, device=device,
-        n_shards=n_shards, random_state=random_state, n_jobs=n_jobs, progress=progress,
-        effects=effects, flip=flip, covariates=covariates,
-    )  # fmt: skip
-    data = read_table(T, name="T", ndim=None, loss=loss)
-    return _fit("cocluster", data, read_modes(modes, data.values.ndim), options, select)
+    return _fit("cocluster", T, modes, locals())
 
 
-def _fit(verb: Verb, data: Data, modes: tuple[int, ...], options: Options, select: SelectorLike) -> Fit:
-    selector = _read_select(select, options, options.counts(data.values.shape, modes))
-    spec = spec_of_loss(data, modes, options, verb)
-    if selector is not None:
-        selector._check(spec)
-    return fit_model(spec, options, selector)
-
-
-def _read_select(select: SelectorLike, options: Options, counts: Counts) -> Rule | None:
-    selector = resolve_selector(select)
-    if selector is not None and (counts is not None or options.gamma is not None):
-        raise ValueError(f"select={select!r} chooses gamma, so it cannot be given with gamma or n_clusters.")
-    return selector
+def _fit(verb: Verb, X: TableLike, modes: Sequence[int] | None, arguments: dict[str, Any]) -> Fit:
+    """Return the fit of ``verb`` to the ``modes`` of ``X``, under the ``arguments`` that it was
+    called with.
+    """
+    options = Options.of(arguments)
+    selector = resolve_selector(arguments["select"], options)
+    if verb == "cluster" and options.n_shards is not None and is_dask_array(X):
+        options.check_shards((0,))
+        workers: Any = device_module("cluster", options.device, options.n_shards)
+        return workers.cluster_on_workers(X, options, selector)
+    return fit_model(verb_model(verb, X, modes, options), options, selector)

@@ -20,13 +20,14 @@ from fusionkit._utils.data import Data
 from fusionkit._utils.reporting import progress_bar, warn_of_miss
 from fusionkit.losses import Squared
 from fusionkit.selection._auto import Auto
-from fusionkit.selection._choice import Rule, choose
+from fusionkit.selection._choice import choose
+from fusionkit.selection._selector import Selector
 
 #: No group holds more than its share of so many, so that the choice of clusters is left to the client.
 _LEAST_GROUPS, _GROUPS_PER_CLUSTER = 300, 10
 
 
-def cluster_on_workers(X: Any, options: Options, selector: Rule | None) -> GroupedFit:
+def cluster_on_workers(X: Any, options: Options, selector: Selector | None) -> GroupedFit:
     """The fit of a Dask array with ``options.n_shards``."""
     assert options.n_shards is not None
     _refuse_what_needs_all_rows(options, selector)
@@ -68,7 +69,7 @@ def _fit_closely(spec: ModelSpec, options: Options, settings: Settings) -> Fit:
     return Fit(spec, cut, *spec.unshrunken(cut.partition, cut.average_centroids()))
 
 
-def _refuse_what_needs_all_rows(options: Options, selector: Rule | None) -> None:
+def _refuse_what_needs_all_rows(options: Options, selector: Selector | None) -> None:
     is_squared = type(options.loss) is Squared or (
         isinstance(options.loss, str) and options.loss == "squared"
     )
@@ -77,6 +78,7 @@ def _refuse_what_needs_all_rows(options: Options, selector: Rule | None) -> None
         "a concave penalty, which reweights all edges": options.penalty is not None,
         "a given graph, which numbers all rows": options.graph is not None,
         "covariates, which number all rows": options.covariates is not None,
+        "cell_weight, which numbers all cells": options.cell_weight is not None,
         "sample_weight, which numbers all rows": options.sample_weight is not None,
         "any select but the automatic rule, as it scores all rows": not isinstance(selector, Auto | None),
     }

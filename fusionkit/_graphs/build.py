@@ -1,19 +1,27 @@
 """``build_graph``: the caller's arguments as a recipe for the pipeline."""
 
 from collections.abc import Callable, Sequence
-from typing import get_args
+from typing import Any, get_args
 
 from numpy.typing import ArrayLike
 
-from fusionkit._graphs import weights as formulas
 from fusionkit._graphs.distances import Metric, read_points, with_fixed_metric
+from fusionkit._graphs.embedding import without_round_off
 from fusionkit._graphs.graph import Graph
-from fusionkit._graphs.pipeline import Kind, Recipe, Weights, graph_from
+from fusionkit._graphs.pipeline import Kind, Recipe, Weights, default_points, graph_from
+from fusionkit._graphs.weights import read_levels
 from fusionkit._utils.memory import require_memory
 from fusionkit._utils.types import Floats, TableLike
 from fusionkit._utils.validation import check_choice, check_integer, check_number
 
 _PEAK_BYTES_PER_EDGE = 100
+_APPLIES_TO = {
+    "n_trees": "dmst",
+    "rate": "exponential",
+    "alpha": "blend",
+    "levels": "level",
+    "level_ratio": "level",
+}
 
 
 def build_graph(
@@ -91,36 +99,31 @@ def build_graph(
     kind = check_choice("kind", kind, get_args(Kind))
     if not callable(weights):
         weights = check_choice("weights", weights, get_args(Weights))
-    _refuse_unused("kind", kind, "dmst", n_trees=n_trees)
-    _refuse_unused("weights", weights, "exponential", rate=rate)
-    _refuse_unused("weights", weights, "blend", alpha=alpha)
-    _refuse_unused("weights", weights, "level", levels=levels, level_ratio=level_ratio)
-    n_trees = 3 if n_trees is None else check_integer("n_trees", n_trees, low=1)
-    rate = None if rate is None else check_number("rate", rate, low=0)
-    alpha = 0.5 if alpha is None else check_number("alpha", alpha, low=0, high=1)
-    ratio = (
-        0.05
-        if level_ratio is None
-        else check_number("level_ratio", level_ratio, low=0, high=1, open_low=True)
-    )
-    k = None if n_neighbors is None else check_integer("n_neighbors", n_neighbors, low=1)
-
+    options = {"n_trees": n_trees, "rate": rate, "alpha": alpha, "levels": levels, "level_ratio": level_ratio}
+    given: dict[str, Any] = {name: option for name, option in options.items() if option is not None}
+    for name in given:
+        argument, value = ("kind", kind) if name == "n_trees" else ("weights", weights)
+        if value != _APPLIES_TO[name]:
+            raise ValueError(
+                f"{name} applies only to {argument}={_APPLIES_TO[name]!r}, not to {argument}={value!r}."
+            )
     points, metric = with_fixed_metric(read_points(X, metric), metric)
-    codes = formulas.read_levels(levels, len(points)) if weights == "level" else []
-    _require_room(kind, len(points), max(k or 0, n_trees))
-    return graph_from(points, Recipe(kind, weights, metric, k, n_trees, rate, alpha, codes, ratio))
-
-
-def _refuse_unused(argument: str, value: object, needed: str, **options: object) -> None:
-    for name, option in options.items():
-        if option is not None and value != needed:
-            raise ValueError(f"{name} applies only to {argument}={needed!r}, not to {argument}={value!r}.")
-
-
-def _require_room(kind: str, n: int, per_row: int) -> None:
-    n_edges = n * (n - 1) // 2 if kind == "complete" else n * min(per_row, n)
+    if weights == "level":
+        given["levels"] = read_levels(levels, len(points))
+    k = None if n_neighbors is None else check_integer("n_neighbors", n_neighbors, low=1)
+    recipe, n = Recipe(kind, weights, metric, k, **given), len(points)
+    check_integer("n_trees", recipe.n_trees, low=1)
+    check_number("rate", 0 if rate is None else rate, low=0)
+    check_number("alpha", recipe.alpha, low=0, high=1)
+    check_number("level_ratio", recipe.level_ratio, low=0, high=1, open_low=True)
+    n_edges = n * (n - 1) // 2 if kind == "complete" else n * min(max(k or 0, recipe.n_trees), n)
     require_memory(
         n_edges * _PEAK_BYTES_PER_EDGE,
         f"A graph of kind={kind!r} on {n:,} rows has {n_edges:,} edges and",
         "Use kind='knn+mst' with the default n_neighbors, which needs memory in proportion to the rows.",
     )
+    if kind == "default" and metric != "precomputed":
+        # A formula of the caller's may be in the units of the data.
+        is_usual = metric == "euclidean" and weights == "gaussian"
+        points = default_points(points) if is_usual else without_round_off(points)
+    return graph_from(points, recipe)

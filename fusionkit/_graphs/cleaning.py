@@ -6,17 +6,17 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtri, pdtrc
 
+from fusionkit._graphs.distances import BLOCK_ENTRIES
 from fusionkit._graphs.edges import neighbor_count
 from fusionkit._graphs.space import Space
 from fusionkit._utils.types import Floats, Mask
 
 _REACH = 4.5  # in median absolute deviations, so about three standard deviations
-_LEAST_ROWS = 8
 _FALSE_ALARMS = 0.01
 
 
 def without_wrong_cells(points: Floats) -> Floats:
-    """Replace each cell that is far from those of its row's neighbours by their median.
+    """Return ``points`` with each cell that is far from those of its row's neighbours set to their median.
 
     Neighbours are found on ranks, which no wrong cell can stretch. A row that is far in most of its
     cells stays as it is, since it may be a small cluster of its own.
@@ -25,13 +25,13 @@ def without_wrong_cells(points: Floats) -> Floats:
 
     counts = np.sum(~np.isnan(points), axis=0)
     space = Space(ndtri(rankdata(points, axis=0, nan_policy="omit") / (counts + 1)), "cityblock")
-    if space.n_sites < _LEAST_ROWS:
+    if space.n_sites < 8:  # too few to have neighbours
         return points
     found, _ = space.nearest(np.arange(space.n_sites), max(3, neighbor_count(space.n_sites)))
     sites = points[space.first_row]
     with warnings.catch_warnings():  # where all are missing, NaN is the right median
         warnings.simplefilter("ignore", RuntimeWarning)
-        parts = np.array_split(found, 1 + found.size * points.shape[1] // 2**22)
+        parts = np.array_split(found, 1 + found.size * points.shape[1] // BLOCK_ENTRIES)
         median = np.nanmedian if np.isnan(sites).any() else np.median
         expected = np.vstack([median(sites[part], axis=1) for part in parts])
         errors, deviations = np.abs(sites - expected), sites - median(sites, axis=0)
@@ -43,7 +43,7 @@ def without_wrong_cells(points: Floats) -> Floats:
 
 
 def _has_company(sides: Floats) -> Mask:
-    """The extreme cells that go with those of another column too often for chance, and so mark a cluster.
+    """Return which extreme cells go with those of another column too often for chance, and so mark a cluster.
 
     ``sides`` is 1 or -1 where a cell lies far above or below its column's median.
     """

@@ -10,118 +10,111 @@ References
   measures.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
-from fusionkit._graphs.distances import unrelated_cost
 from fusionkit._graphs.kdtree import KDTree
 from fusionkit._utils.compilation import inner_kernel, kernel, vector_kernel
 from fusionkit._utils.threads import thread_map
 from fusionkit._utils.types import Floats, Ints
 
-_TREES = 8
-_AXES = 8
-_LEAF_SIZE = 8
-_LEAST_WIDTH = 20
-_EXIT_WIDTH = 6
-_SETTLED_SHARE = 0.05
-_MOST_ROUNDS = 5
+#: Whether costs are squared, whether rows have holes, and the cost of two rows with no column in common.
+_Metric = tuple[bool, bool, float]
+#: Arrays (ends, counts, n_new): row i leads to ``ends[i, : counts[i]]``, of which ``n_new[i]`` are new.
+_Links = tuple[Ints, Ints, Ints]
+
+#: The number of trees, of the projections that each is grown on, and of the rows in a leaf.
+_TREE_SIZE = 8
+#: The least length of a row's list of neighbours, and that of its list of rows in other groups.
+_LEAST_WIDTH, _EXIT_WIDTH = 20, 6
+#: Descent ends when a round renews less than this share of the links, or after this many rounds.
+_SETTLED_SHARE, _MOST_ROUNDS = 0.05, 5
 _CELLS_PER_CALL = 100_000  # Ctrl-C is heard between calls
-
-
-class _NeighborLists(NamedTuple):
-    """Row ``i`` leads to ``ends[i, : counts[i]]``, of which the first ``n_new[i]`` are new in this round."""
-
-    ends: Ints
-    counts: Ints
-    n_new: Ints
-
-    @classmethod
-    def of(cls, found: Ints) -> "_NeighborLists":
-        counts = np.full(len(found), found.shape[1], np.int32)
-        return cls(found, counts, counts)
-
-    def renewed(self, found: Ints, costs: Floats) -> "_NeighborLists":
-        """The links both ways between rows and those that they list."""
-        ends, counts = np.hstack([found, found]), np.full(len(found), found.shape[1], np.int32)
-        _add_listers(costs, ends, counts)
-        n_new = np.zeros_like(counts)
-        _put_new_first(self.ends, self.counts, ends, counts, n_new)
-        return _NeighborLists(ends, counts, n_new)
 
 
 class Descent:
     """A search among ``points``, which may hold NaN. A cost is a squared or a Manhattan distance."""
 
     def __init__(self, points: Floats, squared: bool) -> None:
-        self._metric = squared, bool(np.isnan(points).any()), unrelated_cost(points, squared)
-        # Chance is dealt out by distance from the centre, which no order, sign, shift or unit changes.
+        self._metric = metric_of(points, squared)
+        # Pivots are drawn from the rows sorted by distance from the centre, so that their order has no say.
         ranked = np.nansum((points - np.nanmean(points, axis=0)) ** 2, axis=1).argsort(kind="stable")
         ranked = ranked.astype(np.int32)
-        pivots = np.random.default_rng(0).choice(ranked, (_TREES, 2 * _AXES), replace=False)
-        orders = np.array(
-            thread_map(lambda pivot_pair: self._tree_order(points, ranked, pivot_pair), list(pivots))
-        )
+
+        def tree_order(pivots: Ints) -> Ints:
+            """Return the rows in the order of a k-d tree on how much nearer each is to one pivot than
+            another.
+            """
+            costs = costs_to(points, pivots, self._metric)
+            one, other = np.hsplit(np.sqrt(costs) if squared else costs, 2)
+            return ranked[KDTree((one - other)[ranked], _TREE_SIZE).order]
+
+        pivots = np.random.default_rng(0).choice(ranked, (_TREE_SIZE, 2 * _TREE_SIZE), replace=False)
+        orders = np.array(thread_map(tree_order, list(pivots)))
         # Rows are held in the first tree's order, so that neighbours share the cache.
         self._names, self._places = orders[0], np.argsort(orders[0]).astype(np.int32)
         self._points, self._orders = points[self._names], self._places[orders]
         self._found, self._costs = _empty_lists(len(points), 0)
 
-    def neighbors(self, rows: Ints, k: int) -> tuple[Ints, Floats]:
-        """The neighbours of ``rows`` and their rising costs. The first call's ``k`` sets how many."""
+    def nearest(self, rows: Ints, k: int, groups: Ints | None) -> tuple[Ints, Floats]:
+        """Return up to ``k`` near rows for each of ``rows``, and their rising costs.
+
+        The first call's ``k`` sets how many are known. With ``groups``, it is one row of another group.
+        """
         if not self._found.size:
             self._descend(min(max(_LEAST_WIDTH, k + k // 4), len(self._points) - 1))
         places = self._places[rows]
-        return self._names[self._found[places]], self._costs[places]
-
-    def nearest_outside(self, rows: Ints, groups: Ints) -> tuple[Ints, Floats]:
-        """A near row of another group for each of ``rows``, and its cost. Call ``neighbors`` first."""
+        if groups is None:
+            return self._names[self._found[places, :k]], self._costs[places, :k]
         found, costs = _empty_lists(len(rows), _EXIT_WIDTH)
-        self._improve(
-            self._places[rows], found, costs, groups[self._names], 1, _NeighborLists.of(self._found)
-        )
+        self._improve(places, found, costs, groups[self._names], 1, _all_new(self._found))
         return self._names[found[:, :1]], costs[:, :1]
 
-    def _tree_order(self, points: Floats, ranked: Ints, pivots: Ints) -> Ints:
-        """The leaves of a k-d tree on how much nearer each row is to one pivot than to another."""
-        costs = np.empty((len(points), len(pivots)))
-        _measure_all(points, pivots, *self._metric, costs)
-        one, other = np.hsplit(np.sqrt(costs) if self._metric[0] else costs, 2)
-        return ranked[KDTree((one - other)[ranked], _LEAF_SIZE).order]
-
     def _descend(self, width: int) -> None:
-        rows, links = np.arange(len(self._points), dtype=np.int32), _NeighborLists.of(self._found)
+        """Find ``width`` neighbours for every row: from the trees, and then among their neighbours."""
+        rows, links = np.arange(len(self._points), dtype=np.int32), _all_new(self._found)
         found, costs = self._found, self._costs = _empty_lists(len(rows), width)
         self._improve(rows, found, costs, rows, (width + 1) // 2, links)
         for _ in range(_MOST_ROUNDS):
-            links = links.renewed(found, costs)
-            if links.n_new.sum() < _SETTLED_SHARE * links.counts.sum():
+            ends, counts = np.hstack([found, found]), np.full(len(rows), width, np.int32)
+            links = ends, counts, _renew_links(costs, *links[:2], ends, counts)
+            if links[2].sum() < _SETTLED_SHARE * counts.sum():
                 break
             self._improve(rows, found, costs, rows, 0, links)
 
     def _improve(
-        self, askers: Ints, found: Ints, costs: Floats, groups: Ints, span: int, links: _NeighborLists
+        self, askers: Ints, found: Ints, costs: Floats, groups: Ints, span: int, links: _Links
     ) -> None:
         """Improve each asker's list with rows of other groups, trying ``span`` on both sides in each tree."""
         runs = np.array([_run_ends(order, groups) for order in self._orders if span], np.int32)
         trees = self._orders, runs.reshape(-1, 2, len(groups)), span
-        shared = self._points, *self._metric, groups.astype(np.int32), *trees, *links
-
-        def run(start: int) -> None:
-            part = slice(start, start + size)
-            _best_first(*shared, askers[part], found[part], costs[part])
-
+        shared = self._points, self._metric, groups.astype(np.int32), *trees, *links
         size = max(64, _CELLS_PER_CALL // max(32, self._points.shape[1]))
-        thread_map(run, range(0, len(askers), size))
+        parts = [slice(start, start + size) for start in range(0, len(askers), size)]
+        thread_map(lambda part: _best_first(*shared, askers[part], found[part], costs[part]), parts)
+
+
+def metric_of(points: Floats, squared: bool) -> _Metric:
+    """Return how the kernels are to measure ``points``.
+
+    Rows with no column in common are taken to be as far apart as the corners of the data's box.
+    """
+    corners = np.sum((np.nanmax(points, axis=0) - np.nanmin(points, axis=0)) ** (1 + squared))
+    return squared, bool(np.isnan(points).any()), float(corners)
+
+
+def _all_new(found: Ints) -> _Links:
+    """Return the links from each row to those that it lists, all of them marked as new."""
+    counts = np.full(len(found), found.shape[1], np.int32)
+    return found, counts, counts
 
 
 def _empty_lists(n: int, width: int) -> tuple[Ints, Floats]:
+    """Return ``n`` lists of ``width`` neighbours and their costs, with every place unfilled."""
     return np.zeros((n, width), np.int32), np.full((n, width), np.inf)
 
 
 def _run_ends(order: Ints, groups: Ints) -> Ints:
-    """For each row, the last place before it and the first after it in ``order`` that hold another group."""
+    """Return, for each row, the nearest places before and after it in ``order`` that hold another group."""
     bounds = np.r_[0, 1 + np.flatnonzero(np.diff(groups[order])), len(order)]
     ends = np.empty((2, len(order)), np.int32)
     ends[:, order] = np.repeat([bounds[:-1] - 1, bounds[1:]], np.diff(bounds), axis=1)
@@ -129,10 +122,11 @@ def _run_ends(order: Ints, groups: Ints) -> Ints:
 
 
 @kernel
-def _add_listers(costs: Floats, ends: Ints, counts: Ints) -> None:
-    """Link each row to others that list it, those that rank it highest first, while there is room.
+def _renew_links(costs: Floats, old_ends: Ints, old_counts: Ints, ends: Ints, counts: Ints) -> Ints:
+    """Link each row also to rows that list it, put its new links first, and return how many those are.
 
-    Without that cap a hub, which most rows list, would make the search quadratic.
+    Those that rank it highest come first, while there is room. Without that cap a hub, which most rows list,
+    would make the search quadratic.
     """
     n, width = costs.shape
     for rank in range(width):
@@ -141,76 +135,62 @@ def _add_listers(costs: Floats, ends: Ints, counts: Ints) -> None:
             if counts[other] < ends.shape[1] and costs[row, rank] > costs[other, width - 1]:
                 ends[other, counts[other]] = row
                 counts[other] += 1
-
-
-@kernel
-def _put_new_first(old_ends: Ints, old_counts: Ints, ends: Ints, counts: Ints, n_new: Ints) -> None:
-    marks = np.full(len(ends), -1, np.int32)
-    for row in range(len(ends)):
+    marks, n_new = np.full(n, -1, np.int32), np.zeros(n, np.int32)
+    for row in range(n):
         for place in range(old_counts[row]):
             marks[old_ends[row, place]] = row
         for place in range(counts[row]):
             if marks[ends[row, place]] != row:
                 ends[row, n_new[row]], ends[row, place] = ends[row, place], ends[row, n_new[row]]
                 n_new[row] += 1
+    return n_new
 
 
 @inner_kernel
 def _term(step: float, squared: bool) -> float:
+    """Return the square of ``step``, or else its size."""
     return step * step if squared else abs(step)
 
 
 @vector_kernel
-def _measure(
-    points: Floats,
-    i: int,
-    others: Ints,
-    count: int,
-    squared: bool,
-    gappy: bool,
-    unrelated: float,
-    costs: Floats,
-) -> None:
-    """The costs from row ``i`` to the first ``count`` of ``others``, in fours so that loads overlap."""
-    p, last = points.shape[1], count - 1
-    for e0 in range(0, count, 4):
+def _measure(points: Floats, i: int, others: Ints, count: int, metric: _Metric, costs: Floats) -> None:
+    """Fill in the costs from row ``i`` to the first ``count`` of ``others``.
+
+    With holes, a cost is summed over the columns that both rows have, and scaled up to all columns.
+    """
+    p, last, (squared, has_holes, unrelated) = points.shape[1], count - 1, metric
+    if has_holes:
+        for e in range(count):
+            j, total, n_shared = others[e], 0.0, 0
+            for c in range(p):
+                term = _term(points[i, c] - points[j, c], squared)
+                total, n_shared = total + (term if term == term else 0.0), n_shared + (term == term)
+            costs[e] = total * p / n_shared if n_shared else unrelated
+        return
+    for e0 in range(0, count, 4):  # in fours, so that the loads overlap
         e1, e2, e3 = min(e0 + 1, last), min(e0 + 2, last), min(e0 + 3, last)
         j0, j1, j2, j3 = others[e0], others[e1], others[e2], others[e3]
         s0 = s1 = s2 = s3 = 0.0
-        if gappy:
-            n0 = n1 = n2 = n3 = 0
-            for c in range(p):
-                x = points[i, c]
-                t0, t1 = _term(x - points[j0, c], squared), _term(x - points[j1, c], squared)
-                t2, t3 = _term(x - points[j2, c], squared), _term(x - points[j3, c], squared)
-                s0, n0 = s0 + (t0 if t0 == t0 else 0.0), n0 + (t0 == t0)
-                s1, n1 = s1 + (t1 if t1 == t1 else 0.0), n1 + (t1 == t1)
-                s2, n2 = s2 + (t2 if t2 == t2 else 0.0), n2 + (t2 == t2)
-                s3, n3 = s3 + (t3 if t3 == t3 else 0.0), n3 + (t3 == t3)
-            s0, s1 = s0 * p / n0 if n0 else unrelated, s1 * p / n1 if n1 else unrelated
-            s2, s3 = s2 * p / n2 if n2 else unrelated, s3 * p / n3 if n3 else unrelated
-        else:
-            for c in range(p):
-                x = points[i, c]
-                s0, s1 = s0 + _term(x - points[j0, c], squared), s1 + _term(x - points[j1, c], squared)
-                s2, s3 = s2 + _term(x - points[j2, c], squared), s3 + _term(x - points[j3, c], squared)
+        for c in range(p):
+            x = points[i, c]
+            s0, s1 = s0 + _term(x - points[j0, c], squared), s1 + _term(x - points[j1, c], squared)
+            s2, s3 = s2 + _term(x - points[j2, c], squared), s3 + _term(x - points[j3, c], squared)
         costs[e0], costs[e1], costs[e2], costs[e3] = s0, s1, s2, s3
 
 
 @kernel
-def _measure_all(
-    points: Floats, pivots: Ints, squared: bool, gappy: bool, unrelated: float, costs: Floats
-) -> None:
+def costs_to(points: Floats, others: Ints, metric: _Metric) -> Floats:
+    """Return the squared or Manhattan distances from every row of ``points`` to the rows ``others``."""
+    costs = np.empty((len(points), len(others)))
     for i in range(len(points)):
-        _measure(points, i, pivots, len(pivots), squared, gappy, unrelated, costs[i])
+        _measure(points, i, others, len(others), metric, costs[i])
+    return costs
 
 
 @kernel
 def _best_first(
     points: Floats,
-    squared: bool,
-    gappy: bool,
-    unrelated: float,
+    metric: _Metric,
     groups: Ints,
     orders: Ints,
     runs: Ints,
@@ -222,8 +202,9 @@ def _best_first(
     found: Ints,
     costs: Floats,
 ) -> None:
-    """Try the asker's mates in the trees and its own links, then the links of each row on its list in turn.
+    """Improve the askers' lists ``found`` and ``costs`` in place, from the trees and then along the links.
 
+    The links of each row on an asker's list are tried in turn, the nearest first.
     A row that was on the list already has been visited before, so only its new links are tried.
     """
     n, width = len(points), found.shape[1]
@@ -250,7 +231,7 @@ def _best_first(
                 waiting[count] = j = ends[source, place]
                 count += seen[j] != a
                 seen[j] = a
-            _measure(points, i, waiting, count, squared, gappy, unrelated, measured)
+            _measure(points, i, waiting, count, metric, measured)
             for entry in range(count):
                 j, cost = waiting[entry], measured[entry]
                 if cost < costs[a, width - 1] and groups[j] != groups[i]:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from fusionkit._utils.compilation import kernel
+from fusionkit._graphs.descent import costs_to, metric_of
 from fusionkit._utils.reading import read_data, read_table
 from fusionkit._utils.types import Floats, Ints, TableLike
 
@@ -18,19 +18,23 @@ Metric = str | Callable[[Floats, Floats], float]
 DistanceRows = Callable[[Ints], Floats]
 
 BLOCK_ENTRIES = 1 << 22
-_GRAM_FROM_COLUMNS = 12
 # Below this share of a row's squared norm, the Gram formula has too few digits left to tell a tie.
 _GRAM_TRUSTED_SHARE = 1e-4
-_LEAST_AXIS = 1e-8  # of the longest; along a shorter one the columns are taken to be dependent
 
 
 def read_points(X: TableLike, metric: Metric) -> Floats:
-    """The caller's rows, or their square matrix of distances, checked against ``metric``."""
+    """Return the caller's rows, or their square matrix of distances, checked against ``metric``."""
     if not (isinstance(metric, str) or callable(metric)):
         raise TypeError(f"metric must be a name or a function of two rows, not {metric!r}.")
     if metric != "precomputed":
-        if metric not in ("euclidean", "manhattan") and isinstance(metric, str):
-            _check_scipy_knows(metric)
+        try:
+            if isinstance(metric, str) and metric != "manhattan":
+                cdist(np.eye(3, 2), np.eye(3, 2), metric)
+        except ValueError as error:
+            raise ValueError(
+                "metric must be 'euclidean', 'manhattan', 'precomputed', a function, or a metric of "
+                f"scipy.spatial.distance.cdist, not {metric!r}."
+            ) from error
         return read_table(X).values
     if sparse.issparse(X):
         raise TypeError(
@@ -59,7 +63,10 @@ def read_points(X: TableLike, metric: Metric) -> Floats:
 
 
 def with_fixed_metric(points: Floats, metric: Metric) -> tuple[Floats, Metric]:
-    """Apply a metric that is estimated from the data, while all rows are at hand, repeated ones too."""
+    """Return rows and a metric with the same distances, in which nothing is left to estimate from the data.
+
+    The standardised and Mahalanobis metrics become Euclidean here, while repeated rows are still at hand.
+    """
     if metric not in ("seuclidean", "mahalanobis") or np.isnan(points).any():
         return points, metric
     varies = np.ptp(points, axis=0) > 0
@@ -72,31 +79,40 @@ def with_fixed_metric(points: Floats, metric: Metric) -> tuple[Floats, Metric]:
     scores /= scores.std(axis=0, ddof=1)
     if metric == "mahalanobis":
         _, lengths, axes = np.linalg.svd(scores / np.sqrt(len(scores) - 1), full_matrices=False)
-        kept = lengths > _LEAST_AXIS * lengths[0]
+        kept = lengths > 1e-8 * lengths[0]  # along a shorter axis the columns are dependent
         # BLAS may round equal rows differently, and they must stay equal.
         scores = np.einsum("ij,kj->ik", scores, axes[kept] / lengths[kept, None])
     return scores, "euclidean"
 
 
-def _check_scipy_knows(metric: str) -> None:
-    try:
-        cdist(np.eye(3, 2), np.eye(3, 2), metric)
-    except ValueError as error:
-        raise ValueError(
-            "metric must be 'euclidean', 'manhattan', 'precomputed', a function, or a metric of "
-            f"scipy.spatial.distance.cdist, not {metric!r}."
-        ) from error
-
-
 def distance_rows(points: Floats, metric: Metric) -> DistanceRows:
-    """A function from row numbers to a fresh array of their distances to every row."""
+    """Return a function from row numbers to a fresh array of their distances to every row.
+
+    With holes, a distance is taken over the columns that both rows have, and scaled up to all columns.
+    """
     if metric == "precomputed":
         return lambda rows: points[rows]
     if np.isnan(points).any():
-        return _partial_rows(points, metric)
-    if metric == "euclidean" and points.shape[1] >= _GRAM_FROM_COLUMNS:
+        if metric not in ("euclidean", "cityblock"):
+            raise ValueError(
+                f"X has missing values, which metric={metric!r} cannot skip. "
+                "Use 'euclidean' or 'manhattan', or pass distances with metric='precomputed'."
+            )
+        partial = metric_of(points, metric == "euclidean")
+        return lambda rows: costs_to(points, rows.astype(np.int32), partial).T ** (0.5 if partial[0] else 1)
+    if metric == "euclidean" and points.shape[1] >= 12:  # in fewer columns, SciPy's loop is as fast
         return euclidean_rows(points)
-    return _scipy_rows(points, metric)
+
+    def checked(rows: Ints) -> Floats:
+        distances = cdist(points[rows], points, metric)
+        if not np.all(np.isfinite(distances) & (distances >= 0)):
+            raise ValueError(
+                f"metric={metric!r} gives a distance that is negative or not finite. 'cosine' does so for "
+                "a row of zeros, and 'correlation' for a constant row."
+            )
+        return distances
+
+    return checked
 
 
 def nearest_in_blocks(
@@ -165,58 +181,5 @@ def euclidean_rows(points: Floats) -> DistanceRows:
             steps -= points.take(rows[heads], axis=0)
             squares[heads, tails] = np.einsum("ij,ij->i", steps, steps)
         return np.sqrt(squares, out=squares)
-
-    return block
-
-
-def _partial_rows(points: Floats, metric: Metric) -> DistanceRows:
-    """Sum over the columns that both rows have, scaled up to all columns."""
-    if metric not in ("euclidean", "cityblock"):
-        raise ValueError(
-            f"X has missing values, which metric={metric!r} cannot skip. "
-            "Use 'euclidean' or 'manhattan', or pass distances with metric='precomputed'."
-        )
-    squared, columns = metric == "euclidean", np.ascontiguousarray(points.T)
-    unrelated = unrelated_cost(points, squared)
-
-    def block(rows: Ints) -> Floats:
-        sums = np.zeros((len(rows), len(points)))
-        _sum_where_shared(np.ascontiguousarray(points[rows]), columns, squared, unrelated, sums)
-        return np.sqrt(sums, out=sums) if squared else sums
-
-    return block
-
-
-def unrelated_cost(points: Floats, squared: bool) -> float:
-    """Rows with no column in common are taken to be as far apart as the corners of the data's box."""
-    return float(np.sum((np.nanmax(points, axis=0) - np.nanmin(points, axis=0)) ** (1 + squared)))
-
-
-@kernel
-def _sum_where_shared(rows: Floats, columns: Floats, squared: bool, unrelated: float, sums: Floats) -> None:
-    shared = np.empty(columns.shape[1])
-    for row in range(len(rows)):
-        totals = sums[row]
-        shared.fill(0)
-        for k in range(len(columns)):
-            value, column = rows[row, k], columns[k]
-            for other in range(len(totals) if value == value else 0):
-                step = abs(column[other] - value)
-                term = step * step if squared else step
-                totals[other] += term if term == term else 0.0
-                shared[other] += 1.0 if term == term else 0.0
-        for other in range(len(totals)):
-            totals[other] = totals[other] * len(columns) / shared[other] if shared[other] else unrelated
-
-
-def _scipy_rows(points: Floats, metric: Metric) -> DistanceRows:
-    def block(rows: Ints) -> Floats:
-        distances = cdist(points[rows], points, metric)
-        if not np.all(np.isfinite(distances) & (distances >= 0)):
-            raise ValueError(
-                f"metric={metric!r} gives a distance that is negative or not finite. 'cosine' does so for "
-                "a row of zeros, and 'correlation' for a constant row."
-            )
-        return distances
 
     return block

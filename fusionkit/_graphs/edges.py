@@ -11,6 +11,7 @@ from fusionkit._graphs.graph import component_labels
 from fusionkit._graphs.space import STRETCH, Space
 from fusionkit._utils.types import Floats, Ints, Mask
 
+#: A larger tie for the last place among a row's neighbours is left out whole.
 _MAX_TIED = 64
 
 
@@ -22,14 +23,20 @@ class Links(NamedTuple):
     lengths: Floats
 
     def take(self, which: Ints | Mask) -> "Links":
+        """Return the links that ``which`` selects."""
         return Links(self.heads[which], self.tails[which], self.lengths[which])
 
+    def renamed(self, names: Ints) -> "Links":
+        """Return the same links, with each end i called ``names[i]``."""
+        return Links(names[self.heads], names[self.tails], self.lengths)
+
     def keys(self, n_sites: int) -> Ints:
-        """One integer per pair, whichever way it points."""
+        """Return one integer per pair, whichever way it points."""
         low, high = np.minimum(self.heads, self.tails), np.maximum(self.heads, self.tails)
         return low.astype(np.int64) * n_sites + high
 
     def matrix(self, n_sites: int, values: Floats | None = None) -> sparse.csr_array:
+        """Return the sparse matrix that has ``values``, or ones, at (head, tail)."""
         values = np.ones(len(self.heads)) if values is None else values
         ends = self.heads.astype(np.int32, copy=False), self.tails.astype(np.int32, copy=False)
         return sparse.csr_array((values, ends), shape=(n_sites, n_sites))
@@ -46,16 +53,17 @@ class Neighbors(NamedTuple):
 
 
 def join(*parts: Links) -> Links:
+    """Return the links of all ``parts``, one after another."""
     return Links(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
 
 
 def undirected(links: Links, n_sites: int) -> Links:
-    """Each pair once, in sorted order."""
+    """Return each pair of ``links`` once, in sorted order."""
     return links.take(np.unique(links.keys(n_sites), return_index=True)[1])
 
 
 def nearest_neighbors(space: Space, k: int) -> Neighbors:
-    """Each site's ``k`` nearest sites, and all that tie with the last of them.
+    """Return each site's ``k`` nearest sites, and all that tie with the last of them.
 
     Choosing among tied sites would depend on how the data is laid out, so a tie too large to keep
     is left out whole.
@@ -65,8 +73,8 @@ def nearest_neighbors(space: Space, k: int) -> Neighbors:
     return _nearest_with_ties(space, np.arange(space.n_sites, dtype=np.int32), min(k, space.n_sites - 1))
 
 
-def clear_neighbors(space: Space, k: int) -> Neighbors:
-    """Each site's ``k`` nearest, less those that only ``break_ties`` has put ahead of the next one.
+def untied_neighbors(space: Space, k: int) -> Neighbors:
+    """Return each site's ``k`` nearest, less those that only ``break_ties`` has put ahead of the next one.
 
     A choice among equals links more groups by chance than it holds together. It is made only where the tie
     fills half of the list, as in the dense core of a lattice.
@@ -83,6 +91,7 @@ def clear_neighbors(space: Space, k: int) -> Neighbors:
 def _nearest_with_ties(
     space: Space, sites: Ints, k: int, groups: Ints | None = None, banned: sparse.csr_array | None = None
 ) -> Neighbors:
+    """Return the ``k`` nearest that ``Space.nearest`` finds for ``sites``, and all that tie with the last."""
     found, distances = space.nearest(sites, k + 1, groups, banned)
     radii = distances[:, k - 1]
     slack = space.slack(sites, radii)
@@ -101,7 +110,7 @@ def _nearest_with_ties(
 def spanning_links(
     space: Space, neighbors: Neighbors, *, groups: Ints | None = None, used: Links = NO_LINKS
 ) -> Links:
-    """Join ``groups`` (single sites by default) by Boruvka's method, avoiding the ``used`` pairs.
+    """Return the links that connect ``groups``, or single sites, by Boruvka's method, but no ``used`` pair.
 
     The result holds a minimum spanning forest, and the links that tie with one of its own.
     Most links are found among ``neighbors``, and the space is searched only where those may fall short.
@@ -128,7 +137,7 @@ def spanning_links(
 def _shortest_exits(
     space: Space, groups: Ints, known: Links, listed_within: Floats, banned: sparse.csr_array | None
 ) -> Links:
-    """The shortest links out of each group. A group that holds most sites waits for the others."""
+    """Return the shortest links out of each group. A group that holds most sites waits for the others."""
     sizes = np.bincount(groups)
     shortest = np.full(len(sizes), np.inf)
     np.minimum.at(shortest, groups[known.heads], known.lengths)
@@ -150,7 +159,7 @@ def _shortest_exits(
 
 
 def disjoint_trees(space: Space, neighbors: Neighbors, n_trees: int) -> Links:
-    """Minimum spanning forests, each among the pairs that no earlier one used."""
+    """Return the union of minimum spanning forests, each among the pairs that no earlier one used."""
     used = NO_LINKS
     for _ in range(n_trees):
         links = spanning_links(space, neighbors, used=used)
@@ -165,5 +174,5 @@ def disjoint_trees(space: Space, neighbors: Neighbors, n_trees: int) -> Links:
 
 
 def neighbor_count(n_sites: int) -> int:
-    """Grows like log n, as connectivity needs, and stops where more edges only cost time."""
+    """Return the default number of neighbours: ``2.25 * log2(n / 6)``, from 2 to 15."""
     return min(15, max(2, round(2.25 * math.log2(n_sites / 6))))

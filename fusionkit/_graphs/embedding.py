@@ -1,55 +1,90 @@
-"""Where the neighbours of wide rows are sought.
+"""The coordinates in which the default graph seeks neighbours.
 
 In many columns, noise and a few strong factors make up most of each distance, and the rows nearest the
 centre are everyone's neighbours (*hubs*, after Radovanovic, Nanopoulos and Ivanovic 2010).
 """
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import linalg
 
-from fusionkit._graphs.space import distinct_rows
-from fusionkit._graphs.tucker import WILD_REACH, centred, noise_edge
+from fusionkit._graphs.weights import typical_length
 from fusionkit._utils.types import Floats
 
 #: Rows with more columns are embedded in at most this many.
 WIDE = 50
+#: In fewer dimensions, noise leaves gaps that pass for clusters.
+LEAST_RANK = 4
+#: In median absolute deviations. It only keeps one wild cell from using up every digit.
+WILD_REACH = 1e5
+# benchmarks/default_graph.py shows what these earn.
 #: Components above this share of the first are nearly levelled, and weaker ones keep their proportions.
 _LEVELLED_SHARE = 0.25
 _HUBLESS_DIMENSION = 3.0
 
 
-def embedded(points: Floats, new_rows: Floats | None = None) -> Floats:
-    """Return the rows' leading principal components, levelled, and drawn toward a sphere.
+def embedded(rows: Floats, n_fitted: int | None = None) -> Floats:
+    """Return the leading principal components of wide rows, levelled and drawn toward a sphere.
 
-    Any ``new_rows`` follow the ``points`` in the result, and have no say in the components.
+    The components are those of the first ``n_fitted`` rows, or of all, which must be distinct. Rows of up to
+    50 columns come back as they are. docs/graphs.md has the formulas.
     """
-    new_rows = points[:0] if new_rows is None else new_rows
-    first_row, site_of = distinct_rows(points)
-    if points.shape[1] <= WIDE or len(first_row) <= 2 * _HUBLESS_DIMENSION:
-        return np.vstack([points, new_rows]) if len(new_rows) else points
-    scores, strengths, signal = _components(points[first_row], new_rows)
-    axes = signal * strengths / (strengths + _LEVELLED_SHARE * strengths[0]) ** 0.75
-    rows = scores * axes
-    dimension = np.sum(axes**2) ** 2 / np.sum(axes**4)
-    # A power of the radius keeps apart what lies along one ray, which the cosine distance would not.
-    radii = np.linalg.norm(rows, axis=1, keepdims=True)
-    power = np.clip(1 - _HUBLESS_DIMENSION / dimension, 0, 0.75)
-    rows /= np.maximum(radii, 1e-3 * radii[: len(first_row)].mean()) ** power
-    return rows[np.r_[site_of, len(first_row) : len(rows)]]
-
-
-def _components(points: Floats, new_rows: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return left singular vectors (extended to ``new_rows``), values, and how surely each is above noise."""
-    rows, unit = centred(points, (0,), WILD_REACH)
-    if len(new_rows):
-        new_rows = np.clip((new_rows - np.median(points, axis=0)) / unit, -WILD_REACH, WILD_REACH)
-        new_rows -= rows.mean(axis=0)
-    rows -= rows.mean(axis=0)
-    is_tall = len(rows) > rows.shape[1]
-    squares, vectors = linalg.eigh(rows.T @ rows if is_tall else rows @ rows.T, driver="evd")
+    if rows.shape[1] <= WIDE or len(rows[:n_fitted]) <= 2 * _HUBLESS_DIMENSION:
+        return rows
+    rows = centred(rows, WILD_REACH, n_fitted)[0]
+    rows -= rows[:n_fitted].mean(axis=0)
+    fitted = rows[:n_fitted]
+    is_tall = len(fitted) > rows.shape[1]
+    squares, vectors = linalg.eigh(fitted.T @ fitted if is_tall else fitted @ fitted.T, driver="evd")
     values = np.sqrt(np.maximum(squares[::-1], 0))
     count = np.count_nonzero(values[:WIDE] > 1e-7 * values[0])  # the rest is round-off
     strengths, vectors = values[:count], vectors[:, : -count - 1 : -1]
-    scores = rows @ vectors / strengths if is_tall else vectors
-    scores = np.vstack([scores, np.linalg.multi_dot([new_rows, rows.T, scores]) / strengths**2])
-    return scores, strengths, 1 / (1 + (noise_edge(values, rows.shape) / strengths) ** 8)
+    axes = strengths / (1 + (noise_edge(values, fitted.shape) / strengths) ** 8)
+    axes /= (strengths + _LEVELLED_SHARE * strengths[0]) ** 0.75
+    scores = rows @ (vectors if is_tall else fitted.T @ vectors / strengths) * (axes / strengths)
+    # A power of the radius keeps apart what lies along one ray, which the cosine distance would not.
+    power = np.clip(1 - _HUBLESS_DIMENSION * np.sum(axes**4) / np.sum(axes**2) ** 2, 0, 0.75)
+    radii = np.linalg.norm(scores, axis=1, keepdims=True)
+    return scores / np.maximum(radii, radii[:n_fitted].mean() / 1000) ** power
+
+
+def centred(slices: Floats, reach: float, n_fitted: int | None = None) -> tuple[Floats, float]:
+    """Return ``slices`` less their median one, in a unit of their typical deviation, and that unit.
+
+    Cells are clipped at ``reach`` units. The median and the unit are those of the first ``n_fitted`` slices.
+    """
+    rest = slices - np.median(slices[:n_fitted], axis=0)
+    unit = typical_length(np.abs(rest[:n_fitted]))
+    return np.clip(rest / unit, -reach, reach), unit
+
+
+def noise_level(values: Floats, shape: Sequence[int]) -> float:
+    """Return the standard deviation of a matrix of noise whose median singular value is that of
+    ``values``.
+    """
+    return float(np.median(values)) / math.sqrt(max(shape) - min(shape) / 3)
+
+
+def noise_edge(values: Floats, shape: Sequence[int]) -> float:
+    """Return the largest singular value of noise that has the median one of ``values`` (Marchenko-Pastur)."""
+    return noise_level(values, shape) * sum(map(math.sqrt, shape))
+
+
+def without_round_off(points: Floats) -> Floats:
+    """Return ``points`` with the values of a column made equal where they differ only by round-off.
+
+    Such rows would be each other's only neighbours. Wide rows come back as they are.
+    """
+    if points.shape[1] > WIDE:
+        return points
+    tied = np.array(points)
+    for column in tied.T:
+        seen = ~np.isnan(column)
+        if len(values := np.unique(column[seen])) > 1:
+            low, high = 1e-12 * values[[len(values) // 4, 3 * len(values) // 4]]
+            kept = values[np.r_[True, values[1:] > values[:-1] + (high - low)]]
+            if len(kept) < len(values):
+                column[seen] = kept[np.searchsorted(kept, column[seen], "right") - 1]
+    return tied

@@ -11,8 +11,6 @@ from scipy.sparse.csgraph import connected_components
 from fusionkit._utils.types import Floats, Ints, TableLike
 from fusionkit._utils.validation import check_integer, check_number
 
-_MAX_NODES = np.iinfo(np.int32).max
-
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Graph:
@@ -49,11 +47,12 @@ class Graph:
     weights: Floats
 
     def __init__(self, n_nodes: int, edges: ArrayLike, weights: ArrayLike | None = None) -> None:
-        check_integer("n_nodes", n_nodes, low=1, high=_MAX_NODES)
+        check_integer("n_nodes", n_nodes, low=1, high=np.iinfo(np.int32).max)
         pairs = _read_edges(edges, int(n_nodes))
         self._store(n_nodes, *_merge_repeats(int(n_nodes), pairs, _read_weights(weights, pairs)))
 
     def _store(self, n_nodes: int, edges: Ints, weights: Floats) -> None:
+        """Keep the edges and weights as read-only arrays."""
         edges, weights = np.ascontiguousarray(edges, np.int32), np.ascontiguousarray(weights, np.float64)
         edges.flags.writeable = weights.flags.writeable = False
         self.__dict__.update(n_nodes=int(n_nodes), edges=edges, weights=weights)
@@ -93,12 +92,12 @@ class Graph:
         return cls(table.shape[0], np.column_stack([kept.row, kept.col]), kept.data)
 
     def adjacency(self) -> sparse.csr_array:
-        """The symmetric sparse matrix of weights."""
+        """Return the symmetric sparse matrix of weights."""
         upper = sparse.csr_array((self.weights, tuple(self.edges.T)), shape=(self.n_nodes, self.n_nodes))
         return upper + upper.T
 
     def scaled(self, factor: float) -> "Graph":
-        """The same edges with every weight multiplied by a positive ``factor``."""
+        """Return the graph with every weight multiplied by a positive ``factor``."""
         check_number("factor", factor)
         with np.errstate(over="ignore"):
             weights = self.weights * factor
@@ -107,7 +106,9 @@ class Graph:
         return trusted_graph(self.n_nodes, self.edges, weights)
 
     def subgraph(self, nodes: ArrayLike) -> "Graph":
-        """The edges among ``nodes`` (distinct numbers, or a mask), renumbered in the order given."""
+        """Return the graph of the edges among ``nodes`` (distinct numbers, or a mask), renumbered in the
+        order given.
+        """
         chosen = np.asarray(nodes)
         if chosen.dtype == bool and chosen.shape == (self.n_nodes,):
             chosen = np.flatnonzero(chosen)
@@ -140,19 +141,20 @@ class Graph:
 
 
 def trusted_graph(n_nodes: int, edges: Ints, weights: Floats) -> Graph:
-    """Wrap distinct edges with i < j and positive weights, without checking or copying them."""
+    """Return the graph of distinct edges with i < j and positive weights, which are not checked or copied."""
     graph = object.__new__(Graph)
     graph._store(n_nodes, edges, weights)
     return graph
 
 
 def component_labels(n_nodes: int, heads: Ints, tails: Ints) -> Ints:
-    """Number the connected components of the edges (heads[e], tails[e]) from 0."""
+    """Return the number, from 0, of each node's connected component under the edges (heads[e], tails[e])."""
     links = sparse.csr_array((np.ones(len(heads)), (heads, tails)), shape=(n_nodes, n_nodes))
     return connected_components(links, directed=False)[1]
 
 
 def _numbers(values: object, name: str) -> Floats:
+    """Return ``values`` as an array of real numbers, or raise an error that calls them ``name``."""
     if np.ma.is_masked(values):
         raise ValueError(f"{name} must have no masked entries.")
     try:
@@ -167,6 +169,7 @@ def _numbers(values: object, name: str) -> Floats:
 
 
 def _read_edges(edges: ArrayLike, n_nodes: int) -> Ints:
+    """Return the caller's edges as an (m, 2) array of integers, checked to name existing nodes."""
     pairs = _numbers(edges, "edges")
     if pairs.size == 0:
         return np.empty((0, 2), np.int64)
@@ -188,6 +191,7 @@ def _read_edges(edges: ArrayLike, n_nodes: int) -> Ints:
 
 
 def _read_weights(weights: ArrayLike | None, pairs: Ints) -> Floats:
+    """Return a finite weight of zero or more for each of ``pairs``, which is 1 if none is given."""
     if weights is None:
         return np.ones(len(pairs))
     values = _numbers(weights, "weights").astype(np.float64)
@@ -204,6 +208,7 @@ def _read_weights(weights: ArrayLike | None, pairs: Ints) -> Floats:
 
 
 def _merge_repeats(n_nodes: int, pairs: Ints, weights: Floats) -> tuple[Ints, Floats]:
+    """Return each edge once with its summed weight, without self-loops or edges of weight zero."""
     kept = (pairs[:, 0] != pairs[:, 1]) & (weights > 0)
     pairs, weights = np.sort(pairs[kept], axis=1), weights[kept]
     keys = pairs[:, 0] * n_nodes + pairs[:, 1]

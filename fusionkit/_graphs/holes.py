@@ -1,14 +1,14 @@
-"""Give rows with holes a place: the expected value of each hole given the rest of its row, plus noise.
+"""Give rows with missing or imprecise cells a place: what the rest of the row predicts for those cells.
 
 The model is probabilistic PCA, fitted by variational EM, which finds its rank (Ilin and Raiko 2010).
 Expected values alone would lie on lines and planes that pass for clusters, so each gets normal noise
-(stochastic regression imputation; Little and Rubin 2002).
+(stochastic regression imputation; Little and Rubin 2002). A hole is a cell whose error has infinite variance.
 """
 
 import numpy as np
 
-from fusionkit._graphs.space import distinct_rows
-from fusionkit._utils.types import Floats, Ints, Mask
+from fusionkit._graphs.space import on_distinct_rows
+from fusionkit._utils.types import Floats
 
 # These bound the work. The model is fitted to an even sample of the rows.
 _MOST_FACTORS, _MOST_ROWS, _MOST_ROUNDS = 20, 2000, 200
@@ -18,65 +18,77 @@ _LEAST_SHARE = 0.05  # a factor is dropped once the data explains less of its lo
 _FEW_CELLS = 10
 
 
-def completed(points: Floats) -> Floats:
-    """Return ``points`` with every hole filled. Order, repeats, signs, shifts and the unit have no say."""
-    if not np.isnan(points).any():
-        return points
-    first_row, site_of = distinct_rows(points)
-    rows = points[first_row]
+def completed(rows: Floats, variances: Floats | float = 0.0) -> Floats:
+    """Return ``rows`` with every hole filled by a draw given the rest of its row.
+
+    A cell whose error has one of the ``variances``, v, moves the share ``v / (v + s)`` of the way to its
+    draw, where s is the variance that the model leaves unexplained. Order, repeats, signs, shifts and the
+    unit have no say.
+    """
+    if np.any(variances):
+        return on_distinct_rows(lambda both: _filled(*np.hsplit(both, 2)), np.c_[rows, variances])
+    return on_distinct_rows(_filled, rows) if np.isnan(rows).any() else rows
+
+
+def _filled(rows: Floats, variances: Floats | float = 0.0) -> Floats:
+    """Return what ``completed`` does, for distinct rows."""
     seen = ~np.isnan(rows)
     # A few wild cells would dictate the model, so it sees little beyond each column's outer percentiles.
     last = seen.sum(axis=0) - 1
     tail = np.minimum(1 + last // 100, last // 4)
     low, high = np.nan_to_num(np.take_along_axis(np.sort(rows, axis=0), np.array([tail, last - tail]), 0))
-    reach, guesses = high / 2 - low / 2, np.tile(low / 2 + high / 2, (len(rows), 1))
+    reach, draws, shares = high / 2 - low / 2, np.tile(low / 2 + high / 2, (len(rows), 1)), 1.0 * seen
     if len(varies := np.flatnonzero(reach)):
-        cells = np.nan_to_num(np.clip(rows - guesses, -3 * reach, 3 * reach) / reach.max())
+        unit = reach.max()
+        cells = np.nan_to_num(np.clip(rows - draws, -3 * reach, 3 * reach) / unit)
+        # The noise is dealt in an order, and with signs, that depend on the values alone.
         signs = np.where(np.linalg.norm(cells, axis=1) @ cells < -1e-9, -1, 1)
-        cells *= signs
-        row_order, column_order = _orders(cells[:, varies], seen[:, varies])
-        block = np.ix_(row_order, varies[column_order])
-        guesses[block] += reach.max() * signs[block[1]] * _drawn(cells[block], 1.0 * seen[block])
-    return np.where(seen, rows, guesses)[site_of]
+        sizes = (np.exp(cells * signs) * seen)[:, varies]
+        of_columns = np.sqrt(sizes.mean(axis=1)) @ sizes / len(sizes)
+        by_row, by_column = (
+            np.argsort(key.round(9), kind="stable") for key in (sizes @ of_columns, of_columns)
+        )
+        block = np.ix_(by_row, varies[by_column])
+        drawn, shares[block] = _drawn(
+            (cells * signs)[block], np.where(seen, variances / unit / unit, np.inf)[block]
+        )
+        draws[block] += unit * signs[block[1]] * drawn
+    return shares * np.nan_to_num(rows) + (1 - shares) * draws
 
 
-def _orders(cells: Floats, seen: Mask) -> tuple[Ints, Ints]:
-    """Return orders of the rows and columns that depend on their values alone, in which to deal the noise."""
-    sizes = np.exp(cells) * seen
-    columns = np.sqrt(sizes.mean(axis=1)) @ sizes / len(sizes)
-    return np.argsort((sizes @ columns).round(9), kind="stable"), np.argsort(columns.round(9), kind="stable")
-
-
-def _drawn(cells: Floats, seen: Floats) -> Floats:
-    """Return the expected value of every cell, plus noise. ``cells`` has 0 in its holes."""
+def _drawn(cells: Floats, variances: Floats) -> tuple[Floats, Floats]:
+    """Return the expected value of each cell plus noise, and the weight from 0 to 1 of its observed value."""
     step = 1 + len(cells) // _MOST_ROWS
-    means, loadings, moments, noise = _factor_model(cells[::step], seen[::step])
-    blocks = zip(np.array_split((cells - means) * seen, step), np.array_split(seen, step), strict=True)
+    means, loadings, moments, noise = _factor_model(cells[::step], variances[::step])
+    shares = noise / (noise + variances)
+    blocks = zip(np.array_split(cells - means, step), np.array_split(shares, step), strict=True)
     scores = np.vstack([_posterior(*block, loadings, moments, noise)[0] for block in blocks])
-    variances = noise * _FEW_CELLS / np.maximum(seen.sum(axis=1, keepdims=True), _FEW_CELLS)
-    return np.random.default_rng(0).normal(means + scores @ loadings.T, np.sqrt(variances))
+    spreads = np.sqrt(noise * _FEW_CELLS / np.maximum(shares.sum(axis=1, keepdims=True), _FEW_CELLS))
+    return np.random.default_rng(0).normal(means + scores @ loadings.T, spreads), shares
 
 
-def _factor_model(cells: Floats, seen: Floats) -> tuple[Floats, Floats, Floats, float]:
+def _factor_model(cells: Floats, variances: Floats) -> tuple[Floats, Floats, Floats, float]:
     """Return the columns' means, their loadings with their second moments, and the variance of the noise."""
-    counts = np.maximum(seen.sum(axis=0), 1)
-    means = cells.sum(axis=0) / counts
-    rest, fitted = (cells - means) * seen, np.zeros_like(cells)
-    total = np.sum(rest**2) / seen.sum() or 1.0
-    rank = max(min(_MOST_FACTORS, min(cells.shape) - 1), 1)
-    scores = np.linalg.svd(rest, full_matrices=False)[0][:, :rank]
-    loadings = rest.T @ scores / np.sqrt(len(cells) * seen.mean())
+    shares = 1.0 * np.isfinite(variances)
+    n_seen, fitted = shares.sum(), np.zeros_like(cells)
+    means = cells.sum(axis=0) / np.maximum(shares.sum(axis=0), 1)
+    rest = (cells - means) * shares
+    total = np.sum(rest**2) / n_seen or 1.0
+    scores = np.linalg.svd(rest, full_matrices=False)[0][:, : np.clip(min(cells.shape) - 1, 1, _MOST_FACTORS)]
+    loadings = rest.T @ scores / np.sqrt(len(cells) * shares.mean())
     moments, noise = loadings[:, :, None] * loadings[:, None], total / 10
     prior = np.mean(loadings**2, axis=0) + 1e-9 * total
     for _ in range(_MOST_ROUNDS):
-        scores, score_moments = _posterior(rest, seen, loadings, moments, noise)
-        loadings, moments = _posterior(rest.T, seen.T, scores, score_moments, noise, prior)
+        rest, shares = cells - means, noise / (noise + variances)
+        scores, score_moments = _posterior(rest, shares, loadings, moments, noise)
+        loadings, moments = _posterior(rest.T, shares.T, scores, score_moments, noise, prior)
         previous, fitted = fitted, scores @ loadings.T
         # The expected sum of squared residuals, simplified by the equations that the loadings solve.
-        squares = np.vdot(rest, rest - fitted) + noise * np.sum(1 - moments.diagonal(0, 1, 2) / prior)
-        noise = max(squares / seen.sum(), 1e-6 * total)
-        means = np.sum((cells - fitted) * seen, axis=0) / counts
-        rest = (cells - means) * seen
+        squares = np.vdot(rest * shares, rest - fitted) + noise * np.sum(
+            1 - moments.diagonal(0, 1, 2) / prior
+        )
+        noise = max(squares / n_seen, 1e-6 * total)
+        means = np.sum((cells - fitted) * shares, axis=0) / np.maximum(shares.sum(axis=0), 1)
         # EM is much faster if the factors are turned to be uncorrelated (Luttinen and Ilin 2010).
         root = np.linalg.cholesky(score_moments.mean(axis=0))
         prior, axes = np.linalg.eigh(root.T @ moments.mean(axis=0) @ root)
@@ -90,10 +102,13 @@ def _factor_model(cells: Floats, seen: Floats) -> tuple[Floats, Floats, Floats, 
 
 
 def _posterior(
-    rest: Floats, seen: Floats, design: Floats, moments: Floats, noise: float, prior: Floats | float = 1.0
+    rows: Floats, shares: Floats, design: Floats, moments: Floats, noise: float, prior: Floats | float = 1.0
 ) -> tuple[Floats, Floats]:
-    """Return the mean and second moments of each row's coefficients on an uncertain ``design``."""
-    precisions = np.tensordot(seen, moments, 1) / noise + np.eye(design.shape[1]) / prior
+    """Return the posterior mean and second moments of each row's regression on an uncertain ``design``.
+
+    A cell's variance is ``noise`` over its entry of ``shares``, and a coefficient's is ``prior``.
+    """
+    precisions = np.tensordot(shares, moments, 1) / noise + np.eye(design.shape[1]) / prior
     covariances = np.linalg.inv(precisions)
-    means = np.einsum("ijk,ik->ij", covariances, rest @ design / noise)
+    means = np.einsum("ijk,ik->ij", covariances, (rows * shares) @ design / noise)
     return means, covariances + means[:, :, None] * means[:, None]

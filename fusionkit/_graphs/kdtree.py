@@ -5,17 +5,20 @@ Node 1 is the root, node v has children 2v and 2v + 1, and the leaves are the se
 """
 
 import numpy as np
+from scipy import sparse
 
 from fusionkit._utils.compilation import kernel, vector_kernel
+from fusionkit._utils.threads import thread_count, thread_map
 from fusionkit._utils.types import Floats, Ints
 
-_LEAF_SIZE = 16
+#: Above the ratio of any two costs that are tied but for rounding.
+_MARGIN = 1.01
 
 
 class KDTree:
     """Points in tree order, with the range and bounding box of every node."""
 
-    def __init__(self, points: Floats, leaf_size: int = _LEAF_SIZE) -> None:
+    def __init__(self, points: Floats, leaf_size: int = 16) -> None:
         n, p = points.shape
         n_nodes = 2 << max(0, int(np.ceil(np.log2(n / leaf_size))))
         self.points = np.array(points, order="C")
@@ -23,11 +26,47 @@ class KDTree:
         self.ranges = np.zeros((n_nodes, 2), np.int32)
         self.boxes = np.empty((n_nodes, 2, p))
         _split_nodes(self.points, self.order, self.ranges, self.boxes)
-        self.position = np.empty(n, np.int32)
-        self.position[self.order] = np.arange(n)
 
-    def node_groups(self, groups: Ints) -> Ints:
-        """The group that holds all of a node's points, or -1. ``groups`` is in tree order."""
+    def nearest(
+        self,
+        rows: Ints,
+        k: int,
+        squared: bool,
+        groups: Ints | None,
+        banned: sparse.csr_array | None,
+        reach: Floats | None,
+    ) -> tuple[Ints, Floats]:
+        """Return what ``Space.nearest`` does, with squared Euclidean distances or else Manhattan ones."""
+        n, p = self.points.shape
+        found, costs = np.zeros((len(rows), k), np.int32), np.full((len(rows), k), np.inf)
+        groups = (np.arange(n) if groups is None else groups[self.order]).astype(np.int32)
+        limits = np.full(n, np.inf) if reach is None else _MARGIN * reach ** (1 + squared)
+        bans = ([], []) if banned is None else (banned.indptr, banned.indices)
+        shared = (
+            self.points,
+            self.order,
+            self.ranges,
+            self.boxes,
+            squared,
+            groups,
+            self._node_groups(groups),
+        )
+        shared += (*(np.asarray(part, np.int64) for part in bans), limits, reach is not None)
+        positions = np.empty(n, np.int32)
+        positions[self.order] = np.arange(n)
+        # Neighbouring searches share their cache lines, and Ctrl-C is heard between batches.
+        batches = np.array_split(np.argsort(positions[rows]), 1 + len(rows) * p * p // 80_000)
+        # Searches that shrink a shared reach stay on one thread, so that they are repeatable.
+        width = thread_count() if reach is None else 1
+        for start in range(0, len(batches), width):
+            thread_map(
+                lambda slots: _search(*shared, positions[rows[slots]], slots, found, costs),
+                batches[start : start + width],
+            )
+        return found, costs
+
+    def _node_groups(self, groups: Ints) -> Ints:
+        """Return the group that holds all of each node's points, or -1. ``groups`` is in tree order."""
         starts = self.ranges[len(self.ranges) // 2 :, 0]
         low, high = np.minimum.reduceat(groups, starts), np.maximum.reduceat(groups, starts)
         levels = [np.where(low == high, low, -1)]
@@ -39,6 +78,7 @@ class KDTree:
 
 @kernel
 def _split_nodes(points: Floats, order: Ints, ranges: Ints, boxes: Floats) -> None:
+    """Sort ``points`` and ``order`` into tree order, and fill in the range and the box of every node."""
     p = points.shape[1]
     ranges[1, 1] = len(points)
     for node in range(1, len(ranges)):
@@ -78,7 +118,7 @@ def _split_nodes(points: Floats, order: Ints, ranges: Ints, boxes: Floats) -> No
 
 
 @vector_kernel
-def search(
+def _search(
     points: Floats,
     order: Ints,
     ranges: Ints,
@@ -139,12 +179,10 @@ def search(
                 if allowed:
                     place = k - 1
                     while place and costs[slot, place - 1] > cost:
-                        costs[slot, place], found[slot, place] = (
-                            costs[slot, place - 1],
-                            found[slot, place - 1],
-                        )
+                        costs[slot, place] = costs[slot, place - 1]
+                        found[slot, place] = found[slot, place - 1]
                         place -= 1
                     costs[slot, place], found[slot, place] = cost, order[j]
                     bound = min(bound, costs[slot, k - 1])
         if shrink:
-            reach[group] = min(reach[group], 1.01 * costs[slot, 0])
+            reach[group] = min(reach[group], _MARGIN * costs[slot, 0])

@@ -1,35 +1,48 @@
-"""The distinct rows of a data set, and the one search that every sparse graph is built from."""
+"""The distinct rows of a table, and the one entry to every search for their neighbours."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from fusionkit._graphs import kdtree
 from fusionkit._graphs.descent import Descent
 from fusionkit._graphs.distances import BLOCK_ENTRIES, DistanceRows, Metric, distance_rows, nearest_in_blocks
-from fusionkit._graphs.spreading import search_device, search_shards
-from fusionkit._graphs.tiles import Tiles
+from fusionkit._graphs.kdtree import KDTree
 from fusionkit._prox.devices import device_module
-from fusionkit._utils.threads import thread_count, thread_map
-from fusionkit._utils.types import Floats, Ints
+from fusionkit._utils.types import Device, Floats, Ints
 
 #: With more distinct rows the exact search is slower (benchmarks/neighbors.py), so it is approximate...
 EXACT_UP_TO_ROWS = 5000
 #: ...unless they are complete and this narrow, when a k-d tree is as fast as descent, even on noise.
 EXACT_UP_TO_COLUMNS = 10
-
+#: Fewer rows are searched too quickly to repay compiling the tree, or sending them to a GPU.
 _TREE_FROM_ROWS = 2000
-_TILES_FROM_RATIO = 10  # rows per column; with fewer, the matrix product is all of the cost anyway
-_SEARCHES_PER_CALL = 20_000  # Ctrl-C is heard between calls
+#: Distances that differ by less than this share of their length are tied.
 _TIE = 1e-10
+#: The most by which ``break_ties`` stretches a column.
 STRETCH = 1e-6
-_ROUNDING = 8 * np.finfo(np.float64).eps
+
+_hardware: ContextVar[tuple[Device, int | None]] = ContextVar("hardware", default=("cpu", None))
+
+
+@contextmanager
+def spread_searches(n_shards: int | None, device: Device) -> Iterator[None]:
+    """Run the searches of every graph that is built meanwhile in ``n_shards`` tasks, or on ``device``."""
+    token = _hardware.set((device, n_shards))
+    try:
+        yield
+    finally:
+        _hardware.reset(token)
 
 
 class Space:
     """Distinct rows ("sites") in an order that the caller's row order does not affect.
+
+    With ``as_given``, every row is a site in its own place, and every search is exact.
 
     Attributes
     ----------
@@ -39,41 +52,33 @@ class Space:
     is_exact : whether ``nearest`` finds the very nearest, when asked for about ``n_neighbors``.
     """
 
-    def __init__(self, points: Floats, metric: Metric = "euclidean", n_neighbors: int = 1) -> None:
+    def __init__(
+        self, points: Floats, metric: Metric = "euclidean", n_neighbors: int = 1, *, as_given: bool = False
+    ) -> None:
         self.metric = "cityblock" if metric == "manhattan" else metric
-        self.unit = 1.0
-        self.first_row, self.site_of = distinct_rows(points)
+        self.first_row, self.site_of = (np.arange(len(points)),) * 2 if as_given else distinct_rows(points)
+        self.points, self.unit, self.n_sites = points[self.first_row], 1.0, len(self.first_row)
+        self._rounding, self._uses_tree, self._uses_gpu = np.zeros(self.n_sites), False, False
         if metric == "precomputed":  # its columns move with its rows, so order by total distance
-            order = np.lexsort((self.first_row, np.sort(points, axis=1).sum(axis=1)[self.first_row]))
+            order = np.lexsort((self.first_row, np.sort(self.points, axis=1).sum(axis=1)))
             self.first_row, self.site_of = self.first_row[order], np.argsort(order)[self.site_of]
             self.points = points[np.ix_(self.first_row, self.first_row)]
-        else:
-            self.points = points[self.first_row]
-        self.n_sites = len(self.first_row)
-        self._rounding = np.zeros(self.n_sites)
-        self._uses_tree = self._uses_tiles = self._uses_gpu = False
-        if self.metric in ("euclidean", "cityblock"):
+        if suits_descent := self.metric in ("euclidean", "cityblock"):
             self.points, self.unit = _rescaled(self.points)
-            self._rounding = _ROUNDING * np.sqrt(np.nansum(self.points**2, axis=1))
+            self._rounding = 8 * np.finfo(float).eps * np.sqrt(np.nansum(self.points**2, axis=1))
             if self.n_sites > _TREE_FROM_ROWS and not np.isnan(self.points).any():
-                self._uses_tree = self.n_sites > 2.0 ** min(self.points.shape[1], 64)
-                is_tall = self.n_sites > _TILES_FROM_RATIO * self.points.shape[1]
-                self._uses_tiles = is_tall and not self._uses_tree and self.metric == "euclidean"
-                is_on_gpu = search_device.get() == "cuda" and self.metric == "euclidean"
-                self._uses_gpu = is_on_gpu and not self._is_narrow()
+                self._uses_tree = self.points.shape[1] <= EXACT_UP_TO_COLUMNS
+                self._uses_gpu = _hardware.get()[0] == "cuda" and metric == "euclidean"
+                suits_descent = not (self._uses_tree or self._uses_gpu)
+        elif metric in ("cosine", "correlation"):  # the exact search names a row that has no direction
+            suits_descent = bool(np.isfinite(self._directions).all())
         # Descent measures some multiple of n_neighbors squared pairs for each row.
-        self.is_exact = self.n_sites <= max(EXACT_UP_TO_ROWS, 4 * n_neighbors**2) or not self._suits_descent()
-
-    def _suits_descent(self) -> bool:
-        if self.metric in ("cosine", "correlation"):
-            return bool(np.isfinite(self._directions).all())  # else the exact search names the fault
-        return self.metric in ("euclidean", "cityblock") and not self._is_narrow() and not self._uses_gpu
-
-    def _is_narrow(self) -> bool:
-        return self._uses_tree and self.points.shape[1] <= EXACT_UP_TO_COLUMNS
+        self.is_exact = (
+            as_given or self.n_sites <= max(EXACT_UP_TO_ROWS, 4 * n_neighbors**2) or not suits_descent
+        )
 
     def break_ties(self) -> None:
-        """Stretch each column by up to a millionth, the more the wider it is.
+        """Stretch each column by up to a millionth, the more the wider it is, so that few distances tie.
 
         Rows then tie only where columns are alike in spread, and no order, sign, shift or unit has a say.
         """
@@ -81,21 +86,18 @@ class Space:
             centred = self.points - np.nanmedian(self.points, axis=0)
             spreads = np.nanmean(np.abs(centred), axis=0)
             self.points = centred * (1 + STRETCH * spreads / (spreads + (np.median(spreads) or 1.0)))
-            for search in ("distances_from", "_tree", "_tiles", "_descent"):
+            for search in ("distances_from", "_tree", "_descent"):
                 vars(self).pop(search, None)
 
     @cached_property
     def distances_from(self) -> DistanceRows:
-        """Sites to their distances to all sites."""
+        """The function that gives the distances from some sites to all sites."""
         return distance_rows(self.points, self.metric)
 
     @cached_property
-    def _tree(self) -> kdtree.KDTree:
-        return kdtree.KDTree(self.points)
-
-    @cached_property
-    def _tiles(self) -> Tiles:
-        return Tiles(self.points)
+    def _tree(self) -> KDTree:
+        """The k-d tree of the sites."""
+        return KDTree(self.points)
 
     @cached_property
     def _directions(self) -> Floats:
@@ -106,11 +108,14 @@ class Space:
 
     @cached_property
     def _descent(self) -> Descent:
+        """The approximate search among the sites."""
         is_angle = self.metric in ("cosine", "correlation")
         return Descent(self._directions if is_angle else self.points, self.metric != "cityblock")
 
     def slack(self, sites: Ints, distances: Floats) -> Floats:
-        """How far two distances from a site may differ and still be tied but for rounding."""
+        """Return how far a distance from each site may differ from the given one, and still be
+        tied with it.
+        """
         return _TIE * distances + self._rounding[sites]
 
     def nearest(
@@ -121,7 +126,7 @@ class Space:
         banned: sparse.csr_array | None = None,
         reach: Floats | None = None,
     ) -> tuple[Ints, Floats]:
-        """The ``k`` nearest sites outside the group of each of ``sites``, and their rising distances.
+        """Return the ``k`` nearest sites outside the group of each of ``sites``, and their rising distances.
 
         Each site is its own group by default, and the pairs in ``banned`` are skipped. A place that
         cannot be filled has an infinite distance. ``reach`` gives a distance per group and asks only
@@ -130,59 +135,26 @@ class Space:
         An approximate search may give fewer than ``k`` places: a few more than it was first asked for,
         and one with ``groups``.
         """
+        device, n_shards = _hardware.get()
+        hardware: Any = device_module("neighbors", device, n_shards)
         if not self.is_exact and banned is None:
-            return self._search_descent(sites, k, groups)
-        module: Any = device_module("neighbors", search_device.get(), n_shards := search_shards.get())
-        if n_shards and groups is banned is None and len(sites) == self.n_sites:
-            return module.nearest_on_workers(self, sites, k, n_shards)
-        if self._uses_gpu and banned is None:
-            return module.nearest_on_gpu(self.points, sites, k, groups)
-        if self._uses_tiles and banned is None:
-            groups = np.arange(self.n_sites) if groups is None else groups
-            limits = None if reach is None else 1.01 * reach**2
-            found, squares = self._tiles.nearest(self.points[sites], k, (groups[sites], groups), limits)
-            return found, np.sqrt(squares)
-        if self._uses_tree:
-            return self._search_tree(sites, k, groups, banned, reach)
-        height = min(max(32, BLOCK_ENTRIES // self.n_sites), max(128, self.points.shape[1]))
-        return nearest_in_blocks(self.distances_from, sites, k, height, groups, banned)
-
-    def _search_descent(self, sites: Ints, k: int, groups: Ints | None) -> tuple[Ints, Floats]:
-        descent = self._descent
-        found, costs = (
-            descent.neighbors(sites, k) if groups is None else descent.nearest_outside(sites, groups)
-        )
-        return found[:, :k], np.sqrt(costs[:, :k]) if self.metric == "euclidean" else costs[:, :k]
-
-    def _search_tree(
-        self, sites: Ints, k: int, groups: Ints | None, banned: sparse.csr_array | None, reach: Floats | None
-    ) -> tuple[Ints, Floats]:
-        found, distances = np.zeros((len(sites), k), np.int32), np.full((len(sites), k), np.inf)
-        tree, squared = self._tree, self.metric == "euclidean"
-        groups = np.arange(self.n_sites, dtype=np.int32) if groups is None else groups[tree.order]
-        groups = groups.astype(np.int32, copy=False)
-        limits = np.full(groups.max() + 1, np.inf) if reach is None else 1.01 * reach ** (1 + squared)
-        bans = ([], []) if banned is None else (banned.indptr, banned.indices)
-        shared = (tree.points, tree.order, tree.ranges, tree.boxes, squared, groups, tree.node_groups(groups))
-        shared += (*(np.asarray(part, np.int64) for part in bans), limits, reach is not None)
-        slots = np.argsort(tree.position[sites])  # neighbouring searches share their cache lines
-        askers = tree.position[sites[slots]]
-
-        def run(start: int) -> None:
-            part = slice(start, start + size)
-            kdtree.search(*shared, askers[part], slots[part], found, distances)
-
-        size = max(64, _SEARCHES_PER_CALL * 4 // max(4, self.points.shape[1] ** 2))
-        # Searches that shrink a shared reach stay on one thread, so that they are repeatable.
-        width = thread_count() if reach is None else 1
-        starts = range(0, len(sites), size)
-        for batch in range(0, len(starts), width):
-            thread_map(run, starts[batch : batch + width])
-        return found, np.sqrt(distances, out=distances) if squared else distances
+            found, costs = self._descent.nearest(sites, k, groups)
+        elif n_shards and groups is banned is None and len(sites) == self.n_sites:
+            return hardware.nearest_on_workers(self, sites, k, n_shards)
+        elif self._uses_tree:
+            found, costs = self._tree.nearest(sites, k, self.metric == "euclidean", groups, banned, reach)
+        elif self._uses_gpu and banned is None:
+            return hardware.nearest_on_gpu(self.points, sites, k, groups)
+        else:
+            height = min(max(32, BLOCK_ENTRIES // self.n_sites), max(128, self.points.shape[1]))
+            return nearest_in_blocks(self.distances_from, sites, k, height, groups, banned)
+        return found, np.sqrt(costs) if self.metric == "euclidean" else costs
 
 
 def distinct_rows(points: Floats) -> tuple[Ints, Ints]:
-    """The first row of each distinct value in lexicographic order, and each row's place in that list."""
+    """Return the first row of each distinct value in lexicographic order, and each row's place in
+    that list.
+    """
     order = np.argsort(points[:, 0])
     leading = points[order, 0]
     if np.all(leading[1:] > leading[:-1]):
@@ -197,20 +169,27 @@ def distinct_rows(points: Floats) -> tuple[Ints, Ints]:
 
 
 def first_copies(rows: Floats) -> Ints:
-    """The first row equal to each row. Results indexed by it cannot differ by round-off between copies."""
+    """Return the position of the first row that equals each row."""
     first_row, site_of = distinct_rows(rows)
     return first_row[site_of]
 
 
+def on_distinct_rows(transform: Callable[[Floats], Floats], rows: Floats) -> Floats:
+    """Return a row of ``transform`` for each of ``rows``, computed on the distinct ones in sorted order.
+
+    So neither copies nor the order of the rows affect the result, and copies stay equal to the last bit.
+    """
+    first_row, site_of = distinct_rows(rows)
+    return transform(rows[first_row])[site_of]
+
+
 def _rescaled(points: Floats) -> tuple[Floats, float]:
-    """Drop constant columns and divide by a power of two, exactly, so that squares stay in range."""
+    """Return the columns that vary, divided by a power of two that keeps squares in range, and that power."""
     varies = np.fmax.reduce(points, axis=0) > np.fmin.reduce(points, axis=0)
     if not varies.any():
         return np.zeros((len(points), 1)), 1.0
     points = points if varies.all() else points[:, varies]
     sizes = np.fmax.reduce(np.abs(points), axis=1)
-    sizes = sizes[sizes > 0]
-    exponent = int(np.frexp(np.partition(sizes, len(sizes) // 2)[len(sizes) // 2])[1]) - 1
+    exponent = int(np.frexp(np.quantile(sizes[sizes > 0], 0.5, method="higher"))[1]) - 1
     with np.errstate(over="ignore"):
-        points = np.ldexp(points, -exponent, order="C")
-    return np.clip(points, -1e145, 1e145, out=points), 2.0**exponent
+        return np.ldexp(points, -exponent, order="C").clip(-1e145, 1e145), 2.0**exponent

@@ -1,9 +1,10 @@
 """Formulas that turn links into weights."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from fusionkit._graphs.edges import Links, Neighbors
 from fusionkit._utils.compilation import kernel
@@ -11,34 +12,35 @@ from fusionkit._utils.types import Floats, Ints
 
 # A lighter edge would only push the last merge out to an absurd gamma.
 LIGHTEST = 1e-12
-_LEAST_SPAN, _THINNEST = 20, 0.05
+_THINNEST = 0.05  # the least factor for a low density
 _SMOOTHING_STEPS, _PEAK_REACH = 10, 4  # in steps along the graph
 
 
 def typical_length(lengths: Floats) -> float:
-    """The median of the positive lengths, or 1 if there are none."""
+    """Return the median of the positive lengths, or 1 if there are none."""
     positive = lengths[lengths > 0]
     return float(np.median(positive)) if len(positive) else 1.0
 
 
 def local_scales(neighbors: Neighbors) -> Floats:
-    """Each site's median distance to its neighbours."""
+    """Return each site's median distance to its neighbours."""
     k = neighbors.distances.shape[1]
     scales = (neighbors.distances[:, (k - 1) // 2] + neighbors.distances[:, k // 2]) / 2
     return np.where(scales > 0, scales, typical_length(scales))
 
 
 def gaussian(links: Links, scales: Floats) -> Floats:
-    """exp(-d_ij^2 / (s_i s_j))."""
+    """Return ``exp(-d_ij^2 / (s_i s_j))`` for each link, of length d, between sites with ``scales`` s."""
     with np.errstate(over="ignore"):
         return np.exp(-(links.lengths / scales[links.heads]) * (links.lengths / scales[links.tails]))
 
 
 def shared_neighbors(links: Links, neighbors: Neighbors) -> Floats:
-    """The Jaccard index of the two ends' neighbourhoods, each of which includes the site itself."""
+    """Return the Jaccard index of the neighbourhoods of each link's ends, which include the ends
+    themselves.
+    """
     n = len(neighbors.distances)
-    members = neighbors.links.matrix(n)
-    members += Links(np.arange(n), np.arange(n), np.zeros(n)).matrix(n)
+    members = neighbors.links.matrix(n) + sparse.eye_array(n, format="csr")
     sizes, shared = np.diff(members.indptr), np.zeros(len(links.heads))
     arrays = links.heads, links.tails, members.indptr, members.indices
     _count_shared(*(np.asarray(array, np.int64) for array in arrays), shared)
@@ -47,6 +49,7 @@ def shared_neighbors(links: Links, neighbors: Neighbors) -> Floats:
 
 @kernel
 def _count_shared(heads: Ints, tails: Ints, starts: Ints, members: Ints, shared: Floats) -> None:
+    """Add to ``shared`` the number of members that the two ends of each link have in common."""
     marks, marked = np.full(len(starts), -1, np.int32), -1
     for link in range(len(heads)):
         if heads[link] != marked:
@@ -58,7 +61,8 @@ def _count_shared(heads: Ints, tails: Ints, starts: Ints, members: Ints, shared:
 
 
 def by_density(links: Links, weights: Floats, neighbors: Neighbors) -> Floats:
-    """``weights``, with the same sum, lighter in the valleys of the density and about rows of many links.
+    """Return ``weights`` with the same sum, but lighter where the density is low and about rows of many
+    links.
 
     Local scaling hides the density, and without it clusters part at any chance gap.
     """
@@ -77,15 +81,15 @@ def by_density(links: Links, weights: Floats, neighbors: Neighbors) -> Floats:
     return adjusted * (weights.sum() / (adjusted.sum() or 1.0))
 
 
-def by_valleys(links: Links, line: Floats) -> Floats:
-    """For rising points, the density over that of the lower of the peaks on either side.
+def by_density_on_line(links: Links, line: Floats) -> Floats:
+    """Return, for each link among rising values, the density there over the lower peak on either side.
 
     It is about 1 on a slope or in a tail, so one skewed group does not come apart.
     """
     from scipy.ndimage import minimum_filter1d
 
     n, places = len(line), np.arange(len(line))
-    span, reach = max(_LEAST_SPAN, n // 200), n // 20
+    span, reach = max(20, n // 200), n // 20
     low, high = np.maximum(places - span, 0), np.minimum(places + span, n - 1)
     spacings = (line[high] - line[low]) / (high - low)
     sides = [minimum_filter1d(spacings, 2 * reach + 1, mode="nearest", origin=way) for way in (reach, -reach)]
@@ -93,13 +97,8 @@ def by_valleys(links: Links, line: Floats) -> Floats:
     return np.maximum(np.minimum(shares[links.heads], shares[links.tails]), _THINNEST)
 
 
-def by_level(links: Links, levels: Sequence[Ints], ratio: float) -> Floats:
-    """ratio ** (the number of nested partitions that part the two ends)."""
-    return ratio ** np.sum([labels[links.heads] != labels[links.tails] for labels in levels], axis=0)
-
-
 def read_levels(levels: Iterable[ArrayLike] | None, n_rows: int) -> list[Ints]:
-    """Nested partitions as integer codes, checked to run from fine to coarse."""
+    """Return nested partitions as integer codes, checked to run from fine to coarse."""
     partitions = [np.asarray(labels) for labels in levels] if np.iterable(levels) else []
     if not partitions or any(labels.shape != (n_rows,) for labels in partitions):
         raise ValueError(f"weights='level' needs levels: a list of label arrays, each of length {n_rows}.")
@@ -115,7 +114,9 @@ def read_levels(levels: Iterable[ArrayLike] | None, n_rows: int) -> list[Ints]:
 
 
 def from_callable(function: Callable[[Floats], ArrayLike], distances: Floats) -> Floats:
-    """The caller's own formula, with its result checked."""
+    """Return the weights that the caller's ``function`` gives to ``distances``, or say what is wrong with
+    them.
+    """
     name = getattr(function, "__name__", repr(function))
     values = np.asarray(function(distances.copy()), dtype=np.float64)
     if values.shape != distances.shape:

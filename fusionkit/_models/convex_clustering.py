@@ -102,6 +102,7 @@ class TensorCoclustering(FusionModel):
         sample_weight: ArrayLike | None = None,
         *,
         covariates: TableLike | None = None,
+        cell_weight: TableLike | None = None,
     ) -> Self:
         """Cluster ``X``.
 
@@ -112,13 +113,18 @@ class TensorCoclustering(FusionModel):
         y : ignored
         {sample_weight}
         {covariates}
+        {cell_weight}
 
         Returns
         -------
         self
         """
         data = read_rows(self, X, reset=True)
-        parameters = self.get_params(deep=False) | {"sample_weight": sample_weight, "covariates": covariates}
+        parameters = self.get_params(deep=False) | {
+            "sample_weight": sample_weight,
+            "covariates": covariates,
+            "cell_weight": cell_weight,
+        }
         self._keep(type(self)._verb(data, **parameters))
         return self
 
@@ -129,9 +135,12 @@ class TensorCoclustering(FusionModel):
         sample_weight: ArrayLike | None = None,
         *,
         covariates: TableLike | None = None,
+        cell_weight: TableLike | None = None,
     ) -> Ints:
         """Cluster ``X`` as :meth:`fit` does, and return ``labels_``."""
-        return self.fit(X, sample_weight=sample_weight, covariates=covariates).labels_
+        return self.fit(
+            X, sample_weight=sample_weight, covariates=covariates, cell_weight=cell_weight
+        ).labels_
 
     def predict(
         self, X: TableLike, *, reject: float | None = None, covariates: TableLike | None = None

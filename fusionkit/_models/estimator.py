@@ -22,7 +22,7 @@ from fusionkit._spec.options import GraphLike, Options, read_graph
 from fusionkit._utils.estimator_input import read_rows, with_input_tags
 from fusionkit._utils.types import Floats, Ints, Progress, Solver, TableLike
 from fusionkit.penalties._built_in import PenaltyLike
-from fusionkit.selection._choice import Rule
+from fusionkit.selection._selector import Selector
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -98,7 +98,7 @@ class FusionModel(BaseEstimator):
         """Return the parameters that all models have, checked, as one object."""
         return Options(**{name: getattr(self, name) for name in FusionModel._get_param_names()})
 
-    def _fit(self, spec: ModelSpec, selector: Rule | None = None) -> Fit:
+    def _fit(self, spec: ModelSpec, selector: Selector | None = None) -> Fit:
         """Return the fit at ``gamma`` or ``n_clusters``, or else as ``selector`` chooses, and keep it."""
         return self._keep(fit_model(spec, self._options(), selector))
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from fusionkit._fitting.objective import Quadratic
 from fusionkit._fitting.problem import Problem
+from fusionkit._graphs.holes import completed
 from fusionkit._graphs.space import first_copies
 from fusionkit._graphs.tucker import denoised_slices
 from fusionkit._path.continuation import Continuation
@@ -33,7 +34,7 @@ def joint_pilot(
     if is_premerged(problem):
         labels: list[Ints | None] = [None] * len(problem.graphs)
         for block in problem.unit_blocks[: len(problem.modes)]:
-            rows = denoised_slices(coordinates[block.mode], (0,))[0][:, :_STAND_IN_RANK]
+            rows = denoised_slices(completed(coordinates[block.mode]))[:, :_STAND_IN_RANK]
             alone = Problem(
                 Quadratic(rows, np.ones(1)), (replace(block, mode=0, norm=2),), None, problem.settings
             )

@@ -9,10 +9,11 @@ from fusionkit._prox.block import unfold
 from fusionkit._prox.partition import sum_by_label
 from fusionkit._results.frames import frozen, like_slices
 from fusionkit._results.text import MOST_ROWS
+from fusionkit._spec.coordinates import on_link_scale
 from fusionkit._spec.effects import Effects
 from fusionkit._spec.layout import Layout
 from fusionkit._spec.model_spec import ModelSpec
-from fusionkit._spec.views import on_link_scale, standardized_slices
+from fusionkit._spec.scaling import standardized_slices
 from fusionkit._utils.reporting import warn
 from fusionkit.losses import OffsetLoss, Squared
 from fusionkit.selection._cut import Cut

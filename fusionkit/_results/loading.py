@@ -120,12 +120,14 @@ def _model_spec(saved: SimpleNamespace, loss: BaseLoss | None) -> ModelSpec:
     )
     if weights is not None:
         read_weights("sample_weight", weights, len(values))
+    if layout.cell_weight is not None:
+        require(layout.cell_weight.shape == layout.shape and np.all(layout.cell_weight > 0), "cell weights")
     if described and described["name"]:
         loss = loss or decode_loss(described, values.ndim)
     absent = AbsentObjective(values.shape)
     if described and not loss:
         absent.reason = how_to_restore("loss", described["class"])
-    objective = loss_objective(loss, values, weights) if loss else absent
+    objective = loss_objective(loss, values, layout.loss_weights(weights)) if loss else absent
     problem = _problem(saved.fusion, objective, saved.fusion.graphs)
     trees = dict(zip(problem.modes, saved.trees, strict=False))
     for mode, tree in trees.items():
@@ -159,7 +161,7 @@ def _verified_loss(loss: LossLike, spec: ModelSpec, model: JsonObject) -> BaseLo
     layout, values, weights, check = spec.layout, spec.values, spec.sample_weight, model["loss_check"]
     loss = loss_on_kept_slices(check_loss_against(loss, layout.data, spec.modes), layout)
     loss = calibrate_loss(loss_with_effects(loss, layout.effects), values, weights)
-    value = loss_objective(loss, values, weights).value(LOSS_CHECK.read(check).centroids)
+    value = loss_objective(loss, values, spec.loss_weights).value(LOSS_CHECK.read(check).centroids)
     if not math.isclose(value, check["value"], rel_tol=1e-8):
         raise ValueError(
             f"This is not the loss {spec.loss_name} that the file was fitted with: its value at the "

@@ -8,9 +8,9 @@ from scipy import sparse
 
 from fusionkit._graphs.cleaning import without_wrong_cells
 from fusionkit._prox.block import unfold
+from fusionkit._spec.coordinates import is_robust, on_link_scale
 from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._spec.scaling import column_moments
-from fusionkit._spec.views import is_robust, on_link_scale
 from fusionkit._utils.types import Floats, Ints
 
 if TYPE_CHECKING:

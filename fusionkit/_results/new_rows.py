@@ -6,9 +6,10 @@ import numpy as np
 
 from fusionkit._fitting.preparation import check_loss_against
 from fusionkit._prox.block import unfold
+from fusionkit._spec.coordinates import on_link_scale
 from fusionkit._spec.effects import Effects, along
 from fusionkit._spec.model_spec import ModelSpec
-from fusionkit._spec.views import on_link_scale, standardized_slices
+from fusionkit._spec.scaling import standardized_slices
 from fusionkit._utils.data import Data
 from fusionkit._utils.reading import read_new_rows
 from fusionkit._utils.types import Floats, TableLike

@@ -17,9 +17,9 @@ from fusionkit._graphs.holes import completed
 from fusionkit._graphs.space import distinct_rows, first_copies
 from fusionkit._prox.partition import Partition
 from fusionkit._results.new_rows import adjusted_rows
+from fusionkit._spec.coordinates import is_robust
 from fusionkit._spec.model_spec import ModelSpec, feature_rows
 from fusionkit._spec.nearest import search_rows
-from fusionkit._spec.views import is_robust
 from fusionkit._utils.data import Data
 from fusionkit._utils.types import Floats, Ints, Mask, TableLike
 
@@ -100,7 +100,10 @@ class Placement:
             nearest = rows[search_rows(self.rows, new, self.metric)[0]]
             reach = 2 * rows.std(axis=0) if is_wild else np.inf
             new = np.where(np.isnan(new), nearest, np.clip(new, nearest - reach, nearest + reach))
-        points, new = np.split(embedded(rows, new), [len(rows)])
+        distinct = rows[distinct_rows(rows)[0]]
+        points, new = np.split(
+            embedded(np.vstack([distinct, rows, new]), len(distinct))[len(distinct) :], [len(rows)]
+        )
         centers = Partition((self.labels, None)).mean(points, self.weights)[self.labels]
         few = self.distinct[:: 1 + len(self.distinct) // _SAMPLED_FOR_MEDIAN]
         spacing = np.median(search_rows(points[self.distinct], points[few], rank=2)[1])

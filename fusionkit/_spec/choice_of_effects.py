@@ -1,135 +1,167 @@
 """Which effects a fit has: those that the caller names, or those that the block model's BIC prefers."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from fusionkit._fitting.preparation import calibrate_loss
-from fusionkit._prox.block import unfold
-from fusionkit._spec.adjusting import (
-    estimate_effects,
-    loss_with_effects,
-    read_covariates,
-    read_effect_modes,
-    takes_effects,
-    winsorised,
-    with_signs,
-)
-from fusionkit._spec.block_model import MOST_CLUSTERS, block_bics
+from fusionkit._fitting.preparation import location_columns
+from fusionkit._graphs.pipeline import Recipe, graph_from
+from fusionkit._prox.block import Block
+from fusionkit._prox.kernels.components import label_components
+from fusionkit._prox.linalg.forest import Forest
+from fusionkit._spec.adjusting import fitted_effects
+from fusionkit._spec.block_model import best_cut, block_bics
 from fusionkit._spec.effects import Effects
-from fusionkit._spec.graphs import Graphs
 from fusionkit._spec.layout import Layout
 from fusionkit._spec.options import Options
-from fusionkit._spec.views import ModeView, comparable, is_robust, mode_views
+from fusionkit._spec.scaling import standardized_slices, winsorised
+from fusionkit._spec.views import ModeView
+from fusionkit._utils.reading import read_table
 from fusionkit._utils.reporting import warn
-from fusionkit._utils.types import Floats
-from fusionkit.losses._base import BaseLoss
-from fusionkit.losses._offset import OffsetLoss
+from fusionkit._utils.types import Floats, TableLike
+from fusionkit._utils.validation import aligned, check_choice, read_modes
+from fusionkit.losses import BaseLoss, OffsetLoss
 
 #: A table looks transposed if its rows' levels hold this share of the variance, and this many times as much
 #: as its columns' levels do.
 _LEVEL_SHARE, _LEVEL_RATIO = 0.25, 10.0
-_LEAST_COLUMNS = 10
-_COLUMNS_PER_CLUSTER = 4
+
+Views = dict[int, ModeView]
 
 
 def adjusted(
     layout: Layout,
-    values: Floats,
     loss: BaseLoss,
     weights: Floats | None,
     modes: tuple[int, ...],
-    graphs: Graphs,
     options: Options,
-) -> tuple[Layout, dict[int, ModeView]]:
-    """``layout`` with the effects that ``options`` ask for, and the modes' views if choosing built them."""
+    views_of: Callable[[Layout, tuple[int, ...]], Views],
+) -> tuple[Layout, Views]:
+    """Return ``layout`` with the effects that ``options`` ask for, and the modes' views if choosing built
+    them.
+
+    ``views_of`` gives the views of some modes under a layout.
+    """
     if isinstance(options.effects, Effects):
         return replace(layout, effects=_given_effects(options.effects, layout, loss, options)), {}
-    last, free = values.ndim - 1, read_effect_modes(options.effects, values.ndim)
-    is_auto = isinstance(options.effects, str) and options.effects == "auto"
-    free = (last,) if is_auto and options.flip else free
-    covariates = None if options.covariates is None else read_covariates(options.covariates, layout)
-    is_asked = bool(free) or options.flip or covariates is not None
+    values, last = layout.values, len(layout.shape) - 1
+    is_auto = options.chooses_effects
+    free = (last,) if is_auto and options.flip else _read_effect_modes(options.effects, last)
+    is_asked = bool(free) or options.flip or options.covariates is not None
     is_open = is_auto and options.gamma is None and len(modes) > 1 and last in modes and layout.scale is None
-    if not (is_asked or is_open) or not _can_adjust(layout, loss, values, options, is_asked):
+    if not (is_asked or is_open) or not _can_adjust(layout, loss, options, is_asked):
         return layout, {}
+    unfitted = replace(Effects._none(values.shape), _in_loss=isinstance(loss, OffsetLoss))
+    if options.covariates is not None:
+        unfitted = _with_covariates(unfitted, options.covariates, layout, weights)
 
     def with_effects(free: tuple[int, ...]) -> Layout:
-        if not (free or is_asked):
-            return layout
-        return replace(layout, effects=estimate_effects(values, loss, weights, free, covariates))
+        """Return the layout in which the covariates, and the levels and scales of ``free``, are taken out."""
+        effects = fitted_effects(replace(unfitted, modes=free), values, loss, layout.loss_weights(weights))
+        return replace(layout, effects=effects)
 
-    if not is_open or options.flip:
-        layout = with_effects(free)
-        if options.flip:
-            assert layout.effects is not None
-            working, mode = layout.to_working(layout.data.values), 0 if free == (0,) else last
-            if mode not in modes:
-                raise ValueError(f"flip=True reverses slices of mode {mode}, which is not clustered.")
-            if is_robust(working, calibrate_loss(loss, working, weights)):
-                working = winsorised(working, mode)
-            layout = replace(layout, effects=with_signs(layout.effects, working, weights, mode))
-        return layout, {}
+    plain = with_effects(free) if is_asked else layout
+    if options.flip:
+        if (mode := 0 if free == (0,) else last) not in modes:
+            raise ValueError(f"flip=True reverses slices of mode {mode}, which is not clustered.")
+        assert plain.effects is not None
+        signs = list(plain.effects.signs)
+        signs[mode] = _signs(views_of(plain, (mode,))[mode])
+        return replace(plain, effects=replace(plain.effects, signs=tuple(signs))), {}
+    if not is_open:
+        return plain, {}
 
-    plain, scaled = with_effects(()), with_effects((last,))
-    array, views = _views(plain, loss, weights, modes, graphs)
-    # A table of constant blocks has no noise against which the criterion could weigh a level.
-    if all(len(view.sites[0]) <= min(len(view.weights) // 2, MOST_CLUSTERS) for view in views.values()):
-        return plain, views
-    scaled_views = views | _views(scaled, loss, weights, (last,), graphs)[1]
-    _warn_if_transposed(array)
-    # Ward's method finds a good partition for this criterion at a tenth of the cost of a path.
+    views, scaled = views_of(plain, modes), with_effects((last,))
+    scaled_views = views | views_of(scaled, (last,))
+    _warn_if_transposed(np.asarray(views[last].array))
     trees = {mode: views[mode].tree(options.settings) for mode in modes[:-1]}
-    raw = trees | {last: views[last].ward_tree()}
-    by_count = {mode: block_bics(array, mode, views, raw, {}) for mode in trees}
-    cuts = {mode: min(bics, key=bics.__getitem__) for mode, bics in by_count.items()}
-    trees[last] = scaled_views[last].ward_tree()
-    scaled_bics = block_bics(array, last, views, trees, cuts, has_effects=True)
+    # Ward's method finds a good partition for this criterion at a tenth of the cost of a path.
+    plain_trees, scaled_trees = (trees | {last: each[last].ward_tree()} for each in (views, scaled_views))
+    cuts = {mode: best_cut(block_bics(mode, views, plain_trees, {})) for mode in trees}
+    scaled_bics = block_bics(last, views, scaled_trees, cuts, has_effects=True)
     # Standardised columns that form one cluster have one profile, for which the plain model pays only once.
-    has_one_profile = min(scaled_bics, key=scaled_bics.__getitem__) == 1
-    plain_bics = block_bics(array, last, views, raw, cuts, has_one_profile=has_one_profile)
+    plain_bics = block_bics(last, views, plain_trees, cuts, has_one_profile=best_cut(scaled_bics) == 1)
     # With hardly a cluster of several columns, the plain model would have a level for each column too.
-    most = max(array.shape[last] // _COLUMNS_PER_CLUSTER, _COLUMNS_PER_CLUSTER, min(plain_bics))
+    most = max(values.shape[last] // 4, 4, min(plain_bics))
     plain_bic = min(bic for count, bic in plain_bics.items() if count <= most)
     return (scaled, scaled_views) if min(scaled_bics.values()) < plain_bic else (plain, views)
 
 
-def _views(
-    layout: Layout, loss: BaseLoss, weights: Floats | None, modes: tuple[int, ...], graphs: Graphs
-) -> tuple[Floats, dict[int, ModeView]]:
-    """The working array of ``layout`` on the link scale, less any wild cells, and its views of ``modes``."""
-    values = layout.to_working(layout.data.values)
-    loss = calibrate_loss(loss_with_effects(loss, layout.effects), values, weights)
-    array = comparable(values, loss)
-    array = winsorised(array, values.ndim - 1) if is_robust(values, loss) else array
-    return array, mode_views(values, loss, modes, weights, graphs, None, layout.effects)
+def _read_effect_modes(effects: object, last: int) -> tuple[int, ...]:
+    """Return the modes whose slices have a level and a scale of their own. The columns are mode ``last``."""
+    if not isinstance(effects, str):
+        return tuple(sorted(read_modes(effects, last + 1))) if np.size(effects) else ()  # type: ignore[arg-type]
+    named = {"auto": (), "none": (), "rows": (0,), "columns": (last,), "both": (0, last)}
+    return named[check_choice("effects, if not modes or a fit's effects,", effects, named)]
 
 
-def _can_adjust(layout: Layout, loss: BaseLoss, values: Floats, options: Options, is_asked: bool) -> bool:
-    """Whether the model takes effects. If it does not and they were asked for, that is an error."""
-    name = "mixed" if layout.data.codebook is not None else type(loss).__name__
-    if options.flip and isinstance(loss, OffsetLoss):
+def _can_adjust(layout: Layout, loss: BaseLoss, options: Options, is_asked: bool) -> bool:
+    """Return whether the model takes effects. If it does not and they were asked for, that is an error."""
+    is_mixed, has_offset = layout.data.codebook is not None, isinstance(loss, OffsetLoss)
+    name = "mixed" if is_mixed else type(loss).__name__
+    if options.flip and has_offset:
         raise ValueError(
             f"flip=True reverses a column about its mean, which has no meaning under the loss {name}. "
             "Use the squared loss or a robust one."
         )
-    if layout.data.codebook is None and takes_effects(loss, values):
-        return True
-    if is_asked:
+    can_adjust = not is_mixed and (has_offset or bool(location_columns(loss, layout.values).all()))
+    if is_asked and not can_adjust:
         raise ValueError(
             f"effects, flip and covariates cannot be used with the loss {name}. They need a loss of the "
             "residuals, or one that derives from fk.losses.OffsetLoss."
         )
-    return False
+    return can_adjust
+
+
+def _with_covariates(
+    effects: Effects, covariates: TableLike, layout: Layout, weights: Floats | None
+) -> Effects:
+    """Return ``effects`` with the centred design of ``covariates``, a column for each number or level."""
+    data = layout.data
+    given = aligned("covariates", covariates, data.names[0] if data.is_pandas else None)
+    table = read_table(given, name="covariates", allow_missing=False, loss="mixed")
+    if len(table.values) != len(data.values):
+        raise ValueError(
+            f"covariates must have a row for each of the data's {len(data.values):,} rows, "
+            f"not {len(table.values):,}."
+        )
+    assert table.codebook is not None
+    design = table.codebook.shares(table.values)[layout.kept[0]]
+    return replace(
+        effects, coefficients=np.zeros((design.shape[1], *layout.values.shape[1:])), _covariates=table,
+        _design=design - np.average(design, axis=0, weights=weights),
+        _names=tuple(map(str, table.codebook.share_names)),
+    )  # fmt: skip
+
+
+def _signs(view: ModeView) -> Floats:
+    """Return a sign for each slice, under which no correlation on the tree of the strongest is negative.
+
+    Of the two such choices, this is the one that reverses fewer slices.
+    """
+    slices, n = winsorised(view.coordinates, 0) if view.is_robust else view.coordinates, len(view.coordinates)
+    slices = np.nan_to_num(standardized_slices(slices, centre=False))
+    # Among the slices and their mirror images, the nearest are those of greatest absolute correlation.
+    near = graph_from(np.vstack([slices, -slices]), Recipe("mst", "uniform")).edges % n
+    near = near[near[:, 0] != near[:, 1]]
+    products = np.einsum("ij,ij->i", *slices[near.T])
+    tree = Forest(Block(0, near, np.abs(products)), n).edges
+    # Each slice has a node for either sign, and a negative correlation joins unlike signs.
+    links = near[tree] + np.outer(products[tree] < 0, [0, n])
+    links = np.vstack([links, (links + n) % (2 * n)]).astype(np.int32)
+    sides = label_components(2 * n, links, np.ones(len(links), bool))
+    signs = np.where(sides[:n] < sides[n:], 1.0, -1.0)
+    return signs * (np.sign(signs.sum()) or 1)
 
 
 def _given_effects(effects: Effects, layout: Layout, loss: BaseLoss, options: Options) -> Effects:
-    """A fit's effects, for the slices that are kept."""
+    """Return a fit's effects for the slices that are kept, once they are seen to suit the data
+    and the loss.
+    """
     if (shape := tuple(map(len, effects.levels))) != layout.shape:
         raise ValueError(f"effects are those of an array of shape {shape}, and the data has {layout.shape}.")
-    if effects._in_loss != isinstance(loss, OffsetLoss) and (
-        effects.modes or effects.coefficients is not None
-    ):
+    if effects._in_loss != isinstance(loss, OffsetLoss) and (effects.modes or effects._design is not None):
         raise ValueError("effects are on the scale of their fit's loss, so give that loss again.")
     for levels, names in zip(effects.levels, layout.data.names, strict=True):
         if layout.data.is_pandas and hasattr(levels, "index") and not levels.index.equals(names):
@@ -137,29 +169,29 @@ def _given_effects(effects: Effects, layout: Layout, loss: BaseLoss, options: Op
     for mode, kept in enumerate(layout.kept):
         effects = effects._take(mode, kept)
     if options.covariates is not None:
-        given, design = read_covariates(options.covariates, layout)[0], effects._design
+        given, design = _with_covariates(effects, options.covariates, layout, None)._design, effects._design
         if (
             design is None
-            or design.shape != given.shape
-            or not np.allclose(given - given[0], design - design[0])
-        ):
+            or design.shape != np.shape(given)
+            or not np.allclose(given, design - design.mean(axis=0))
+        ):  # type: ignore[arg-type]
             raise ValueError("A fit's effects hold its covariates, so they cannot be given with other ones.")
     if np.isnan(effects._offset()).any():
         raise ValueError("effects have no value for a slice that their fit left out, and that has data here.")
     return effects
 
 
-def _warn_if_transposed(array: Floats) -> None:
+def _warn_if_transposed(table: Floats) -> None:
     """Warn of a tall table whose rows have levels of their own, as variables do, and whose columns do not."""
-    if array.ndim > 2 or not _LEAST_COLUMNS <= array.shape[1] < len(array) / 2:
+    if table.ndim > 2 or not 10 <= table.shape[1] < len(table) / 2:
         return
-    array = np.clip(array, *np.nanquantile(array, [0.02, 0.98]))  # one wild row is no sign of this
-    array = (array - np.nanmean(array)) / (np.nanmax(np.abs(array - np.nanmean(array))) or 1.0)
-    rows, columns = (np.var(np.nanmean(unfold(array, mode), axis=1)) for mode in (0, 1))
-    if rows > max(_LEVEL_SHARE * np.nanvar(array), _LEVEL_RATIO * columns):
+    low, high = np.nanpercentile(table, [2, 98])  # one wild row is no sign of this
+    table = (np.clip(table, low, high) - low) / (high - low or 1.0)
+    of_columns, of_rows = (np.var(np.nanmean(table, axis)) for axis in (0, 1))
+    if of_rows > max(_LEVEL_SHARE * np.nanvar(table), _LEVEL_RATIO * of_columns):
         warn(
-            f"The table looks transposed: the means of its {len(array):,} rows make up "
-            f"{rows / np.nanvar(array):.0%} of its variance, as those of variables do, but rows are "
+            f"The table looks transposed: the means of its {len(table):,} rows make up "
+            f"{of_rows / np.nanvar(table):.0%} of its variance, as those of variables do, but rows are "
             "taken for samples. If the rows are variables, such as genes, pass effects='rows'. If they are "
             "samples, effects='columns' or 'none' silences this."
         )

@@ -13,7 +13,6 @@ from fusionkit._spec.of_loss import subset
 from fusionkit._spec.options import Options
 from fusionkit._utils.tasks import run_tasks
 from fusionkit._utils.types import Ints
-from fusionkit.losses import BaseLoss, ByColumn, Loss, Multinomial, RowSlack
 
 #: The batches depend on the problem alone, never on the workers, so that the result does too.
 _MOST_BATCHES = 16
@@ -22,7 +21,7 @@ _SMALLEST_BATCH = 20_000
 
 
 def solve_by_components(spec: ModelSpec, gamma: float, options: Options) -> Solution:
-    """The point at ``gamma``: from batches of components where the objective splits, else from one solve."""
+    """Return the solution at ``gamma``, from batches of the graph's components where the objective splits."""
     batches = component_batches(spec)
     if len(batches) == 1 or options.n_shards is not None:
         return solve_point(spec.problem, gamma)
@@ -38,14 +37,15 @@ def solve_by_components(spec: ModelSpec, gamma: float, options: Options) -> Solu
 
 
 def component_batches(spec: ModelSpec) -> list[Ints]:
-    """The rows of each independent part. Anything that couples the components leaves one part."""
-    problem, graph = spec.problem, None if spec.loss is None else spec.given_graphs[0]
-    whole = [np.arange(len(spec.values))]
+    """Return the rows of each independent part. Anything that couples the components leaves one part."""
+    problem, graph = spec.problem, spec.loss and spec.given_graphs[0]
     count = min(_MOST_BATCHES, problem.dual_size // _SMALLEST_BATCH)
     # A concave penalty may take its scale from all the edges.
-    coupled = problem.modes != (0,) or problem.sparsity is not None or problem.penalty is not None
-    if count < 2 or graph is None or coupled or not _splits_by_row(spec.loss):
-        return whole
+    is_coupled = (
+        len(problem.unit_blocks) > 1 or problem.penalty or not getattr(problem.objective, "is_rowwise", True)
+    )
+    if count < 2 or not graph or is_coupled:
+        return [np.arange(len(spec.values))]
     component = np.asarray(problem.components.labels[0])
     work = np.bincount(np.concatenate([component, component[graph.edges[:, 0]]]))
     # Each component goes where its middle falls, when all are laid end to end and cut into equal lengths.
@@ -53,14 +53,8 @@ def component_batches(spec: ModelSpec) -> list[Ints]:
     return [np.flatnonzero(batch == number) for number in np.unique(batch)]
 
 
-def _splits_by_row(loss: BaseLoss | None) -> bool:
-    if isinstance(loss, ByColumn):
-        return all(_splits_by_row(view) for view, _ in loss.views)
-    return isinstance(loss, Loss | Multinomial | RowSlack)
-
-
 def _joined(points: Sequence[Solution], batches: Sequence[Ints]) -> Solution:
-    """One point from those of the batches, with clusters numbered by their first row."""
+    """Return one solution from those of the batches, with clusters numbered by their first row."""
     labels, offset = np.empty(sum(map(len, batches)), np.int32), 0
     for point, rows in zip(points, batches, strict=True):
         labels[rows] = offset + np.asarray(point.partition.labels[0])

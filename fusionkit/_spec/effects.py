@@ -59,11 +59,12 @@ class Effects:
 
     @classmethod
     def _none(cls, shape: Sequence[int]) -> "Effects":
+        """Return the effects that take nothing out of an array of this ``shape``."""
         ones = tuple(map(np.ones, shape))
         return cls((), tuple(map(np.zeros, shape)), ones, ones)
 
     def _offset(self, *, skip: int | None = None) -> Floats:
-        """The sum of all that is additive, as an array that broadcasts against the data."""
+        """Return the sum of the levels and the covariates' effects, but for mode ``skip``, to broadcast."""
         ndim = len(self.levels)
         parts = [along(self.levels[mode], mode, ndim) for mode in self.modes if mode != skip]
         if self._design is not None and skip != 0:
@@ -71,7 +72,7 @@ class Effects:
         return sum(parts, np.zeros((1,) * ndim))
 
     def _factor(self, *, skip: int | None = None) -> Floats:
-        """The product of the scales and signs, as an array that broadcasts against the data."""
+        """Return the product of the scales and signs, but for those of mode ``skip``, to broadcast."""
         ndim = len(self.levels)
         factors = (scale * sign for scale, sign in zip(self.scales, self.signs, strict=True))
         parts = [
@@ -80,7 +81,7 @@ class Effects:
         return math.prod(parts, start=np.ones((1,) * ndim))
 
     def _take(self, mode: int, indices: Ints) -> "Effects":
-        """The effects of some slices of ``mode``, as plain arrays."""
+        """Return the effects of some slices of ``mode``, as plain arrays."""
         levels, scales, signs = (
             tuple(np.asarray(vector)[indices if m == mode else ...] for m, vector in enumerate(vectors))
             for vectors in (self.levels, self.scales, self.signs)
@@ -97,5 +98,5 @@ EffectsLike: TypeAlias = Literal["auto", "none", "rows", "columns", "both"] | Se
 
 
 def along(vector: Floats, mode: int, ndim: int) -> Floats:
-    """``vector`` as an array of ``ndim`` modes that varies along ``mode`` alone."""
+    """Return ``vector`` as an array of ``ndim`` modes that varies along ``mode`` alone."""
     return np.reshape(vector, [-1 if axis == mode else 1 for axis in range(ndim)])

@@ -18,6 +18,7 @@ Graphs = tuple[Graph | None, ...]
 
 
 def read_graphs(graph: object, modes: tuple[int, ...], shape: tuple[int, ...]) -> Graphs:
+    """Return the caller's graph for each mode of an array of this ``shape``, or None where there is none."""
     ndim = len(shape)
     is_tuple = isinstance(graph, tuple | list) and not any(isinstance(entry, tuple | list) for entry in graph)
     if graph is not None and not is_tuple:
@@ -34,7 +35,7 @@ def read_graphs(graph: object, modes: tuple[int, ...], shape: tuple[int, ...]) -
 
 
 def solve_memory(shape: tuple[int, ...], modes: tuple[int, ...], graphs: Graphs, premerged: bool) -> float:
-    """The bytes at a fit's peak, most of them duals: one slice per edge.
+    """Return the bytes at a fit's peak, most of them duals: one slice per edge.
 
     A graph of None is not built yet, and counts as the tree that it will at least hold.
     """
@@ -50,7 +51,10 @@ def solve_memory(shape: tuple[int, ...], modes: tuple[int, ...], graphs: Graphs,
 def require_solve_memory(
     shape: tuple[int, ...], modes: tuple[int, ...], graphs: Graphs, *, premerged: bool = False
 ) -> None:
-    """Refuse a job that cannot fit. If ``premerged``, no solve is on the whole array."""
+    """Raise an error for a job that cannot fit in memory.
+
+    If ``premerged``, no solve is on the whole array.
+    """
     require_memory(
         solve_memory(shape, modes, graphs, premerged),
         f"Clustering an array of shape {shape}",

@@ -30,8 +30,6 @@ from fusionkit._utils.types import Floats, JsonObject, Mask, Progress
 from fusionkit.losses._base import BaseLoss
 from fusionkit.losses._location import Squared
 
-_REFIT_TOL = 1e-12
-
 
 @dataclass(frozen=True, eq=False)
 class ModelSpec:
@@ -75,19 +73,27 @@ class ModelSpec:
         return self.problem.modes
 
     def slices_of(self, mode: int) -> str:
-        """What a message calls the slices of ``mode``."""
+        """Return what a message calls the slices of ``mode``."""
         return self.rows_are if mode == 0 and self.rows_are else f"{mode_noun(mode, self.values.ndim)}s"
 
     @cached_property
     def views(self) -> dict[int, ModeView]:
         """For each clustered mode, its slices as points, and their graph."""
-        if self.known_views:
-            return self.known_views
-        graphs = self.problem.graphs
+        return self.known_views or self.views_along(self.problem.graphs)
+
+    def views_along(self, graphs: Graphs) -> dict[int, ModeView]:
+        """Return the view of each clustered mode, with its entry of ``graphs``, or the default for None."""
         if self.loss is None and not self.per_mode:
             return {0: ModeView(feature_rows(self.values, self.features), given_graph=graphs[0])}
-        loss, effects = self.loss or Squared(), self.layout.effects
-        return mode_views(self.values, loss, self.modes, self.sample_weight, graphs, self.features, effects)
+        return mode_views(
+            self.values, self.loss or Squared(), self.modes, self.sample_weight, graphs, self.features,
+            self.layout.effects, self.layout.precisions,
+        )  # fmt: skip
+
+    @property
+    def loss_weights(self) -> Floats | None:
+        """What multiplies the loss of each working row or cell: the sample weights times any cell weights."""
+        return self.layout.loss_weights(self.sample_weight)
 
     @property
     def coordinates(self) -> dict[int, Floats]:
@@ -119,18 +125,18 @@ class ModelSpec:
         return vars(self).get("trees", self.known_trees)
 
     def refit(self, partition: Partition, averages: Floats) -> Floats:
-        """The best value for each cell without fusion, from the ``averages`` of its centroids."""
+        """Return the best value for each block of ``partition`` without fusion, from its mean centroids."""
         if self.loss is not None:
-            return refit_centers(self.loss, self.values, partition, self.sample_weight, averages)
+            return refit_centers(self.loss, self.values, partition, self.loss_weights, averages)
         return refit_objective(self.problem.objective, partition, averages)
 
     def unshrunken(self, partition: Partition, averages: Floats) -> tuple[Floats, Floats | None]:
-        """The refit on the data's scale, and the fitted array if an offset makes it more than that."""
+        """Return the refitted centres on the data's scale, and the fitted array if offsets make it differ."""
         centers = self.refit(partition, averages)
-        if self.loss is None or type(self.loss) is Squared:
+        if self.loss is None:
             return centers, None
         spread = partition.expand(centers)
-        fitted = bind_loss(self.loss, self.values, self.sample_weight).fitted(spread)
+        fitted = bind_loss(self.loss, self.values).fitted(spread)
         if (effects := self.layout.effects) is not None and effects._in_loss:
             means = np.asarray(call(self.loss, "inverse_link", spread + effects._offset()), dtype=float)
             return partition.mean(means, np.ones((1,) * means.ndim)), fitted
@@ -139,12 +145,12 @@ class ModelSpec:
 
 
 def refit_objective(objective: Objective, partition: Partition, averages: Floats) -> Floats:
-    """The minimiser near ``averages`` of ``objective`` alone, with one value for each cell."""
+    """Return the minimiser near ``averages`` of ``objective`` alone, with one value for each cell."""
     if (centers := objective.refit(partition, averages)) is not None:
         return centers
-    return minimize(objective.restrict(partition), (), Settings(tol=_REFIT_TOL), start=averages).centroids
+    return minimize(objective.restrict(partition), (), Settings(tol=1e-12), start=averages).centroids
 
 
 def feature_rows(array: Floats, features: Mask | None) -> Floats:
-    """The slices of mode 0 as rows, over some slices of the last mode or over all."""
+    """Return the slices of mode 0 as rows, over some slices of the last mode or over all."""
     return unfold(array if features is None else on_features(array, features), 0)

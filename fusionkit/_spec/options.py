@@ -1,8 +1,8 @@
 """The caller's options, as one typed and checked object."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -41,6 +41,7 @@ class Options:
     flip: bool = False
     covariates: TableLike | None = None
     sample_weight: ArrayLike | None = None
+    cell_weight: TableLike | None = None
     norm: float = 2.0
     # The point of its path
     n_clusters: Counts = None
@@ -80,8 +81,18 @@ class Options:
         if self.n_jobs == 0:
             raise ValueError("n_jobs must not be 0: give a number of workers, -1 for all cores, or None.")
 
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> "Options":
+        """Return the options among the named ``arguments`` of a call."""
+        return cls(**{each.name: arguments[each.name] for each in fields(cls) if each.name in arguments})
+
+    @property
+    def chooses_effects(self) -> bool:
+        """Whether ``effects`` is "auto"."""
+        return isinstance(self.effects, str) and self.effects == "auto"
+
     def check_shards(self, modes: Sequence[int]) -> None:
-        """Refuse ``n_shards`` for a model with no border between its shards, or without a client."""
+        """Raise an error if ``n_shards`` is given for a model that it cannot spread, or without a client."""
         if self.n_shards is None:
             return
         if len(modes) > 1:
@@ -98,7 +109,7 @@ class Options:
         require_client()
 
     def counts(self, shape: Sequence[int], modes: Sequence[int]) -> tuple[int | None, ...] | None:
-        """The number of clusters asked for in each mode of an array, or None if none is."""
+        """Return the number of clusters asked for in each mode of an array, or None if none is."""
         counts = read_counts(self.n_clusters, modes, shape)
         if counts is not None and self.gamma is not None:
             raise ValueError("Give gamma or n_clusters, not both: each determines the other.")
@@ -106,12 +117,12 @@ class Options:
 
 
 def read_gamma(gamma: object, name: str = "gamma") -> float:
-    """A strength of fusion, from zero to infinity."""
+    """Return ``gamma`` as a float, checked to lie from zero to infinity."""
     return check_number(name, gamma, low=0, allow_inf=True)
 
 
 def read_gammas(gammas: Any) -> list[float] | None:
-    """The caller's grid, if there is one."""
+    """Return the caller's gammas as a list of checked floats, or None if there are none."""
     if gammas is None:
         return None
     if np.ndim(gammas) != 1 or len(gammas) == 0:
@@ -127,12 +138,12 @@ def read_gammas(gammas: Any) -> list[float] | None:
 
 
 def read_norm(norm: float) -> float:
-    """The norm of the fusion penalty."""
+    """Return the norm of the fusion penalty as a float, checked to be 1, 2 or infinity."""
     return float(check_choice("norm", norm, [1, 2, math.inf]))
 
 
 def read_graph(graph: Any, size: int, noun: str = "row") -> Graph:
-    """The caller's graph on ``size`` slices, from a ``Graph`` or a square matrix of weights."""
+    """Return the caller's graph on ``size`` slices, from a ``Graph`` or a square matrix of weights."""
     if getattr(graph, "shape", None) == (size, size) or sparse.issparse(graph):
         graph = Graph.from_adjacency(graph)
     if not isinstance(graph, Graph):

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from fusionkit._fitting.binding import bind_loss
 from fusionkit._fitting.loss_objective import refit_centers
 from fusionkit._fitting.objective import Objective
 from fusionkit._fitting.scales import typical
@@ -14,7 +15,6 @@ from fusionkit._prox.block import Block, unfold
 from fusionkit._prox.partition import Partition
 from fusionkit._spec.model_spec import refit_objective
 from fusionkit._spec.relevance import Relevance, measure_relevance
-from fusionkit._spec.views import is_robust, on_link_scale
 from fusionkit._utils.reporting import warn
 from fusionkit._utils.types import Auto, Floats, Mask
 from fusionkit.losses._base import BaseLoss
@@ -35,8 +35,8 @@ def sparsity_block(
     """The block of a loss on ``values``, and the relevant features if only some are."""
     if sparsity == 0:
         return None, None
-    refit = partial(refit_centers, loss, values, sample_weight=sample_weight)
-    return _block(sparsity, on_link_scale(values, loss), objective, modes, refit, is_robust(values, loss))
+    refit, term = partial(refit_centers, loss, values, sample_weight=sample_weight), bind_loss(loss, values)
+    return _block(sparsity, term.points, objective, modes, refit, term.traits.robust)
 
 
 def sparsity_of_objective(

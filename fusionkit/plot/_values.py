@@ -8,9 +8,9 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Colormap, LinearSegmentedColormap, Normalize
 
 from fusionkit._results.results import Fit, Path
+from fusionkit._spec.coordinates import on_link_scale
 from fusionkit._spec.layout import Layout
 from fusionkit._spec.scaling import column_moments
-from fusionkit._spec.views import on_link_scale
 from fusionkit._utils.types import Floats, Mask
 from fusionkit._utils.validation import check_choice
 from fusionkit.plot._style import MISSING

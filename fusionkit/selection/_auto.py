@@ -1,5 +1,6 @@
 """The automatic rule: maximise an entropy in which each cluster counts by the evidence for it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -7,36 +8,32 @@ import numpy as np
 from scipy.special import expit
 
 from fusionkit._path.tree import ClusterTree
-from fusionkit._spec.block_model import block_bics
+from fusionkit._spec.block_model import best_cut, block_bics
 from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._spec.options import Options
-from fusionkit._spec.views import ModeView, comparable
+from fusionkit._spec.views import ModeView
 from fusionkit._utils.types import Floats, Mask
 from fusionkit._utils.validation import check_integer, check_number
-from fusionkit.losses import Squared
 from fusionkit.selection._cut import Cut, Trees
-from fusionkit.selection._evidence import Evidence, evidence_of, repeats_few_values, sample_of
-from fusionkit.selection._null_model import LEAST_ROWS, clumps
-from fusionkit.selection._selector import chosen_cut
+from fusionkit.selection._evidence import Evidence, evidence_of
+from fusionkit.selection._mixture import count_from_precisions
+from fusionkit.selection._null_model import is_correlated, is_denser_than_one_cloud
+from fusionkit.selection._observations import LEAST_ROWS, repeats_few_values, sample_of
+from fusionkit.selection._selector import Selector, chosen_cut
 
 # benchmarks/automatic_rule.py fits these, and shows what each earns.
-#: A cluster's log odds, per unit of life, size, isolation, valley and thinness, and their constant.
+#: A cluster's log odds, per unit of each of the terms of ``Evidence``.
 COEFFICIENTS = (2.1, 0.9, 1.9, 7.8, -35.5, -4.9)
 #: The log odds that structureless data seldom reaches.
 SIGNIFICANT = 8.5
-#: The same for clumping, in standard deviations.
-CLUMPING = 3.0
-#: A tensor's significant clusters need only be borne out by a correlation this much weaker.
-_LENIENCE = 2.0
-
+#: The z-score at which a null model is rejected.
+CRITICAL = 3.0
 #: The most clusters that are considered in a mode.
 MOST_JUDGED = 300
-#: Of the chosen score: a runner-up that is about as good.
-_CLOSE = 0.95
 
 
 class Finding(NamedTuple):
-    """The count chosen in one mode, the score and mean trust of each count, and what the choice rests on."""
+    """The count chosen in one mode, the score and the trust of each count, and what the choice rests on."""
 
     n_clusters: int
     scores: Floats
@@ -45,10 +42,12 @@ class Finding(NamedTuple):
 
 
 def cut_scores(evidence: Evidence, log_odds: Floats) -> Floats:
-    """For each count, the trusted mass times half the entropy of order 3/2 of its shares."""
-    counts, trusted = evidence.counts, expit(log_odds) * evidence.shares
-    shares = trusted / (np.bincount(counts, trusted)[counts] + 1e-300)
-    return np.bincount(counts, trusted * (1 - np.sqrt(shares)), 2).astype(float)
+    """Return ``sum_k a_k * (1 - sqrt(a_k / sum(a)))`` for each count, with ``a = expit(log_odds)
+    * shares``.
+    """
+    counts, masses = evidence.counts, expit(log_odds) * evidence.shares
+    shares = masses / (np.bincount(counts, masses)[counts] + np.finfo(float).tiny)
+    return np.bincount(counts, masses * (1 - np.sqrt(shares)), 2).astype(float)
 
 
 def best_count(
@@ -59,58 +58,53 @@ def best_count(
     tree: ClusterTree,
     caution: float = 0.0,
 ) -> int:
-    """The count of the best score, or else that of the best coarser cut whose clusters are all significant.
+    """Return the count of the best score, or else that of the best coarser cut with only significant
+    clusters.
 
-    The best score wins if it has more significant clusters, or if the largest cluster that it splits
-    clumps. When no cut has only significant clusters, the coarser one is the single cluster.
+    A cluster is significant if its log odds exceed ``threshold``. The best score wins if it has more such
+    clusters, or if the largest cluster that it splits has structure. When no cut has only significant
+    clusters, the coarser one is the single cluster.
     """
     scores = cut_scores(evidence, log_odds)
     n_significant = np.bincount(evidence.counts, log_odds > threshold, len(scores))
     best = max(int(scores.argmax()), tree.fewest)
-    is_sure = (n_significant == np.arange(len(scores)))[: best + 1]
-    coarser = max(int((scores[: best + 1] * is_sure).argmax()), tree.fewest)
+    is_significant = n_significant == np.arange(len(scores))
+    coarser = max(int((scores * is_significant)[: best + 1].argmax()), tree.fewest)
     if coarser == best or n_significant[best] > n_significant[coarser]:
         return best
     labels = tree.labels(coarser)
     split = np.unique(labels[tree.links[tree.cuts(best)[coarser - tree.fewest :], 0]])
     members = labels == split[np.bincount(labels, view.weights)[split].argmax()]
-    return best if is_clumped(view, members, caution) else coarser
+    return best if has_structure(view, members, CRITICAL + caution) else coarser
 
 
-def is_clumped(view: ModeView, members: Mask, caution: float) -> bool:
-    """Whether the ``members`` clump more than the null models that suit them.
+def has_structure(view: ModeView, members: Mask, critical: float) -> bool:
+    """Return whether the ``members`` reject, at the z-score ``critical``, the null models that suit them.
 
-    A part of the slices faces only the clouds, since shuffling would keep groups that differ in a single
-    column. Variables as a whole face only the shuffled data, since correlation is itself what groups them.
+    A part of the slices is not compared with shuffled data, which would keep groups that differ in a single
+    column. Variables as a whole are compared only with that, since correlation is itself what groups them.
     """
-    if members.all() and view.has_effects:
-        return _is_correlated(view, caution)
-    return clumps(sample_of(view, members), CLUMPING + caution, shuffles=bool(members.all()))
-
-
-def _is_correlated(view: ModeView, caution: float) -> bool:
-    """Whether the slices differ from what shuffling each of their coordinates gives."""
-    points = sample_of(view, view.weights > 0)
-    return clumps(points, CLUMPING + caution, clouds=False, are_centred=view.has_effects)
+    points, is_whole = sample_of(view, members), bool(members.all())
+    is_dense = (is_whole and view.has_effects) or is_denser_than_one_cloud(points, critical)
+    return is_dense and (not is_whole or is_correlated(points, critical, view.has_effects))
 
 
 @dataclass(frozen=True, kw_only=True)
-class Auto:
+class Auto(Selector):
     """The default rule: over the cuts of the tree, maximise ``sum_k a_k * (1 - sqrt(a_k / sum(a)))``.
 
-    Here ``a_k`` is cluster k's share of the slices times the *trust* in it, from 0 to 1. Without the trusts
-    this is an entropy of the partition. A cluster's log odds grow with
+    Here ``a_k`` is cluster k's share of the slices times a weight from 0 to 1 for the evidence that it is
+    real. Without those weights this is an entropy of the partition. A weight's log odds grow with
 
-    - its *life*: the log of the gamma at which it merges over that at which it formed;
-    - the log of its *size*;
-    - its *isolation*: the log of the weight of its edges over that of those which leave it;
-    - its *valley*: the log of the distance between neighbours on its border over that inside it.
+    - the log of the gamma at which the cluster merges, over that at which it formed;
+    - the log of its size;
+    - minus the log of its conductance, which is the share of its edges' weight that leaves it;
+    - the log of the distance between neighbours on its border, over that inside it.
 
-    They fall with the data's *thinness*, about one over its dimension, since chance leaves wider gaps in few
-    dimensions. A cluster is *significant* if structureless data seldom gives such odds. The best cut gives
-    way to a coarser one of only significant clusters, or to a single cluster, unless it has more significant
-    clusters or what it splits clumps more than one cloud does.
-    :doc:`/choosing-gamma` has the constants.
+    They fall with one over the data's local dimension, since chance leaves wider gaps in few dimensions. A
+    cluster is significant if structureless data seldom gives such odds. The best cut gives way to a coarser
+    one of only significant clusters, or to a single cluster, unless it has more significant clusters or what
+    it splits rejects the null model of one cloud. :doc:`/choosing-gamma` has the constants.
 
     Parameters
     ----------
@@ -132,83 +126,114 @@ class Auto:
     (3, 2)
     """
 
-    max_clusters: int | None = None
     caution: float = 0.0
+
+    _name, _score_name = "auto", "weighted entropy"
 
     def __post_init__(self) -> None:
         if self.max_clusters is not None:
             check_integer("max_clusters", self.max_clusters, low=2, high=MOST_JUDGED)
         check_number("caution", self.caution, low=-10, high=10)
 
-    def _check(self, spec: ModelSpec) -> None:
-        """The rule has a meaning for every model."""
-
     def _choose(self, spec: ModelSpec, trees: Trees, options: Options) -> Cut:
-        """The best cut, recorded beside those that differ from it in one mode."""
-        findings = [self._find(spec, trees, mode) for mode in spec.modes]
+        """Return the best cut, recorded beside those that differ from it in one mode."""
+        findings = self._findings(spec, trees, spec.modes)
         chosen = tuple(finding.n_clusters for finding in findings)
-        others = (
+        rows = [
             (*chosen[:place], count, *chosen[place + 1 :])
             for place, mode in enumerate(spec.modes)
             for count in trees[mode].counts(len(findings[place].scores) - 1)[::-1]
-        )
-        rows = list(dict.fromkeys([*others, chosen]))
+        ]
         scores = {row: sum(each.scores[n] for each, n in zip(findings, row, strict=True)) for row in rows}
         trust = {row: [each.trusts[n] for each, n in zip(findings, row, strict=True)] for row in rows}
         # A cut that was passed over for want of evidence is no runner-up, whatever its score.
-        costs = np.array([-score if score <= scores[chosen] else np.nan for score in scores.values()])
-        close = [
-            row for row in rows if _CLOSE * scores[chosen] < scores[row] <= scores[chosen] and row != chosen
+        ranked = [
+            row for row in sorted(scores, key=lambda row: -scores[row]) if scores[row] <= scores[chosen]
         ]
-        close = [" x ".join(map(str, row)) for row in sorted(close, key=scores.get, reverse=True)[:3]]
+        close = [
+            " x ".join(map(str, row))
+            for row in ranked
+            if row != chosen and scores[row] > 0.95 * scores[chosen]
+        ]
         notes = [finding.grounds for finding in findings]
-        notes += [f"A runner-up is about as good: {' or '.join(close)} clusters."] * bool(close)
-        return chosen_cut(
-            spec, trees, "auto", "trusted diversity", scores, chosen, costs, " ".join(notes), trust=trust
-        )
+        notes += [f"A runner-up is about as good: {' or '.join(close[:3])} clusters."] * bool(close)
+        return chosen_cut(spec, trees, self, scores, chosen, ranked, " ".join(notes), trust=trust)
 
-    def _is_noise(self, spec: ModelSpec, trees: Trees, mode: int) -> bool:
-        """Whether the slices of ``mode`` are a sample with neither clusters nor correlation."""
-        view = spec.views[mode]
-        is_sample = len(view.sites[0]) >= LEAST_ROWS
-        return (
-            is_sample
-            and self._find(spec, trees, mode).n_clusters == 1
-            and not _is_correlated(view, self.caution)
-        )
+    def _findings(self, spec: ModelSpec, trees: Trees, modes: Sequence[int]) -> list[Finding]:
+        """Return what the rule finds in each of ``modes``.
 
-    def _find(self, spec: ModelSpec, trees: Trees, mode: int) -> Finding:
-        view, tree, slices = spec.views[mode], trees[mode], spec.slices_of(mode)
-        if tree.fewest > MOST_JUDGED:
+        Among several modes, one with too few slices to be a sample is cut by the block model's BIC.
+        """
+        views = spec.views
+        few = [
+            m for m, view in views.items() if view.n_distinct < LEAST_ROWS and not repeats_few_values(view)
+        ]
+        few = few if len(views) > 1 and set(few) & set(modes) else []
+        found = {
+            mode: self._find(spec, trees[mode], mode, mode not in few) for mode in (views if few else modes)
+        }
+        # A fine cut of a mode that is only noise would make the few slices seem to differ.
+        noise = {
+            mode: 1
+            for mode, view in views.items()
+            if few
+            and view.n_distinct >= LEAST_ROWS
+            and found[mode].n_clusters == 1
+            and not self._is_correlated(view, CRITICAL)
+        }
+        for mode in few:
+            bics = {
+                count: bic
+                for count, bic in block_bics(mode, views, trees, noise).items()
+                if count < len(found[mode].scores)
+            }
+            grounds = f"The {spec.slices_of(mode)} are too few for the rule, so the block model's BIC chose."
+            found[mode] = found[mode]._replace(n_clusters=best_cut(bics), grounds=grounds)
+        return [found[mode] for mode in modes]
+
+    def _is_correlated(self, view: ModeView, critical: float) -> bool:
+        """Return whether the slices differ, at the z-score ``critical``, from those with shuffled
+        coordinates.
+        """
+        return is_correlated(sample_of(view, view.weights > 0), critical + self.caution, view.has_effects)
+
+    def _find(self, spec: ModelSpec, tree: ClusterTree, mode: int, chooses: bool = True) -> Finding:
+        """Return the scores of the cuts of one mode's tree and, if it ``chooses``, the count that
+        is taken.
+        """
+        view, slices, fewest = spec.views[mode], spec.slices_of(mode), tree.fewest
+        if fewest > MOST_JUDGED or not len(tree.links):
             grounds = f"The graph of the {slices} has too many components to judge, so each is a cluster."
-            return Finding(tree.fewest, np.zeros(tree.fewest + 1), np.full(tree.fewest + 1, np.nan), grounds)
-        n_distinct = len(view.sites[0])
-        is_sample = n_distinct >= LEAST_ROWS
-        allowed = tree.counts(min(self.max_clusters or MOST_JUDGED, n_distinct // (1 + is_sample)))
-        evidence = evidence_of(view, tree, allowed[-1])
+            return Finding(fewest, np.zeros(fewest + 1), np.full(fewest + 1, np.nan), grounds * (fewest > 1))
+        is_sample = view.n_distinct >= LEAST_ROWS
+        most = tree.counts(min(self.max_clusters or MOST_JUDGED, view.n_distinct // (1 + is_sample)))[-1]
+        evidence = evidence_of(view, tree, most)
         log_odds = evidence.terms @ COEFFICIENTS - self.caution
-        scores = cut_scores(evidence, log_odds)
-        trusts = np.bincount(evidence.counts, expit(log_odds) * evidence.shares, 2).astype(float)
+        scores, trusts = (
+            cut_scores(evidence, log_odds),
+            np.bincount(evidence.counts, expit(log_odds) * evidence.shares, 2) * 1.0,
+        )
         trusts[1] = np.nan
-        count = best_count(evidence, log_odds, SIGNIFICANT, view, tree, self.caution)
-        if view.denoised is not None and is_sample and not _is_correlated(view, self.caution - _LENIENCE):
-            count = tree.fewest  # denoising leaves gaps even in noise
-        n_significant = np.count_nonzero(log_odds[evidence.counts == count] > SIGNIFICANT)
-        if not is_sample and len(spec.modes) > 1 and not repeats_few_values(view):
-            # A fine cut of a mode that is only noise would make these slices seem to differ.
-            cuts = {other: 1 for other in spec.modes if self._is_noise(spec, trees, other)}
-            bics = block_bics(comparable(spec.values, spec.loss or Squared()), mode, spec.views, trees, cuts)
-            count = min(allowed, key=bics.__getitem__)
-            grounds = f"The {slices} are too few for the rule, so the block model's BIC chose their clusters."
-        elif count > 1:
+        if count := count_from_precisions(spec, tree, mode, most):
+            grounds = f"The cell weights account for the noise, so a mixture's BIC chose among the {slices}."
+            return Finding(count, scores, trusts, grounds)
+        # Denoising leaves gaps even in noise, so the slices of a tensor must also show some correlation.
+        is_noise = view.slice_shape and is_sample and not self._is_correlated(view, 1.0)
+        count = (
+            fewest
+            if is_noise or not chooses
+            else best_count(evidence, log_odds, SIGNIFICANT, view, tree, self.caution)
+        )
+        if count > 1:
+            n_significant = np.count_nonzero(log_odds[evidence.counts == count] > SIGNIFICANT)
             is_moderate = n_significant and trusts[count] > 0.5
             strength = "strong" if n_significant == count else "moderate" if is_moderate else "weak"
             grounds = (
-                f"The evidence is {strength} for the {slices}: the mean trust is {trusts[count]:.2f}, and "
-                f"{n_significant} of the {count} clusters stand out beyond chance."
+                f"The evidence is {strength} for the {slices}: {n_significant} of the {count} clusters "
+                "stand out beyond chance."
             )
         elif repeats_few_values(view):
-            count, grounds = allowed[-1], f"The {slices} repeat a few values exactly, and each is a cluster."
+            count, grounds = most, f"The {slices} repeat a few values exactly, and each is a cluster."
         else:
             grounds = f"No partition of the {slices} stands out from those of structureless data."
         return Finding(count, scores, trusts, grounds)

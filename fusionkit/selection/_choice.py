@@ -1,6 +1,6 @@
 """The choice of clusters: from a model and the caller's options to one cut."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Literal, TypeAlias
 
@@ -25,39 +25,60 @@ from fusionkit.selection._stability import Stability
 
 #: A function is given a ``Fit``, which this layer does not know.
 SelectorLike: TypeAlias = (
-    Literal["auto", "holdout", "stability", "bic", "ebic"] | Auto | Selector | Callable[[Any], float]
+    Literal["auto", "holdout", "stability", "bic", "ebic"] | Selector | Callable[[Any], float]
 )
-Rule: TypeAlias = Auto | Selector
 
-_NAMED = {"auto": None, "holdout": Holdout(), "stability": Stability(), "bic": BIC(), "ebic": EBIC()}
+_NAMED = {"auto": Auto(), "holdout": Holdout(), "stability": Stability(), "bic": BIC(), "ebic": EBIC()}
 
 
-def resolve_selector(select: SelectorLike) -> Rule | None:
-    """The rule, or None for the default one."""
-    if isinstance(select, Auto | Selector):
-        return None if select == Auto() else select
+def resolve_selector(select: SelectorLike, options: Options) -> Selector | None:
+    """Return the selector that ``select`` names, or None for the default, which alone allows a gamma or
+    count.
+    """
     if isinstance(select, type):
         raise TypeError(f"select needs an instance, such as {select.__name__}(), and not the class itself.")
-    if callable(select):
-        return ByFunction(function=select)
-    return _NAMED[check_choice("select, if not a function or an object from fk.selection,", select, _NAMED)]
+    if isinstance(select, Selector):
+        selector = select
+    elif callable(select):
+        selector = ByFunction(function=select)
+    else:
+        selector = _NAMED[
+            check_choice("select, if not a function or an object from fk.selection,", select, _NAMED)
+        ]
+    if selector == Auto():
+        return None
+    if options.gamma is not None or np.any(np.array(options.n_clusters, object)):
+        raise ValueError(f"select={select!r} chooses gamma, so it cannot be given with gamma or n_clusters.")
+    return selector
 
 
-def choose(spec: ModelSpec, options: Options, selector: Rule | None = None) -> Cut:
-    """The cut at the given gamma or counts. With neither, ``selector`` or the automatic rule chooses."""
+def choose(spec: ModelSpec, options: Options, selector: Selector | None = None) -> Cut:
+    """Return the cut at the given gamma or counts.
+
+    With neither, ``selector`` or the automatic rule chooses.
+    """
     counts, least_size = options.counts(spec.values.shape, spec.modes), options.min_cluster_size
     if options.gamma is not None:
         point = solve_by_components(spec, options.gamma, options)
         return cut_at_gamma(spec, SolutionPath(spec.problem, "exact", ()), point, least_size)
+    selector = selector or Auto()
+    if counts is None:
+        selector._check(spec)
     trees = {mode: tree.with_least_size(least_size) for mode, tree in spec.trees.items()}
     if counts is None:
-        return (selector or Auto())._choose(spec, trees, options)
-    found = [_count_to_cut(spec, trees, mode, counts) for mode in spec.modes]
-    return solved_cut(spec, trees, found)
+        return selector._choose(spec, trees, options)
+    found = iter(Auto()._findings(spec, trees, [mode for mode in spec.modes if counts[mode] is None]))
+    met = [
+        _count_met(spec, trees, mode, asked) if (asked := counts[mode]) else next(found).n_clusters
+        for mode in spec.modes
+    ]
+    return solved_cut(spec, trees, met)
 
 
 def cut_at_gamma(spec: ModelSpec, path: SolutionPath, point: Solution, least_size: int | None) -> Cut:
-    """At the caller's gamma, the fused partition as it is, unless a least size is asked for."""
+    """Return the cut at the caller's gamma: the fused partition as it is, unless a least size is
+    asked for.
+    """
     cut = replace(fused_cut(spec, path, point, least_size), searched=False)
     if len(spec.modes) == 1 or (spec.layout.effects is None and path.problem is spec.problem):
         return cut
@@ -69,11 +90,9 @@ def cut_at_gamma(spec: ModelSpec, path: SolutionPath, point: Solution, least_siz
     return replace(cut, labels=tuple(labels))
 
 
-def _count_to_cut(spec: ModelSpec, trees: Trees, mode: int, counts: Sequence[int | None]) -> int:
-    """The count that is asked for in ``mode``, the most that it has with a warning, or the automatic one."""
-    asked, tree, slices = counts[mode], trees[mode], spec.slices_of(mode)
-    if asked is None:
-        return Auto()._find(spec, trees, mode).n_clusters
+def _count_met(spec: ModelSpec, trees: Trees, mode: int, asked: int) -> int:
+    """Return the count that is ``asked`` for in ``mode``, or with a warning the most that it can have."""
+    tree, slices = trees[mode], spec.slices_of(mode)
     if asked < tree.fewest:
         raise ValueError(
             f"n_clusters={asked} cannot be reached: the graph of the {slices} has {tree.fewest} "
@@ -81,7 +100,7 @@ def _count_to_cut(spec: ModelSpec, trees: Trees, mode: int, counts: Sequence[int
             "connected graph, such as build_graph(X, kind='knn+mst')."
         )
     count, reason = tree.counts(asked)[-1], "min_cluster_size allows no more"
-    if count > len(spec.views[mode].sites[0]) and not (spec.given_graphs and spec.given_graphs[mode]):
+    if count > spec.views[mode].n_distinct and not (spec.given_graphs and spec.given_graphs[mode]):
         rows = unfold(spec.layout.data.values[np.ix_(*spec.layout.kept)], mode)
         if (n_distinct := len(distinct_rows(rows)[0])) < count:
             count, reason = n_distinct, f"identical {slices} cannot be told apart"

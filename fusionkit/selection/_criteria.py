@@ -16,10 +16,8 @@ from fusionkit._utils.types import Floats, Ints
 from fusionkit._utils.validation import check_number
 from fusionkit.losses import Gamma
 from fusionkit.selection._cut import Cut
-from fusionkit.selection._evidence import observations
+from fusionkit.selection._observations import observations
 from fusionkit.selection._selector import Selector
-
-_TINY = np.finfo(float).tiny
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,6 +52,7 @@ class BIC(Selector):
 
     @property
     def _price(self) -> float:
+        """How many parameters each one counts for."""
         return 1.0
 
     def _check(self, spec: ModelSpec) -> None:
@@ -82,15 +81,13 @@ def _deviance(spec: ModelSpec, cut: Cut, averages: Floats, weights: Floats) -> f
     loss, values, partition = spec.loss, spec.values, cut.partition
     if loss is None:
         return 2 * spec.problem.objective.value(partition.expand(spec.refit(partition, averages)))
-    term, centers = (
-        bind_loss(loss, values, weights),
-        refit_centers(loss, values, partition, weights, averages),
-    )
+    cells = spec.layout.loss_weights(weights)
+    term, centers = bind_loss(loss, values, cells), refit_centers(loss, values, partition, cells, averages)
     excess = term.value(partition.expand(centers)) - term.value(spec.problem.objective.start())
     if not (isinstance(loss, Gamma) or location_columns(loss, values).all()):
         return 2 * excess
-    cells = float(weights @ unfold(~np.isnan(values), 0).sum(axis=1))
-    return cells * math.log(max(excess / cells, _TINY))
+    n_cells = float(weights @ unfold(~np.isnan(values), 0).sum(axis=1))
+    return n_cells * math.log(max(excess / n_cells, np.finfo(float).tiny))
 
 
 @dataclass(frozen=True, kw_only=True)

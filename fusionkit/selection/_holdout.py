@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from fusionkit._fitting.binding import cell_weights
 from fusionkit._graphs.space import distinct_rows
 from fusionkit._prox.block import fold, unfold
 from fusionkit._spec.model_spec import ModelSpec
@@ -76,7 +77,7 @@ class Holdout(Selector):
 
 
 def hidden_cells(values: Floats, fraction: float, seed: "np.random.SeedSequence | int") -> Mask:
-    """A random share of the observed cells, which leaves every slice of every mode at least one."""
+    """Return a mask of a random share of the observed cells, which leaves every slice at least one."""
     observed = ~np.isnan(values)
     draws = np.where(observed, np.random.default_rng(seed).random(values.shape), -1.0)
     spared = ~observed
@@ -88,7 +89,10 @@ def hidden_cells(values: Floats, fraction: float, seed: "np.random.SeedSequence 
 
 
 def _hidden_in_table(spec: ModelSpec, fraction: float, seed: "np.random.SeedSequence | int") -> Mask:
-    """Copies of a row are hidden together, as are the codes of a category, or the rest would give it away."""
+    """Return the mask of the cells that a fold hides.
+
+    Copies of a row are hidden together, as are the codes of a category, or the rest would give them away.
+    """
     first_row, site_of = distinct_rows(unfold(spec.values, 0))
     values = spec.values[first_row]
     if (codebook := spec.layout.data.codebook) is None:
@@ -98,9 +102,10 @@ def _hidden_in_table(spec: ModelSpec, fraction: float, seed: "np.random.SeedSequ
 
 
 def _fold_losses(spec: ModelSpec, counts: Ints, fraction: float, seed: np.random.SeedSequence) -> list[float]:
+    """Return the mean loss of one fold's hidden cells, under the centres of the cut at each row of counts."""
     hidden = _hidden_in_table(spec, fraction, seed)
     training, losses = with_values(spec, np.where(hidden, np.nan, spec.values)), []
-    mass = np.sum(unfold(hidden, 0).sum(axis=1) * (1 if spec.sample_weight is None else spec.sample_weight))
+    mass = np.sum(hidden * cell_weights(spec.loss_weights, hidden.ndim))
     for cut in counterparts(training, counts):
         partition = cut.partition
         centers = partition.expand(training.refit(partition, cut.average_centroids()))

@@ -1,9 +1,9 @@
 """The one search through the cuts of the trees, and the one rule that picks among scored candidates."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,8 +14,11 @@ from fusionkit._utils.tasks import task_seeds
 from fusionkit._utils.types import Floats, Ints
 from fusionkit._utils.validation import check_integer
 from fusionkit.selection._cut import Cut, Trees, rough_cut, solved_cut
-from fusionkit.selection._evidence import repeats_few_values
+from fusionkit.selection._observations import repeats_few_values
 from fusionkit.selection._record import Selection
+
+#: The number of clusters in each clustered mode.
+Candidate = tuple[int, ...]
 
 
 class Verdict(NamedTuple):
@@ -90,7 +93,7 @@ class Selector:
     def _counts(self, spec: ModelSpec, trees: Trees, mode: int, options: Options) -> Sequence[int]:
         """Return the numbers of clusters that are scored in ``mode``, from the most to the fewest."""
         view = spec.views[mode]
-        size = len(view.sites[0] if spec.loss else view.weights)
+        size = view.n_distinct if spec.loss else len(view.weights)
         usual = size if repeats_few_values(view) else max(min(size / 2, max(10, 2 * math.sqrt(size))), 2)
         return trees[mode].counts(min(self.max_clusters or int(usual), size))[::-1]
 
@@ -100,7 +103,7 @@ class Selector:
         options = replace(options, random_state=task_seeds(options.random_state, 1)[0].entropy)  # type: ignore[arg-type]
         ranges = [self._counts(spec, trees, mode, options) for mode in spec.modes]
         chosen = tuple(counts[0] for counts in ranges)
-        by_fold: dict[tuple[int, ...], Floats] = {}
+        by_fold: dict[Candidate, Floats] = {}
         scores, errors = {}, {}
         for place, counts in enumerate(ranges):
             rows = [(*chosen[:place], count, *chosen[place + 1 :]) for count in counts]
@@ -112,38 +115,41 @@ class Selector:
             scores |= zip(rows, verdict.scores, strict=True)
             errors |= zip(rows, () if verdict.errors is None else verdict.errors, strict=False)
             chosen = rows[verdict.best]
-        costs = np.array([*scores.values()]) * (-1 if self._higher_is_better else 1)
-        return chosen_cut(
-            spec, trees, self._name, self._score_name, scores, chosen, costs, verdict.note, errors=errors
-        )
+        scored = [row for row in scores if not math.isnan(scores[row])]
+        ranked = sorted(scored, key=scores.__getitem__, reverse=self._higher_is_better)
+        return chosen_cut(spec, trees, self, scores, chosen, ranked, verdict.note, errors=errors)
 
 
 def chosen_cut(
     spec: ModelSpec,
     trees: Trees,
-    method: str,
-    score_name: str,
-    scores: dict[tuple[int, ...], float],
-    chosen: tuple[int, ...],
-    costs: Floats,
+    selector: Selector,
+    scores: Mapping[Candidate, float],
+    chosen: Candidate,
+    ranked: Sequence[Candidate],
     note: str,
-    **columns: dict[tuple[int, ...], ArrayLike],
+    **columns: Mapping[Candidate, Any],
 ) -> Cut:
     """Return the solved cut into the ``chosen`` counts, with the record of the candidates in order of gamma.
 
-    ``scores`` and the further ``columns`` of the record go by the candidates' counts. The runner-ups are
-    those of least ``costs``.
+    ``columns`` are further arrays of the record. The runner-ups are the first others of ``ranked``.
     """
     cut, tree = solved_cut(spec, trees, chosen), trees[spec.modes[0]]
     gammas = {row: cut.point.gamma if row == chosen else tree.gamma(row[0]) for row in scores}
     rows = sorted(scores, key=gammas.__getitem__)
-    ranked = [[*scores][place] for place in np.argsort(costs, kind="stable")[: np.sum(~np.isnan(costs))]]
-    runner_ups = tuple(rows.index(row) for row in ranked if row != chosen)[:3]
-    arrays = {name: [array[row] for row in rows] for name, array in columns.items() if array}
+    columns |= {"gammas": gammas, "scores": scores, "n_clusters": {row: row for row in rows}}
+    arrays: dict[str, Any] = {
+        name: [column[row] for row in rows] for name, column in columns.items() if column
+    }
+    runner_ups = tuple(map(rows.index, [row for row in ranked if row != chosen][:3]))
     record = Selection(
-        method, [gammas[row] for row in rows], rows, [scores[row] for row in rows], rows.index(chosen),
-        score_name, runner_ups=runner_ups, note=note, **arrays,
-    )  # fmt: skip
+        selector._name,
+        best=rows.index(chosen),
+        score_name=selector._score_name,
+        runner_ups=runner_ups,
+        note=note,
+        **arrays,
+    )
     return replace(cut, selection=record)
 
 

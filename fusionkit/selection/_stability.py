@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from statistics import fmean
 
 import numpy as np
 
@@ -78,7 +79,9 @@ class Stability(Selector):
 def subsample_labels(
     spec: ModelSpec, counts: Sequence[Sequence[int]] | Ints, chosen: Sequence[Ints]
 ) -> list[list[Ints]]:
-    """Refit to the ``chosen`` slices of each mode. Per row of counts and mode, -1 marks the rest."""
+    """Return the labels of a refit to the ``chosen`` slices, by row of counts and mode, with -1
+    for the rest.
+    """
     part = spec
     for mode, indices in zip(spec.modes, chosen, strict=True):
         part = subset(part, mode, indices)
@@ -93,32 +96,26 @@ def subsample_labels(
 def _pair_agreements(
     spec: ModelSpec, counts: Ints, fraction: float, seed: np.random.SeedSequence
 ) -> list[float]:
-    """Copies of a slice are drawn together and compared once, since they always agree."""
+    """Return the adjusted Rand index of two subsamples' cuts at each row of counts, averaged over the modes.
+
+    Copies of a slice are drawn together and compared once, since they always agree.
+    """
     random, sites = np.random.default_rng(seed), [distinct_rows(unfold(spec.values, m)) for m in spec.modes]
 
     def draw() -> list[list[Ints]]:
+        """Return the labels of the distinct slices in one subsample, by row of counts and mode."""
         chosen = [
-            random.permutation(len(distinct)) < max(round(fraction * len(distinct)), 1)
-            for distinct, _ in sites
+            np.flatnonzero(random.permutation(len(firsts))[site_of] < max(round(fraction * len(firsts)), 1))
+            for firsts, site_of in sites
         ]
-        slices = [np.flatnonzero(is_in[site_of]) for is_in, (_, site_of) in zip(chosen, sites, strict=True)]
-        return subsample_labels(spec, counts, slices)
+        cuts = subsample_labels(spec, counts, chosen)
+        return [[labels[firsts] for labels, (firsts, _) in zip(cut, sites, strict=True)] for cut in cuts]
 
-    return [
-        float(
-            np.mean(
-                [
-                    _agreement(a[distinct], b[distinct])
-                    for a, b, (distinct, _) in zip(*pair, sites, strict=True)
-                ]
-            )
-        )
-        for pair in zip(draw(), draw(), strict=True)
-    ]
+    return [fmean(map(_agreement, *pair)) for pair in zip(draw(), draw(), strict=True)]
 
 
 def _agreement(first: Ints, second: Ints) -> float:
-    """The adjusted Rand index on the shared points, except that one cluster agrees with nothing."""
+    """Return the adjusted Rand index on the shared points, except that one cluster agrees with nothing."""
     from sklearn.metrics import adjusted_rand_score
 
     shared = (first >= 0) & (second >= 0)

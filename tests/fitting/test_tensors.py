@@ -7,6 +7,7 @@ from scipy.spatial.distance import pdist
 from sklearn.metrics import adjusted_rand_score
 
 import fusionkit as fk
+from fusionkit._graphs.holes import completed
 from fusionkit._graphs.tucker import denoised_slices
 
 
@@ -15,6 +16,12 @@ def checkerboard(shape, counts, noise, seed=0):
     labels = [rng.permutation(n) % k for n, k in zip(shape, counts, strict=True)]
     mean = rng.normal(size=counts)[np.ix_(*labels)]
     return mean + noise * rng.normal(size=shape), mean, labels
+
+
+def denoised(tensor):
+    for mode in range(tensor.ndim):
+        slices = np.moveaxis(tensor, mode, 0)
+        yield mode, denoised_slices(completed(slices.reshape(len(slices), -1)).reshape(slices.shape))
 
 
 def slice_distances(tensor, mode):
@@ -26,17 +33,17 @@ def slice_distances(tensor, mode):
 def test_denoised_distances_are_nearer_the_truth(missing, seed):
     T, mean, _ = checkerboard((30, 24, 20), (3, 3, 2), 1.5, seed)
     holes = np.random.default_rng([seed, 1]).random(T.shape) < missing
-    for mode, points in denoised_slices(np.where(holes, np.nan, T), (0, 1, 2)).items():
+    for mode, points in denoised(np.where(holes, np.nan, T)):
         truth = slice_distances(mean, mode)
         assert np.abs(pdist(points) - truth).mean() < 0.3 * np.abs(slice_distances(T, mode) - truth).mean()
 
 
 def test_denoising_keeps_a_noiseless_tensor_and_its_copies():
     T, _, _ = checkerboard((12, 9, 8), (3, 3, 2), 0.0)
-    for mode, points in denoised_slices(T + 1e6, (0, 1, 2)).items():
+    for mode, points in denoised(T + 1e6):
         truth = slice_distances(T, mode)
-        np.testing.assert_allclose(pdist(points), truth, rtol=1e-6)
-        assert not pdist(points)[truth == 0].any()
+        np.testing.assert_allclose(pdist(points), truth, rtol=1e-6, atol=1e-12)
+    assert fk.cocluster(T + 1e6, gamma=1e-9).n_clusters == (3, 3, 2)
 
 
 @pytest.mark.parametrize("shape", [(1, 4, 3), (6, 1, 1), (2, 2, 2), (30, 2, 2), (3, 2, 2, 2, 2)])

@@ -11,7 +11,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import fusionkit as fk
 from fusionkit._graphs.edges import neighbor_count
-from fusionkit._graphs.tiles import Tiles
+from fusionkit._spec.nearest import search_rows
 
 X = np.random.default_rng(0).normal(size=(40, 3)) + np.repeat([[0], [9]], 20, axis=0)
 D = cdist(X, X)
@@ -33,7 +33,7 @@ def dense(X, **options):
 @pytest.mark.parametrize(
     "shape",
     [(60, 3), (60, 40), *slow_but([(2500, 2), (2100, 15)])],
-    ids=["blocks", "products", "k-d tree", "tiles"],
+    ids=["blocks", "products", "k-d tree", "many products"],
 )
 @pytest.mark.parametrize("metric", ["euclidean", "cityblock"])
 def test_neighbours_and_spanning_trees(shape, metric):
@@ -49,7 +49,8 @@ def test_neighbours_and_spanning_trees(shape, metric):
 
 
 @pytest.mark.parametrize("kind", ["curve", "lattice", "outliers", "far apart"])
-def test_tiles_skip_no_neighbour(kind):
+@pytest.mark.parametrize("width", [3, 20], ids=["k-d tree", "products"])
+def test_the_search_for_new_rows_skips_no_neighbour(kind, width, monkeypatch):
     rng = np.random.default_rng(0)
     X = np.sin(rng.uniform(0, 9, (1200, 1)) * np.linspace(0.1, 1, 20)) + 0.01 * rng.normal(size=(1200, 20))
     X = {
@@ -58,14 +59,11 @@ def test_tiles_skip_no_neighbour(kind):
         "outliers": X * np.where(np.arange(1200) % 100, 1, 1e30)[:, None],
         "far apart": X + 1e9 * (np.arange(1200) % 3)[:, None],
     }[kind]
-    rows, points = X[:500], X[500:]
-    squares, tiles = cdist(rows, points, "sqeuclidean"), Tiles(points)
-    found, costs = tiles.nearest(rows, 7)
-    np.testing.assert_allclose(costs, np.sort(squares, axis=1)[:, :7], rtol=1e-12)
-    np.testing.assert_allclose(costs, np.take_along_axis(squares, found, 1), rtol=1e-12)
-    reaches, screened = np.sort(squares, axis=0)[3], np.zeros(squares.shape, bool)
-    screened[tiles.screened_pairs(rows, costs[:, -1], reaches)] = True
-    assert screened[squares <= np.maximum.outer(costs[:, -1], reaches)].all() and screened.mean() < 0.4
+    monkeypatch.setattr("fusionkit._graphs.space._TREE_FROM_ROWS", 100)
+    rows, points = X[:500, :width], X[500:, :width]
+    distances, (found, lengths) = cdist(rows, points), search_rows(points, rows, rank=7)
+    np.testing.assert_allclose(lengths, np.sort(distances, axis=1)[:, 6], rtol=1e-11)
+    np.testing.assert_allclose(lengths, distances[np.arange(500), found], rtol=1e-11)
 
 
 SCALES = np.median(np.sort(D, axis=1)[:, 1:6], axis=1)

@@ -61,6 +61,8 @@ class PlantedPartition(Selector):
     #: The nodes and the weights of each component that has several eigenvectors above noise.
     components: list[tuple[Ints, sparse.csr_array]]
 
+    _name, _score_name = "bic", "BIC"
+
     def _choose(self, spec: ModelSpec, trees: Trees, options: Options) -> Cut:
         tree, best, rest = trees[0], [], []
         for nodes, adjacency in self.components:
@@ -77,4 +79,12 @@ class PlantedPartition(Selector):
             (count,): total for count, total in enumerate(totals, tree.fewest)
         }
         trees = {0: replace(tree, order=order.astype(int))}
-        return chosen_cut(spec, trees, "bic", "BIC", by_count, (tree.fewest + len(best),), totals, "")
+        return chosen_cut(
+            spec,
+            trees,
+            self,
+            by_count,
+            (tree.fewest + len(best),),
+            sorted(by_count, key=by_count.__getitem__),
+            "",
+        )

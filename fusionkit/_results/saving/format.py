@@ -68,7 +68,7 @@ _EFFECTS = record(
     Effects, "coefficients", "_design", "_names", "_in_loss",
     modes=each(), levels=each(), scales=each(), signs=each(), covariates=at("_covariates", _DATA),
 )  # fmt: skip
-_UNITS = record(dict, "center", "scale", kept=each(), effects=_EFFECTS)
+_UNITS = record(dict, "center", "scale", "cell_weight", kept=each(), effects=_EFFECTS)
 _LAYOUT = Entry(
     lambda layout: _DATA.write(layout.data) | _UNITS.write(layout),
     lambda saved: Layout(_DATA.read(saved), **_UNITS.read(saved)),

@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 import fusionkit as fk
 from fusionkit._cuda import neighbors
 from fusionkit._cuda.runtime import machine
-from fusionkit._graphs import space, spreading
+from fusionkit._graphs import space
 
 KINDS = {
     "blobs": lambda X, groups: X,
@@ -40,7 +40,7 @@ def X(request, sized):
 
 @pytest.mark.parametrize(("k", "n_groups"), [(16, None), (80, None), (1, 3), (66, 3)])
 def test_the_nearest_rows_are_found_at_their_true_distances(X, k, n_groups, searches):
-    with spreading.spread_searches(None, "cuda"):
+    with space.spread_searches(None, "cuda"):
         sites = space.Space(X)
     every = np.arange(sites.n_sites)
     groups, asking = every % (n_groups or len(every)), every[::-2]
@@ -52,7 +52,7 @@ def test_the_nearest_rows_are_found_at_their_true_distances(X, k, n_groups, sear
 
 
 def test_the_default_graph_and_its_bridges_are_those_of_the_cpus_exact_search(X, searches, monkeypatch):
-    with spreading.spread_searches(None, "cuda"):
+    with space.spread_searches(None, "cuda"):
         found = fk.build_graph(X, kind="default")
     assert searches[0] is None and searches[-1] is not None
     monkeypatch.setattr(space, "EXACT_UP_TO_ROWS", len(X))

@@ -1,0 +1,61 @@
+"""The number of clusters among measurements whose precisions are known, as in a meta-analysis."""
+
+import math
+
+import numpy as np
+from scipy.special import logsumexp
+
+from fusionkit._path.tree import ClusterTree
+from fusionkit._prox.block import unfold
+from fusionkit._spec.block_model import MOST_CLUSTERS, best_cut
+from fusionkit._spec.coordinates import on_link_scale
+from fusionkit._spec.information import bic
+from fusionkit._spec.model_spec import ModelSpec
+from fusionkit._utils.types import Floats, Ints
+
+_EM_STEPS = 10
+
+
+def count_from_precisions(spec: ModelSpec, tree: ClusterTree, mode: int, most: int) -> int | None:
+    """Return the cut of ``tree`` whose normal mixture has the least BIC, or None if the precisions say
+    nothing.
+
+    They say nothing if there are none, or if a mixture with one variance for all cells does about as well.
+    What scatters the slices is then more than the error of measurement, and may have any shape.
+    """
+    if spec.layout.cell_weight is None or spec.loss is None or spec.views[mode].is_robust:
+        return None
+    rows = unfold(on_link_scale(spec.values, spec.loss), mode)
+    is_seen, rows = ~np.isnan(rows), np.nan_to_num(rows - np.nanmedian(rows))
+    counts, rows = tree.counts(min(most, MOST_CLUSTERS, len(rows) // 4)), rows / (np.abs(rows).max() or 1.0)
+    known, equal = (
+        {count: _mixture_bic(rows, is_seen * precisions, tree.labels(count)) for count in counts}
+        for precisions in (unfold(np.asarray(spec.loss_weights), mode), 1.0)
+    )
+    return best_cut(known) if min(known.values()) + math.log(len(rows)) < min(equal.values()) else None
+
+
+def _mixture_bic(rows: Floats, precisions: Floats, labels: Ints) -> float:
+    """Return the BIC of a normal mixture of the ``rows``, fitted by EM from ``labels``.
+
+    A cell's variance is one common dispersion over its precision, which is zero for a hole. The labels are
+    summed out, since those of imprecise rows are not known, and must not be paid for.
+    """
+    memberships, n_cells, tiny = (
+        np.eye(labels.max() + 1)[labels],
+        np.count_nonzero(precisions),
+        np.finfo(float).eps,
+    )
+    precisions = precisions / precisions.max()
+    weighted = precisions * rows
+    for _ in range(_EM_STEPS):
+        means = memberships.T @ weighted / (memberships.T @ precisions + tiny**2)
+        squares = (
+            np.sum(weighted * rows, axis=1, keepdims=True) - 2 * weighted @ means.T + precisions @ means.T**2
+        )
+        dispersion = max(np.vdot(memberships, squares), tiny * np.vdot(weighted, rows), tiny**2) / n_cells
+        logs = np.log(memberships.mean(axis=0) + tiny) - squares / (2 * dispersion)
+        totals = logsumexp(logs, axis=1, keepdims=True)
+        memberships = np.exp(logs - totals)
+    deviance = n_cells * math.log(dispersion) - np.log(precisions[precisions > 0]).sum() - 2 * totals.sum()
+    return bic(deviance, means.size + len(means), len(rows))
