@@ -37,6 +37,12 @@ def spec_of_loss(data: Data, modes: tuple[int, ...], options: Options, verb: Ver
     """Return the model that clusters ``modes`` of ``data``. Every check comes before the first solve."""
     options.check_shards(modes)
     penalty, given = resolve_penalty(options.penalty), read_graphs(options.graph, modes, data.shape)
+    if len(modes) > 1 and (counts := options.counts(data.shape, modes)):
+        # A fit gives a mode of one cluster a graph with no edges, which may be passed back with that count.
+        given = tuple(
+            None if graph and n == 1 and not len(graph.edges) else graph
+            for graph, n in zip(given, counts, strict=True)
+        )
     modes, may_premerge = tuple(sorted(modes)), options.gamma is None
     require_solve_memory(data.shape, modes, given, premerged=may_premerge)
     layout, weights = read_layout(data, options.sample_weight, options.cell_weight)

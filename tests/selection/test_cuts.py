@@ -131,4 +131,11 @@ def test_at_a_given_gamma_small_clusters_follow_the_heavier_edge_and_else_the_ne
 def test_each_of_very_many_components_is_a_cluster():
     pairs = np.arange(100_000).reshape(-1, 2)
     fit = fk.cluster(np.random.default_rng(0).normal(size=100_000), graph=fk.Graph(100_000, pairs))
-    assert fit.n_clusters == 50_000 and fit.converged and "too many components" in fit.summary()
+    assert fit.n_clusters == 50_000 and fit.converged and "too many components" in fit.selection.note
+
+
+def test_the_empty_graph_of_a_mode_of_one_cluster_can_be_passed_back_with_the_counts():
+    X = np.random.default_rng(0).normal(size=(20, 8))
+    fit = fk.bicluster(X, (1, 3), effects="columns")
+    again = fk.bicluster(X, (1, 3), graph=fit.graph, effects="columns")
+    assert not len(fit.graph[0].edges) and again.n_clusters == (1, 3)
