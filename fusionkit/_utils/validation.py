@@ -56,12 +56,8 @@ def check_number(
     above = number > low if open_low else number >= low
     below = number < high if open_high else number <= high
     if not (above and below and (allow_inf or math.isfinite(number))):
-        signs = ">" if open_low else ">=", "<" if open_high else "<="
-        bounds = [
-            f" {sign} {end:.10g}" for sign, end in zip(signs, (low, high), strict=True) if math.isfinite(end)
-        ]
         kind = "a number" if allow_inf else "a finite number"
-        raise ValueError(f"{name} must be {kind}{' and'.join(bounds)}, not {value}.")
+        raise ValueError(f"{name} must be {kind}{_bounds(low, high, open_low, open_high)}, not {value}.")
     return number
 
 
@@ -70,7 +66,8 @@ def check_integer(name: str, value: object, *, low: float = -math.inf, high: flo
     value = _scalar(value)
     if _is_flag(value) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}.")
-    check_number(name, value, low=low, high=high, allow_inf=True)
+    if not low <= int(value) <= high:
+        raise ValueError(f"{name} must be an integer{_bounds(low, high, False, False)}, not {value}.")
     return int(value)
 
 
@@ -116,6 +113,12 @@ def _is_flag(value: object) -> bool:
 def _scalar(value: object) -> object:
     """Return the item of a 0-d array, and anything else as it is."""
     return value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value
+
+
+def _bounds(low: float, high: float, open_low: bool, open_high: bool) -> str:
+    """Return the finite bounds as text for a message, such as " > 0 and <= 1"."""
+    ends = {">" if open_low else ">=": low, "<" if open_high else "<=": high}
+    return " and".join(f" {sign} {end:.10g}" for sign, end in ends.items() if math.isfinite(end))
 
 
 def _is_sequence(value: object) -> TypeGuard[Sequence[object]]:
