@@ -13,6 +13,7 @@ from unittest import mock
 import numpy as np
 from common import print_table, run_sections
 from scipy.cluster.vq import kmeans2
+from scipy.signal import lfilter
 
 import fusionkit as fk
 
@@ -143,6 +144,7 @@ def estimated_correlation(_):
 
     cases = {
         "independent, 100 x 60": factors(100, 60, 1, 0),
+        "all correlated by 0.02, 100 x 60": factors(100, 60, 1, 1 / 7),
         "all correlated by 0.1, 100 x 5": factors(100, 5, 1, 1 / 3),
         "all correlated by 0.9, 30 x 2": factors(30, 2, 1, 3),
         "all correlated by 0.5, 100 x 20": factors(100, 20, 1, 1),
@@ -150,6 +152,9 @@ def estimated_correlation(_):
             rng.random((100, 20)) < 0.2, np.nan, factors(100, 20, 1, 1)(rng)
         ),
         "random walks, 100 x 30": lambda rng: rng.normal(size=(100, 30)).cumsum(axis=1),
+        "neighbours correlated by 0.3, 100 x 60": lambda rng: lfilter(
+            [1], [1, -0.3], rng.normal(size=(100, 60))
+        ),
         "five modules, 40 x 200": factors(40, 200, 5, 1),
     }
     print_table(

@@ -4,7 +4,7 @@ import time
 import warnings
 
 import numpy as np
-from accuracy_panels import read_labelled
+from accuracy_panels import known_groups, read_labelled
 from common import print_row, print_table, run_sections
 from sklearn.datasets import load_digits, load_wine, make_moons
 from sklearn.metrics import adjusted_rand_score, pairwise_distances_argmin
@@ -16,11 +16,11 @@ FOLDS = 4
 
 def labelled_tables(folder):
     """The real tables whose rows have known groups."""
-    for file in sorted(folder.glob("real/*.npz")):
-        table = np.load(file)
-        if "labels" in table and table["labels"].max() > 0:
-            yield file.stem, table["X"].astype(float), table["labels"].ravel()
-    yield "tcga_breast", *read_labelled(folder, "tcga_breast")
+    yield from (
+        (name, np.asarray(X, float), groups) for name, X, mode, groups in known_groups(folder) if mode == 0
+    )
+    X, subtypes = read_labelled(folder, "tcga_breast")
+    yield "tcga_breast", X, np.unique(subtypes, return_inverse=True)[1]
 
 
 def held_out(X, verb):

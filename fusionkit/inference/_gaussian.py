@@ -31,13 +31,12 @@ class GaussianNoise:
         exposures = part.exposures()
         difference = np.subtract(*part.sums(part.values) / exposures)
         error = self.sigma * np.sqrt(np.sum(1 / exposures, axis=0))
-        least = most = difference
-        if self.is_estimated:
-            # If the true covariance is t times this one, what is independent of the first part is t times the
-            # second part's difference plus 1 - t times that of the whole. Every t from 0 to 1 is allowed for.
-            of_whole = part.fraction * np.subtract(*part.sums(part.whole) / exposures)
-            least, most = np.minimum(difference, of_whole), np.maximum(difference, of_whole)
-        z = np.clip(0, least, most) / np.where(error == 0, np.inf, error)
+        # If the true covariance is t times an estimated one, what is independent of the first part is t times
+        # the second part's difference plus 1 - t times that of the whole. Every t from 0 to 1 is allowed for.
+        of_whole = part.fraction * np.subtract(*part.sums(part.whole) / exposures)
+        ends = np.array([difference, of_whole if self.is_estimated else difference])
+        least, most, unit = ends.min(axis=0), ends.max(axis=0), np.where(error == 0, np.inf, error)
+        z = np.clip(0, least, most) / unit
         margin, df = stats.norm.isf(alpha / 2) * error, np.sum(error > 0, axis=1)
         columns = {
             "difference": difference, "std_error": error, "low": least - margin, "high": most + margin,
@@ -45,6 +44,7 @@ class GaussianNoise:
         }  # fmt: skip
         chi2 = np.nansum(z**2, axis=1)
         if self.is_estimated:
+            chi2 = _least_square_between(*np.nan_to_num(ends / unit))
             # An estimated correlation has no good inverse. So the sum of squares gets Satterthwaite's law,
             # and comes back as the quantile with the same p-value on df degrees of freedom.
             shared, degrees = np.sum(self.loadings**2, axis=1), np.maximum(df, 1)
@@ -54,6 +54,13 @@ class GaussianNoise:
         elif len(self.loadings):
             chi2 = _wald_statistics(z, part, self.loadings.T @ self.loadings)
         return columns, chi2, df
+
+
+def _least_square_between(first: Floats, second: Floats) -> Floats:
+    """Return by row the least squared length of ``t * first + (1 - t) * second``, over t from 0 to 1."""
+    step = first - second
+    t = np.clip(-np.vecdot(second, step) / (np.vecdot(step, step) + np.finfo(float).tiny), 0, 1)
+    return np.sum((second + t[:, None] * step) ** 2, axis=1)
 
 
 def _wald_statistics(z: Floats, part: ClusteredPart, correlation: Floats) -> Floats:

@@ -300,6 +300,22 @@ def test_groups_are_told_apart_in_correlated_noise_that_is_estimated(seed, compa
     assert result.pairs["p_value"][0] < 1e-10 and result.table["reject"].tolist() == [True, False, False]
 
 
+@pytest.mark.slow
+def test_an_estimated_sigma_has_nearly_the_power_of_a_known_one(compare_by):
+    def by_first_component(first):
+        return np.linalg.svd(first - first.mean(axis=0), full_matrices=False)[0][:, 0] > 0
+
+    random, rejected = np.random.default_rng(0), []
+    for _ in range(60):
+        X = random.normal(1.0 * (np.arange(60) // 10 == np.arange(100)[:, None] % 2))
+        results = (
+            compare_by(by_first_component, X, sigma=sigma, random_state=random) for sigma in (1, "estimate")
+        )
+        rejected.append([result.pairs["reject"][0] for result in results])
+    known, estimated = np.mean(rejected, axis=0)
+    assert estimated > known - 0.1 > 0.7
+
+
 def test_sigma_is_not_estimated_from_a_few_values():
     with pytest.raises(ValueError, match=r"at least 10 values.*columns 0, 1"):
         thin(np.eye(9, 2), sigma="estimate")
