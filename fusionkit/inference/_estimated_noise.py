@@ -55,7 +55,7 @@ def _shrunken_correlation(residuals: Floats, df: int) -> tuple[Floats, float]:
     The eigenvalues of a sample's correlation are too far apart, and noise that was drawn with them would
     reinforce the chance patterns of the data and hide its groups. So each eigenvalue ``l`` becomes the
     variance that new rows have along its eigenvector: ``1 / (l * |m(l)| ** 2)``, where ``m`` is the Stieltjes
-    transform of the ``df`` eigenvalues of the rows' products (Ledoit and Peche 2011).
+    transform of the ``df`` eigenvalues of the rows' products (after Ledoit and Péché 2011).
     """
     from sklearn.preprocessing import normalize
 

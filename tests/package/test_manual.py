@@ -2,9 +2,14 @@
 
 import re
 import runpy
+import sys
+from importlib.util import find_spec
 from pathlib import Path
+from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
 import pytest
 
 import fusionkit as fk
@@ -27,6 +32,22 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.fixture
+def tumours(monkeypatch):
+    """The tutorial reads its table from a package. Without that, a simulated one has its form."""
+    if find_spec("SurvSet"):
+        return
+    random, subtypes = np.random.default_rng(0), np.arange(60) % 3
+    genes = pd.DataFrame(random.normal(2 * np.repeat(np.eye(3), 20, axis=1)[subtypes])).add_prefix(
+        "num_gene_"
+    )
+    table = genes.assign(
+        pid=range(60), event=random.integers(2, size=60), time=random.exponential(1 + subtypes)
+    )
+    module = SimpleNamespace(SurvLoader=lambda: SimpleNamespace(load_dataset=lambda _: {"df": table}))
+    monkeypatch.setitem(sys.modules, "SurvSet.data", module)
+
+
 def test_the_quickstart_reports_and_draws(tmp_path, capsys):
     runpy.run_path(str(ROOT / "examples" / "quickstart.py"), run_name="__main__")
     assert "clusters" in capsys.readouterr().out and (tmp_path / "heatmap.png").exists()
@@ -46,7 +67,7 @@ def test_every_model_is_in_the_gallery():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 @pytest.mark.slow
-def test_the_code_of_a_page_runs(page, tmp_path):
+def test_the_code_of_a_page_runs(page, tmp_path, tumours):
     script = tmp_path / "page.py"
     script.write_text(code_of(page), encoding="utf-8")
     assert "fk" in runpy.run_path(str(script), run_name="__main__")
