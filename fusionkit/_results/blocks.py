@@ -28,7 +28,7 @@ def blocks_frame(spec: ModelSpec, partition: Partition, means: Floats, n_members
     import pandas as pd
 
     values, (rows, columns) = cleaned_slices(spec, 0), map(np.asarray, partition.labels)
-    weights = 1.0 if spec.sample_weight is None else spec.sample_weight[:, None]
+    weights = 1.0 if spec.loss_weights is None else spec.loss_weights.reshape(len(rows), -1)
     values = values - observed_means(values, weights, 0 * rows, 0 * columns)
     values /= (unit := np.nanmax(np.abs(values)) or 1.0)  # which keeps the squares in range
     excess = values - observed_means(values, weights, rows, 0 * columns)[rows]

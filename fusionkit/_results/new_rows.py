@@ -44,7 +44,14 @@ def adjusted_rows(spec: ModelSpec, new: Data | None, covariates: TableLike | Non
         if covariates is not None:
             rows -= np.tensordot(_design(spec, effects, new, covariates), effects.coefficients, 1)
         rows[: len(spec.values)] *= along(effects.signs[0], 0, rows.ndim)
-    return standardized_slices(unfold(rows, 0)).reshape(rows.shape) if 0 in effects.modes else rows
+    if 0 not in effects.modes:
+        return rows
+    scores, n = standardized_slices(unfold(rows, 0)), len(spec.values)
+    if effects.signs[0].min() < 0:
+        # Rows could be reversed, so a new one takes the sign of its strongest correlation with a fitted one.
+        products = np.nan_to_num(scores[n:]) @ np.nan_to_num(scores[:n]).T
+        scores[n:][products.max(axis=1) < -products.min(axis=1)] *= -1
+    return scores.reshape(rows.shape)
 
 
 def _without_row_offsets(loss: BaseLoss, effects: Effects) -> BaseLoss:

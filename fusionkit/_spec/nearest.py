@@ -34,9 +34,7 @@ def search_rows(
 
 
 def distances_to(points: Floats, queries: Floats) -> Floats:
-    """Return the Euclidean distances from each query to a few complete ``points``, scaled up for
-    its holes.
-    """
+    """Return the distance from each query to each of a few complete ``points``, scaled up for holes."""
     holes = np.isnan(queries)
     lengths = [
         np.hypot.reduce(np.where(holes, 0.0, queries - point), axis=1, initial=0.0) for point in points

@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from scipy.sparse.csgraph import dijkstra
 
+from fusionkit._graphs.graph import Graph
 from fusionkit._prox.settings import Settings
 from fusionkit._results.frames import frozen
 from fusionkit._results.results import ByMode, Fit
@@ -221,20 +223,31 @@ def _two_subsamples(
     random, (firsts, site_of) = np.random.default_rng(task[0]), view.sites
     if task[1]:
         root = np.linalg.qr(view.points[firsts] - view.points[firsts].mean(axis=0), mode="r")
-        view = replace(
-            view, coordinates=(random.normal(size=(len(firsts), len(root))) @ root)[site_of], denoised=None
-        )
+        view = replace(view, coordinates=(random.normal(size=(len(firsts), len(root))) @ root)[site_of])
     # Copies are drawn together and compared once, since they always agree.
     folds = random.permutation(len(firsts)) % _FOLDS
     labels = np.full((len(counts), 2, len(site_of)), -1, np.int32)
     for fold in range(2):
         kept = np.flatnonzero((folds[site_of] != fold) | (len(firsts) < _FOLDS))
-        parts = (None if part is None else part[kept] for part in (view.sample_weight, view.denoised))
-        graph = view.given_graph and view.given_graph.subgraph(kept)
-        tree = ModeView(view.coordinates[kept], next(parts), graph, next(parts)).tree(settings)
+        tree = _subsample(view, kept).tree(settings)
         labels[:, fold, kept] = [tree.labels(tree.counts(count)[-1]) for count in counts]
     shared = firsts[labels[0, :, firsts].min(axis=1) >= 0]
     return labels[counts == chosen][0], [_adjusted_rand_index(*pair[:, shared]) for pair in labels]
+
+
+def _subsample(view: ModeView, kept: Ints) -> ModeView:
+    """Return the view of the members ``kept``.
+
+    In a graph of the caller's, each other member hands its edges to the nearest kept one, or a chain or a
+    map would fall apart.
+    """
+    if graph := view.given_graph:
+        heirs = dijkstra(
+            graph.adjacency().power(-1.0), indices=kept, min_only=True, return_predecessors=True
+        )[2]
+        graph = Graph(len(kept), np.searchsorted(kept, heirs)[graph.edges], graph.weights)
+    weights = None if view.sample_weight is None else view.sample_weight[kept]
+    return replace(view, coordinates=view.coordinates[kept], sample_weight=weights, given_graph=graph)
 
 
 def _companions(first: Ints, second: Ints) -> list[Ints]:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.metrics import adjusted_rand_score
-from small_data import checkerboard, named_blobs
+from small_data import chain, checkerboard, named_blobs
 
 import fusionkit as fk
 from fusionkit.inference import confidence, consensus
@@ -59,6 +59,11 @@ def test_names_are_kept_and_a_row_left_out_of_the_fit_is_nan():
     assert found.matrix.columns.equals(frame.index) and found.matrix.iloc[2].isna().all()
     assert found.confidence.isna().tolist() == (fit.labels < 0).tolist() and found.confidence.min() == 1
     pd.testing.assert_series_equal(confidence(fit, n_repeats=2), found.confidence)
+
+
+def test_a_chain_does_not_fall_apart_where_members_are_left_out():
+    steps = np.random.default_rng(0).normal(np.repeat([0, 8, 0], 20))
+    assert consensus(fk.cluster(steps, 3, graph=chain(60)), 6).confidence.min() == 1
 
 
 def test_columns_and_loaded_fits_are_resampled_alike():

@@ -117,6 +117,13 @@ def test_a_new_row_has_its_own_level_and_scale_if_the_fitted_ones_had():
     assert fit.predict(new).tolist() == groups[45:].tolist()
 
 
+def test_a_new_row_may_be_reversed_if_the_fitted_ones_could():
+    random, groups = np.random.default_rng(0), np.arange(60) % 3
+    X = random.normal(random.normal(size=(3, 40))[groups], 0.3) * random.choice([-1, 1], (60, 1))
+    fit = fk.bicluster(X[:45], (3, 1), effects="rows", flip=True)
+    assert fit.predict(X[45:]).tolist() == groups[45:].tolist()
+
+
 def test_a_wrong_cell_does_not_decide_under_a_robust_loss():
     X, groups = blobs(60, 3, 0, distance=8)
     X = np.tile(X, 4) + np.random.default_rng(1).normal(0, 0.1, (60, 12))
