@@ -1,15 +1,21 @@
 """Fuse the slices of the unknown in any smooth objective."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fusionkit._api.front_door import fit_model, trace_model
+from fusionkit._fitting.minimize import minimize
+from fusionkit._fitting.newton import MOST_STEPS
 from fusionkit._fitting.user_objective import SmoothObjective, UserObjective
+from fusionkit._prox.settings import Settings
 from fusionkit._results.results import Fit, Path
 from fusionkit._spec.layout import Layout
 from fusionkit._spec.model_spec import ModelSpec
+from fusionkit._spec.of_loss import spec_of_loss
 from fusionkit._spec.of_objective import spec_of_objective
 from fusionkit._spec.options import GraphLike, GraphsLike, Options
 from fusionkit._utils.data import mode_noun
@@ -18,6 +24,14 @@ from fusionkit._utils.reporting import warn
 from fusionkit._utils.types import Auto, Counts, PathMethod, Progress, Solver, TableLike
 from fusionkit._utils.validation import read_modes
 from fusionkit.penalties._built_in import PenaltyLike
+from fusionkit.selection import BIC, Holdout, Stability
+from fusionkit.selection._choice import SelectorLike, choose, resolve_selector
+from fusionkit.selection._cut import solved_cut
+from fusionkit.selection._precision import weighed_by_precision
+from fusionkit.selection._selector import Selector
+
+#: The default choice scores at least this many clusters, where there are as many slices.
+_MOST_CLUSTERS = 20
 
 
 def fuse(
@@ -27,9 +41,11 @@ def fuse(
     n_clusters: Counts = None,
     *,
     gamma: float | None = None,
+    shared: ArrayLike | None = None,
     modes: Sequence[int] | None = None,
     penalty: PenaltyLike = None,
     sparsity: float | Auto = 0.0,
+    select: SelectorLike = "auto",
     min_cluster_size: int | None = None,
     norm: float = 2,
     solver: Solver = "auto",
@@ -48,22 +64,33 @@ def fuse(
     objective : object
         It has ``value(U)``, a number that is infinite outside the domain, and ``gradient(U)``, shaped like
         ``U``. An optional ``curvature(U)`` gives a diagonal that stands for the Hessian and broadcasts
-        against ``U``. It only sizes the steps, and saves many of them when rows differ in stiffness.
+        against ``U``. It only sizes the steps. For the default choice of clusters and for standard errors,
+        ``value`` must be a negative log-likelihood, up to a constant.
     start : array-like of shape (n, ...)
         A finite first ``U``, best the fit without fusion. It sets the shape and the names of the results,
-        the range of the automatic gammas and the scale of a concave penalty.
+        the range of the automatic gammas and the scale of a concave penalty. Without ``gamma``, a start
+        that fits far worse than the fit without fusion is replaced by that.
     graph : Graph or matrix of weights, or a tuple with one per mode, optional
         The pairs that are drawn together. None stands for the default graph of ``start``.
     n_clusters : int or tuple, optional
         The number of clusters, in each mode as in :func:`bicluster`.
     gamma : float, optional
-        The strength of fusion. With neither it nor ``n_clusters``, the partition is chosen automatically.
+        The strength of fusion. With neither it nor ``n_clusters``, ``select`` chooses the partition.
+    shared : number or array-like, optional
+        First values of parameters that bear no penalty, such as the coefficients of covariates. The methods
+        then take ``(U, shared)``, and ``gradient`` returns a pair: the derivatives in each.
     modes : tuple of int, optional
         The modes whose slices fuse: ``(0, 1)`` biclusters a matrix. Graphs, counts and results then go by
         mode, as in :func:`cocluster`. By default the rows fuse, as in :func:`cluster`.
     sparsity : float or "auto", default 0.0
         As in :func:`cluster`: it ties each slice of the last mode to the constant that suits the objective
         best. Which slices carry clusters is judged from ``start``, which must then be a fit without fusion.
+    select : str, selector or function, default "auto"
+        "auto" is the BIC of a mixture of the clusters, with twice the objective as the deviance. Its
+        candidates come from a path on which links are weighed by the precisions of their estimates, so noisy
+        estimates of one value fuse and precise ones that differ do not. Any other value is as in
+        :func:`cluster`. ``fk.selection.Auto()``, "holdout" and "stability" judge the estimates as a table of
+        data, and so suit an objective that is no likelihood.
     penalty, min_cluster_size, norm, solver, progress
         As in :func:`cluster`.
     tol : float
@@ -75,7 +102,9 @@ def fuse(
     -------
     Fit
         ``centroids`` is the minimiser. ``centers`` minimises the objective alone, over one value per cluster
-        or block. ``data`` is ``start``, and ``predict`` takes rows like those of ``start``.
+        or block, together with ``shared``. ``standard_errors`` and ``shared_standard_errors`` are those of
+        that refit, and are too small if the same data chose the clusters. ``data`` is ``start``, and
+        ``predict`` takes rows like those of ``start``.
 
     References
     ----------
@@ -107,7 +136,19 @@ def fuse(
         n_clusters=n_clusters, gamma=gamma, min_cluster_size=min_cluster_size, graph=graph, penalty=penalty,
         sparsity=sparsity, norm=norm, solver=solver, tol=tol, max_iter=max_iter, progress=progress,
     )  # fmt: skip
-    return fit_model(_spec(objective, start, modes, options), options)
+    # Unlike the name, an instance of Auto asks for the rule of the verbs.
+    selector = resolve_selector(select, options) or (select if isinstance(select, Selector) else None)
+    spec = _spec(objective, start, shared, modes, options, is_chosen=gamma is None)
+    if isinstance(selector, Holdout | Stability):
+        return _fit_by_resampling(spec, options, selector)
+    most = max(_MOST_CLUSTERS, 2 * math.isqrt(max(spec.values.shape)))
+    default: Selector = BIC(max_clusters=most)
+    if gamma is None and len(spec.modes) == 1:
+        spec, default = weighed_by_precision(spec, most)
+    if gamma is None and selector is None:
+        # A slice has its own evidence, so one that stands alone is no outlier.
+        options, selector = replace(options, min_cluster_size=min_cluster_size or 1), default
+    return fit_model(spec, options, selector)
 
 
 def fuse_path(
@@ -117,6 +158,7 @@ def fuse_path(
     gammas: ArrayLike | None = None,
     *,
     method: PathMethod = "exact",
+    shared: ArrayLike | None = None,
     modes: Sequence[int] | None = None,
     penalty: PenaltyLike = None,
     sparsity: float | Auto = 0.0,
@@ -130,7 +172,7 @@ def fuse_path(
 
     Parameters
     ----------
-    objective, start, graph, modes, penalty, sparsity, norm, solver, tol, max_iter, progress
+    objective, start, graph, shared, modes, penalty, sparsity, norm, solver, tol, max_iter, progress
         As in :func:`fuse`.
     gammas : array-like, optional
         The default grid runs from no fusion to full fusion.
@@ -162,16 +204,37 @@ def fuse_path(
         graph=graph, penalty=penalty, sparsity=sparsity, norm=norm, solver=solver, tol=tol, max_iter=max_iter,
         progress=progress,
     )  # fmt: skip
-    return trace_model(_spec(objective, start, modes, options), options, gammas, method)
+    return trace_model(
+        _spec(objective, start, shared, modes, options, is_chosen=False), options, gammas, method
+    )
 
 
 def _spec(
-    supplied: SmoothObjective, start: TableLike, modes: Sequence[int] | None, options: Options
+    supplied: SmoothObjective,
+    start: TableLike,
+    shared: ArrayLike | None,
+    modes: Sequence[int] | None,
+    options: Options,
+    *,
+    is_chosen: bool,
 ) -> ModelSpec:
+    """Return the model of the caller's objective.
+
+    If its clusters are to be chosen, it starts at estimates.
+    """
     data = read_data(start, name="start", ndim=None, allow_missing=False)
     fused = None if modes is None else read_modes(modes, 1 if data.is_vector else data.values.ndim)
     options.counts(data.shape, fused or (0,))  # which sees the modes in the caller's order
-    objective = UserObjective.read(supplied, data)
+    if shared is not None:
+        shared = read_data(
+            shared if np.ndim(shared) else [shared], name="shared", ndim=None, allow_missing=False
+        )
+    objective = UserObjective(supplied, data, shared)
+    if is_chosen:
+        alone = minimize(objective, (), Settings(max_iter=MOST_STEPS))
+        # A start that fits as well as the truth would is kept, since a minimiser may lie infinitely far away.
+        if objective.value(data.values) - alone.objective > data.values.size / 2:
+            objective.first = data = replace(data, values=alone.centroids)
     spec = spec_of_objective(
         objective, options, title="Fusion model", loss_name=type(supplied).__name__, modes=fused,
         layout=Layout.whole(data), predicts=True,
@@ -180,8 +243,20 @@ def _spec(
     return spec
 
 
+def _fit_by_resampling(spec: ModelSpec, options: Options, selector: Selector) -> Fit:
+    """Return the fit of the clusters that ``selector`` finds in the table of estimates, as it would in
+    data.
+    """
+    table = spec_of_loss(spec.layout.data, spec.modes, options, "cocluster" if spec.per_mode else "cluster")
+    chosen = choose(table, options, selector)
+    spec = replace(spec, known_trees=table.trees)
+    trees = {mode: tree.with_least_size(options.min_cluster_size) for mode, tree in spec.trees.items()}
+    cut = solved_cut(spec, trees, [chosen.partition.counts[mode] or 1 for mode in spec.modes])
+    return Fit._of(spec, replace(cut, selection=chosen.selection))
+
+
 def _warn_of_flat_start(objective: UserObjective, spec: ModelSpec) -> None:
-    """A start of zeros says nothing of who is like whom, so its default graph is arbitrary."""
+    """Warn if a default graph is built from equal slices, as of zeros, which say nothing of who is alike."""
     start = objective.start()
     for mode in spec.modes:
         is_flat = spec.given_graphs[mode] is None and not np.ptp(start, axis=mode).any()

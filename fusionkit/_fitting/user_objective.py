@@ -1,117 +1,239 @@
-"""The caller's own objective, checked at every call."""
+"""The caller's own objective, checked at every call, with any shared parameters profiled out."""
 
 import math
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from fusionkit._fitting.newton import HALVINGS, MOST_STEPS
 from fusionkit._fitting.objective import Objective
+from fusionkit._fitting.scales import ROUNDING
+from fusionkit._prox.partition import Partition
 from fusionkit._utils.data import Data
 from fusionkit._utils.plugins import blame, call, checked
 from fusionkit._utils.types import Floats
 
-_PROBE_STEPS = np.geomspace(1e-2, 1e-8, 7)
-_PROBE_TOL = 1e-2
-_BOTTOMLESS = -1e150
+#: The share by which a gradient may differ from the differences of the value.
+_GRADIENT_TOL = 1e-2
+#: The most columns of ``U`` whose derivatives are checked one by one, and the most standard errors.
+_MOST_CHECKS, _MOST_ERRORS = 20, 2000
+#: In a Hessian with a unit diagonal, differences of gradients cannot tell a smaller eigenvalue from zero.
+_FLAT = 1e-7
+#: The size that a difference of gradients takes a shared parameter of zero to have.
+_SMALL_SHARED = 1e-3
 
 
 class SmoothObjective(Protocol):
-    """What :func:`fusionkit.fuse` asks of an objective. It may also have ``curvature(U)``."""
+    """What :func:`fusionkit.fuse` asks of an objective: functions of ``U``, and of ``shared`` if it is
+    given.
+    """
 
-    def value(self, U: Floats, /) -> float: ...
+    @property
+    def value(self) -> Callable[..., float]: ...
 
-    def gradient(self, U: Floats, /) -> Floats: ...
+    @property
+    def gradient(self) -> Callable[..., Any]: ...
 
 
-@dataclass(frozen=True, eq=False)
+class Refit(NamedTuple):
+    """The standard ``errors`` of refitted centres, and any shared parameters with their names and errors."""
+
+    errors: Floats
+    shared: Data | None
+    shared_errors: Floats
+
+
 class UserObjective(Objective):
-    """Any object with ``value`` and ``gradient``. It sees arrays of the shape of the caller's start."""
+    """``min_shared supplied.value(U, shared)``, whose gradient in ``U`` is that at the best ``shared``.
 
-    supplied: SmoothObjective
-    first: Data
+    The caller's methods see arrays of the shapes of ``first`` and ``shared``. They are checked against each
+    other here, since a wrong gradient would give a plausible, wrong fit.
+    """
 
-    @classmethod
-    def read(cls, supplied: SmoothObjective, start: Data) -> "UserObjective":
-        """Check that ``supplied`` has the methods, and that they agree with each other near ``start``."""
+    def __init__(self, supplied: SmoothObjective, first: Data, shared: Data | None) -> None:
+        name = getattr(supplied, "__name__", type(supplied).__name__)
         if isinstance(supplied, type):
-            raise TypeError(
-                f"objective must be an instance. Pass {supplied.__name__}(...) in place of the class."
-            )
+            raise TypeError(f"objective must be an instance. Pass {name}(...) in place of the class.")
         for method in ("value", "gradient"):
             if not callable(getattr(supplied, method, None)):
                 raise TypeError(
-                    f"objective needs the methods value(U) and gradient(U), but {type(supplied).__name__} "
-                    f"has no {method}."
+                    f"objective needs the methods value(U) and gradient(U), but {name} has no {method}."
                 )
-        objective = cls(supplied, start)
-        if not math.isfinite(objective.value(start.values)):
-            raise blame(supplied, "value", "is infinite at start, which must lie in the objective's domain.")
-        if not np.isfinite(objective.gradient(start.values)).all():
-            raise blame(
-                supplied, "gradient", "is infinite at start, which must lie in the objective's domain."
-            )
-        objective._check_gradient()
-        return objective
+        self.supplied, self.first, self.shared = supplied, first, shared
+        self._first_shared = np.zeros(0) if shared is None else shared.values.ravel()
+        #: The point that was last profiled, its shared parameters, and the inverse Hessian in those.
+        self._latest: tuple[Floats | None, Floats, Floats | None] = None, self._first_shared, None
+        for method, joint in (("value", self._value), ("gradient", self._gradient)):
+            if not np.isfinite(joint(first.values, self._first_shared)).all():
+                raise blame(
+                    supplied, method, "is infinite at start, which must lie in the objective's domain."
+                )
+        self._check_gradient()
 
     def start(self) -> Floats:
         return self.first.values
 
     def value(self, point: Floats) -> float:
+        return self._value(point, self.best_shared(point))
+
+    def gradient(self, point: Floats) -> Floats:
+        return self._gradient(point, self.best_shared(point))[: point.size].reshape(point.shape)
+
+    def curvature(self, point: Floats) -> Floats | None:
+        if not hasattr(self.supplied, "curvature"):
+            return None
+        arguments = self._arguments(point, self.best_shared(point))
+        if (result := call(self.supplied, "curvature", *arguments)) is None:
+            return None
+        curvature, shape = checked(self.supplied, "curvature", result, np.shape(result)), arguments[0].shape
+        try:
+            return np.broadcast_to(curvature, shape).reshape(point.shape)
+        except ValueError:
+            fault = f"returned shape {curvature.shape}, which does not broadcast to {shape}."
+            raise blame(self.supplied, "curvature", fault) from None
+
+    def _arguments(self, point: Floats, shared: Floats) -> list[Floats]:
+        """Return the arguments of the caller's methods: ``U`` and any shared parameters, shaped as given."""
+        pairs = [(point, self.first), (shared, self.shared)]
+        return [x.reshape(-1 if data.is_vector else data.values.shape) for x, data in pairs if data]
+
+    def _value(self, point: Floats, shared: Floats) -> float:
+        """Return the caller's value at these fused and shared parameters."""
         value = float(
-            checked(self.supplied, "value", call(self.supplied, "value", self._as_given(point)), ())
+            checked(self.supplied, "value", call(self.supplied, "value", *self._arguments(point, shared)), ())
         )
-        if value < _BOTTOMLESS:
+        if value < -1e150:
             raise blame(self.supplied, "value", "falls without end, so it has no minimum. Check its sign.")
         return value
 
-    def gradient(self, point: Floats) -> Floats:
-        given = self._as_given(point)
-        gradient = checked(self.supplied, "gradient", call(self.supplied, "gradient", given), given.shape)
-        return gradient.reshape(point.shape).copy()  # the caller may fill one buffer at every call
+    def _gradient(self, point: Floats, shared: Floats) -> Floats:
+        """Return the caller's derivatives in the fused parameters and then in the shared ones, as one
+        vector.
+        """
+        arguments = self._arguments(point, shared)
+        result = call(self.supplied, "gradient", *arguments)
+        if self.shared and not (isinstance(result, tuple | list) and len(result) == 2):
+            raise blame(
+                self.supplied, "gradient", "must return a pair: the derivatives in U, and those in shared."
+            )
+        parts = zip(
+            [result[0], np.atleast_1d(result[1])] if self.shared else [result], arguments, strict=True
+        )
+        return np.concatenate(
+            [checked(self.supplied, "gradient", part, x.shape) for part, x in parts], axis=None
+        )
 
-    def curvature(self, point: Floats) -> Floats | None:
-        given = self._as_given(point)
-        result = call(self.supplied, "curvature", given) if hasattr(self.supplied, "curvature") else None
-        if result is None:
-            return None
-        curvature = checked(self.supplied, "curvature", result, np.shape(result))
-        try:
-            return np.broadcast_to(curvature, given.shape).reshape(point.shape)
-        except ValueError:
-            fault = f"returned shape {curvature.shape}, which does not broadcast to {given.shape}."
-            raise blame(self.supplied, "curvature", fault) from None
+    def best_shared(self, point: Floats) -> Floats:
+        """Return the shared parameters that minimise the value at ``point``, by Newton's method."""
+        latest, shared, inverse = self._latest
+        if not self.shared or (latest is not None and np.array_equal(point, latest)):
+            return shared
+        level, last_gain = self._value(point, shared), math.inf
+        if level > (first_level := self._value(point, self._first_shared)):
+            level, shared, inverse = first_level, self._first_shared, None
 
-    def _as_given(self, point: Floats) -> Floats:
-        return point[:, 0] if self.first.is_vector else point
+        def slopes(shared: Floats) -> Floats:
+            return self._gradient(point, shared)[point.size :]
+
+        for _ in range(MOST_STEPS if level < math.inf else 0):
+            gradient = slopes(shared)
+            # The last Hessian serves while the steps with it converge fast.
+            if inverse is None or not gradient @ inverse @ gradient < last_gain / 100:
+                values, axes = _hessian_axes(slopes, shared, _SMALL_SHARED)
+                inverse = axes / np.maximum(values, _FLAT) @ axes.T
+            step, noise = -inverse @ gradient, ROUNDING * abs(level)
+            for share in HALVINGS:
+                if (new_level := self._value(point, shared + share * step)) <= level + noise:
+                    shared, level = shared + share * step, new_level
+                    break
+            if not share * (last_gain := -gradient @ step) > 1e-4 * noise:
+                break
+        self._latest = point.copy(), shared, inverse
+        return shared
+
+    def refitted(self, partition: Partition, centers: Floats) -> Refit:
+        """Return the shared parameters that go with the refitted ``centers``, and the standard errors of
+        both.
+
+        The errors are the roots of the diagonal of the Hessian's inverse. Directions along which the
+        objective is flat are left out of it, and a shared parameter that takes part in one has an infinite
+        error.
+        """
+        size, joint = centers.size, np.append(centers, self.best_shared(partition.expand(centers)))
+
+        def slopes(x: Floats) -> Floats:
+            point = partition.expand(x[:size].reshape(centers.shape))
+            fused, shared = np.split(self._gradient(point, x[size:]), [point.size])
+            return np.append(partition.sum(fused.reshape(point.shape)), shared)
+
+        errors, is_fused = np.full(len(joint), np.nan), np.arange(len(joint)) < size
+        if len(joint) <= _MOST_ERRORS:
+            values, axes = _hessian_axes(
+                slopes, joint, np.where(is_fused, np.abs(centers).max() or 1, _SMALL_SHARED)
+            )
+            is_flat = values < _FLAT
+            errors = np.sqrt(axes**2 @ (~is_flat / np.maximum(values, _FLAT)))
+            flat_shares = axes**2 @ is_flat / np.sum(axes**2, axis=1)
+            errors[flat_shares > np.where(is_fused, 1 - _FLAT, _FLAT)] = np.inf
+        shape = self.shared.shape if self.shared else 0
+        shared = self.shared and replace(self.shared, values=joint[size:].reshape(shape))
+        return Refit(errors[:size].reshape(centers.shape), shared, errors[size:].reshape(shape))
 
     def _check_gradient(self) -> None:
-        """A wrong gradient would give a plausible, wrong fit, so compare it with differences of ``value``."""
-        start = self.start()
+        """Raise an error if, in a column of ``U`` or a shared parameter, differences of the value belie
+        it.
+        """
+        start, random = self.start(), np.random.default_rng(0)
+        joint = np.append(start, self._first_shared)
         spread = float(np.ptp(start)) or float(np.abs(start).max()) or 1.0
-        random = np.random.default_rng(0)
+
+        def level(x: Floats) -> float:
+            return self._value(x[: start.size].reshape(start.shape), x[start.size :])
+
         # A start is often stationary, where a wrong factor cannot show.
-        point = start + 1e-2 * spread * random.standard_normal(start.shape)
-        if not math.isfinite(level := self.value(point)):
-            return
-        gradient = self.gradient(point)
-        if not np.isfinite(gradient).all():
-            return
-        direction = np.where(gradient < 0, -spread, spread) * random.uniform(0.5, 1, start.shape)
-        claimed, measured = float(np.vdot(gradient, direction)), []
-        for step in _PROBE_STEPS:
-            slope = (self.value(point + step * direction) - self.value(point - step * direction)) / (2 * step)
-            rounding = 1e-13 * abs(level) / step
-            if abs(slope - claimed) <= _PROBE_TOL * claimed + rounding and math.isfinite(slope):
-                return
-            if rounding < _PROBE_TOL * abs(slope) < math.inf:
-                measured.append(slope)
-            elif measured:
-                break
-        if measured:
-            raise blame(
-                self.supplied,
-                "gradient",
-                f"is not the derivative of value: near start it gives a slope of {claimed:.4g} in a "
-                f"direction along which value has the slope {measured[-1]:.4g}.",
-            )
+        moves = np.multiply.outer(HALVINGS, _GRADIENT_TOL * spread * random.normal(size=len(joint)))
+        joint = next((x for x in joint + moves if level(x) < math.inf), joint)
+        gradient = self._gradient(joint[: start.size].reshape(start.shape), joint[start.size :])
+        direction = np.where(gradient < 0, -spread, spread) * random.uniform(0.5, 1, len(joint))
+        columns = np.arange(start.size) % start.shape[-1] % _MOST_CHECKS
+        parts = {f"column {column} of U": np.flatnonzero(columns == column) for column in np.unique(columns)}
+        parts |= {
+            f"shared[{place}]": start.size + np.array([place]) for place in range(len(self._first_shared))
+        }
+        for name, places in parts.items():
+            way = np.bincount(places, direction[places], len(joint))
+            claimed, slope = float(gradient[places] @ way[places]), math.nan
+            for step in np.geomspace(1e-2, 1e-8, 7):
+                before, slope = slope, (level(joint + step * way) - level(joint - step * way)) / (2 * step)
+                rounding = 30 * ROUNDING * abs(level(joint)) / step
+                if abs(slope - claimed) <= _GRADIENT_TOL * claimed + rounding < math.inf:
+                    break
+                # Two steps that agree have measured the slope, and shorter ones would only add rounding.
+                if abs(slope - before) < _GRADIENT_TOL * abs(slope - claimed) < math.inf:
+                    raise blame(
+                        self.supplied,
+                        "gradient",
+                        f"is not the derivative of value: near start, in {name}, it gives a slope of "
+                        f"{claimed:.4g} in a direction along which value has the slope {slope:.4g}.",
+                    )
+
+
+def _hessian_axes(
+    gradient: Callable[[Floats], Floats], x: Floats, least: Floats | float
+) -> tuple[Floats, Floats]:
+    """Return (values, axes) such that ``axes / values @ axes.T`` inverts the Hessian of differences of
+    ``gradient``.
+
+    The values are the sizes of the eigenvalues of the Hessian when it is scaled to a unit diagonal. Each step
+    is a small share of its entry of ``x`` plus ``least``.
+    """
+    steps = 1e-5 * (np.abs(x) + least)
+    rises = np.nan_to_num(
+        [gradient(x + step) - gradient(x - step) for step in np.diag(steps)], posinf=0, neginf=0
+    )
+    hessian = rises / steps[:, None] / 2
+    scales = np.where(hessian.diagonal() != 0, np.abs(hessian.diagonal()), 1.0) ** -0.5
+    values, axes = np.linalg.eigh((hessian + hessian.T) / 2 * scales * scales[:, None])
+    return np.abs(values), axes * scales[:, None]

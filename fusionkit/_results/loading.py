@@ -100,12 +100,17 @@ def _result(saved: SimpleNamespace, loss: BaseLoss | None) -> Fit | Path:
         return Path(spec, path)
     fit = dict(saved.fit)
     partition, centers, fitted = fit.pop("partition"), fit.pop("_centers"), fit.pop("_fitted")
+    refit = fit.pop("_refit", None)
     cut = Cut(path, labels=partition.labels, **fit)
     _require_fitting(cut.point.partition, cut.point.cluster_centroids, spec)
     _require_fitting(partition, centers, spec)
     _require_lengths(cut.outliers, spec.values.shape, "outliers")
     require(fitted is None or fitted.shape == spec.values.shape, "fitted values")
-    return Fit(spec, cut, centers, fitted)
+    require(refit is None or refit.errors.shape == centers.shape, "standard errors")
+    require(
+        not (refit and refit.shared) or refit.shared_errors.shape == refit.shared.shape, "standard errors"
+    )
+    return Fit(spec, cut, centers, fitted, refit)
 
 
 def _model_spec(saved: SimpleNamespace, loss: BaseLoss | None) -> ModelSpec:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fusionkit._fitting.problem import Problem
+from fusionkit._fitting.user_objective import Refit, UserObjective
 from fusionkit._path.path import SolutionPath, trace_path
 from fusionkit._path.pilot import joint_pilot
 from fusionkit._path.policy import default_method
@@ -88,6 +89,8 @@ class Fit(Result):
     _centers: Floats
     #: The fitted working array, where it is more than the centres spread out.
     _fitted: Floats | None
+    #: What a file held of ``_refit``.
+    _saved_refit: Refit | None = None
 
     @classmethod
     def _of(cls, spec: ModelSpec, cut: Cut) -> "Fit":
@@ -142,6 +145,39 @@ class Fit(Result):
         """The refitted, unshrunken centre of each cluster or block, in the data's units."""
         layout = self._spec.layout
         return like_centers(layout.data, layout.centers_to_caller(self._centers, self._partition), self.modes)
+
+    @cached_property
+    def _refit(self) -> Refit | None:
+        """The shared parameters and the standard errors that go with the centres, for a fit of ``fuse``."""
+        objective = self._spec.problem.objective
+        if isinstance(objective, UserObjective):
+            return objective.refitted(self._partition, self._centers)
+        return self._saved_refit
+
+    @property
+    def shared(self) -> "Array | None":
+        """The parameters without a penalty of :func:`fuse`, as refitted with :attr:`centers`; else None."""
+        shared = self._refit and self._refit.shared
+        return shared and like_input(shared, shared.values)
+
+    @property
+    def standard_errors(self) -> "Array | None":
+        """Those of :attr:`centers` in a fit of :func:`fuse`, from the Hessian of the refit; else None.
+
+        They take the clusters as known, and so are too small if the same data chose them. If the objective
+        leaves the centres' common level open, as Cox's does, they are those of the differences from a
+        weighted mean. They are NaN for a refit of over 2,000 parameters.
+        """
+        return self._refit and like_centers(self._spec.layout.data, self._refit.errors, self.modes)
+
+    @property
+    def shared_standard_errors(self) -> "Array | None":
+        """Those of :attr:`shared`, found with :attr:`standard_errors`.
+
+        They too take the clusters as known.
+        """
+        shared = self._refit and self._refit.shared
+        return shared and like_input(shared, self._refit.shared_errors)
 
     @property
     def fitted(self) -> Array:
@@ -400,7 +436,7 @@ class Fit(Result):
 
     def summary(self) -> Summary:
         """Return a report of the clusters, their evidence and runners-up, then the model and the solve."""
-        return summarise_fit(self._spec, self._cut, self._centers)
+        return summarise_fit(self._spec, self._cut, self._centers, refit=self._refit)
 
     def plot(self, **options: Any) -> "Axes | Figure":
         """Draw the fit with ``clusters``, ``heatmap`` or ``tensor_slices`` of :mod:`fusionkit.plot`."""

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fusionkit._fitting.problem import Problem
+from fusionkit._fitting.user_objective import Refit
 from fusionkit._path.path import SolutionPath
 from fusionkit._path.policy import is_premerged
 from fusionkit._prox.solution import Solution
@@ -43,7 +44,9 @@ class Wording(NamedTuple):
     tables: Sequence[TextTable] | None = None
 
 
-def summarise_fit(spec: ModelSpec, cut: Cut, centers: Floats, wording: Wording | None = None) -> Summary:
+def summarise_fit(
+    spec: ModelSpec, cut: Cut, centers: Floats, wording: Wording | None = None, refit: Refit | None = None
+) -> Summary:
     """Return the report of a fit: what was found and on what evidence, then the model and the solve."""
     model_facts, center_tables = wording or Wording()
     facts = _model_facts(spec, cut.path.problem) | dict(model_facts)
@@ -53,6 +56,7 @@ def summarise_fit(spec: ModelSpec, cut: Cut, centers: Floats, wording: Wording |
     tables = [
         *(_member_table(spec, cut, mode) for mode in spec.modes),
         *(_center_table(spec, cut, centers) if center_tables is None else center_tables),
+        *(_error_tables(spec, cut, refit) if refit else ()),
         *(_runner_up_table(cut.selection) if cut.selection else ()),
     ]
     notes = mirror_notes(spec, cut) + _data_notes(spec) + convergence_notes(cut)
@@ -254,12 +258,31 @@ def _center_table(spec: ModelSpec, cut: Cut, centers: Floats) -> list[TextTable]
     return [TextTable(caption, ["cluster", *header], rows)]
 
 
+def _error_tables(spec: ModelSpec, cut: Cut, refit: Refit) -> list[TextTable]:
+    """Return the tables of the centres' standard errors, unless that is large, and of any shared
+    parameters.
+    """
+    caption = "Standard errors (too small if the same data chose the clusters)"
+    tables = [table._replace(caption=caption) for table in _center_table(spec, cut, refit.errors)]
+    if shared := refit.shared:
+        names = (
+            shared.names[0] if shared.is_vector and shared.names[0] is not None else range(shared.values.size)
+        )
+        figures = zip(names, shared.values.flat, refit.shared_errors.flat, strict=True)
+        rows = [[_shorten(str(name), 30), f"{value:.4g}", f"{error:.4g}"] for name, value, error in figures]
+        header = ["", "estimate", "std. error"]
+        tables.append(
+            TextTable("Shared parameters, given the clusters", header, rows[:MOST_ROWS], n_in_all=len(rows))
+        )
+    return tables
+
+
 def _runner_up_table(selection: Selection) -> list[TextTable]:
     """Return a list with the table of the chosen counts and the next best, if there are any."""
     rows = [
         [
             format_counts(selection.n_clusters[place]),
-            f"{selection.scores[place]:.4g}",
+            f"{selection.scores[place]:.6g}",
             "runner-up" if rank else "chosen",
         ]
         for rank, place in enumerate([selection.best, *selection.runner_ups])

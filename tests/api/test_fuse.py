@@ -1,9 +1,12 @@
 """``fuse`` over several modes and with sparsity, against the verbs and CVXPY."""
 
+import pickle
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from loss_oracles import CASES, least_objective, ring_graph
 from marks import slow_but
 from sklearn.metrics import adjusted_rand_score
@@ -174,3 +177,152 @@ def test_the_default_graph_of_a_flat_start_is_warned_of():
     X = np.random.default_rng(0).normal(size=(6, 4))
     with pytest.warns(UserWarning, match="All columns of start are equal"):
         fk.fuse(Squares(X), 0 * X, (fk.build_graph(X), None), gamma=0.1, modes=(0, 1))
+
+
+class Studies:
+    """Normal estimates with known standard errors."""
+
+    def __init__(self, estimates, errors):
+        self.estimates, self.precisions = estimates, errors**-2.0
+
+    def value(self, u):
+        return np.sum(self.precisions * (u - self.estimates) ** 2) / 2
+
+    def gradient(self, u):
+        return self.precisions * (u - self.estimates)
+
+
+def sixty_studies(seed, difference):
+    rng = np.random.default_rng(seed)
+    errors, kind = rng.uniform(0.05, 1, 60), np.arange(60) % 2
+    estimates = difference * kind + errors * rng.normal(size=60)
+    return fk.fuse(Studies(estimates, errors), estimates), estimates, errors, kind
+
+
+@pytest.mark.slow
+def test_noisy_estimates_of_one_effect_are_one_cluster():
+    assert np.mean([sixty_studies(seed, 0)[0].n_clusters == 1 for seed in range(40)]) >= 0.95
+
+
+@pytest.mark.parametrize("seed", slow_but(range(6), 0))
+def test_precise_estimates_of_two_effects_are_parted(seed):
+    fit, estimates, errors, kind = sixty_studies(seed, 1)
+    assert adjusted_rand_score(kind[errors < 0.15], fit.labels[errors < 0.15]) == 1
+    precisions = np.bincount(fit.labels, errors**-2)
+    pooled = np.bincount(fit.labels, estimates / errors**2) / precisions
+    np.testing.assert_allclose(fit.centers[:, 0], pooled, atol=1e-5)
+    np.testing.assert_allclose(fit.standard_errors[:, 0], precisions**-0.5, rtol=1e-5)
+    assert fit.shared is None and fit.shared_standard_errors is None
+
+
+class Rates:
+    """Poisson counts with a log rate for each site, beside covariates in raw units."""
+
+    def __init__(self, seed=0):
+        rng, self.site = np.random.default_rng(seed), np.arange(600) % 6
+        self.Z = np.column_stack([rng.uniform(20, 80, 600), rng.normal(0, 3e4, 600)])
+        self.y = rng.poisson(np.exp(1.0 * (self.site >= 3) + self.Z @ [0.02, 1e-5]))
+
+    def value(self, u, b):
+        eta = u[self.site] + self.Z @ b
+        return np.sum(np.exp(eta) - self.y * eta)
+
+    def gradient(self, u, b):
+        residuals = np.exp(u[self.site] + self.Z @ b) - self.y
+        return np.bincount(self.site, residuals), residuals @ self.Z
+
+
+SITES = fk.Graph(6, [(i, i + 1) for i in range(5)])
+
+
+def test_shared_parameters_with_fusion_match_cvxpy():
+    rates, u, b = Rates(), cp.Variable(6), cp.Variable(2)
+    eta = u[rates.site] + (rates.Z / rates.Z.std(axis=0)) @ b
+    objective = cp.sum(cp.exp(eta)) - rates.y @ eta + 30 * cp.norm1(cp.diff(u))
+    fit = fk.fuse(rates, np.zeros(6), SITES, gamma=30, shared=[0, 0])
+    assert fit.converged
+    assert fit.objective == pytest.approx(cp.Problem(cp.Minimize(objective)).solve("CLARABEL"), rel=1e-6)
+    np.testing.assert_allclose(fit.centroids, u.value, atol=1e-3)
+
+
+def test_the_refit_and_its_errors_are_those_of_statsmodels_and_are_saved(tmp_path):
+    rates = Rates()
+    fit = fk.fuse(rates, np.zeros(6), SITES, shared=pd.Series(0.0, ["age", "income"]))
+    assert fit.labels.tolist() == [0, 0, 0, 1, 1, 1]
+    glm = sm.GLM(rates.y, np.c_[np.eye(2)[fit.labels[rates.site]], rates.Z], sm.families.Poisson()).fit()
+    fit.save(tmp_path / "fit.npz")
+    fk.load(tmp_path / "fit.npz").save(tmp_path / "again.npz")
+    for result in (fit, fk.load(tmp_path / "again.npz"), pickle.loads(pickle.dumps(fit))):
+        assert (
+            result.shared.index.tolist() == result.shared_standard_errors.index.tolist() == ["age", "income"]
+        )
+        np.testing.assert_allclose(np.append(result.centers, result.shared), glm.params, rtol=1e-4)
+        errors = np.append(result.standard_errors, result.shared_standard_errors)
+        np.testing.assert_allclose(errors, glm.bse, rtol=1e-4)
+        assert "too small" in str(result.summary()) and "income" in str(result.summary())
+
+
+def test_a_shared_parameter_that_the_data_leave_open_has_an_infinite_error():
+    class WithIntercept(Rates):
+        def value(self, u, b):
+            return super().value(u + b[2], b[:2])
+
+        def gradient(self, u, b):
+            fused, shared = super().gradient(u + b[2], b[:2])
+            return fused, np.append(shared, fused.sum())
+
+    plain = fk.fuse(Rates(), np.zeros(6), SITES, gamma=30, shared=[0, 0])
+    fit = fk.fuse(WithIntercept(), np.zeros(6), SITES, gamma=30, shared=[0, 0, 0])
+    np.testing.assert_allclose(fit.shared_standard_errors, [*plain.shared_standard_errors, np.inf], rtol=1e-3)
+
+
+def test_the_fits_of_a_path_have_shared_parameters_and_those_of_the_verbs_have_none():
+    path = fk.fuse_path(Rates(), np.zeros(6), SITES, [10.0, 100.0], shared=[0, 0])
+    assert path.at(gamma=100.0).shared[0] == pytest.approx(0.02, abs=3e-3)
+    fit = fk.cluster([0, 1, 10, 11], 2)
+    assert fit.shared is None and fit.standard_errors is None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "select",
+    ["bic", "ebic", "holdout", "stability", fk.selection.Auto(), lambda fit: -abs(fit.n_clusters - 3)],
+)
+def test_select_takes_what_the_verbs_take(select):
+    X, (rows, _) = checkerboard((45, 6), (3, 2), noise=1.0)
+    fit = fk.fuse(Squares(X), X, select=select)
+    assert adjusted_rand_score(rows, fit.labels) == 1 and fit.converged
+    assert fit.selection.method == fk.cluster(X, select=select).selection.method
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda fused, shared: (fused * 1.1, shared), r"not the derivative of value.*column 0 of U"),
+        (lambda fused, shared: (fused, shared * [-1, 1]), r"not the derivative of value.*shared\[0\]"),
+        (lambda fused, shared: (fused, shared * [1, 2]), r"not the derivative of value.*shared\[1\]"),
+        (lambda fused, shared: fused, "must return a pair"),
+        (lambda fused, shared: (fused, shared[:1]), r"must return shape \(2,\)"),
+    ],
+)
+def test_a_wrong_gradient_is_named(change, message):
+    class Wrong(Rates):
+        def gradient(self, u, b):
+            return change(*super().gradient(u, b))
+
+    with pytest.raises(ValueError, match=rf"Wrong\.gradient.*{message}"):
+        fk.fuse(Wrong(), np.zeros(6), SITES, shared=[0, 0])
+
+
+def test_a_wrong_derivative_in_a_column_of_small_scale_is_seen():
+    X, sizes = np.random.default_rng(0).normal(size=(6, 2)), np.array([1e4, 1.0])
+
+    class Uneven:
+        def value(self, U):
+            return np.sum(sizes * (U - X) ** 2)
+
+        def gradient(self, U):
+            return [2, 1] * sizes * (U - X)
+
+    with pytest.raises(ValueError, match="column 1 of U"):
+        fk.fuse(Uneven(), X, gamma=1.0)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fusionkit._fitting.user_objective import Refit
 from fusionkit._path.path import SolutionPath
 from fusionkit._path.tree import ClusterTree
 from fusionkit._prox.block import Block
@@ -90,6 +91,7 @@ _FIT = record(
     dict, "_centers", "_fitted", "_cut.searched", "_cut.is_adapted",
     step=at("_cut.point", _POINT), labels=at("_cut.partition", _PARTITION),
     outliers=at("_cut.outliers", each()), selection=_SELECTION,
+    refit=at("_refit", record(Refit, "errors", "shared_errors", shared=_DATA)),
 )  # fmt: skip
 #: The fields of ``ModelSpec`` that are kept as they are.
 MODEL = record(
