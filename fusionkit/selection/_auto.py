@@ -148,13 +148,9 @@ class Auto(Selector):
         trust = {row: [each.trusts[n] for each, n in zip(findings, row, strict=True)] for row in rows}
         # A cut that was passed over for want of evidence is no runner-up, whatever its score.
         ranked = [
-            row for row in sorted(scores, key=lambda row: -scores[row]) if scores[row] <= scores[chosen]
+            row for row in sorted(scores, key=lambda row: -scores[row]) if 0 < scores[row] < scores[chosen]
         ]
-        close = [
-            " x ".join(map(str, row))
-            for row in ranked
-            if row != chosen and scores[row] > 0.95 * scores[chosen]
-        ]
+        close = [" x ".join(map(str, row)) for row in ranked if scores[row] > 0.95 * scores[chosen]]
         notes = [finding.grounds for finding in findings]
         notes += [f"A runner-up is about as good: {' or '.join(close[:3])} clusters."] * bool(close)
         return chosen_cut(spec, trees, self, scores, chosen, ranked, " ".join(notes), trust=trust)
@@ -233,7 +229,7 @@ class Auto(Selector):
                 "stand out beyond chance."
             )
         elif repeats_few_values(view):
-            count, grounds = most, f"The {slices} repeat a few values exactly, and each is a cluster."
+            count, grounds = most, f"The {slices} repeat a few values exactly, which make the clusters."
         else:
             grounds = f"No partition of the {slices} stands out from those of structureless data."
         return Finding(count, scores, trusts, grounds)

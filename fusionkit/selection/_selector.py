@@ -115,8 +115,9 @@ class Selector:
             scores |= zip(rows, verdict.scores, strict=True)
             errors |= zip(rows, () if verdict.errors is None else verdict.errors, strict=False)
             chosen = rows[verdict.best]
-        scored = [row for row in scores if not math.isnan(scores[row])]
-        ranked = sorted(scored, key=scores.__getitem__, reverse=self._higher_is_better)
+        # A candidate that was passed over in spite of its score is no runner-up.
+        costs = {row: -score if self._higher_is_better else score for row, score in scores.items()}
+        ranked = sorted((row for row in costs if costs[row] > costs[chosen]), key=costs.__getitem__)
         return chosen_cut(spec, trees, self, scores, chosen, ranked, verdict.note, errors=errors)
 
 
