@@ -16,7 +16,6 @@ from fusionkit._utils.types import Floats, Ints, Mask
 
 #: A cell sees this many neighbourhoods beyond a cut, but within these shares of the rows that were cut.
 _SPILLED_HOPS, _SPILLED_SHARES = 4, (0.005, 0.1)
-_POWER_STEPS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +73,4 @@ def _widest_direction(rows: Floats) -> Floats:
     rows = rows - np.median(rows, axis=0)
     sizes = np.abs(rows).max(axis=1, keepdims=True)
     rows /= np.maximum(sizes, np.quantile(sizes, 0.9, method="higher"))
-    direction = rows[np.argmax(np.einsum("ij,ij->i", rows, rows))]
-    for _ in range(_POWER_STEPS):
-        direction = (rows @ direction) @ rows
-        direction /= np.linalg.norm(direction)
-    return direction
+    return np.linalg.svd(rows, full_matrices=False)[2][0]

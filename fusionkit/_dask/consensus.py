@@ -54,22 +54,26 @@ def run_rounds(
     border = Border(workers.fetch(attrgetter("ghosts"), shards))
     iterates = workers.map(start, shards, border.homes)
     reports = workers.fetch(attrgetter("report"), iterates)
-    consensus, step_gap = Consensus(border, reports), math.inf
+    consensus, step_gap, aim, is_wide = Consensus(border, reports), math.inf, None, False
     for n_rounds in count():
         agreed, moves = border.split(border.joined(reports)), border.split(border.total_moves(reports))
         orders = [
-            Orders(*arrays, step_gap / len(shards) if step_gap < math.inf else None, settings.solver)
+            Orders(*arrays, aim, is_wide, settings.solver)
             for arrays in zip(agreed, moves, *consensus.pulls(), strict=True)
         ]
         # The next step also measures this one, which saves a trip to the workers in every round.
         following = workers.map(step, iterates, orders)
         reports = workers.fetch(attrgetter("report"), following)
-        loss, objective, gap = np.sum([report.terms for report in reports], axis=0)
+        loss, objective, gap, distant_gap = np.sum([report.terms for report in reports], axis=0)
         if n_rounds:
             wanted = goal.gap_for(constant + loss, constant + objective)
             if not wanted < gap < math.inf or n_rounds >= (settings.max_iter or _MOST_ROUNDS):
                 break
             step_gap = min(_INEXACTNESS * gap, _TIGHTENING * step_gap)
+            # Once most of the gap is out of focus, the shards are solved whole: all in one round, as each
+            # waits for the slowest, and so closely that once is usually enough.
+            is_wide = distant_gap > gap / 2
+            aim = (min(step_gap, _INEXACTNESS * wanted) if is_wide else step_gap) / len(shards)
         consensus.update(reports, min(1.0, _ADAPTIVE_ROUNDS / (n_rounds + 1)))
         iterates = following
     return workers.map(agreed_solution, iterates, orders), n_rounds

@@ -14,7 +14,7 @@ from fusionkit._prox.partition import Partition, sum_by_label
 from fusionkit._prox.problem import ProxProblem
 from fusionkit._prox.settings import Settings
 from fusionkit._prox.solution import Solution
-from fusionkit._utils.types import Floats, Ints, Solver
+from fusionkit._utils.types import Floats, Ints, Mask, Solver
 
 #: The name of a row is the number of its home shard times this, plus its own number in the whole problem.
 NAMES_PER_SHARD = 2**32
@@ -23,6 +23,7 @@ NAMES_PER_SHARD = 2**32
 # alone would cut a small shard short before its flow has crossed a long cluster, in every round.
 _LEAST_ITERATIONS, _STEP_WORK, _ITERATION_OVERHEAD = 200, 100_000_000, 20_000
 _FIRST_TOL = 1e-2
+_FOCUS_HOPS = 4  # from cluster to cluster
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +75,9 @@ class ShardReport:
     pieces: Ints
     #: The weight of that cluster's home rows, shared out among its replicas.
     masses: Floats
-    #: The shard's share of the loss, the objective and the gap, at the point of the step *before*.
-    terms: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    #: The shard's share of the loss, the objective and the gap, at the point of the step *before*, and the
+    #: part of that gap which this step has left out of focus.
+    terms: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,8 +90,9 @@ class Orders:
     #: Where the next step is drawn to, and how hard, in multiples of the row's weight.
     pull: Floats
     stiffness: Floats
-    #: The gap to which the step is solved, or None for the first.
+    #: The gap to which the step is solved, or None for the first, and whether it takes the whole shard in.
     gap: float | None
+    is_wide: bool
     solver: Solver
 
 
@@ -105,6 +108,8 @@ class Iterate:
     moves: Floats
     #: The clusters of its rows, shaped as in a ``ShardReport``.
     pieces: Ints
+    #: The rows near the border, which a narrow step moves.
+    focus: Mask
     report: ShardReport
 
     def __sizeof__(self) -> int:
@@ -122,28 +127,54 @@ def start(shard: Shard, border: Ints) -> Iterate:
     replicas, moves = shard.replicas(border), shard.block.flow(shard.dual, shard.target.shape) / shard.weights
     pieces = np.arange(len(moves), dtype=np.int32)[:, None]
     report = ShardReport(shard.target[replicas], moves[replicas], pieces[replicas], shard.weights[replicas])
-    return Iterate(shard, replicas, shard.target - moves, moves, pieces, report)
+    return Iterate(shard, replicas, shard.target - moves, moves, pieces, np.ones(len(moves), bool), report)
 
 
 def step(last: Iterate, orders: Orders) -> Iterate:
-    """Return the next iterate: the operator's solution on the shard, with the replicas drawn together."""
+    """Return the next iterate: the operator's solution on the shard, with the replicas drawn together.
+
+    The pull seldom reaches far, so only the rows in focus move, unless the orders are wide.
+    """
     shard, replicas, masses = last.shard, last.replicas, last.shard.home_weights()
-    target, weights = shard.target.copy(), masses.copy()
+    target, weights, before = shard.target.copy(), masses.copy(), agreed_solution(last, orders)
     drawn = orders.stiffness[:, None] * shard.weights[replicas]
     weights[replicas] += drawn
     target[replicas] += drawn / weights[replicas] * (orders.pull - target[replicas])
-    limit = _LEAST_ITERATIONS + _STEP_WORK // (shard.dual.size + _ITERATION_OVERHEAD)
-    settings = Settings(orders.solver, _FIRST_TOL, limit)
-    found = solve_prox(target, weights, [shard.block], settings, duals=[shard.dual], gap=orders.gap)
 
-    dual, point, before = np.asarray(found.duals[0]), found.centroids, agreed_solution(last, orders)
-    moves = shard.block.flow(dual, target.shape) / shard.weights
-    pieces = _pieces(shard.block, dual, np.asarray(found.partition.labels[0]))
+    focus = last.focus | orders.is_wide
+    is_inner = np.logical_and(*focus.take(shard.block.edges).T)
+    nodes, edges = np.flatnonzero(focus), np.flatnonzero(is_inner)
+    inner, dual, point = shard.block.only(edges), shard.dual.copy(), last.point.copy()
+    warm = dual.take(edges, axis=0)
+    held = last.moves * shard.weights - inner.flow(warm, point.shape)  # the flow of the other edges
+    blocks = [replace(inner, edges=np.cumsum(focus, dtype=np.int32).take(inner.edges) - 1)]
+    limit = _LEAST_ITERATIONS + _STEP_WORK // (warm.size + _ITERATION_OVERHEAD)
+    settings, target = Settings(orders.solver, _FIRST_TOL, limit), (target - held / weights)[nodes]
+    found = solve_prox(target, weights[nodes], blocks, settings, duals=[warm], gap=orders.gap)
+    labels, solved = len(nodes) + np.arange(len(point), dtype=np.int32), np.asarray(found.duals[0])
+    dual[edges], point[nodes], labels[nodes] = solved, found.centroids, found.partition.labels[0]
+
+    moves = (held + inner.flow(solved, point.shape)) / shard.weights
+    pieces = _pieces(shard.block, dual, labels)
+    distant = ProxProblem(shard.target, masses * ~focus[:, None], (shard.block,))
+    distant_gap = duality_gap(distant, (dual,), before.centroids, shard.target - moves, [is_inner])[2]
     report = ShardReport(
         point[replicas], moves[replicas], pieces[replicas], _shared_masses(pieces, masses, replicas),
-        (before.loss, before.objective, before.gap),
+        (before.loss, before.objective, before.gap, distant_gap),
     )  # fmt: skip
-    return Iterate(replace(shard, dual=dual), replicas, point, moves, pieces, report)
+    focus = _near_border(shard.block, labels, pieces, replicas) if focus.all() else focus
+    return Iterate(replace(shard, dual=dual), replicas, point, moves, pieces, focus, report)
+
+
+def _near_border(block: Block, labels: Ints, pieces: Ints, replicas: Ints) -> Mask:
+    """Return which rows lie in a cluster within a few hops of a replica's."""
+    is_near = np.zeros(labels.max() + 1, bool)
+    is_near[labels[np.any([np.isin(column, column[replicas]) for column in pieces.T], axis=0)]] = True
+    ends = labels.take(block.edges.T)
+    ends = ends[:, ends[0] != ends[1]]
+    for _ in range(_FOCUS_HOPS):
+        is_near[ends[:, is_near[ends[0]] | is_near[ends[1]]]] = True
+    return is_near[labels] | (not len(replicas))
 
 
 def agreed_solution(last: Iterate, orders: Orders) -> Solution:

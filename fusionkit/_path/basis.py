@@ -36,32 +36,24 @@ class Basis:
         return _BASES[problem]
 
     def leave(self, point: Solution) -> Solution:
-        """A point of ``problem`` in the caller's coordinates."""
+        """Return a point of ``problem`` in the caller's coordinates."""
         if self.places is not None:
-            return _relabelled(point, np.asarray(point.partition.labels[0])[self.places])
-        if self.axes is None:
+            return point.reordered(self.places)
+        if self.axes is None or self.unrotated is None:
             return point
         # Only the move is rotated, so that a row which has not moved comes back to the last bit.
-        means, rotated_means = self._means(point.partition)
+        both = self.unrotated.target, self.problem.objective.start()
+        means, rotated_means = (point.partition.mean(rows, self.unrotated.weights) for rows in both)
         return replace(
             point, cluster_centroids=means + (point.cluster_centroids - rotated_means) @ self.axes.T
         )
 
     def enter(self, point: Solution) -> Solution:
-        """The inverse of ``leave``."""
+        """Return a start for ``problem`` with the clusters of ``point``, which is the caller's."""
         if self.places is not None:
-            labels = np.empty_like(self.places)
-            labels[self.places] = point.partition.labels[0]
-            return _relabelled(point, labels)
-        if self.axes is None:
-            return point
-        means, rotated_means = self._means(point.partition)
-        return replace(point, cluster_centroids=rotated_means + (point.cluster_centroids - means) @ self.axes)
-
-    def _means(self, partition: Partition) -> list[Floats]:
-        assert self.unrotated is not None
-        both = self.unrotated.target, self.problem.objective.start()
-        return [partition.mean(rows, self.unrotated.weights) for rows in both]
+            return point.reordered(np.argsort(self.places))
+        # The operator starts from duals, so the centroids of a rotated problem need only have its shape.
+        return point if self.axes is None else point.moved_to(self.problem.objective.start())
 
 
 _BASES: WeakKeyDictionary[Problem, Basis] = WeakKeyDictionary()
@@ -83,14 +75,3 @@ def _choose_basis(problem: Problem) -> Basis:
     axes, triangle = np.linalg.qr((rows - np.median(rows, axis=0)).T)
     rotated = replace(objective, target=np.ascontiguousarray(triangle.T[first_copies(rows)]))
     return Basis(replace(problem, objective=rotated), None, axes, objective)
-
-
-def _relabelled(point: Solution, labels: Ints) -> Solution:
-    """``point`` with these labels, renumbered by their first member."""
-    nodes, first = np.arange(len(labels)), np.full(len(point.cluster_centroids), len(labels))
-    np.minimum.at(first, labels, nodes)
-    order = labels[first[labels] == nodes]
-    numbers = np.empty(len(order), np.int32)
-    numbers[order] = nodes[: len(order)]
-    partition = Partition((numbers[labels], *point.partition.labels[1:]))
-    return replace(point, partition=partition, cluster_centroids=point.cluster_centroids.take(order, axis=0))

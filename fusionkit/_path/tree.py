@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fusionkit._graphs.graph import Graph
+from fusionkit._path.grid import LARGEST_GAMMA
 from fusionkit._prox.kernels.components import label_components
 from fusionkit._prox.kernels.edges import cut_edges
 from fusionkit._utils.compilation import inner_kernel, kernel
@@ -104,7 +105,7 @@ def grow_tree(
     links[merge_of_edge[is_heaviest]] = ends[is_heaviest]
 
     # A merge is taken to happen midway between the two gammas of the grid that bracket it.
-    logs = np.log(np.clip(gammas, 1e-300, 1e300))
+    logs = np.log(np.clip(gammas, 1 / LARGEST_GAMMA, LARGEST_GAMMA))
     times = np.r_[logs[0], (logs[1:] + logs[:-1]) / 2, logs[-1] + 1][steps[makers[:count]]]
     firsts = np.full(n, np.inf)
     np.minimum.at(firsts, branches[~is_copy].ravel(), np.repeat(times[~is_copy], 2))
@@ -113,7 +114,7 @@ def grow_tree(
     # Scattered far slices merge late among themselves too, and must not pass for a cluster that lies apart.
     delay, n_members = (branch_sums(branches, per_slice) for per_slice in (delays, np.isfinite(firsts)))
     masses = sizes * n_distinct / weights.sum()
-    surplus = np.maximum(masses - 1 / ROUNDING, 1e-300)
+    surplus = np.maximum(masses - 1 / ROUNDING, np.finfo(float).tiny)
     priorities = times - delay / np.maximum(n_members, masses) + SIZE_POWER * np.log(surplus)
     _raise_to_parts(branches, priorities, np.full(n, -np.inf))
     order = np.lexsort((priorities.round(9), ~is_copy))[::-1]

@@ -81,7 +81,7 @@ class Block:
 
     def only(self, chosen: Ints) -> "Block":
         """The same penalty on some of the edges."""
-        return replace(self, edges=self.edges[chosen], radii=self.radii[chosen])
+        return replace(self, edges=self.edges.take(chosen, axis=0), radii=self.radii[chosen])
 
     @property
     def dual_norm(self) -> float:

@@ -4,9 +4,11 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from fusionkit._prox.duals import Dual
 from fusionkit._prox.partition import Partition
-from fusionkit._utils.types import Floats
+from fusionkit._utils.types import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,3 +61,19 @@ class Solution:
         if merged is None:
             return point
         return replace(point, partition=merged.then(self.partition), gap=math.nan, forced=True)
+
+    def reordered(self, rows: Ints) -> "Solution":
+        """Return the solution whose row ``i`` is this one's row ``rows[i]``. Its duals are left as they are.
+
+        The clusters are numbered anew, in the order of their first rows.
+        """
+        labels, places = np.asarray(self.partition.labels[0])[rows], np.arange(len(rows))
+        first = np.full(len(self.cluster_centroids), len(rows))
+        np.minimum.at(first, labels, places)
+        order = labels[first[labels] == places]
+        numbers = np.empty(len(order), np.int32)
+        numbers[order] = places[: len(order)]
+        partition = Partition((numbers[labels], *self.partition.labels[1:]))
+        return replace(
+            self, partition=partition, cluster_centroids=self.cluster_centroids.take(order, axis=0)
+        )

@@ -12,13 +12,12 @@ import numpy as np
 
 from fusionkit._prox.backends.base import Backend
 from fusionkit._prox.kernels.balls import split_step
-from fusionkit._prox.linalg.solvers import conjugate_gradients, is_cheap_to_factor
-from fusionkit._prox.linalg.system import EdgeCurvature, System
+from fusionkit._prox.linalg.solvers import conjugate_gradients
+from fusionkit._prox.linalg.system import EdgeCurvature, System, is_cheap_to_factor
 from fusionkit._prox.problem import Duals, ProxProblem
 from fusionkit._utils.types import Floats
 
 _RELAXATION = 1.8
-_FIRST_REVIEW = 10
 _RHO_RANGE = 1e-3, 1e6  # times the mean weight
 
 
@@ -33,12 +32,9 @@ class Admm(Backend):
         self.point = problem.primal(self.duals)
         #: V, which stands for the differences.
         self._splits = [block.differences(self.point) for block in problem.blocks]
-        first = problem.blocks[0]
-        self._factors = first.anchors is None and is_cheap_to_factor(
-            problem.shape[first.mode], first.edges, 2000
-        )
+        self._factors = is_cheap_to_factor(problem, 2000)
         self._is_exact = self._factors and len(problem.blocks) == 1 and problem.softnesses[0].shape[1] == 1
-        self._n_steps, self._review = 0, _FIRST_REVIEW
+        self._n_steps, self._review = 0, self.stride
         self._set_rho(rho or float(np.mean(problem.weights)))
 
     def _set_rho(self, rho: float) -> None:
@@ -70,7 +66,9 @@ class Admm(Backend):
             if self._n_steps >= self._review and dual_move + split_move > 0:
                 self._review = int(1.5 * self._n_steps)
                 wanted = np.clip(
-                    math.sqrt(dual_move) / math.sqrt(split_move or 1e-300), self._rho / 4, 4 * self._rho
+                    math.sqrt(dual_move / split_move) if split_move else math.inf,
+                    self._rho / 4,
+                    4 * self._rho,
                 )
                 self.follow(float(np.clip(wanted, *np.mean(self.problem.weights) * np.array(_RHO_RANGE))))
         return limit

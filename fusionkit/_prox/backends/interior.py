@@ -15,9 +15,9 @@ from fusionkit._prox.solution import Solution
 from fusionkit._utils.types import Floats
 
 #: Of the wanted gap. The last steps each gain a digit or two, and the knots are read from them.
-FINE = 1e-3
+_FINE = 1e-3
 #: Of the loss. Below this, further steps only stir the rounding.
-FINEST = 1e-15
+_FINEST = 1e-15
 _PATIENCE = 8
 
 
@@ -66,8 +66,8 @@ class InteriorPoint(Backend):
             errors.append(path.complementarity)
             loss = self.problem.loss(path.point)
             is_stalled = len(errors) > _PATIENCE and errors[-1] > 0.9 * errors[-1 - _PATIENCE]
-            self._is_spent = is_stalled or not errors[-1] > FINEST * loss
-            if errors[-1] <= FINE * self._goal.gap_for(loss, loss):
+            self._is_spent = is_stalled or not errors[-1] > _FINEST * loss
+            if errors[-1] <= _FINE * self._goal.gap_for(loss, loss):
                 break
         else:
             self._is_spent = True
@@ -79,7 +79,6 @@ class InteriorPoint(Backend):
             return self._best
         duals = self.problem.zero_duals()
         duals[0][self._kept] = self._path.flows[0]
-        duals = self.problem.projected(duals)
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
             self._keep(duals, self._path.on_face())
         self._inner = self._inner or (duals, self._path.point)

@@ -14,11 +14,10 @@ from fusionkit._prox.backends.pdhg import Pdhg
 from fusionkit._prox.block import Block
 from fusionkit._prox.duals import as_arrays
 from fusionkit._prox.linalg.solvers import conjugate_gradients
-from fusionkit._prox.linalg.system import EdgeCurvature, System
+from fusionkit._prox.linalg.system import EdgeCurvature, System, is_cheap_to_factor
 from fusionkit._prox.problem import Duals, ProxProblem
 from fusionkit._utils.types import Floats
 
-_SIGMA_GROWTH = 2.0
 _LARGEST_SIGMA = 1e7
 _NEWTON_STEPS = 30
 # Kinks spoil any Newton step, so many rough ones beat a few exact ones.
@@ -42,7 +41,7 @@ class Ssnal(Backend):
         first.advance(steps)
         super().__init__(problem, as_arrays(first.certify().duals))
         self.point = problem.primal(self.duals)
-        self._cg_steps = _CG_STEPS
+        self._cg_steps, self._factors = _CG_STEPS, is_cheap_to_factor(problem, _CG_STEPS)
         self._unit = float(np.mean(problem.weights))
         self._sigma = max(1.0, steps / 20) ** 2 * self._unit
 
@@ -66,16 +65,16 @@ class Ssnal(Backend):
             ]
             system = System(problem, jacobians)
             if step % 3 == 0:
-                precondition = system.by_levels()
+                precondition = system.factored() if self._factors else system.jacobi()
             direction = conjugate_gradients(
                 system.apply, -gradient, precondition, _CG_REDUCTION, self._cg_steps
             )[0]
             length, trials, duals = self._search(trials, direction, float(np.sum(gradient * direction)))
             self.point = self.point + length * direction
-            if length * np.abs(direction).max() <= 1e-16:
+            if length * np.abs(direction).max() <= np.finfo(float).eps:
                 break
         self.duals, self._cg_steps = duals, self._cg_steps if solved else min(2 * self._cg_steps, 2000)
-        self._sigma = min(self._sigma * (_SIGMA_GROWTH if solved else 0.5), _LARGEST_SIGMA * self._unit)
+        self._sigma = min(self._sigma * (2 if solved else 0.5), _LARGEST_SIGMA * self._unit)
         return 1
 
     def _search(self, trials: Duals, direction: Floats, first_slope: float) -> tuple[float, Duals, Duals]:

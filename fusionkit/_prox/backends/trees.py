@@ -56,14 +56,8 @@ class TreeProgram(Backend):
             bounds = np.minimum(radii, 2 * np.ptp(target) * node_weights.sum())
             arguments = order, parents, bounds, target.copy(), node_weights.copy()
             knots, flows = np.zeros((3, 2 * n)), np.zeros(n + 1)
-            _find_knots(
-                *arguments,
-                knots[:2],
-                knots[2],
-                np.full((2, 2 * n + 1, 2), -1),
-                np.full((2, n + 1), -1),
-                flows,
-            )
+            links, tops = np.full((2, 2 * n + 1, 2), -1), np.full((2, n + 1), -1)
+            _find_knots(*arguments, knots[:2], knots[2], links, tops, flows)
             flows.fill(0)
             _find_flows(*arguments, knots[0], np.zeros(n + 1), flows)
             dual[forest.edges, k] = forest.signs[:, 0] * flows[forest.children]

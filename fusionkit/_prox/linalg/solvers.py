@@ -12,9 +12,6 @@ from fusionkit._utils.types import Floats, Ints
 
 Operator = Callable[[Floats], Floats]
 
-# The most multiplications spent on one factorisation, which Ctrl-C cannot stop.
-_FACTOR_WORK = 2e9
-
 
 def conjugate_gradients(
     apply: Operator, right: Floats, precondition: Operator, reduction: float, limit: int
@@ -76,11 +73,6 @@ def separator_size(n_nodes: int, edges: Ints) -> float:
     first = np.arange(n_nodes)
     np.minimum.at(first, ends[:, 1], ends[:, 0])
     return float(np.mean(np.arange(n_nodes) - first))
-
-
-def is_cheap_to_factor(n_nodes: int, edges: Ints, iterations: float) -> bool:
-    """Whether a factorisation costs less than ``iterations`` products with the matrix."""
-    return separator_size(n_nodes, edges) ** 3 <= min(_FACTOR_WORK, iterations * (len(edges) + n_nodes))
 
 
 def factor(matrix: sparse.csc_array) -> Operator:

@@ -1,17 +1,26 @@
 """The matrix ``H + sum_b D_b' J_b D_b``, on which both ADMM and SSNAL step."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from fusionkit._prox.block import fold, unfold
 from fusionkit._prox.kernels.edges import add_curvature
-from fusionkit._prox.linalg.multilevel import multilevel
-from fusionkit._prox.linalg.solvers import Operator, factor, laplacian
+from fusionkit._prox.linalg.solvers import Operator, factor, laplacian, separator_size
 from fusionkit._prox.problem import ProxProblem
 from fusionkit._utils.compilation import fixed_width
-from fusionkit._utils.types import Floats, Ints
+from fusionkit._utils.types import Floats
+
+# The most multiplications spent on one factorisation, which Ctrl-C cannot stop.
+_FACTOR_WORK = 2e9
+
+
+def is_cheap_to_factor(problem: ProxProblem, iterations: float) -> bool:
+    """Return whether ``System.factored`` applies, and costs less than so many products with the matrix."""
+    block, n_nodes = problem.blocks[0], problem.shape[problem.blocks[0].mode]
+    affordable = min(_FACTOR_WORK, iterations * (len(block.edges) + n_nodes))
+    return block.anchors is None and separator_size(n_nodes, block.edges) ** 3 <= affordable
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,22 +64,14 @@ class System:
         return lambda residual: inverse * residual
 
     def factored(self) -> Operator:
-        """The inverse of a Laplacian on the first block: exact for a lone block and one weight per slice."""
-        return self._along_first_block(
-            lambda edges, edge_weights, rest: factor(laplacian(len(rest), edges, edge_weights, rest))
-        )
+        """Return the solver of a weighted Laplacian on the first block, which must have no anchors.
 
-    def by_levels(self) -> Operator:
-        """About the same, in linear time."""
-        return self._along_first_block(multilevel)
-
-    def _along_first_block(self, invert: Callable[[Ints, Floats, Floats], Operator]) -> Operator:
+        It is the exact inverse for a lone block, uniform curvatures and one weight per slice.
+        """
         block, shape = self.problem.blocks[0], self.problem.shape
-        if block.anchors is not None:
-            return self.jacobi()
         scale = 1.0 if block.scale is None else block.scale
         diagonal = (unfold(self._diagonal(1), block.mode) / scale**2).mean(axis=1)
-        solve = invert(block.edges, self.curvatures[0].mean(), diagonal)
+        solve = factor(laplacian(len(diagonal), block.edges, self.curvatures[0].mean(), diagonal))
         return lambda residual: np.ascontiguousarray(
             fold(solve(unfold(residual, block.mode) / scale) / scale, block.mode, shape)
         )
