@@ -160,6 +160,7 @@ def prox(
 
 
 def _read_differences(differences: Any, shape: tuple[int, int], norm: float) -> MatrixBlock:
+    """Return the block of the caller's matrix of differences, or raise a ValueError if it cannot be used."""
     if not sparse.issparse(differences):
         differences = read_data(differences, name="differences", allow_missing=False).values
     if (
@@ -181,6 +182,7 @@ def _read_differences(differences: Any, shape: tuple[int, int], norm: float) -> 
 def _read_warm_start(
     warm_start: ProxResult | ArrayLike | None, shape: tuple[int, int]
 ) -> list[Floats] | None:
+    """Return the caller's warm start as a list of one dual of ``shape``, or None if there is none."""
     if warm_start is None or shape[0] == 0:
         return None
     dual = warm_start.dual if isinstance(warm_start, ProxResult) else warm_start

@@ -41,7 +41,7 @@ class _DeviceEdges:
         self._rows = ahead.reshape(-1, width) if self._is_plain else block.rows(point).astype(real)
 
     def sweep(self, turn: int, momentum: Floats, uphill: Floats) -> list[Launch]:
-        """Step from ``duals[turn]`` into the other dual."""
+        """Return the launches that take one dual step from ``duals[turn]`` into the other dual."""
         duals = self.duals[turn], self.duals[1 - turn]
         step = machine.bind(self._step, self.n_threads, self._rows, *self._terms, momentum, *duals, uphill)
         if self._is_plain:
@@ -49,7 +49,7 @@ class _DeviceEdges:
         return [machine.bind(lay_out_rows, self._ahead.size, self._ahead, *self._slices, self._rows), step]
 
     def gather(self, turn: int, *nodes: Floats | bool) -> list[Launch]:
-        """Move the points by the flow of ``duals[turn]``."""
+        """Return the launches that move the primal points by the flow of ``duals[turn]``."""
         incidence = self._block.incidence
         launches, source = incidence.partial_sums(self.duals[turn])
         arguments = *incidence.levels[-1], source, *self._slices, *nodes
@@ -100,6 +100,7 @@ class CudaAma(Backend):
         self._iterations = iteration(0), iteration(1)
 
     def advance(self, limit: int) -> int:
+        """Run ``limit`` iterations on the device, and return that number."""
         for _ in range(limit):
             self._iterations[self._turn]()
             self._turn = 1 - self._turn

@@ -17,7 +17,10 @@ _FEW_GROUPS = 256
 
 
 def aggregate(n_nodes: int, edges: Ints, chosen: Mask) -> Ints:
-    """Label stars of chosen edges around independent centres (after Luby 1986), which leftovers join."""
+    """Return a label for each node, such that each group is a star of chosen edges, or one node alone.
+
+    The centres are an independent set (after Luby 1986). A node that is left over joins a neighbour's star.
+    """
     links, nodes = edges[np.flatnonzero(chosen)], xp.arange(n_nodes, dtype=np.int32)
     first, second = links[:, 0], links[:, 1]
     outranks = first.astype(np.uint32) * _SCRAMBLE > second.astype(np.uint32) * _SCRAMBLE
@@ -39,7 +42,10 @@ def aggregate(n_nodes: int, edges: Ints, chosen: Mask) -> Ints:
 
 
 def _merge_edges(edges: Ints, labels: Ints, count: int) -> tuple[Ints, Ints, Mask]:
-    """The distinct edges between clusters; the crossing edges, sorted by those; and where each run opens."""
+    """Return the distinct edges between clusters, the crossing edges sorted by those, and a mask.
+
+    The mask is true at the first crossing edge of each pair of clusters.
+    """
     ends = labels[edges]
     low, high = np.minimum(ends[:, 0], ends[:, 1]), np.maximum(ends[:, 0], ends[:, 1])
     crossing = np.flatnonzero(low != high)
@@ -52,14 +58,14 @@ def _merge_edges(edges: Ints, labels: Ints, count: int) -> tuple[Ints, Ints, Mas
 
 
 def inverse(order: Ints) -> Ints:
-    """The inverse of a permutation."""
+    """Return the inverse of a permutation."""
     places = xp.empty(len(order), np.int32)
     places[order] = xp.arange(len(order), dtype=np.int32)
     return places
 
 
 def local_order(n_nodes: int, edges: Ints) -> Ints:
-    """The nodes, sorted by nested stars, so that most neighbours lie close in memory."""
+    """Return the nodes, sorted by nested stars, so that most neighbours lie close in memory."""
     levels = []
     while n_nodes > _FEW_GROUPS and len(edges):
         levels.append(aggregate(n_nodes, edges, xp.ones(len(edges), bool)))
@@ -80,6 +86,7 @@ class CudaContraction(BlockContraction):
 
     @classmethod
     def of(cls, block: Block, partition: Partition, shape: tuple[int, ...]) -> "CudaContraction":
+        """Return the contraction of ``block`` on the clusters of ``partition``, built on the device."""
         labels, count = partition.labels[block.mode], partition.counts[block.mode]
         assert labels is not None and count is not None
         edges, crossing, opens = _merge_edges(block.edges, labels, count)
@@ -93,4 +100,5 @@ class CudaContraction(BlockContraction):
         return cls(block, CudaBlock.on(block, count, edges, radii), parent, sign, entries, shape[1:], parts)
 
     def restrict(self, dual: Floats) -> Floats:
+        """Return the dual of the contracted block: the signed sum of the duals of each edge's parts."""
         return self.parts.sum(dual)

@@ -18,28 +18,29 @@ _BLOCKS_PER_MULTIPROCESSOR = 16
 
 
 def to_host(array: Floats) -> Floats:
-    """A numpy copy."""
+    """Return a numpy copy of an array on the device."""
     return cupy.asnumpy(array)
 
 
 def memory_size() -> int:
-    """The card's memory in bytes."""
+    """Return the card's memory in bytes."""
     return _properties(cupy.cuda.Device().id)["totalGlobalMem"]
 
 
 @cache
 def _properties(device: int) -> dict[str, int]:
+    """Return what the driver reports of the card with this number."""
     return cupy.cuda.runtime.getDeviceProperties(device)
 
 
 def grid_size(n_threads: int) -> int:
-    """The blocks to launch. Kernels stride over their work, so any number will do."""
+    """Return the number of blocks of threads to launch. Kernels stride over their work, so any will do."""
     most = _BLOCKS_PER_MULTIPROCESSOR * _properties(cupy.cuda.Device().id)["multiProcessorCount"]
     return max(_FEWEST_BLOCKS, min(-(-n_threads // THREADS), most))
 
 
 def bind(kernel: Callable[..., None], n_threads: int, *arguments: Floats | float) -> Callable[[], None]:
-    """A launch on CuPy's current stream, which orders it with CuPy's own work."""
+    """Return a function that launches the kernel on CuPy's current stream, in order with CuPy's own work."""
     views = [cuda.as_cuda_array(a, sync=False) if isinstance(a, cupy.ndarray) else a for a in arguments]
     grid = grid_size(n_threads)
 
@@ -51,7 +52,10 @@ def bind(kernel: Callable[..., None], n_threads: int, *arguments: Floats | float
 
 
 def fused(launches: Sequence[Callable[[], None]]) -> Callable[[], None]:
-    """The launches as a CUDA graph, since one launch from Python outlasts most of these kernels."""
+    """Return a function that replays the launches as one CUDA graph.
+
+    A single launch from Python takes longer than most of these kernels.
+    """
     graph, is_compiled = None, False
 
     def launch_all() -> None:

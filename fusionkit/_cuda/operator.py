@@ -45,7 +45,10 @@ class CudaSieved(Sieved):
 def solve(
     given: ProxProblem, duals: Sequence[Dual] | None, settings: Settings, gap: float | None
 ) -> Solution:
-    """``solve_prox`` for a problem on the host. A warm start from the GPU brings its blocks along."""
+    """Return the operator's solution of a problem on the host, computed on the GPU.
+
+    The duals stay there, and as a warm start they bring their blocks along.
+    """
     _require_memory(given)
     is_lone = len(given.blocks) == 1 and given.blocks[0].mode == 0 and given.blocks[0].anchors is None
     starts: Sequence[Dual | None] = duals or [None] * len(given.blocks)
@@ -83,7 +86,7 @@ def _solve_on_device(problem: ProxProblem, duals: Duals, goal: GapGoal, settings
 
 
 def _renumbered(labels: Ints, order: Ints | None) -> Ints:
-    """The labels of the caller's rows, numbered by their first member there."""
+    """Return the labels of the rows in the caller's order, numbered by their first member there."""
     if order is None:
         return labels
     labels = restored(labels, order)
@@ -92,6 +95,7 @@ def _renumbered(labels: Ints, order: Ints | None) -> Ints:
 
 
 def _require_memory(problem: ProxProblem) -> None:
+    """Raise a ValueError if the problem would not fit in the card's memory."""
     n_edges = sum(len(block.edges) for block in problem.blocks)
     needed = _DUAL_BYTES * problem.dual_size + _EDGE_BYTES * n_edges + _CELL_BYTES * problem.target.size
     if needed > machine.memory_size():

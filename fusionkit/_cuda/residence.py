@@ -32,7 +32,9 @@ class Residence:
 
     @classmethod
     def of(cls, edges: Ints, n_nodes: int, *, may_reorder: bool) -> "Residence":
-        """Settle ``edges``, which are on the device."""
+        """Return the residence of ``edges``, which are on the device. Many rows are reordered
+        if they may be.
+        """
         if not may_reorder or n_nodes < ORDERED_FROM_ROWS:
             return cls(edges, Segments.of(edges.ravel(), n_nodes))
         row_order = local_order(n_nodes, edges)
@@ -42,31 +44,32 @@ class Residence:
         return cls(edges, Segments.of(edges.ravel(), n_nodes), row_order, edge_order)
 
     def send(self, role: str, array: Floats, order: Ints | None) -> Floats:
-        """``array`` on the device, with its rows in ``order``. It is sent only if it is a new one."""
+        """Return ``array`` on the device, with its rows in ``order``. It is sent only if it is a new one."""
         if role not in self._sent or self._sent[role][0] is not array:
             self._sent[role] = array, _reordered(upload(array), order)
         return self._sent[role][1]
 
     def block(self, block: Block) -> CudaBlock:
-        """The twin of ``block``, whose edges must be these."""
+        """Return a copy on the device of ``block``, whose edges must be these."""
         factor, radii = block.multiple or (1.0, block.radii)
         radii = float(factor) * self.send("radii", radii, self.edge_order)
         anchors, scale = (None if part is None else upload(part) for part in (block.anchors, block.scale))
         return CudaBlock(block.mode, self.edges, radii, block.norm, anchors, scale, incidence=self.incidence)
 
     def values(self, dual: Dual) -> Floats:
-        """A dual of these edges, in the device's order."""
+        """Return a dual of these edges as an array on the device, in the device's order."""
         if isinstance(dual, CudaDual) and dual.residence is self:
             return dual.values
         return _reordered(upload(np.asarray(dual, np.float64)), self.edge_order)
 
 
 def _reordered(array: Floats, order: Ints | None) -> Floats:
+    """Return the rows of ``array`` in ``order``, or the array itself if there is no order or only one row."""
     return array if order is None or len(array) == 1 else array[order]
 
 
 def restored(array: Floats, order: Ints | None) -> Floats:
-    """``array`` with its rows back in the caller's order."""
+    """Return ``array`` with its rows back in the caller's order."""
     return array if order is None else array[inverse(order)]
 
 
@@ -81,15 +84,21 @@ class CudaDual(ResidentDual):
         return np.asarray(machine.to_host(restored(self.values, self.residence.edge_order)), dtype)
 
     def extended(self, earlier: Dual | None, reach: float) -> "CudaDual":
+        """Return ``self + reach * (self - earlier)``, where None stands for zero."""
         change = self.values if earlier is None else self.values - self.residence.values(earlier)
         return replace(self, values=self.values + float(reach) * change)
 
     def stretched(self, block: Block, labels: Ints) -> "CudaDual":
+        """Return this dual with each row between different ``labels`` scaled to its radius in ``block``."""
         return replace(
             self, values=stretch_array(self.values, self.residence.block(block), self._placed(labels))
         )
 
     def contracted(self, block: Block, labels: Ints) -> tuple[Block, Dual]:
+        """Return ``block`` between the clusters of rows, and the dual that carries the same flow there.
+
+        A small dual comes back to the host.
+        """
         partition = CudaPartition((self._placed(labels), None))
         shape = len(labels), self.values.shape[1]
         contraction = CudaContraction.of(self.residence.block(block), partition, shape)
@@ -103,4 +112,5 @@ class CudaDual(ResidentDual):
         return coarse, CudaDual(_reordered(values, residence.edge_order), residence)
 
     def _placed(self, labels: Ints) -> Ints:
+        """Return the rows' labels on the device, in the device's order."""
         return _reordered(xp.asarray(np.asarray(labels, np.int32)), self.residence.row_order)

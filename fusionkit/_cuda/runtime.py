@@ -16,7 +16,7 @@ Launch = Callable[[], None]
 
 
 def kernel(function: Kernel) -> Kernel:
-    """Compile on first use, and keep the result on disk where that is possible."""
+    """Return ``function`` as a CUDA kernel, which is compiled on first use and kept on disk if possible."""
     try:
         return cuda.jit(cache=True)(function)
     except RuntimeError:  # no writable cache folder
@@ -30,10 +30,10 @@ def launch(compiled: Kernel, n_threads: int, *arguments: Floats | float) -> None
 
 
 def packed(array: Floats, dtype: DTypeLike | None = None) -> Floats:
-    """A device array without gaps, as kernels need it. It is copied only if it must be."""
+    """Return a device array without gaps, as kernels need it. It is copied only if it must be."""
     return xp.ascontiguousarray(array, dtype)
 
 
 def upload(array: Floats) -> Floats:
-    """A copy on the device."""
+    """Return a copy of a host array on the device."""
     return packed(xp.asarray(array))

@@ -21,14 +21,16 @@ class Segments:
 
     @classmethod
     def of(cls, groups: Ints, count: int, codes: Ints | None = None) -> "Segments":
-        """Code ``c`` belongs to ``groups[c]``; or, if they are given, ``codes[c]`` does."""
+        """Return the segments in which item ``c`` belongs to ``groups[c]``. Its code is ``c``, or
+        ``codes[c]``.
+        """
         order = np.argsort(groups, kind="stable")
         starts = np.searchsorted(groups[order], xp.arange(count + 1, dtype=groups.dtype))
         return cls.of_sorted(starts, order if codes is None else codes[order])
 
     @classmethod
     def of_sorted(cls, starts: Ints, codes: Ints) -> "Segments":
-        """Group ``g`` holds ``codes[starts[g]:starts[g + 1]]``."""
+        """Return the segments in which group ``g`` holds ``codes[starts[g]:starts[g + 1]]``."""
         sizes = runs = starts[1:] - starts[:-1]
         levels, longest = [], int(sizes.max()) if len(sizes) else 0
         while longest > LONGEST_RUN:
@@ -45,7 +47,7 @@ class Segments:
         )
 
     def partial_sums(self, source: Floats) -> tuple[list[Launch], Floats]:
-        """The launches of all levels but the last, and the rows that they leave for it."""
+        """Return the launches that sum all levels but the last, and the rows that they leave for it."""
         launches = []
         for starts, codes in self.levels[:-1]:
             out = xp.empty((len(starts) - 1, source.shape[1]), source.dtype)
@@ -54,7 +56,7 @@ class Segments:
         return launches, source
 
     def sum(self, source: Floats) -> Floats:
-        """One row per group."""
+        """Return, for each group, the signed sum of its rows of ``source``."""
         out = xp.zeros((len(self.sizes), source.shape[1]), source.dtype)
         if out.size and len(self.levels[0][1]):
             launches, source = self.partial_sums(packed(source))
@@ -63,5 +65,5 @@ class Segments:
         return out
 
     def first_rows(self) -> Ints:
-        """The first row of each group. None may be empty."""
+        """Return the index of the first row of each group. No group may be empty."""
         return self.levels[0][1][np.cumsum(self.sizes) - self.sizes] >> 1

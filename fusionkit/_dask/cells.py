@@ -30,7 +30,10 @@ class SpillTree:
 
     @classmethod
     def of(cls, sample: Floats, n_rows: int, n_cells: int) -> "SpillTree":
-        """Up to ``n_cells`` cells with about as many distinct rows each, from a sample of ``n_rows``."""
+        """Return a tree of up to ``n_cells`` cells with about as many distinct rows each.
+
+        ``sample`` is drawn from all ``n_rows``.
+        """
         sample = sample[distinct_rows(sample)[0]]
         if n_cells == 1 or len(sample) == 1:
             return cls()
@@ -53,7 +56,7 @@ class SpillTree:
         return cls(sides[0].n_cells + sides[1].n_cells, direction, marks, sides)
 
     def cells(self, rows: Floats, chosen: Ints, is_home: Mask) -> Iterator[tuple[Ints, Mask]]:
-        """For each cell, those of the ``chosen`` rows that it sees, and which of them lie in it."""
+        """Yield, for each cell, those of the ``chosen`` rows that it sees, and which of them lie in it."""
         if self.direction is None:
             yield chosen, is_home
             return
@@ -64,12 +67,13 @@ class SpillTree:
 
 
 def _heights(rows: Floats, direction: Floats) -> Floats:
+    """Return the inner product of each row with ``direction``."""
     # Not by BLAS, under which equal rows may round differently.
     return np.einsum("ij,j->i", rows, direction)
 
 
 def _widest_direction(rows: Floats) -> Floats:
-    """About the first principal axis of the rows' directions from their centre, which no outlier turns."""
+    """Return the first principal axis of the rows, with the far ones drawn in so that none turns it."""
     rows = rows - np.median(rows, axis=0)
     sizes = np.abs(rows).max(axis=1, keepdims=True)
     rows /= np.maximum(sizes, np.quantile(sizes, 0.9, method="higher"))

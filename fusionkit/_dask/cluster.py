@@ -28,7 +28,7 @@ _LEAST_GROUPS, _GROUPS_PER_CLUSTER = 300, 10
 
 
 def cluster_on_workers(X: Any, options: Options, selector: Selector | None) -> GroupedFit:
-    """The fit of a Dask array with ``options.n_shards``."""
+    """Return the fit of a Dask array, whose rows the workers merge into groups for the client."""
     assert options.n_shards is not None
     _refuse_what_needs_all_rows(options, selector)
     gamma, bound = options.gamma, np.nan
@@ -63,13 +63,17 @@ def cluster_on_workers(X: Any, options: Options, selector: Selector | None) -> G
 
 
 def _fit_closely(spec: ModelSpec, options: Options, settings: Settings) -> Fit:
-    """The fit at the given gamma, solved under ``settings``. It warns of no miss: its gap is only a part."""
+    """Return the fit at the given gamma, solved under ``settings``.
+
+    It warns of no miss, since its gap is only a part of the whole.
+    """
     cut = choose(replace(spec, problem=replace(spec.problem, settings=settings)), options)
     cut = replace(cut, path=replace(cut.path, problem=spec.problem))
     return Fit(spec, cut, *spec.unshrunken(cut.partition, cut.average_centroids()))
 
 
 def _refuse_what_needs_all_rows(options: Options, selector: Selector | None) -> None:
+    """Raise a ValueError for any option that would need every row in the client."""
     is_squared = type(options.loss) is Squared or (
         isinstance(options.loss, str) and options.loss == "squared"
     )

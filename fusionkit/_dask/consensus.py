@@ -80,6 +80,7 @@ def run_rounds(
 
 
 def _end_to_end(reports: Sequence[ShardReport], name: str) -> Floats:
+    """Return the arrays called ``name`` of all the reports, joined into one with a row for each replica."""
     return np.concatenate([getattr(report, name) for report in reports])
 
 
@@ -100,28 +101,33 @@ class Border:
         self._counts = np.bincount(self.rows)[:, None]
 
     def split(self, array: Floats) -> list[Floats]:
-        """Each shard's part of an array with a row for each replica."""
+        """Return each shard's part of an array that has a row for each replica."""
         return np.split(array, self._ends)
 
     def sum(self, array: Floats) -> Floats:
-        """The sum over each row's replicas."""
+        """Return, for each border row, the sum of ``array`` over its replicas."""
         return sum_by_label(array, self.rows, self.n_rows)
 
     def mean(self, array: Floats) -> Floats:
-        """The mean over each row's replicas."""
+        """Return, for each border row, the mean of ``array`` over its replicas."""
         return self.sum(array) / self._counts
 
     def total_moves(self, reports: Sequence[ShardReport]) -> Floats:
-        """How far the duals of all shards move each replica's row."""
+        """Return, for each replica, how far the duals of all shards together move its row."""
         return self.sum(_end_to_end(reports, "moves"))[self.rows]
 
     def components(self, pieces: Ints, n_pieces: int) -> Ints:
-        """Given the piece of each replica, label the pieces so that those which share a row agree."""
+        """Return a label for each piece, such that pieces which hold replicas of one row agree.
+
+        ``pieces`` says which piece each replica lies in.
+        """
         links = np.column_stack([self.rows, self.n_rows + pieces]).astype(np.int32)
         return label_components(self.n_rows + n_pieces, links, np.ones(len(links), bool))[self.n_rows :]
 
     def joined(self, reports: Sequence[ShardReport]) -> Floats:
-        """For each replica, the weighted mean of all clusters that border rows link to its own."""
+        """Return, for each replica, the weighted mean of all the shards' clusters that are
+        linked to its own.
+        """
         rows, masses = _end_to_end(reports, "rows"), _end_to_end(reports, "masses")
         if not self.n_rows:
             return rows
@@ -146,13 +152,16 @@ class Consensus:
         self._stiffness = np.full(border.n_rows, _FIRST_STIFFNESS)
 
     def pulls(self) -> tuple[list[Floats], list[Floats]]:
-        """For each shard, where its replicas are drawn to, and how hard."""
+        """Return, for each shard, the points that its replicas are drawn to, and how hard they are drawn."""
         border, stiffness = self._border, self._stiffness[self._border.rows]
         pull = self._common[border.rows] - self._multipliers / stiffness[:, None]
         return border.split(pull), border.split(stiffness)
 
     def update(self, reports: Sequence[ShardReport], adaptivity: float) -> None:
-        """Take in a round. A row stiffens while its replicas differ by more than their mean has moved."""
+        """Update the common values, multipliers and stiffnesses from the reports of a round.
+
+        A row stiffens while its replicas differ by more than their mean has moved.
+        """
         border, rows = self._border, _end_to_end(reports, "rows")
         means = border.mean(rows)
         spread, drift = rows - means[border.rows], means - self._common

@@ -55,6 +55,7 @@ class GroupedFit(Fit):
 
     @property
     def _spec(self) -> NoReturn:  # type: ignore[override]
+        """Not available: it raises a ValueError, as does everything that needs all rows."""
         raise ValueError(
             "This needs all rows, which stayed on the workers. Use fit.grouped, the same fit with one row "
             "for each group of rows; fit.groups has the group of each row."
@@ -124,7 +125,7 @@ class GroupedFit(Fit):
 
     @property
     def duals(self) -> NoReturn:  # type: ignore[override]
-        """Not kept."""
+        """Not available: it raises a ValueError, since the duals stayed on the workers."""
         raise ValueError("The duals stayed on the workers. fit.grouped.duals has those between the groups.")
 
     def _placed(self, *new_rows: Any) -> Any:
@@ -132,7 +133,7 @@ class GroupedFit(Fit):
         return self.grouped._placed(*new_rows)
 
     def summary(self) -> Summary:
-        """A report of the clusters, and of what the fit rests on."""
+        """Return a report of the clusters, and of what the fit rests on."""
         sizes = np.bincount(self._row_labels)
         certificate = self.objective, self.gap, self.converged
         return summarise_grouped_fit(
@@ -152,12 +153,15 @@ class GroupedFit(Fit):
 
     @cached_property
     def _row_labels(self) -> Ints:
+        """The cluster of each row, which is that of its group."""
         return frozen(np.asarray(self.grouped.labels)[self.groups])
 
     def _labels(self, mode: int) -> "Vector | None":
+        """Return the labels of the rows for mode 0, and None for the columns."""
         return None if mode else self._row_labels
 
     def _for_rows(self, values: Array) -> Any:
+        """Return a Dask array in which each row has its group's row of ``values``."""
         import dask.array as da
 
         values = np.asarray(values)

@@ -9,7 +9,7 @@ from fusionkit._utils.types import Floats, Ints
 
 
 def nearest_on_workers(space: object, sites: Ints, k: int, n_shards: int) -> tuple[Ints, Floats]:
-    """``space.nearest(sites, k)``. Each worker gets a copy of the space, and answers for runs of sites."""
+    """Return ``space.nearest(sites, k)``, computed by the workers, each with a copy of the space."""
     searches = [methodcaller("nearest", run, k) for run in np.array_split(sites, min(n_shards, len(sites)))]
     with Workers() as workers:
         parts = workers.gather(workers.deal(call, searches, workers.place([space]) * len(searches)))

@@ -25,7 +25,7 @@ _SMOOTHING_STEPS, _SWEEPS = 100, 3
 
 
 def partition_nodes(n_nodes: int, edges: Ints, n_shards: int) -> tuple[Ints, Ints]:
-    """The shard of each node, and an order of the nodes that keeps shards, and neighbours, together."""
+    """Return the shard of each node, and an order of the nodes that keeps shards and neighbours together."""
     graph = Block(0, edges, np.ones(len(edges)))
     work = 1.0 + np.bincount(graph.edges.ravel(), minlength=n_nodes)
     shards, order = _multilevel(graph, work, n_shards)
@@ -34,11 +34,15 @@ def partition_nodes(n_nodes: int, edges: Ints, n_shards: int) -> tuple[Ints, Int
 
 
 def edge_owners(heads: Ints, tails: Ints) -> Ints:
-    """From the shards of each edge's ends. One of two takes all edges between them, and the ghosts."""
+    """Return the shard that owns each edge, given the shards of its ends.
+
+    Of any two shards, one takes all the edges between them, and so all the ghosts.
+    """
     return np.where((heads + tails) % 2 == (heads < tails), heads, tails)
 
 
 def _multilevel(graph: Block, work: Floats, n_shards: int) -> tuple[Ints, Ints]:
+    """Return the shard of each node and an order of the nodes, found on a coarser graph and then refined."""
     n, even = len(work), work.sum() / n_shards
     stars = _stars(graph, work, _LARGEST_STAR * even) if n > _COARSEST * n_shards else np.arange(n)
     if stars.max() + 1 > 0.9 * n:
@@ -54,17 +58,21 @@ def _multilevel(graph: Block, work: Floats, n_shards: int) -> tuple[Ints, Ints]:
 
 
 def _stars(graph: Block, work: Floats, most: float) -> Ints:
-    """Stars along the stronger edges. One that a hub would make too large stays apart."""
+    """Return labels of stars along the stronger edges. A star with over ``most`` work is left as single
+    nodes.
+    """
     n = len(work)
     stars = aggregate(n, graph.edges, graph.radii >= graph.radii.sum() / max(len(graph.radii), 1))
     return _without_gaps(np.where(np.bincount(stars, work)[stars] > most, n + np.arange(n), stars))
 
 
 def _without_gaps(labels: Ints) -> Ints:
+    """Return ``labels`` renumbered 0..K-1, in the same order."""
     return (np.cumsum(np.bincount(labels) > 0, dtype=np.int32) - 1)[labels]
 
 
 def _among(graph: Block, nodes: Ints, n: int) -> Block:
+    """Return the edges of ``graph`` that join two of ``nodes``, renumbered by their places in that list."""
     places = np.full(n, -1)
     places[nodes] = np.arange(len(nodes))
     edges = places[graph.edges]
@@ -73,7 +81,10 @@ def _among(graph: Block, nodes: Ints, n: int) -> Block:
 
 
 def _halved(graph: Block, work: Floats, n_shards: int) -> Ints:
-    """Recursive bisection. The nodes come in a rough order, which random walks smooth."""
+    """Return the shard of each node, by recursive bisection along a smooth ordering of the nodes.
+
+    The nodes come in a rough order, which random walks smooth.
+    """
     n = len(work)
     if n_shards == 1 or n < 2:
         return np.zeros(n, np.int32)
@@ -95,7 +106,7 @@ def _halved(graph: Block, work: Floats, n_shards: int) -> Ints:
 
 @kernel
 def _refine(edges: Ints, counts: Floats, work: Floats, shards: Ints, loads: Floats, most: float) -> None:
-    """Move each node on a border to the shard that it has most edges to, if that has room."""
+    """Move each border node, in place, to the shard that it has most edges to, if that has room."""
     n, ties = len(work), np.zeros(len(loads))
     least = 2 * loads.mean() - most
     for _ in range(_SWEEPS):

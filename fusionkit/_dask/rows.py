@@ -35,6 +35,7 @@ class Survey:
 
     @classmethod
     def of(cls, rows: Floats) -> "Survey":
+        """Return the survey of one block of rows."""
         if not len(rows) or not np.isfinite(rows).all():
             faults = ((int(i), int(j), float(rows[i, j])) for i, j in np.argwhere(~np.isfinite(rows)))
             return cls(len(rows), np.zeros(rows.shape[1]), np.zeros(rows.shape[1]), next(faults, None))
@@ -43,7 +44,7 @@ class Survey:
 
     @classmethod
     def joined(cls, parts: list["Survey"]) -> "Survey":
-        """That of all the rows, or an error if they cannot be clustered."""
+        """Return the survey of all the rows, or raise a ValueError if they are empty or not finite."""
         first = 0
         for part in parts:
             if part.fault is not None:
@@ -63,14 +64,14 @@ class Survey:
 
     @property
     def scale(self) -> Floats:
-        """What standardises each column."""
+        """The standard deviation of each column, or 1 where that is zero."""
         return np.where(self.spread > 0, self.spread, 1.0)
 
 
 def shard_rows(
     workers: Workers, X: Any, n_shards: int, norm: float, standardize: bool
 ) -> tuple[list[Remote], Survey]:
-    """A shard for each cell of space, with the merges that join its equal rows."""
+    """Return a shard for each cell of space, with its part of the default graph, and a survey of ``X``."""
     if X.ndim not in (1, 2):
         raise ValueError(f"X must be 2-dimensional, but it has shape {X.shape}.")
     if X.dtype.kind not in "biuf":
@@ -98,24 +99,31 @@ def shard_rows(
 
 
 def _as_floats(block: Any) -> Floats:
+    """Return a block of a Dask array as a dense array of floats, with NaN where it is masked."""
     dense = block.toarray() if hasattr(block, "toarray") else block
     return np.ascontiguousarray(np.ma.filled(np.ma.asarray(dense, np.float64), np.nan))
 
 
 def _standardized(rows: Floats, survey: Survey) -> Floats:
+    """Return the rows with the mean of each column taken off, and divided by its standard deviation."""
     return (rows - survey.center) / survey.scale
 
 
 def _sample(rows: Floats, first: int, share: float) -> Floats:
+    """Return about ``share`` of the rows, drawn with the seed ``first``."""
     return rows[np.random.default_rng(first).random(len(rows)) < share]
 
 
 def _tree_of(samples: list[Floats], n_rows: int, n_cells: int) -> SpillTree:
+    """Return the tree that cuts space into ``n_cells`` cells, from the blocks' samples of all ``n_rows``."""
     return SpillTree.of(np.concatenate(samples), n_rows, n_cells)
 
 
 def _route(rows: Floats, first: int, tree: SpillTree) -> list[tuple[Floats, Ints]]:
-    """For each cell, the rows that it sees, and their names: their own cell, and their number in ``X``."""
+    """Return, for each cell, the rows of this block that it sees, and their names.
+
+    ``first`` is the number of the block's first row in the whole array.
+    """
     views = list(tree.cells(rows, np.arange(len(rows)), np.ones(len(rows), bool)))
     names = first + np.arange(len(rows))
     for cell, (seen, is_home) in enumerate(views):

@@ -34,17 +34,20 @@ class Workers:
             clear_frames(trace)
 
     def place(self, values: Sequence[object]) -> list[Remote]:
-        """Deal out ``values``. The scheduler keeps a copy of each, for the case that its worker is lost."""
+        """Return futures of ``values``, dealt out to the workers.
+
+        The scheduler keeps a copy of each, for the case that its worker is lost.
+        """
         return self.deal(_itself, values)
 
     def compute(self, collections: list[Any]) -> list[Remote]:
-        """Start on Dask collections of the caller's."""
+        """Return futures of the caller's Dask collections."""
         remotes = self._client.compute(collections)
         self._alive.update(remotes)
         return remotes  # type: ignore[no-any-return]
 
     def deal(self, function: Callable[..., object], *columns: Sequence[object]) -> list[Remote]:
-        """Call ``function`` on each row of ``columns``, giving each worker a run of neighbouring rows."""
+        """Return futures of ``function`` on each row of ``columns``, with neighbouring rows on one worker."""
         addresses, remotes = sorted(self._client.nthreads()), []
         for row, arguments in enumerate(zip(*columns, strict=True)):
             home = [addresses[row * len(addresses) // len(columns[0])]] if addresses else None
@@ -53,18 +56,23 @@ class Workers:
         return remotes
 
     def map(self, function: Callable[..., object], *columns: Sequence[object]) -> list[Remote]:
-        """The same, wherever the remote arguments of each row lie."""
+        """Return futures of ``function`` on each row of ``columns``, run wherever its remote
+        arguments lie.
+        """
         return self._kept(self._client.map, function, *columns)
 
     def fetch(self, function: Callable[..., object], *columns: Sequence[object]) -> list[Any]:
-        """``map``, with the results brought here."""
+        """Return the values of ``function`` on each row of ``columns``, computed on the workers."""
         return self.gather(self.map(function, *columns))
 
     def gather(self, remotes: list[Remote]) -> list[Any]:
-        """Wait for the values, and bring them here."""
+        """Return the values of the futures, once they are ready."""
         return self._client.gather(remotes)  # type: ignore[no-any-return]
 
     def _kept(self, submit: Callable[..., Any], *arguments: object, **options: object) -> list[Remote]:
+        """Return the futures that ``submit`` makes, and remember them so that they are released
+        at the end.
+        """
         with warnings.catch_warnings():
             # Dask would have large arguments scattered, but what is scattered is lost with its worker.
             warnings.filterwarnings("ignore", "Sending large graph")
@@ -75,4 +83,5 @@ class Workers:
 
 
 def _itself(value: object) -> object:
+    """Return ``value``. As a task, this puts it on a worker."""
     return value

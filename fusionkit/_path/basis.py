@@ -30,7 +30,7 @@ class Basis:
 
     @classmethod
     def of(cls, problem: Problem) -> "Basis":
-        """The basis of ``problem``, made once."""
+        """Return the basis in which ``problem`` is solved, which is made once for each problem."""
         if problem not in _BASES:
             _BASES[problem] = _choose_basis(problem)
         return _BASES[problem]
@@ -60,6 +60,7 @@ _BASES: WeakKeyDictionary[Problem, Basis] = WeakKeyDictionary()
 
 
 def _choose_basis(problem: Problem) -> Basis:
+    """Return a basis that reorders many rows, or rotates a few long ones, or else changes nothing."""
     # A copy, since a value that held its key would never leave the cache.
     problem, objective = replace(problem), problem.objective
     if not isinstance(objective, Quadratic) or problem.modes != (0,) or problem.sparsity is not None:

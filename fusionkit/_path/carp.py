@@ -47,10 +47,11 @@ class _Pass:
 
     @property
     def count(self) -> int:
+        """The number of clusters, summed over the modes."""
         return sum(count or 0 for count in self.partition.counts)
 
     def to(self, gamma: float) -> "_Pass":
-        """The state after one pass at ``gamma``. This one stays as it is."""
+        """Return the state after one pass of ADMM at ``gamma``. This one stays as it is."""
         moved, objective, iterate = copy.copy(self), self.problem.objective, self._admm.point
         weights, blocks = self._admm.problem.weights, self.problem.blocks(gamma)
         if not objective.smooth:
@@ -78,6 +79,7 @@ class _Pass:
         return moved
 
     def as_point(self) -> Solution:
+        """Return the iterate as a point of a path, averaged over its clusters and with no gap."""
         problem, partition, admm = self.problem, self.partition, self._admm
         centroids = partition.expand(partition.mean(admm.point, admm.problem.weights))
         penalty = sum(block.penalty(centroids) for block in problem.blocks(self.gamma))
@@ -87,12 +89,18 @@ class _Pass:
 
 
 def _typical_size(partition: Partition) -> float:
-    """A large cluster moves slowly unless ADMM's step grows with it."""
+    """Return the mean number of slices in a cluster, in the mode where that is largest.
+
+    A large cluster moves slowly unless ADMM's step grows with it.
+    """
     return max(len(labels) / (labels.max() + 1) for labels in partition.labels if labels is not None)
 
 
 def carp(problem: Problem, gammas: Sequence[float] | None = None, ratio: float = 1.01) -> Iterator[Solution]:
-    """The points at ``gammas``, or else at the merges. The error falls as ``ratio`` nears 1."""
+    """Yield the points of the CARP path: at ``gammas``, or else at the merges.
+
+    Gamma grows by ``ratio`` with each pass, and the error falls as that nears 1.
+    """
     start = fusion_start(problem) / 10
     waiting = [] if gammas is None else list(gammas)
     while waiting and waiting[0] <= start:

@@ -19,12 +19,17 @@ LARGEST_GAMMA = 1e300
 
 
 def fusion_start(problem: Problem) -> float:
-    """A gamma at which distinct slices are still apart: a bound under the squared loss, else an estimate."""
+    """Return a gamma at which distinct slices are still apart.
+
+    It is a bound under the squared loss, and an estimate under any other.
+    """
     return float(_meeting_gammas(problem).min()) / 2
 
 
 def _meeting_gammas(problem: Problem) -> Floats:
-    """When the ends of each edge would meet if all their edges pulled them straight together."""
+    """Return the ``block_meeting_gammas`` of all modes that are positive and finite, or ``[1]``
+    if none is.
+    """
     objective = problem.objective
     start = objective.start()
     blocks = [block for block in problem.unit_blocks if block.anchors is None]
@@ -37,7 +42,11 @@ def _meeting_gammas(problem: Problem) -> Floats:
 
 
 def block_meeting_gammas(objective: Objective, block: Block, start: Floats) -> Floats:
-    """The same for one block alone. A gamma that has no meaning is zero or not finite."""
+    """Return, for each edge, the gamma at which its ends would meet if all their edges pulled together.
+
+    That is their distance at ``start`` over the sum of their speeds. A speed is a slice's total edge weight
+    over the objective's stiffness there. A gamma that has no meaning is zero or not finite.
+    """
     # The secant towards a neighbour gives each slice's stiffness, for a loss with no curvature too.
     rows = unfold(start, block.mode)
     neighbour = np.arange(len(rows))
@@ -88,7 +97,10 @@ def scan(problem: Problem, continuation: Continuation, *, is_coarse: bool = Fals
 
 
 def _crowding(before: Solution, after: Solution) -> tuple[float, bool]:
-    """The merges between two points as a share of those allowed, and whether they are among few clusters."""
+    """Return the merges between two points as a share of those allowed in one step, and a flag.
+
+    The flag says whether they are many, and among few enough clusters, to be worth telling apart.
+    """
     crowding, detailed = 0.0, False
     for earlier, later in zip(before.partition.labels, after.partition.labels, strict=True):
         if earlier is None or later is None:
@@ -110,6 +122,6 @@ def _crowding(before: Solution, after: Solution) -> tuple[float, bool]:
 
 
 def diversity(labels: Ints) -> tuple[int, float]:
-    """The number of clusters, and the number of equal clusters with the same entropy."""
+    """Return the number of clusters, and the number of equal clusters that would have the same entropy."""
     shares = np.bincount(labels) / len(labels)
     return len(shares), math.exp(-float(shares @ np.log(shares)))

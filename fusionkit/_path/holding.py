@@ -39,7 +39,10 @@ _EQUAL = 1e-6
 
 
 def solve_on_path(problem: Problem, points: Sequence[Solution], centers: Floats) -> Solution:
-    """The solution at a gamma in the range of ``points``, which are those of a pilot with one partition."""
+    """Return the solution at a gamma within the range of ``points``, a pilot's points with one partition.
+
+    ``centers`` are the unshrunken centres of its clusters. The result may have another partition.
+    """
     first, partition = points[0], points[0].partition
     last = math.inf if partition.counts == problem.components.counts else points[-1].gamma
     forests = _forests(problem, partition)
@@ -55,7 +58,7 @@ def solve_on_path(problem: Problem, points: Sequence[Solution], centers: Floats)
 def solve_adapted(
     problem: Problem, partition: Partition, centers: Floats, gamma: float
 ) -> tuple[Problem, Solution]:
-    """The problem with weights under which ``partition`` is fused at ``gamma``, and its solution there.
+    """Return the problem with weights under which ``partition`` is fused at ``gamma``, and its solution.
 
     Inside clusters, weights are raised to at least their median and then scaled up until the trees hold.
     Between clusters they are scaled down until the ``centers`` of the clusters hardly move.
@@ -92,7 +95,7 @@ def solve_adapted(
 
 
 def _modes_to_leave_unfused(problem: Problem, partition: Partition, spread: Floats) -> list[int]:
-    """The modes of one cluster, if fusing them would give two clusters of another mode the same centre.
+    """Return the modes of one cluster, if fusing them would give two other clusters the same centre.
 
     Centred columns, for one, all have the mean zero over a single cluster of rows.
     """
@@ -105,12 +108,17 @@ def _modes_to_leave_unfused(problem: Problem, partition: Partition, spread: Floa
 
 
 def _forests(problem: Problem, partition: Partition) -> list[Forest]:
+    """Return, for each clustered mode, the heaviest spanning tree of each of its clusters."""
     shape, blocks = problem.objective.shape, problem.unit_blocks[: len(problem.modes)]
     return [Forest(block, shape[block.mode], within_clusters(block, partition)) for block in blocks]
 
 
 def _holding_gammas(problem: Problem, forests: Sequence[Forest], spread: Floats) -> list[float]:
-    """For each mode, a gamma from which its trees carry the residuals about the centres ``spread``."""
+    """Return, for each mode, twice the gamma from which its trees can carry the residuals.
+
+    The residuals are the objective's negative gradient at ``spread``, where each slice has its cluster's
+    centre.
+    """
     residual, gammas = -problem.objective.gradient(spread), []
     for forest, block in zip(forests, problem.unit_blocks, strict=False):
         rows = block.rows(residual)

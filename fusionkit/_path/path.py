@@ -44,11 +44,13 @@ class SolutionPath:
         )
 
     def labels(self, mode: int) -> list[Ints]:
-        """The labels of a clustered mode at each point."""
+        """Return the labels of a clustered mode at each point."""
         return [np.asarray(point.partition.labels[mode]) for point in self.points]
 
     def point_at(self, gamma: float) -> Solution:
-        """The point at ``gamma``, reached from the one below it. On an exact path its labels are settled."""
+        """Return the point at ``gamma``, solved from the one below it. On an exact path its labels are
+        settled.
+        """
         index = bisect_right(self.points, gamma, key=lambda point: point.gamma)
         below = self.points[index - 1] if index else None
         if self.method == "exact":
@@ -58,17 +60,18 @@ class SolutionPath:
         return Continuation.at(self.problem, below, forced=True).move(gamma)[1]
 
     def through(self, point: Solution) -> "SolutionPath":
-        """This path with ``point`` on it, in place of any other at that gamma."""
+        """Return this path with ``point`` on it, in place of any other at that gamma."""
         others = [other for other in self.points if other.gamma != point.gamma]
         return replace(self, points=tuple(sorted([*others, point], key=lambda path_point: path_point.gamma)))
 
     def polished(
         self, chosen: Solution, on_point: Callable[[Solution], object] | None = None
     ) -> "SolutionPath":
-        """The agglomerative path that forces a pilot's merges, settled, and through the ``chosen`` point."""
+        """Return this pilot as an agglomerative path through ``chosen``, solved to the caller's tolerance."""
         return replace(self, points=gathered(self._settled_points(chosen), on_point), is_pilot=False)
 
     def _settled_points(self, chosen: Solution) -> Iterator[Solution]:
+        """Yield each point of this pilot solved again with its merges forced, and ``chosen`` as it is."""
         problem, points, last = self.problem, self.through(chosen).points, None
         # A pilot starts where merges do, and a path where nothing has fused.
         if not is_premerged(problem) and (start := fusion_start(problem)) < points[0].gamma:
@@ -97,7 +100,7 @@ def trace_path(
     method: PathMethod = "exact",
     on_point: Callable[[Solution], object] | None = None,
 ) -> SolutionPath:
-    """Solve along ``gammas``, or along an automatic grid, calling ``on_point`` after each point."""
+    """Return the path along ``gammas``, or along an automatic grid, calling ``on_point`` after each point."""
     grid = None if gammas is None else sorted({float(gamma) for gamma in gammas})
     if method == "carp":
         points = carp(problem, grid)
@@ -113,6 +116,7 @@ def trace_path(
 def gathered(
     points: Iterator[Solution], on_point: Callable[[Solution], object] | None
 ) -> tuple[Solution, ...]:
+    """Return the points as a tuple, calling ``on_point`` on each as it comes."""
     kept = []
     for point in points:
         kept.append(point)
@@ -122,6 +126,9 @@ def gathered(
 
 
 def _walk(problem: Problem, gammas: Iterable[float], *, forced: bool) -> Iterator[Solution]:
+    """Yield the solution at each of the rising ``gammas``, each from the last. If ``forced``, merges are
+    kept.
+    """
     continuation = Continuation.at(problem, None, forced=forced)
     for gamma in gammas:
         continuation, point = continuation.move(gamma)
@@ -129,7 +136,10 @@ def _walk(problem: Problem, gammas: Iterable[float], *, forced: bool) -> Iterato
 
 
 def _walk_to_the_end(problem: Problem) -> Iterator[Solution]:
-    """The exact path on the grid of a quick agglomerative scan, whose forced merges may end it too soon."""
+    """Yield the points of the exact path, on the grid of a pilot, until all has fused.
+
+    The pilot's forced merges may end it too soon, so a few larger gammas follow.
+    """
     pilot = list(scan(problem, Continuation.pilot(problem)))
     is_useful = problem.penalty is None and not isinstance(problem.objective, Quadratic)
     grid = {point.gamma: point if is_useful else None for point in pilot}

@@ -29,7 +29,10 @@ _STAND_IN_RANK = 8
 def joint_pilot(
     problem: Problem, coordinates: Mapping[int, Floats], on_point: OnPoint = None
 ) -> SolutionPath:
-    """The pilot of the problem itself, whose points have centroids and the labels of every mode."""
+    """Return a rough agglomerative path of the problem, whose points have the labels of every mode.
+
+    If the problem ``is_premerged``, its first merges come from the ``coordinates`` of each mode alone.
+    """
     merged = None
     if is_premerged(problem):
         labels: list[Ints | None] = [None] * len(problem.graphs)
@@ -48,7 +51,7 @@ def joint_pilot(
 
 
 def pilot_of_distinct_rows(problem: Problem, rows: Floats, on_point: OnPoint = None) -> SolutionPath:
-    """The pilot of a problem whose graph ties equal ``rows``. Its grid does not see how often they repeat."""
+    """Return the pilot path of a problem whose graph ties equal ``rows``, traced with each as one node."""
     firsts, labels = np.unique(first_copies(rows), return_inverse=True)
     if len(firsts) == len(rows):
         return joint_pilot(problem, {0: rows}, on_point)
@@ -59,7 +62,7 @@ def pilot_of_distinct_rows(problem: Problem, rows: Floats, on_point: OnPoint = N
 
 
 def _last_fine_labels(points: Sequence[Solution]) -> Ints:
-    """The rows' labels at the last of ``points`` that has far more clusters than can be wanted."""
+    """Return the rows' labels at the last of ``points`` that has far more clusters than can be wanted."""
     partitions = [np.asarray(point.partition.labels[0]) for point in points]
     last, reach = np.arange(len(partitions[0]), dtype=np.int32), 0.0
     for labels, point in zip(partitions, points, strict=True):

@@ -51,31 +51,39 @@ class ClusterTree:
         return len(self.far_gammas) - len(self.links)
 
     def counts(self, most: int) -> range:
-        """The numbers of clusters that the tree's cuts have, up to ``most``. The fewest is always there."""
+        """Return the numbers of clusters that the tree's cuts have, up to ``most``, and at
+        least the fewest.
+        """
         return range(self.fewest, self.fewest + min(max(most - self.fewest, 0), len(self.order)) + 1)
 
     def cuts(self, count: int) -> Ints:
-        """The merges that are undone to leave ``count`` clusters."""
+        """Return the indices of the merges that are undone to leave ``count`` clusters."""
         return self.order[: count - self.fewest]
 
     def labels(self, count: int) -> Ints:
-        """The partition into ``count`` clusters, which are numbered by their first members."""
+        """Return the cluster of each slice when there are ``count``, numbered by their first members."""
         is_kept = np.ones(len(self.links), bool)
         is_kept[self.cuts(count)] = False
         return label_components(len(self.far_gammas), self.links, is_kept)
 
     def gamma(self, count: int) -> float:
-        """The gamma at which two of ``count`` clusters first merge, or twice the last if none can."""
+        """Return the gamma at which two of ``count`` clusters first merge, or twice the last if none can."""
         return float(self.gammas[self.cuts(count)].min(initial=2 * self.gammas.max(initial=0.0) or 1.0))
 
     def outliers(self, count: int) -> Mask:
-        """The far slices that the path has yet to merge, except where they make up most of a cluster."""
+        """Return which slices are far and still unmerged when there are ``count`` clusters.
+
+        Those that make up most of their cluster do not count.
+        """
         labels = self.labels(count)
         is_alone = (self.far_gammas > 0) & (self.far_gammas >= self.gamma(count) * (count > self.fewest))
         return is_alone & (2 * np.bincount(labels, is_alone) < np.bincount(labels))[labels]
 
     def with_least_size(self, size: int | None) -> "ClusterTree":
-        """The tree that cuts off only branches of at least ``size``. For 1, its order is the path's own."""
+        """Return the tree that cuts off only branches of at least ``size`` observations.
+
+        For 1, its cuts come in the path's own order.
+        """
         if size is None:
             return self
         if size == 1:
@@ -86,7 +94,7 @@ class ClusterTree:
 def grow_tree(
     gammas: Floats, partitions: Sequence[Ints], graph: Graph, points: Floats, weights: Floats, n_distinct: int
 ) -> ClusterTree:
-    """The tree of a path's ``partitions``. Merges at one of its ``gammas`` are ordered by Ward's criterion.
+    """Return the tree of a path's ``partitions``. Merges at one gamma are ordered by Ward's criterion.
 
     ``points`` has a complete row for each slice, and ``weights`` says how many observations each stands for.
     """
@@ -122,7 +130,7 @@ def grow_tree(
 
 
 def edges_by_step(partitions: Sequence[Ints], graph: Graph) -> tuple[Ints, Ints, Ints]:
-    """The edges by the first of ``partitions`` that fuses them, its number, and where each tie starts.
+    """Return the edges in the order in which ``partitions`` fuse them, each one's step, and the ties' starts.
 
     A tie is the edges that fuse into one cluster at one point. The heaviest come first.
     """
@@ -139,14 +147,17 @@ def edges_by_step(partitions: Sequence[Ints], graph: Graph) -> tuple[Ints, Ints,
 
 
 def _delays(firsts: Floats) -> Floats:
-    """How much later than the median each first merge comes if it lies beyond the fence, and else 0."""
+    """Return how much later than the median each slice first merges if that is beyond the fence, and else 0.
+
+    ``firsts`` are the logarithms of the gammas of those merges.
+    """
     known = np.isfinite(firsts)
     low, middle, high = np.quantile(firsts[known], [0.25, 0.5, 0.75]) if known.any() else np.zeros(3)
     return np.where(known & (firsts > high + FENCE * max(high - low, _LEAST_RANGE)), firsts - middle, 0.0)
 
 
 def branch_sums(branches: Ints, per_slice: Floats) -> Floats:
-    """For each merge, the sum of ``per_slice`` over its smaller branch."""
+    """Return, for each merge, the sum of ``per_slice`` over its smaller branch."""
     totals = np.array(per_slice, float)
     _add_up(branches, totals)
     return totals[branches[:, 1]]
@@ -154,13 +165,14 @@ def branch_sums(branches: Ints, per_slice: Floats) -> Floats:
 
 @kernel
 def _add_up(branches: Ints, totals: Floats) -> None:
+    """Add, merge by merge and in place, the total of the smaller branch to that of the larger."""
     for larger, smaller in branches:
         totals[larger] += totals[smaller]
 
 
 @kernel
 def _raise_to_parts(branches: Ints, priorities: Floats, highest: Floats) -> None:
-    """Give each merge at least the priority of those within its smaller branch, which come after it."""
+    """Raise each merge's priority, in place, to at least that of the merges within its smaller branch."""
     for merge in range(len(branches)):
         larger, smaller = branches[merge]
         priorities[merge] = max(priorities[merge], highest[smaller])
@@ -169,7 +181,7 @@ def _raise_to_parts(branches: Ints, priorities: Floats, highest: Floats) -> None
 
 @inner_kernel
 def _climb(first: int, second: int, parents: Ints, merges: Ints) -> tuple[int, int, int]:
-    """The branches that now hold two slices and, if that is one branch, the merge that joined them."""
+    """Return the branches that now hold two slices and, if that is one branch, the merge that joined them."""
     merge = -1
     while first != second and min(merges[first], merges[second]) < len(merges):
         if merges[first] > merges[second]:
@@ -190,9 +202,10 @@ def _merge(
     is_copy: Mask,
     merge_of_edge: Ints,
 ) -> int:
-    """Within each tie, keep merging the two linked branches whose sum of squares grows least.
+    """Fill the arrays with the merges, and return their number.
 
-    An edge's cost is brought up to date when it reaches the top of the heap. Returns the number of merges.
+    Within each tie, the two linked branches whose sum of squares grows least merge first. An edge's cost is
+    brought up to date when it reaches the top of the heap.
     """
     parents, merges, count = np.arange(len(means)), np.full(len(means), len(means)), 0
     for tie in range(len(starts) - 1):

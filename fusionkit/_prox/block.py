@@ -21,7 +21,7 @@ def packed(array: ArrayLike, dtype: DTypeLike | None = None) -> Floats:
 
 
 def unfold(array: Floats, mode: int) -> Floats:
-    """The matrix whose rows are the slices along ``mode``; a view where that is possible."""
+    """Return the matrix whose rows are the flattened slices along ``mode``, as a view where possible."""
     slices = np.moveaxis(array, mode, 0) if mode > 1 else array.swapaxes(0, mode)
     if not isinstance(array, np.ndarray):  # it is on a GPU
         return np.ascontiguousarray(slices, like=array).reshape(array.shape[mode], -1)
@@ -29,7 +29,7 @@ def unfold(array: Floats, mode: int) -> Floats:
 
 
 def fold(rows: Floats, mode: int, shape: tuple[int, ...]) -> Floats:
-    """The inverse of ``unfold``, as a view."""
+    """Return the array of ``shape`` whose slices along ``mode`` are ``rows``, as a view."""
     slices = rows.reshape(shape[mode], *shape[:mode], *shape[mode + 1 :])
     return np.moveaxis(slices, 0, mode) if mode > 1 else slices.swapaxes(0, mode)
 
@@ -60,44 +60,47 @@ class Block:
 
     @classmethod
     def anchored(cls, mode: int, centres: Floats, radii: Floats, norm: float = 2.0) -> "Block":
-        """The penalty ``sum_l radii[l] * ||slice l - centres[l]||``."""
+        """Return the block of the penalty ``sum_l radii[l] * ||slice l - centres[l]||``."""
         nodes = np.arange(len(centres))
         return cls(mode, np.column_stack([nodes, nodes + len(nodes)]), radii, norm, np.array(centres, float))
 
     def with_radii(self, radii: Floats) -> Self:
-        """The same edges with other radii."""
+        """Return the block of the same edges with other radii."""
         return replace(self, radii=radii)
 
     def times(self, factor: float) -> "Block":
-        """The same edges with radii that are ``factor`` times as large."""
+        """Return the block of the same edges with radii that are ``factor`` times as large."""
         block = self.with_radii(factor * self.radii)
         object.__setattr__(block, "multiple", (factor, self.radii))
         return block
 
     def in_units(self, radii: Floats, origin: Floats, length: float) -> "Block":
-        """The same edges with other radii, for the array ``(U - origin) / length``."""
+        """Return the block of the same edges with other radii, for the array ``(U - origin) / length``."""
         anchors = None if self.anchors is None else (self.anchors - origin.item()) / length
         return replace(self, radii=radii, anchors=anchors)
 
     def only(self, chosen: Ints) -> "Block":
-        """The same penalty on some of the edges."""
+        """Return the same penalty on the chosen edges alone."""
         return replace(self, edges=self.edges.take(chosen, axis=0), radii=self.radii[chosen])
 
     @property
     def dual_norm(self) -> float:
-        """The norm that bounds each row of the dual."""
+        """The norm that bounds each row of the dual: infinity, 2 or 1, for the norms 1, 2 and infinity."""
         return {1.0: math.inf, 2.0: 2.0, math.inf: 1.0}[self.norm]
 
     def n_nodes(self, shape: tuple[int, ...]) -> int:
-        """The number of slices and anchors."""
+        """Return the number of slices of an array of ``shape`` along the block's mode, plus its anchors."""
         return shape[self.mode] + (0 if self.anchors is None else len(self.anchors))
 
     def width(self, shape: tuple[int, ...]) -> int:
-        """The number of entries in a slice."""
+        """Return the number of entries in one slice of an array of ``shape``."""
         return math.prod(shape) // shape[self.mode]
 
     def rows(self, array: Floats, *, linear: bool = False) -> Floats:
-        """One row per node, scaled. With ``linear`` the anchors are zero, as suits a direction."""
+        """Return a matrix with one row for each slice of ``array`` and each anchor, times the scale.
+
+        With ``linear`` the anchors are zero, as suits a direction.
+        """
         rows = unfold(array, self.mode)
         if self.anchors is not None:
             held = np.zeros((len(self.anchors), rows.shape[1]), rows.dtype, like=rows)
@@ -107,21 +110,21 @@ class Block:
         return rows if self.scale is None else rows * self.scale.astype(rows.dtype, copy=False)
 
     def from_rows(self, rows: Floats, shape: tuple[int, ...]) -> Floats:
-        """The adjoint of ``rows``."""
+        """Return the adjoint of ``rows``: the slices' rows, times the scale, as an array of ``shape``."""
         rows = rows[: shape[self.mode]]
         if self.scale is not None:
             rows = rows * self.scale.astype(rows.dtype, copy=False)
         return fold(rows, self.mode, shape)
 
     def differences(self, array: Floats, *, linear: bool = False) -> Floats:
-        """D array, one row per edge."""
+        """Return ``D array``: the difference of the two ends of each edge, one to a row."""
         rows = self.rows(array, linear=linear)
         out = np.empty((len(self.edges), rows.shape[1]))
         subtract_ends(rows, self.edges, out, fixed_width(out))
         return out
 
     def flow(self, dual: Floats, shape: tuple[int, ...]) -> Floats:
-        """D' dual, shaped like the array."""
+        """Return ``D' dual``, the net flow out of each slice, as an array of ``shape``."""
         out = np.zeros((self.n_nodes(shape), dual.shape[1]))
         add_flow(dual, self.edges, out, fixed_width(out))
         return self.from_rows(out, shape)
@@ -133,17 +136,22 @@ class Block:
         return out
 
     def penalty(self, array: Floats) -> float:
-        """The value of the penalty. A fused edge costs nothing, even at an infinite radius."""
+        """Return the value of the penalty at ``array``. A fused edge costs nothing, even at an infinite
+        radius.
+        """
         lengths = self.lengths(array)
         apart = lengths != 0
         return float(self.radii[apart] @ lengths[apart])
 
     def slack(self, array: Floats, dual: Floats, penalties: Floats) -> float:
-        """This block's share of the duality gap at ``array``, given each edge's penalty there."""
+        """Return ``sum_e (penalties[e] - <dual[e], d_e>)``, the block's share of the duality gap.
+
+        ``d_e`` are the differences of ``array``, and ``penalties`` their lengths times the radii.
+        """
         return float(edge_slack(self.rows(array), self.edges, dual, penalties, fixed_width(dual)))
 
     def dual_lengths(self, dual: Floats) -> Floats:
-        """The dual norm of each row."""
+        """Return the dual norm of each row of ``dual``."""
         if self.norm == 2:
             return np.sqrt(np.einsum("ek,ek->e", dual, dual))
         return np.linalg.norm(dual, self.dual_norm, axis=1)
@@ -168,12 +176,15 @@ class Block:
         return rows
 
     def degrees(self, shape: tuple[int, ...], weights: Floats | None = None) -> Floats:
-        """The number, or the total weight, of the edges at each node."""
+        """Return the number of edges at each node, or the sum of their ``weights``."""
         repeated = None if weights is None else np.repeat(weights, 2)
         return np.bincount(self.edges.ravel(), repeated, self.n_nodes(shape))
 
     def softness(self, weights: Floats, shape: tuple[int, ...]) -> Floats:
-        """How far a unit of flow moves each entry of ``rows``: one column if a row's entries agree."""
+        """Return ``scale^2 / weights`` for each node and entry, which is how far a unit of flow moves it.
+
+        It has one column if the entries of each slice agree, and is zero at anchors.
+        """
         if self.scale is None and weights.size == weights.shape[self.mode]:
             softness = np.broadcast_to(1 / weights.reshape(-1, 1), (shape[self.mode], 1))
         else:
@@ -188,5 +199,5 @@ class Block:
 
 
 def dual_size(blocks: Sequence[Block], shape: tuple[int, ...]) -> int:
-    """The number of dual variables: edges times the length of a slice."""
+    """Return the number of dual variables: edges times the length of a slice, summed over the blocks."""
     return sum(len(block.edges) * block.width(shape) for block in blocks)

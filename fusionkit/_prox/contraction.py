@@ -18,7 +18,11 @@ _SAMPLED_RADII = 1000
 
 @kernel
 def _merge_edges(edges: Ints, labels: Ints, count: int, merged: Ints, parent: Ints, sign: Floats) -> int:
-    """Bucket the edges by their lower cluster, then join those that share the upper one."""
+    """Fill ``merged`` with the distinct edges between clusters, and return their number.
+
+    ``parent`` gets the merged edge of each edge, and ``sign`` 1, -1 or 0 as it runs with it, against it or
+    inside a cluster. The edges are bucketed by their lower cluster.
+    """
     first = np.full(count, -1, np.int32)
     for edge in range(len(edges) - 1, -1, -1):
         i, j = labels[edges[edge, 0]], labels[edges[edge, 1]]
@@ -45,6 +49,7 @@ def _merge_edges(edges: Ints, labels: Ints, count: int, merged: Ints, parent: In
 
 @kernel
 def _add_rows(source: Floats, parent: Ints, factor: Floats, out: Floats) -> None:
+    """Add each row of ``source``, times its factor, to the row of ``out`` that ``parent`` names."""
     for edge in range(len(parent)):
         if factor[edge] != 0:
             for k in range(source.shape[1]):
@@ -66,7 +71,7 @@ class BlockContraction:
 
     @classmethod
     def of(cls, block: Block, partition: Partition, shape: tuple[int, ...]) -> "BlockContraction":
-        """Contract ``block``, which acts on arrays of ``shape``."""
+        """Return the contraction of ``block``, which acts on arrays of ``shape``, on ``partition``."""
         labels = partition.labels[block.mode]
         if labels is None:
             labels = np.arange(shape[block.mode], dtype=np.int32)
@@ -190,7 +195,10 @@ def solve_contracted(
 
 
 def contract_quadratic(target: Floats, weights: Floats, partition: Partition) -> tuple[Floats, Floats, float]:
-    """The target, weights and constant of a weighted sum of squares on the cells of ``partition``."""
+    """Return the target, weights and constant of a weighted sum of squares with each cell as one entry.
+
+    They are each cell's weighted mean, its total weight, and half the weighted sum of squares within cells.
+    """
     means = partition.mean(target, weights)
     residual = target - partition.expand(means)
     return means, partition.sum(weights), float(np.sum(weights * residual * residual)) / 2

@@ -59,7 +59,7 @@ def is_inside(block: Block, dual_lengths: Floats, underflow: float = _UNDERFLOW)
 def partition_by_edges(
     shape: tuple[int, ...], blocks: Sequence[Block], chosen: list[Mask], kind: type[Partition] = Partition
 ) -> Partition:
-    """The components, in each mode, of the chosen edges between slices."""
+    """Return the partition whose clusters, in each mode, are the components of the chosen edges."""
     labels: list[Ints | None] = [None] * len(shape)
     for block, is_chosen in zip(blocks, chosen, strict=True):
         if block.anchors is None:

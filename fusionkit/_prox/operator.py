@@ -25,7 +25,7 @@ def solve_prox(
     gap: float | None = None,
     constant: float = 0.0,
 ) -> Solution:
-    """Minimise ``constant + 1/2 sum weights * (U - target)^2`` plus the blocks' penalties.
+    """Return the minimiser of ``constant + 1/2 sum weights * (U - target)^2`` plus the blocks' penalties.
 
     ``weights`` are positive and broadcast against ``target``. ``duals`` is a warm start, which is left
     unchanged, and ``gap`` an absolute goal that replaces ``settings.tol``. A miss is reported in the

@@ -14,6 +14,7 @@ from fusionkit._utils.types import Floats, Ints, Mask
 
 @kernel
 def _add_slices(array: Floats, labels: Ints, out: Floats) -> None:
+    """Add each slice along the middle axis of ``array`` to the slice of ``out`` that its label names."""
     for outer in range(array.shape[0]):
         for node in range(array.shape[1]):
             label = labels[node]
@@ -22,7 +23,7 @@ def _add_slices(array: Floats, labels: Ints, out: Floats) -> None:
 
 
 def sum_by_label(array: Floats, labels: Ints, count: int, mode: int = 0) -> Floats:
-    """Add up the slices of ``array`` along ``mode`` that share a label."""
+    """Return the sum of the slices of ``array`` along ``mode`` for each of ``count`` labels."""
     before, after = array.shape[:mode], array.shape[mode + 1 :]
     outer, inner = math.prod(before), math.prod(after)
     out = np.zeros((outer, count, inner))
@@ -42,17 +43,17 @@ class Partition:
 
     @staticmethod
     def label_components(n_nodes: int, edges: Ints, chosen: Mask) -> Ints:
-        """Number the components of the chosen edges in order of their first node."""
+        """Return the component of each node along the chosen edges, numbered by first node."""
         return label_components(n_nodes, edges, chosen)
 
     @cached_property
     def counts(self) -> tuple[int | None, ...]:
-        """The number of clusters in each mode."""
+        """The number of clusters in each mode, or None for a mode that is not clustered."""
         return tuple(None if labels is None else int(labels.max()) + 1 for labels in self.labels)
 
     @cached_property
     def _merged(self) -> list[tuple[int, Ints, int]]:
-        """Mode, labels and count wherever a compact array differs from the full one."""
+        """The mode, labels and count of each mode along which a compact array differs from the full one."""
         return [
             (mode, labels, count)
             for mode, (labels, count) in enumerate(zip(self.labels, self.counts, strict=True))
@@ -62,26 +63,28 @@ class Partition:
 
     @property
     def is_trivial(self) -> bool:
-        """Whether a compact array is the full array."""
+        """Whether each slice is alone and in its place, so that a compact array is the full array."""
         return not self._merged
 
     def compact_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
-        """The shape of a compact array, given that of the full one."""
+        """Return the shape of an array with one slice per cluster, given that of the full one."""
         return tuple(count or n for count, n in zip(self.counts, shape, strict=True))
 
     def singletons(self) -> "Partition":
-        """The partition of a compact array in which each slice is alone."""
+        """Return the partition of this one's clusters in which each is alone."""
         return Partition(tuple(None if n is None else np.arange(n, dtype=np.int32) for n in self.counts))
 
     def expand(self, compact: Floats) -> Floats:
-        """Give every entry the value of its cell."""
+        """Return the full array, in which every entry has the value of its cell in ``compact``."""
         for mode, labels, count in self._merged:
             assert compact.shape[mode] == count, "expand takes one slice for each cluster"
             compact = np.take(compact, labels, axis=mode)
         return compact
 
     def sum(self, array: Floats) -> Floats:
-        """Add up each cell. An axis of length one stands for equal entries along it."""
+        """Return the sum of ``array`` over each cell. An axis of length one stands for equal entries along
+        it.
+        """
         for mode, labels, count in self._merged:
             if array.shape[mode] == len(labels):
                 array = self._sum_along(array, labels, count, mode)
@@ -91,21 +94,23 @@ class Partition:
         return array
 
     def take(self, array: Floats) -> Floats:
-        """One entry from each cell: the inverse of ``expand``."""
+        """Return one entry of ``array`` from each cell, which undoes ``expand``."""
         for mode, labels, count in self._merged:
             array = np.take(array, self._members(labels, count, mode), axis=mode)
         return array
 
     def _sum_along(self, array: Floats, labels: Ints, count: int, mode: int) -> Floats:
+        """Return the sum of the slices along ``mode`` that share a label."""
         return sum_by_label(array, labels, count, mode)
 
     def _members(self, labels: Ints, count: int, mode: int) -> Ints:
+        """Return the index of one member of each cluster of ``mode``."""
         members = np.empty(count, np.intp)
         members[labels] = np.arange(len(labels))
         return members
 
     def mean(self, array: Floats, weights: Floats) -> Floats:
-        """The weighted mean of each cell, exact where its entries are equal."""
+        """Return the weighted mean of ``array`` in each cell, which is exact where its entries are equal."""
         if self.is_trivial:
             return array
         reference = self.take(array).astype(float, copy=False)
@@ -115,7 +120,7 @@ class Partition:
         return reference - self.sum(departures) / self.sum(weights)
 
     def then(self, coarser: "Partition") -> "Partition":
-        """The partition got by grouping this one's clusters as ``coarser`` says."""
+        """Return the partition of the slices in which this one's clusters are grouped as ``coarser`` says."""
         return type(self)(
             tuple(
                 second if first is None else first if second is None else second[first]

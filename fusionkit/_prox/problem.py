@@ -46,7 +46,7 @@ class ProxProblem:
 
     @cached_property
     def softnesses(self) -> tuple[Floats, ...]:
-        """Each block's ``softness``."""
+        """For each block, how far a unit of flow moves each entry: see ``Block.softness``."""
         return tuple(block.softness(self.weights, self.shape) for block in self.blocks)
 
     @cached_property
@@ -61,6 +61,7 @@ class ProxProblem:
 
     @cached_property
     def _entry_weights(self) -> Floats:
+        """The weights, as a full array of the target's shape."""
         # numpy is several times slower when it broadcasts along a short row.
         return self.weights + np.zeros(self.shape, like=self.target)
 
@@ -70,18 +71,18 @@ class ProxProblem:
 
     @cached_property
     def has_one_row_block(self) -> bool:
-        """Whether the penalty is one plain block on the first mode."""
+        """Whether the penalty is one block on the first mode, with no anchors and no scale."""
         block = self.blocks[0]
         return len(self.blocks) == 1 and block.mode == 0 and block.anchors is None and block.scale is None
 
     @cached_property
     def is_on_rows(self) -> bool:
-        """Whether, besides, the weights are one per row."""
+        """Whether the penalty is one plain block on the first mode, and each row has one weight."""
         return self.has_one_row_block and self.weights.size == len(self.weights)
 
     @property
     def shares(self) -> list[float]:
-        """Each block's part of an entry's step. A sparse or small graph needs less, and anchors least."""
+        """Each block's share of an entry's step. They sum to 1. A sparse or small graph needs less."""
         loads = []
         for block in self.blocks:
             n = block.n_nodes(self.shape)
@@ -102,23 +103,23 @@ class ProxProblem:
         return float(_half_square(self._entry_weights.ravel(), first.ravel(), second.ravel(), rounding))
 
     def flow(self, duals: Duals) -> Floats:
-        """The sum of D' dual over the blocks."""
+        """Return the sum of ``D' dual`` over the blocks, in a new array shaped like the target."""
         flows = [block.flow(dual, self.shape) for block, dual in zip(self.blocks, duals, strict=True)]
         return sum(flows[1:], flows[0]) if flows else np.zeros(self.shape, like=self.target)
 
     def primal(self, duals: Duals) -> Floats:
-        """The minimiser of the Lagrangian at ``duals``."""
+        """Return ``target - D' duals / weights``, which minimises the Lagrangian at ``duals``."""
         flow = self.flow(duals)
         flow /= self._entry_weights
         return self.target - flow
 
     def zero_duals(self) -> Duals:
-        """The cold start."""
+        """Return a dual of zeros for each block."""
         shapes = ((len(block.edges), block.width(self.shape)) for block in self.blocks)
         return tuple(np.zeros(shape, like=self.target) for shape in shapes)
 
     def projected(self, duals: Duals) -> Duals:
-        """The nearest feasible duals, in new arrays."""
+        """Return the nearest feasible duals, in new arrays."""
         copies = tuple(np.array(dual, np.float64, order="C") for dual in duals)
         for block, dual in zip(self.blocks, copies, strict=True):
             project_rows(dual, block.radii, block.norm, fixed_width(dual))

@@ -38,6 +38,7 @@ class Admm(Backend):
         self._set_rho(rho or float(np.mean(problem.weights)))
 
     def _set_rho(self, rho: float) -> None:
+        """Set ADMM's penalty parameter, and prepare the linear step for it."""
         problem, self._rho = self.problem, rho
         self._system = System(problem, [EdgeCurvature.uniform(len(b.edges), rho) for b in problem.blocks])
         self._precondition = self._system.factored() if self._factors else self._system.jacobi()
@@ -45,12 +46,14 @@ class Admm(Backend):
         self._push = problem.flow(tuple(rho * v - z for v, z in zip(self._splits, self.duals, strict=True)))
 
     def follow(self, rho: float) -> None:
-        """Change the step to ``rho``, if that differs enough to be worth a new factorisation."""
+        """Change ADMM's penalty parameter to ``rho``, if that differs enough to be worth a new
+        factorisation.
+        """
         if not 0.5 < rho / self._rho < 2:
             self._set_rho(rho)
 
     def continued(self, problem: ProxProblem) -> "Admm":
-        """A copy that goes on with another target, other weights or other radii."""
+        """Return a copy of this iteration that goes on with another target, other weights or other radii."""
         other = copy.copy(self)
         other.problem, other.duals = problem, tuple(dual.copy() for dual in self.duals)
         other._splits = [split.copy() for split in self._splits]
@@ -59,6 +62,7 @@ class Admm(Backend):
         return other
 
     def advance(self, limit: int) -> int:
+        """Run ``limit`` iterations, adapting the penalty parameter now and then, and return that number."""
         for _ in range(limit):
             dual_move, split_move = self.step()
             self._n_steps += 1
@@ -74,7 +78,7 @@ class Admm(Backend):
         return limit
 
     def step(self, relaxation: float = _RELAXATION) -> tuple[float, float]:
-        """One pass. Returns the squared moves of the duals and of the differences."""
+        """Run one iteration, and return the squared moves of the duals and of the split differences."""
         problem = self.problem
         right = problem.weights * problem.target + self._push
         if self._is_exact:
@@ -95,6 +99,7 @@ class Admm(Backend):
         return moves[0], moves[1]
 
     def _anchors_pull(self) -> Floats | float:
+        """Return the constant that anchors add to ``rho D' D U`` in the linear step, or 0 without any."""
         shape = self.problem.shape
         anchored = (block for block in self.problem.blocks if block.anchors is not None)
         return sum(self._rho * block.flow(block.differences(np.zeros(shape)), shape) for block in anchored)

@@ -28,14 +28,18 @@ class Differences(Protocol):
     """A penalty ``sum_e radii[e] * ||differences(point)[e]||``, as a block is one."""
 
     @property
-    def radii(self) -> Floats: ...
+    def radii(self) -> Floats:
+        """The weight of each difference in the penalty."""
 
     @property
-    def norm(self) -> float: ...
+    def norm(self) -> float:
+        """The norm that is taken of each difference: 1, 2 or infinity."""
 
-    def differences(self, array: Floats, /, *, linear: bool = False) -> Floats: ...
+    def differences(self, array: Floats, /, *, linear: bool = False) -> Floats:
+        """Return the differences of ``array``, one to a row. With ``linear``, constants are left out."""
 
-    def flow(self, dual: Floats, shape: tuple[int, ...], /) -> Floats: ...
+    def flow(self, dual: Floats, shape: tuple[int, ...], /) -> Floats:
+        """Return the adjoint of the differences applied to ``dual``, as an array of ``shape``."""
 
 
 class Direction(NamedTuple):
@@ -82,6 +86,7 @@ class CentralPath:
         self.prediction = self._direction([-barrier.primal for barrier in self._barriers])
 
     def _direction(self, aims: list[Floats]) -> Direction:
+        """Return the Newton step for the barriers' right sides ``aims``, by the last factorisation."""
         shape, forces = self.point.shape, self._forces
         misses = [
             miss + b.drift(aim) for miss, b, aim in zip(self._misses, self._barriers, aims, strict=True)
@@ -101,7 +106,10 @@ class CentralPath:
         return min(most, *(b.reach(move) for b, move in zip(self._barriers, direction.moves, strict=True)))
 
     def centred(self, least: float = 0.0, *, is_bold: bool) -> tuple[Direction, float]:
-        """Mehrotra's corrector, which aims at a complementarity of at least ``least``, and its safe share."""
+        """Return Mehrotra's corrected step, and the share of it that stays safely inside the cones.
+
+        It aims at a complementarity of at least ``least``.
+        """
         share, now = self.reach(self.prediction), self.complementarity
         guesses = list(zip(self._barriers, self.prediction.moves, strict=True))
         left = (1 - share) * now + share**2 * sum(dot(*guess) for guess in self.prediction.moves)
@@ -118,7 +126,7 @@ class CentralPath:
         return direction, share
 
     def take(self, direction: Direction, share: float) -> None:
-        """Make a share of the step."""
+        """Move the point, the duals and the barriers by ``share`` of the step."""
         self.point = self.point + share * direction.step
         self.flows = [flow + share * change for flow, change in zip(self.flows, direction.flows, strict=True)]
         for barrier, move in zip(self._barriers, direction.moves, strict=True):

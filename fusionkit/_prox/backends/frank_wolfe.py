@@ -21,7 +21,7 @@ _APART = 0.75  # of the edges: across fused ones every column ties, and momentum
 
 
 def suits_frank_wolfe(problem: ProxProblem) -> bool:
-    """Whether the norm is inf, and the radii around most edges are too small to bring their ends together."""
+    """Return whether the norm is inf, and the radii are too small to close most edges."""
     block, shape = problem.blocks[0], problem.shape
     if block.norm != np.inf or not problem.is_on_rows or block.width(shape) == 1:
         return False
@@ -37,6 +37,7 @@ class FrankWolfe(Backend):
     stride = 3
 
     def advance(self, limit: int) -> int:
+        """Run ``limit`` iterations, and return that number."""
         (block,), (dual,) = self.problem.blocks, self.duals
         rows = np.ascontiguousarray(block.rows(self.problem.primal(self.duals)))
         active, starts = np.empty(len(dual), np.intp), np.empty(len(dual) + 1, np.intp)
@@ -47,4 +48,5 @@ class FrankWolfe(Backend):
         return limit
 
     def is_spent(self, latest: Solution, wanted_gap: float, forecast: float) -> bool:
+        """Return whether the gap falls too slowly to be met within this back end's few iterations."""
         return self.age > self.stride and forecast > self.max_iter

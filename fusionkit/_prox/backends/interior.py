@@ -44,14 +44,16 @@ class InteriorPoint(Backend):
             self._linearise()
 
     def is_spent(self, latest: Solution, wanted_gap: float, forecast: float) -> bool:
+        """Return whether the steps have stalled, or are lost in rounding."""
         return self._is_spent
 
     def _linearise(self) -> None:
+        """Factor the Newton system at the current point."""
         self._path.compliances()
         self._path.linearise(self.problem.weights * (self.problem.target - self._path.point), self._factor)
 
     def advance(self, limit: int) -> int:
-        """Step until a certificate is worth its cost."""
+        """Take at most ``limit`` steps, until the gap is worth computing, and return their number."""
         done = 0
         while done < limit and not self._is_spent:
             path, errors, done = self._path, self._errors, done + 1
@@ -74,7 +76,11 @@ class InteriorPoint(Backend):
         return max(done, 1)
 
     def certify(self) -> Solution:
-        """The best so far. The duals of an interior point are feasible, but no difference of it is zero."""
+        """Return the solution with the least gap so far.
+
+        No difference of an interior point is zero, so the iterate is first moved to where those that vanish
+        are.
+        """
         if not self._best.gap > 0:
             return self._best
         duals = self.problem.zero_duals()
@@ -88,5 +94,6 @@ class InteriorPoint(Backend):
         return self._best
 
     def _keep(self, duals: Duals, point: Floats) -> None:
+        """Certify ``point`` against ``duals``, and keep it if its gap is the least so far."""
         if (certificate := certify(self.problem, duals, point)).gap < self._best.gap:
             self._best = certificate

@@ -22,7 +22,7 @@ _EVEN_SHARE = 0.15  # of each node's step, so that a very wide edge cannot starv
 
 
 def is_small(problem: ProxProblem) -> bool:
-    """Whether the kernels take so little of a solve that a quicker version is not worth compiling."""
+    """Return whether the problem is so small that a quicker version of the kernels is not worth compiling."""
     return problem.work < _SMALL_WORK
 
 
@@ -98,7 +98,7 @@ class KernelLayout:
                 self._factors[b - 1, :, :width] = _factors(first, block, shape)
 
     def iterate(self, schedule: Floats) -> None:
-        """One iteration for each row of ``schedule``."""
+        """Run one iteration for each row of ``schedule``: its dual step, relaxation and extrapolation."""
         schedule = schedule.astype(self._nodes.dtype)
         most = max(1, _WORK_PER_CALL // (self._work + len(self._nodes)))
         for done in range(0, len(schedule), most):
@@ -111,23 +111,25 @@ class KernelLayout:
             iterate(*arguments, 0, self.simd)
 
     def pace(self) -> float:
-        """The distance from the point to the duals' primal, over that which it went since the last call."""
+        """Return the distance from the point to the duals' primal, over how far it went since
+        the last call.
+        """
         size, flow = self._sweeps[0]["size"], self._sweeps[0]["flow"]
         return float(pace(self._nodes[size:], self.moves.ravel(), self._nodes[flow:], self._earlier))
 
 
 def _claims(block: Block, dual: Floats) -> Floats:
-    """What stands for the radii when steps are shared out, so that an edge's share follows its flow.
+    """Return, for each edge, what stands for its radius when a node's step is shared among its edges.
 
-    Late in a path most radii are far above any flow, and the bridges that carry it would be starved.
-    A lone block is sieved instead.
+    With it an edge's share follows its flow. Late in a path most radii are far above any flow, and the
+    bridges that carry it would be starved. A lone block is sieved instead.
     """
     flows = block.dual_lengths(dual)
     return np.minimum(block.radii, flows + flows.mean()) ** 2 if flows.any() else block.radii
 
 
 def _sweeps(spans: list[Span], work: int) -> Any:
-    """A sweep for each block, and one more where the second half of the work starts."""
+    """Return the table of runs of edges: one for each block, and one more where the second thread starts."""
     sizes = [span.n_nodes * span.width for span in spans]
     *rows, flow = accumulate(sizes, initial=3 * sizes[0])
     left, part, sweeps = work // 2 if work >= _SHARED_WORK else work, 0, []
@@ -143,14 +145,19 @@ def _sweeps(spans: list[Span], work: int) -> Any:
 
 
 def _places(mode: int, other: int, shape: tuple[int, ...], width: int) -> Ints:
-    """What each slice along ``mode``, and then each of its entries, adds to an offset in another's rows."""
+    """Return the offsets by which entries in the rows of ``mode`` are found in the padded rows of ``other``.
+
+    First comes what each slice along ``mode`` adds to an offset, and then what each entry of a slice adds.
+    """
     offsets = width * np.arange(shape[other])[:, None] + np.arange(math.prod(shape) // shape[other])
     offsets = np.moveaxis(fold(offsets, other, shape), mode, 0)
     return np.concatenate([offsets.reshape(len(offsets), -1)[:, 0], offsets[0].ravel()])
 
 
 def _factors(first: Block, other: Block, shape: tuple[int, ...]) -> Floats | float:
-    """The ratio of two blocks' scales, in the layout of the first."""
+    """Return the scale of ``other`` over that of ``first`` for each entry, laid out as the rows
+    of ``first``.
+    """
     factors: Floats | float = 1.0
     if other.scale is not None:
         factors = unfold(other.from_rows(np.ones((shape[other.mode], other.width(shape))), shape), first.mode)

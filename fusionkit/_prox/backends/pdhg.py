@@ -53,6 +53,7 @@ class Pdhg(Backend):
         layout.pace()
 
     def advance(self, limit: int) -> int:
+        """Run ``limit`` iterations, in epochs between which the damping adapts, and return that number."""
         left = limit
         while left:
             count = left // max(1, int(left / max(_LEAST_EPOCH, self._damped_age / _EPOCHS_PER_AGE)))
@@ -80,6 +81,9 @@ class Pdhg(Backend):
         self._damped_age = age
 
     def certify(self) -> Solution:
+        """Return the iteration's own point and duals as a fused solution, with its gap in
+        double precision.
+        """
         problem, first = self.problem, self._layout.first
         moves = self._layout.moves[:, : first.width(problem.shape)]
         moves = moves if first.scale is None else moves / first.scale

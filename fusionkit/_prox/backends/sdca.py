@@ -28,6 +28,7 @@ class Sdca(Backend):
         ]
 
     def advance(self, limit: int) -> int:
+        """Visit every edge ``limit`` times, and return that number."""
         problem, shape = self.problem, self.problem.shape
         point = problem.primal(self.duals)
         orders = [self._random.permutation(len(dual)).astype(np.int32) for dual in self.duals]

@@ -50,16 +50,24 @@ class Sieved(Backend):
         self._wait = self._first_wait = self.least_wait + self.overhead / (self.least_work + problem.work)
 
     def advance(self, limit: int) -> int:
+        """Run the inner back end for at most ``limit`` iterations, and return their number."""
         return self._backend.advance(limit)
 
     def certify(self) -> Solution:
+        """Return the inner back end's iterate as a fused solution, with the gap of the full problem."""
         return self._backend.certify()
 
     @property
     def patience(self) -> float:
+        """The number of iterations without progress that is no stall, which allows for a first
+        contraction.
+        """
         return self._backend.patience + min(2 * self._first_wait, 1000)
 
     def review(self, latest: Solution, wanted_gap: float, forecast: float) -> None:
+        """If the goal is far off, solve the contracted problem and restart the inner back end
+        from its duals.
+        """
         if self.age < self._wait or forecast < 2 * self._wait:
             return
         problem, (block,) = self.problem, self.problem.blocks
@@ -102,9 +110,11 @@ class SievedForest(Sieved):
     """With few cycles a flow has little choice of route, so whole clusters are merged and routed at once."""
 
     def _groups(self, block: Block, dual: Floats) -> Ints:
+        """Return the labels of the groups to contract: whole components of firm edges."""
         return label_components(self.problem.shape[0], block.edges, is_firm(block, dual, _ROOM_ON_TREE))
 
     def _route(self, inner: ProxProblem, dual: Floats) -> Floats:
+        """Return duals on the edges within groups, whose spanning trees carry what is needed to fuse them."""
         (block,), forest = inner.blocks, Forest(inner.blocks[0], inner.shape[0])
         rows, weights = block.rows(inner.primal((dual,))), inner.weights.reshape(-1, 1)
         means = forest.trees.expand(forest.trees.mean(rows, weights))

@@ -46,6 +46,7 @@ class Ssnal(Backend):
         self._sigma = max(1.0, steps / 20) ** 2 * self._unit
 
     def advance(self, limit: int) -> int:
+        """Run one iteration, whatever the ``limit``, and return 1."""
         problem = self.problem
         trials = tuple(
             dual + self._sigma * block.differences(self.point)
@@ -78,7 +79,10 @@ class Ssnal(Backend):
         return 1
 
     def _search(self, trials: Duals, direction: Floats, first_slope: float) -> tuple[float, Duals, Duals]:
-        """Shorten the step until the slope is small. Slopes stay accurate where values would cancel."""
+        """Return the length of a step along ``direction``, and the duals there before and after projection.
+
+        The step is shortened until the slope is small. Slopes stay accurate where values would cancel.
+        """
         problem = self.problem
         changes = [block.differences(direction, linear=True) for block in problem.blocks]
         base = float(np.sum(problem.weights * (self.point - problem.target) * direction))
@@ -97,7 +101,10 @@ class Ssnal(Backend):
 
 
 def _jacobian(block: Block, trial: Floats, dual: Floats, sigma: float) -> EdgeCurvature:
-    """``sigma`` times a Jacobian, at ``trial``, of the projection that gave ``dual``."""
+    """Return ``sigma`` times a Jacobian of the projection onto the block's balls, at ``trial``.
+
+    ``dual`` is the projection of ``trial``.
+    """
     if block.norm == 1:
         return EdgeCurvature(sigma * (np.abs(trial) < block.radii[:, None]), np.empty((len(trial), 0)))
     lengths = block.dual_lengths(trial)

@@ -26,7 +26,9 @@ _LEAST_EDGES = 200  # iterations cross a smaller forest sooner than it is ordere
 
 
 def is_like_forest(problem: ProxProblem, share: float = 0.0) -> bool:
-    """Whether the penalty is one plain block of many edges, of which at most ``share`` close a cycle."""
+    """Return whether the penalty is one plain block of many edges, of which at most ``share``
+    close a cycle.
+    """
     block = problem.blocks[0]
     m, n = len(block.edges), problem.shape[block.mode]
     is_plain = len(problem.blocks) == 1 and block.anchors is None and block.scale is None
@@ -42,6 +44,7 @@ class TreeProgram(Backend):
     max_iter = stride = 1
 
     def advance(self, limit: int) -> int:
+        """Set the duals to the optimal ones, column by column, and return 1."""
         (block,), shape = self.problem.blocks, self.problem.shape
         n, (dual,) = shape[block.mode], self.duals
         forest, weights = Forest(block, n), unfold(np.broadcast_to(self.problem.weights, shape), block.mode)
@@ -66,7 +69,7 @@ class TreeProgram(Backend):
 
 @kernel
 def _meld(places: Floats, links: Ints, side: int, first: int, second: int) -> int:
-    """The top of the union of two heaps, with the least place on top. An empty heap is -1."""
+    """Return the top of the union of two skew heaps, with the least place on top. An empty heap is -1."""
     head = tail = links.shape[1] - 1
     while first >= 0 and second >= 0:
         if places[side, second] < places[side, first]:
@@ -90,9 +93,11 @@ def _find_knots(
     tops: Ints,
     pulls: Floats,
 ) -> None:
-    """Knots 2i and 2i + 1 are where node i's g meets minus and plus its radius. Side 1 is a mirror image.
+    """Fill ``places`` from the leaves up: knots 2i and 2i + 1 are where node i's g is minus and plus its
+    radius.
 
-    A knot that leaves one heap loses its bend, so it does no harm in the other.
+    Side 1 of the heaps is a mirror image. A knot that leaves one heap loses its bend, so it does no harm in
+    the other.
     """
     for node in order:
         parent = parents[node]
@@ -125,7 +130,10 @@ def _find_flows(
     values: Floats,
     flows: Floats,
 ) -> None:
-    """The flow from each node to its parent. Where they differ it is the radius, whatever the rounding."""
+    """Fill ``values`` with the solution, and ``flows`` with the flow from each node to its parent.
+
+    Where the two differ the flow is the radius, whatever the rounding.
+    """
     for step in range(len(order) - 1, -1, -1):
         node = order[step]
         values[node] = min(max(values[parents[node]], places[2 * node]), places[2 * node + 1])

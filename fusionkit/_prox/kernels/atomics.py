@@ -11,6 +11,7 @@ from fusionkit._utils.compilation import intrinsic
 
 
 def _counter(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Return the LLVM pointer to the counter that an intrinsic's first two arguments name."""
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     return builder.gep(data, [arguments[1]])
 
@@ -29,7 +30,7 @@ def claim(_: Any, counters: Any, index: Any, turn: Any) -> Any:
 
 @intrinsic
 def read(_: Any, counters: Any, index: Any) -> Any:
-    """A counter, and with it all that was written before it was raised."""
+    """Return a counter's value, and make visible all that was written before it was raised."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load_atomic(_counter(context, builder, signature, arguments), "acquire", 8)

@@ -11,7 +11,10 @@ from fusionkit._utils.types import Floats, Ints
 
 @vector_kernel
 def _onto_l2_ball(point: Floats, steps: Floats, radius: float, multiplier: float) -> None:
-    """Newton's method for the multiplier m in point / (1 + m steps), from a guess."""
+    """Project ``point``, in place, onto the Euclidean ball of ``radius``, in the metric ``1 / steps``.
+
+    The result is ``point / (1 + m steps)``. Newton's method finds ``m`` from the guess ``multiplier``.
+    """
     squares = 0.0
     for k in range(len(point)):
         squares += point[k] ** 2
@@ -42,7 +45,10 @@ def _onto_l2_ball(point: Floats, steps: Floats, radius: float, multiplier: float
 
 @vector_kernel
 def _onto_l1_ball(point: Floats, steps: Floats, radius: float) -> None:
-    """Soft-threshold by m steps, raising m until the support stops shrinking (Michelot's method)."""
+    """Project ``point``, in place, onto the l1 ball of ``radius``, in the metric ``1 / steps``.
+
+    It is soft-thresholded by ``m steps``, and ``m`` is raised until the support stops shrinking (Michelot).
+    """
     multiplier, support, leader = 0.0, -1, 0
     while True:
         total = weight = 0.0
@@ -73,6 +79,10 @@ def _onto_l1_ball(point: Floats, steps: Floats, radius: float) -> None:
 
 @vector_kernel
 def _onto_ball(point: Floats, steps: Floats, radius: float, norm: float, pull: float) -> None:
+    """Project ``point``, in place, onto the ball of the norm dual to ``norm``, in the metric ``1 / steps``.
+
+    ``pull`` is the length of the edge's difference, from which norm 2 guesses its multiplier.
+    """
     if norm == 1 or radius == 0:
         for k in range(len(point)):
             point[k] = min(max(point[k], -radius), radius)
@@ -133,7 +143,10 @@ def split_step(
     split: Floats,
     push: Floats,
 ) -> tuple[float, float]:
-    """ADMM's step on the edges. Adds D' (rho split - dual) to ``push``, and returns their squared moves."""
+    """Update ADMM's ``dual`` and ``split`` on the edges, in place, and return their squared moves.
+
+    ``D' (rho split - dual)`` is added to ``push``.
+    """
     width = rows.shape[1]
     trial, point, steps = np.empty(width), np.empty(width), np.ones(width)
     dual_move = split_move = 0.0

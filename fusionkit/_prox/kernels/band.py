@@ -14,7 +14,7 @@ from fusionkit._utils.types import Floats, Ints
 def eliminate(
     entries: Floats, diagonal: Floats, table: Floats, pivots: Ints, scales: Floats, fixed: tuple[int, ...]
 ) -> bool:
-    """Factor ``entries`` plus ``diagonal`` into ``table``, and say whether they are regular.
+    """Factor ``entries`` plus ``diagonal`` into ``table``, and return whether the matrix is regular.
 
     A row with a diagonal above one is scaled down, or it would be a pivot for its small entries. The
     diagonal of the table is left inverted.
@@ -61,7 +61,10 @@ def eliminate(
 
 @kernel
 def substitute(table: Floats, pivots: Ints, right: Floats, fixed: tuple[int, ...]) -> None:
-    """Solve in place. ``right`` has been scaled as the rows were, and ends in ``2 * band`` zeros."""
+    """Overwrite ``right`` with the solution of the system that ``eliminate`` factored.
+
+    ``right`` has been scaled as the rows were, and ends in ``2 * band`` zeros.
+    """
     band = len(fixed) or table.shape[1] // 3
     flat, stride = table.reshape(-1), 3 * band
     for k in range(len(pivots)):

@@ -1,4 +1,4 @@
-"""Groups of nodes along chosen edges: connected components, and the stars of a multilevel method."""
+"""Groups of nodes along chosen edges: connected components, and stars."""
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from fusionkit._utils.types import Floats, Ints, Mask
 
 @kernel
 def _label_components(edges: Ints, chosen: Mask, labels: Ints) -> None:
+    """Fill ``labels`` with the component of each node along the chosen edges."""
     # Union-find in which a parent always precedes its child, so that one sweep numbers the components.
     for node in range(len(labels)):
         labels[node] = node
@@ -32,7 +33,7 @@ def _label_components(edges: Ints, chosen: Mask, labels: Ints) -> None:
 
 
 def label_components(n_nodes: int, edges: Ints, chosen: Mask) -> Ints:
-    """Number the components of the chosen edges in order of their first node."""
+    """Return the component of each node along the chosen edges, numbered in order of their first node."""
     labels = np.empty(n_nodes, np.int32)
     _label_components(edges, chosen, labels)
     return labels
@@ -40,6 +41,7 @@ def label_components(n_nodes: int, edges: Ints, chosen: Mask) -> Ints:
 
 @kernel
 def _choose_roots(edges: Ints, chosen: Mask, roots: Ints) -> None:
+    """Set ``roots`` to the centre of each node's star of chosen edges. A node in no star keeps -1."""
     for edge in range(len(edges)):
         i, j = edges[edge, 0], edges[edge, 1]
         if chosen[edge] and roots[j] < 0 and (roots[i] < 0 or roots[i] == i):
@@ -51,7 +53,10 @@ def _choose_roots(edges: Ints, chosen: Mask, roots: Ints) -> None:
 
 
 def aggregate(n_nodes: int, edges: Ints, chosen: Mask) -> Ints:
-    """Label stars of chosen edges, in the order of their centres. A node left over joins a neighbour."""
+    """Return a label for each node, such that each group is a star of chosen edges, or one node alone.
+
+    A node that is left over joins a neighbour's star.
+    """
     nodes, roots = np.arange(n_nodes, dtype=np.int32), np.full(n_nodes, -1, np.int32)
     _choose_roots(edges, chosen, roots)
     roots = np.where(roots < 0, nodes, roots)

@@ -72,7 +72,7 @@ def scale_into_balls(
 
 @vector_kernel
 def cut_edges(labels: Ints, edges: Ints) -> Mask:
-    """Which edges join different labels."""
+    """Return which edges join two nodes with different labels."""
     is_cut = np.empty(len(edges), np.bool_)
     for edge in range(len(edges)):
         is_cut[edge] = labels[edges[edge, 0]] != labels[edges[edge, 1]]
@@ -81,7 +81,7 @@ def cut_edges(labels: Ints, edges: Ints) -> Mask:
 
 @vector_kernel
 def edge_slack(rows: Floats, edges: Ints, dual: Floats, penalties: Floats, fixed: tuple[int, ...]) -> float:
-    """The sum of r ||d|| - <z, d> over the edges, given each r ||d||.
+    """Return the sum of ``r ||d|| - <z, d>`` over the edges, given each ``r ||d||`` in ``penalties``.
 
     Each term is taken apart, and one that is pure rounding counts as zero. Otherwise the edges of a
     gross outlier would drown all the others.

@@ -13,7 +13,7 @@ _ROUNDING = 1e-14
 def add_vertices(
     rows: Floats, edges: Ints, radii: Floats, dual: Floats, active: Ints, starts: Ints, columns: Ints
 ) -> int:
-    """List the edges that can move, each with the columns that it uses and its best one, and count them.
+    """List the edges whose dual can improve, with the columns in use and the best one; return their number.
 
     The columns of edge ``active[a]`` are ``columns[starts[a] : starts[a + 1]]``.
     """

@@ -43,6 +43,7 @@ _TILE, _LEAST_ROWS_PER_TILE = 1024, 16
 
 
 def _pair_sweep(nodes, duals, edges, scalars, sweep, sigma, simd):  # type: ignore[no-untyped-def]
+    """Take the dual step under norm 2 on a run of edges with two columns, and add up their flow."""
     # Two columns do not fill a register, so a tile of edges is gathered and then handled side by side.
     rows, flow, change = sweep.rows, sweep.flow, np.empty(_TILE, nodes.dtype)
     one, tiny, dual = nodes.dtype.type(1), np.finfo(nodes.dtype).tiny, sweep.dual
@@ -65,6 +66,7 @@ def _pair_sweep(nodes, duals, edges, scalars, sweep, sigma, simd):  # type: igno
 
 
 def _row_sweep(nodes, duals, edges, scalars, sweep, sigma, simd):  # type: ignore[no-untyped-def]
+    """Take the dual step under norm 2 on a run of edges with padded rows, and add up their flow."""
     # A tile of edges stays in the cache while their roots are taken side by side. The dual is stored
     # unprojected, beside its factor, which saves writing it twice.
     width, rows, flow, dual = sweep.width, sweep.rows, sweep.flow, sweep.dual
@@ -98,11 +100,13 @@ def _row_sweep(nodes, duals, edges, scalars, sweep, sigma, simd):  # type: ignor
 
 
 def _l2_sweep(*arguments: Any) -> None:
+    """Take the dual step under norm 2 on a run of edges. Only a kernel can call this."""
     raise TypeError("This function exists only inside kernels.")
 
 
 @overload(_l2_sweep, jit_options={"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"})
 def _choose_l2_sweep(nodes, duals, edges, scalars, sweep, sigma, simd):  # type: ignore[no-untyped-def]
+    """Return the function that a kernel compiles for ``_l2_sweep``, by the number of lanes."""
     return _pair_sweep if simd.count == 2 else _row_sweep
 
 
@@ -116,7 +120,7 @@ def _l1_sweep(
     sigma: float,
     simd: tuple[int, ...],
 ) -> None:
-    """Under norm 1 the ball is a box."""
+    """Take the dual step under norm 1, whose ball is a box, on a run of edges, and add up their flow."""
     width, rows, flow, dual = sweep.width, sweep.rows, sweep.flow, sweep.dual
     for edge in range(np.uint64(sweep.first), np.uint64(sweep.last)):
         i, j, at = width * edges[edge, 0], width * edges[edge, 1], dual + width * np.int64(edge)
@@ -141,10 +145,11 @@ def _linf_sweep(
     sigma: float,
     simd: tuple[int, ...],
 ) -> None:
-    """Under norm inf the projection is a soft threshold, which Newton's method finds from below.
+    """Take the dual step under norm inf on a run of edges, and add up their flow.
 
-    Any support gives a lower bound on the threshold, and that of the last dual mostly gives it exactly.
-    Each pass covers a tile of edges, so that no edge waits for the sums of the last.
+    The projection is a soft threshold, which Newton's method finds from below. Any support gives a lower
+    bound on it, and that of the last dual mostly gives it exactly. Each pass covers a tile of edges, so that
+    no edge waits for the sums of the last.
     """
     real, width, tile = nodes.dtype.type, sweep.width, 1 + _TILE // sweep.width
     rows, flow, dual = sweep.rows, sweep.flow, sweep.dual
@@ -223,7 +228,7 @@ def _move_rows(
     extrapolation: float,
     simd: tuple[int, ...],
 ) -> None:
-    """The primal step on some rows of the first block, from every flow and to every block's rows."""
+    """Take the primal step on rows ``first`` to ``last`` of the first block, and copy it to the others."""
     width, layer, flow, n = sweeps[0].width, sweeps[0].size, sweeps[0].flow, factors.shape[1]
     share, reach = splat(nodes, relaxation, simd), splat(nodes, extrapolation, simd)
     for s in range(1, len(sweeps)):
@@ -269,7 +274,7 @@ def iterate(
     worker: int,
     simd: tuple[int, ...],
 ) -> None:
-    """One iteration for each row of ``schedule``: its dual step, relaxation and extrapolation.
+    """Run one iteration, in place, for each row of ``schedule``: its dual step, relaxation and extrapolation.
 
     ``norms`` is None if all are 2, so that the other sweeps are not compiled. Entry (r, k) of the first
     block, which has n rows, lies in block b + 1 at ``places[b, r] + places[b, n + k]``, times

@@ -22,7 +22,7 @@ _CACHE_LINE = 64
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Floats:
-    """An array that starts on a cache line, so that no vector straddles two."""
+    """Return an array of zeros that starts on a cache line, so that no vector straddles two."""
     size = np.dtype(dtype).itemsize * math.prod(shape)
     raw = np.zeros(size + _CACHE_LINE, np.uint8)
     start = -raw.ctypes.data % _CACHE_LINE
@@ -31,12 +31,14 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Floats:
 
 @inner_kernel
 def chunks(width: int, simd: tuple[int, ...]) -> int:
-    """The vectors in a padded row. Fewer than 8 lanes hold a whole row, which spares the loop."""
+    """Return the number of vectors in a padded row. Fewer than 8 lanes hold a whole row, which
+    spares a loop.
+    """
     return width // 8 if len(simd) == 8 else 1
 
 
 def padded(width: int, simd: tuple[int, ...]) -> int:
-    """``width``, raised to whole vectors."""
+    """Return ``width``, rounded up to a multiple of the number of lanes."""
     return -(-width // len(simd)) * len(simd)
 
 
@@ -56,6 +58,7 @@ class _SimdVectorModel(models.PrimitiveModel):
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, offset: Any, simd: SimdVector) -> Any:
+    """Return the LLVM pointer to the vector that starts at a flat ``offset`` of ``array``."""
     view = context.make_array(array_type)(context, builder, array)
     if context.enable_boundscheck:  # NUMBA_BOUNDSCHECK=1
         for end in (offset, builder.add(offset, offset.type(simd.count - 1))):
@@ -65,7 +68,7 @@ def _address(context: Any, builder: Any, array_type: Any, array: Any, offset: An
 
 @intrinsic
 def load(_: Any, array: Any, offset: Any, like: Any) -> Any:
-    """``len(like)`` entries of a contiguous array, from a flat offset."""
+    """Return the vector of ``len(like)`` entries of a contiguous array that starts at a flat offset."""
     simd = SimdVector(array.dtype, like.count)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -76,7 +79,7 @@ def load(_: Any, array: Any, offset: Any, like: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, offset: Any, simd: Any) -> Any:
-    """The inverse of ``load``."""
+    """Write a vector into a contiguous array, from a flat offset on."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(
@@ -103,6 +106,7 @@ def prefetch(_: Any, array: Any, offset: Any) -> Any:
 
 
 def _lane_addresses(context: Any, builder: Any, signature: Any, arguments: Any, count: int) -> list[Any]:
+    """Return the LLVM pointers to the entries that ``gather`` reads and ``scatter`` writes, one per lane."""
     array, places = (context.make_array(signature.args[k])(context, builder, arguments[k]) for k in (0, 2))
     addresses = []
     for lane in range(count):
@@ -116,7 +120,7 @@ def _lane_addresses(context: Any, builder: Any, signature: Any, arguments: Any, 
 
 @intrinsic
 def gather(_: Any, array: Any, offset: Any, places: Any, first: Any, like: Any) -> Any:
-    """The entries at ``offset + places[first + lane]``."""
+    """Return the vector of the entries at ``offset + places[first + lane]``."""
     simd = SimdVector(array.dtype, like.count)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -130,7 +134,9 @@ def gather(_: Any, array: Any, offset: Any, places: Any, first: Any, like: Any) 
 
 @intrinsic
 def scatter(_: Any, array: Any, offset: Any, places: Any, first: Any, simd: Any) -> Any:
-    """The inverse of ``gather``. Of lanes that share a place, the first wins."""
+    """Write a vector to the entries at ``offset + places[first + lane]``. Of lanes that share one, the first
+    wins.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         addresses = _lane_addresses(context, builder, signature, arguments, simd.count)
@@ -143,7 +149,7 @@ def scatter(_: Any, array: Any, offset: Any, places: Any, first: Any, simd: Any)
 
 @intrinsic
 def splat(_: Any, array: Any, value: Any, like: Any) -> Any:
-    """``value`` in every lane, in the precision of ``array``."""
+    """Return the vector with ``value`` in every lane, in the precision of ``array``."""
     simd = SimdVector(array.dtype, like.count)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -170,6 +176,10 @@ def total(_: Any, simd: Any) -> Any:
 
 
 def _selection(relation: str) -> Callable[..., Any]:
+    """Return an intrinsic that keeps, lane by lane, the left vector where ``relation`` holds,
+    else the right.
+    """
+
     def select(_: Any, left: Any, right: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             return builder.select(builder.fcmp_ordered(relation, *arguments), *arguments)
@@ -185,7 +195,7 @@ larger, smaller = _selection(">"), _selection("<")
 
 @intrinsic
 def magnitude(_: Any, simd: Any) -> Any:
-    """The absolute value of each lane."""
+    """Return the vector of the absolute values of the lanes."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind, name = arguments[0].type, f"llvm.fabs.v{simd.count}f{simd.dtype.bitwidth}"
@@ -197,7 +207,7 @@ def magnitude(_: Any, simd: Any) -> Any:
 
 @intrinsic
 def where_positive(_: Any, test: Any, simd: Any) -> Any:
-    """``simd`` in the lanes where ``test`` is positive, and zero in the others."""
+    """Return ``simd`` in the lanes where ``test`` is positive, and zero in the others."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         zero = ir.Constant(arguments[0].type, None)
@@ -207,10 +217,13 @@ def where_positive(_: Any, test: Any, simd: Any) -> Any:
 
 
 def _picks(indices: Any) -> Any:
+    """Return the LLVM constant with which a shuffle picks the lanes ``indices``."""
     return ir.Constant(ir.VectorType(cgutils.int32_t, len(indices)), list(indices))
 
 
 def _define(symbol: Callable[..., Any], instruction: str) -> None:
+    """Make the operator ``symbol`` work on two vectors inside kernels, by the LLVM ``instruction``."""
+
     @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

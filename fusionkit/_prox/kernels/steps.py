@@ -8,7 +8,7 @@ from fusionkit._utils.types import Floats, Ints
 
 @vector_kernel
 def safe_steps(edges: Ints, radii: Floats, softness: Floats, even: float, steps: Floats) -> None:
-    """Steps T under which D' T D is at most 1 / ``softness``.
+    """Fill ``steps`` with a dual step T for each edge, such that ``D' T D`` is at most ``1 / softness``.
 
     Each node shares out its step among its edges: a part ``even`` equally, and the rest by the root of the
     radius, since a wide edge has further to go.
@@ -29,7 +29,10 @@ def safe_steps(edges: Ints, radii: Floats, softness: Floats, even: float, steps:
 
 @vector_kernel
 def pace(softness: Floats, moves: Floats, flow: Floats, earlier: Floats) -> float:
-    """The length of the next undamped primal step, over the distance from ``earlier``, which is updated."""
+    """Return the length of the next undamped primal step, over the distance moved since ``earlier``.
+
+    ``earlier`` is then set to ``moves``.
+    """
     step = distance = 0.0
     for k in range(len(moves)):
         weight = 1 / np.float64(softness[k]) if softness[k] > 0 else 0.0

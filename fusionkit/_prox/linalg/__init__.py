@@ -1,1 +1,1 @@
-"""The linear systems of ADMM and SSNAL, and their preconditioners."""
+"""The linear systems of ADMM, SSNAL and the interior point, and flows along forests."""

@@ -11,28 +11,30 @@ from fusionkit._utils.types import Floats
 
 
 def row_dots(left: Floats, right: Floats) -> Floats:
-    """A column of inner products."""
+    """Return the inner product of each pair of rows, as a column."""
     return np.einsum("ek,ek->e", left, right)[:, None]
 
 
 def determinants(points: Floats) -> Floats:
-    """Positive inside the cone."""
+    """Return ``x0^2 - ||rest||^2`` for each row, as a column. It is positive inside the cone."""
     lengths = np.sqrt(row_dots(points[:, 1:], points[:, 1:]))
     return (points[:, :1] - lengths) * (points[:, :1] + lengths)
 
 
 def reflected(points: Floats) -> Floats:
-    """With all but the first entry negated."""
+    """Return the rows with all but the first entry negated."""
     return np.hstack([points[:, :1], -points[:, 1:]])
 
 
 def product(left: Floats, right: Floats) -> Floats:
-    """The Jordan product, which is a multiple of (1, 0, ...) on the central path."""
+    """Return the Jordan product of each pair of rows, which is a multiple of (1, 0, ...) on the
+    central path.
+    """
     return np.hstack([row_dots(left, right), left[:, :1] * right[:, 1:] + right[:, :1] * left[:, 1:]])
 
 
 def longest_step(points: Floats, moves: Floats) -> float:
-    """How far all the points can go along their moves, and stay in their cones."""
+    """Return the largest multiple of ``moves`` that keeps all ``points`` in their cones, or infinity."""
     points, moves = points / points[:, :1], moves / points[:, :1]
     sizes, mirrored = determinants(points), reflected(moves)
     linear, quadratic = row_dots(points, mirrored) / sizes, row_dots(moves, mirrored) / sizes
@@ -55,19 +57,20 @@ class NesterovToddScaling:
         self.meeting, self._determinants = self.times(dual), primal_size * dual_size
 
     def _turned(self, axis: Floats, points: Floats) -> Floats:
+        """Return each point under the hyperbolic rotation that takes (1, 0, ...) to its ``axis``."""
         overlap = row_dots(axis[:, 1:], points[:, 1:])
         rest = points[:, 1:] + (points[:, :1] + overlap / (1 + axis[:, :1])) * axis[:, 1:]
         return np.hstack([axis[:, :1] * points[:, :1] + overlap, rest])
 
     def times(self, points: Floats) -> Floats:
-        """``W points``."""
+        """Return ``W points``, row by row."""
         return self.factor * self._turned(self.axis, points)
 
     def under(self, points: Floats) -> Floats:
-        """``W^-1 points``."""
+        """Return ``W^-1 points``, row by row."""
         return self._turned(reflected(self.axis), points) / self.factor
 
     def quotient(self, points: Floats) -> Floats:
-        """What ``meeting`` must be multiplied by to give ``points``."""
+        """Return the rows whose Jordan product with ``meeting`` is ``points``."""
         first = row_dots(reflected(self.meeting), points) / self._determinants
         return np.hstack([first, (points[:, 1:] - first * self.meeting[:, 1:]) / self.meeting[:, :1]])

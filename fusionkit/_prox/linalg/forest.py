@@ -31,13 +31,17 @@ class Forest:
         self.signs = np.where(block.edges[self.edges, 0] == self.children, 1.0, -1.0)[:, None]
 
     def flows(self, rows: Floats) -> Floats:
-        """The duals, on the forest's edges, whose D' is ``rows``. These must add up to zero in each tree."""
+        """Return the duals on the forest's edges whose ``D'`` is ``rows``, which must sum to zero in each
+        tree.
+        """
         totals = np.array(rows, order="C")
         _add_to_parents(self.children, self.parents, totals)
         return self.signs * totals[self.children]
 
     def route(self, residual: Floats, dual: Floats) -> tuple[Floats, Floats]:
-        """Add to ``dual`` the flow that evens out ``residual`` in each tree. Return the rest and the sum."""
+        """Return the mean of ``residual`` in each tree, and ``dual`` plus the flow that carries the rest of
+        it.
+        """
         rows = unfold(residual, self._mode)
         means, routed = self.trees.expand(self.trees.mean(rows, np.ones((1, 1)))), dual.copy()
         routed[self.edges] += self.flows(rows - means)
@@ -46,9 +50,10 @@ class Forest:
 
 @kernel
 def _heaviest_exits(edges: Ints, radii: Floats, labels: Ints, exits: Ints, best: Ints) -> int:
-    """A round of Boruvka's method. The first of equal edges is ``best`` everywhere, so no cycle closes.
+    """Set ``best`` to the heaviest edge that leaves each tree, and return how many edges leave one.
 
-    Those of ``exits`` that do leave a tree move to the front, and are counted.
+    This is a round of Boruvka's method. Those edges move to the front of ``exits``. The first of equal edges
+    is best everywhere, so no cycle closes.
     """
     count = 0
     for edge in exits:
@@ -66,7 +71,10 @@ def _heaviest_exits(edges: Ints, radii: Floats, labels: Ints, exits: Ints, best:
 def _peel(
     edges: Ints, chosen: Mask, degrees: Ints, sums: Ints, order: Ints, children: Ints, parents: Ints
 ) -> None:
-    """Take off one leaf after another. The sum of the numbers of a leaf's edges names the one that it has."""
+    """Fill ``order``, ``children`` and ``parents`` with the chosen edges, taking off one leaf after another.
+
+    The sum of the numbers of a leaf's edges names the one that it has.
+    """
     count = 0
     for edge in range(len(edges)):
         for end in range(2 if chosen[edge] else 0):
@@ -84,6 +92,7 @@ def _peel(
 
 @kernel
 def _add_to_parents(children: Ints, parents: Ints, totals: Floats) -> None:
+    """Add each child's row of ``totals`` to its parent's, in order, so that each sums its subtree."""
     for step in range(len(children)):
         for k in range(totals.shape[1]):
             totals[parents[step], k] += totals[children[step], k]

@@ -43,7 +43,9 @@ class Saddle(ABC):
 
     @staticmethod
     def of(matrix: sparse.csr_array, width: int) -> "Saddle":
-        """The form that suits a matrix with no empty row."""
+        """Return the banded or the sparse form of the system, whichever suits ``matrix``. No row may be
+        empty.
+        """
         first, last = _spans(matrix)
         is_staircase = np.bincount(first).max(initial=0) <= 1 and np.all(last - first < _WIDEST_BAND)
         return (BandedSaddle if is_staircase else SparseSaddle)(matrix, width)
@@ -51,11 +53,14 @@ class Saddle(ABC):
     @property
     @abstractmethod
     def n_bytes(self) -> float:
-        """About the memory of a factorisation."""
+        """About the number of bytes that a factorisation takes."""
 
     @abstractmethod
     def factored(self, masses: Floats, coupling: Floats | None, compliance: Compliance) -> Solve:
-        """The solver for ``H = diag(masses) + coupling``. It raises ``LinAlgError`` if that is singular."""
+        """Return the system's solver for ``H = diag(masses) + coupling``.
+
+        It raises ``LinAlgError`` if the system is singular.
+        """
 
 
 class BandedSaddle(Saddle):
@@ -79,10 +84,12 @@ class BandedSaddle(Saddle):
 
     @property
     def n_bytes(self) -> float:
+        """About the number of bytes that a factorisation of the band takes."""
         return 4 * 8.0 * self._size * (3 * self._band + 1)
 
     @cached_property
     def _pattern(self) -> Floats:
+        """The band of the system with only ``D`` and ``D'`` filled in."""
         table = np.zeros((self._size, 2 * self._band + 1))
         by_node = table.reshape(-1, self.width, table.shape[1])
         for i, j in (self._ends, self._ends[::-1]):
@@ -90,6 +97,7 @@ class BandedSaddle(Saddle):
         return table
 
     def factored(self, masses: Floats, coupling: Floats | None, compliance: Compliance) -> Solve:
+        """Return the system's solver for ``H = diag(masses) + coupling``, from a pivoted factorisation."""
         (diagonal, normal), band, width = compliance, self._band, self.width
         # Pivots are chosen well if the two diagonals are of one size.
         usual = max(_middle(masses), 1e-8 * float(masses.mean()))
@@ -123,11 +131,13 @@ class SparseSaddle(Saddle):
 
     @property
     def n_bytes(self) -> float:
+        """About the number of bytes that a sparse factorisation takes, fill-in included."""
         links = sparse.triu(abs(self.matrix).T @ abs(self.matrix), format="coo")
         n, cut = links.shape[0], separator_size(links.shape[0], np.column_stack([links.row, links.col]))
         return 24.0 * self.width**2 * (4 * links.nnz + min(n * cut, 8 * cut**2 + 30 * n))
 
     def factored(self, masses: Floats, coupling: Floats | None, compliance: Compliance) -> Solve:
+        """Return the system's solver for ``H = diag(masses) + coupling``, with the duals eliminated."""
         (diagonal, normal), matrix, width = compliance, self.matrix, self.width
         m, usual = matrix.shape[0], float(masses.mean())
         inverse = np.broadcast_to(1 / (diagonal + 1 / (_STIFFEST * usual)), (m, width))
@@ -165,13 +175,13 @@ def block_diagonal(blocks: Floats) -> sparse.csr_array:
 
 
 def _spans(matrix: sparse.csr_array) -> tuple[Ints, Ints]:
-    """The first and the last column of each row."""
+    """Return the first and the last column in which each row has an entry."""
     starts = matrix.indptr[:-1]
     return np.minimum.reduceat(matrix.indices, starts), np.maximum.reduceat(matrix.indices, starts)
 
 
 def _middle(values: Floats) -> float:
-    """About the median of the positive values."""
+    """Return about the median of the positive values, from a sample of them."""
     sample = values[:: 1 + len(values) // 201]
     sample = sample[sample > 0]
     if not len(sample):

@@ -16,7 +16,11 @@ Operator = Callable[[Floats], Floats]
 def conjugate_gradients(
     apply: Operator, right: Floats, precondition: Operator, reduction: float, limit: int
 ) -> tuple[Floats, int]:
-    """Solve from zero until the preconditioned residual has fallen by ``reduction``; count the steps."""
+    """Return an approximate solution of ``apply(x) = right``, and the number of steps taken.
+
+    It starts from zero, and stops after ``limit`` steps or once the preconditioned residual has fallen by the
+    factor ``reduction``.
+    """
     solution, residual = np.zeros_like(right), right.copy()
     direction = precondition(residual)
     size = dot(residual, direction)
@@ -36,12 +40,15 @@ def conjugate_gradients(
 
 
 def dot(left: Floats, right: Floats) -> float:
-    """Not by BLAS, whose sum depends on the thread count, and whose idle threads hold on to the cores."""
+    """Return the sum of the products of two arrays' entries.
+
+    It avoids BLAS, whose sum depends on the thread count, and whose idle threads hold on to the cores.
+    """
     return float(np.einsum("i,i->", left.ravel(), right.ravel()))
 
 
 def length(vector: Floats) -> float:
-    """The Euclidean length, also where its square would overflow."""
+    """Return the Euclidean length of an array's entries, also where its square would overflow."""
     if (square := dot(vector, vector)) < math.inf:
         return math.sqrt(square)
     unit = float(np.abs(vector).max())
@@ -49,7 +56,7 @@ def length(vector: Floats) -> float:
 
 
 def laplacian(n_nodes: int, edges: Ints, conductance: Floats, diagonal: Floats) -> sparse.csc_array:
-    """``diag(diagonal) + D' diag(conductance) D``."""
+    """Return the sparse matrix ``diag(diagonal) + D' diag(conductance) D``."""
     i, j, nodes = edges[:, 0], edges[:, 1], np.arange(n_nodes, dtype=np.int32)
     total = diagonal + np.bincount(i, conductance, n_nodes) + np.bincount(j, conductance, n_nodes)
     entries = np.concatenate([-conductance, -conductance, total])
@@ -58,7 +65,7 @@ def laplacian(n_nodes: int, edges: Ints, conductance: Floats, diagonal: Floats) 
 
 
 def local_positions(n_nodes: int, edges: Ints) -> Ints:
-    """A place for each node that keeps it near its neighbours."""
+    """Return a new position for each node that keeps it near its neighbours (reverse Cuthill-McKee)."""
     pattern = sparse.csr_array((np.ones(len(edges), bool), edges.T), shape=(n_nodes, n_nodes))
     positions = np.empty(n_nodes, np.int32)
     positions[reverse_cuthill_mckee(pattern + pattern.T, symmetric_mode=True)] = np.arange(n_nodes)
@@ -66,7 +73,7 @@ def local_positions(n_nodes: int, edges: Ints) -> Ints:
 
 
 def separator_size(n_nodes: int, edges: Ints) -> float:
-    """A typical cut of the graph, whose cube is about the work of a sparse factorisation."""
+    """Return the size of a typical cut of the graph, whose cube is about the work of a factorisation."""
     if not len(edges):
         return 0.0
     ends = np.sort(local_positions(n_nodes, edges)[edges], axis=1)
@@ -76,6 +83,6 @@ def separator_size(n_nodes: int, edges: Ints) -> float:
 
 
 def factor(matrix: sparse.csc_array) -> Operator:
-    """The solver of a symmetric positive definite system, for any number of right sides."""
+    """Return the solver of a sparse symmetric positive definite system, for any number of right sides."""
     options = {"SymmetricMode": True}
     return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).solve  # type: ignore[no-any-return]

@@ -32,11 +32,11 @@ class EdgeCurvature:
 
     @classmethod
     def uniform(cls, n_edges: int, value: float) -> "EdgeCurvature":
-        """A multiple of the identity."""
+        """Return the curvature that is ``value`` times the identity on each edge."""
         return cls(np.full((n_edges, 1), value), np.empty((n_edges, 0)))
 
     def mean(self) -> Floats:
-        """The multiple of the identity that has the same trace on each edge."""
+        """Return, for each edge, the multiple of the identity that has the same trace as its curvature."""
         lost = np.einsum("ek,ek->e", self.normal, self.normal) / max(self.normal.shape[1], 1)
         return np.maximum(self.diagonal.mean(axis=1) - lost, 0)
 
@@ -49,7 +49,7 @@ class System:
     curvatures: Sequence[EdgeCurvature]
 
     def apply(self, direction: Floats) -> Floats:
-        """The product with ``direction``."""
+        """Return the product of the matrix with ``direction``."""
         image = self.problem.weights * direction
         for block, curvature in zip(self.problem.blocks, self.curvatures, strict=True):
             rows = block.rows(direction, linear=True)
@@ -59,7 +59,7 @@ class System:
         return image
 
     def jacobi(self) -> Operator:
-        """Division by about the diagonal."""
+        """Return a preconditioner that divides by about the diagonal of the matrix."""
         inverse = 1 / self._diagonal(0)
         return lambda residual: inverse * residual
 
@@ -77,6 +77,7 @@ class System:
         )
 
     def _diagonal(self, first_block: int) -> Floats:
+        """Return about the diagonal of ``H`` plus the terms of the blocks from ``first_block`` on."""
         shape = self.problem.shape
         diagonal = np.array(np.broadcast_to(self.problem.weights, shape))
         for block, curvature in zip(
