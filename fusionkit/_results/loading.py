@@ -82,7 +82,7 @@ def load(file: File, *, loss: LossLike | None = None, penalty: PenaltyLike = Non
             raise ValueError(f"The file was fitted with the penalty {absent.saved_as}, not {name}.")
     if loss is None and penalty is None:
         return result
-    return _result(saved, loss and _verified_loss(loss, result._spec, saved.model))
+    return _result(saved, None if loss is None else _verified_loss(loss, result._spec, saved.model))
 
 
 def _result(saved: SimpleNamespace, loss: BaseLoss | None) -> Fit | Path:

@@ -42,7 +42,7 @@ def adjusted_rows(spec: ModelSpec, new: Data | None, covariates: TableLike | Non
             rows = on_link_scale(rows, loss)
         rows = rows * effects._factor(skip=0)
         if covariates is not None:
-            rows -= np.tensordot(_design(spec, effects, new, covariates), effects.coefficients, 1)
+            rows -= np.tensordot(_design(spec, effects, new, covariates), np.asarray(effects.coefficients), 1)
         rows[: len(spec.values)] *= along(effects.signs[0], 0, rows.ndim)
     if 0 not in effects.modes:
         return rows
@@ -61,7 +61,7 @@ def _without_row_offsets(loss: BaseLoss, effects: Effects) -> BaseLoss:
         if np.allclose(given, given[:1]):
             return replace(loss, offset=given[:1] + effects._offset(skip=0))  # type: ignore[type-var]
     for part, _ in loss.views if isinstance(loss, ByColumn) else [(loss, None)]:
-        if isinstance(part, OffsetLoss) and part.offset is not None and len(part.offset) > 1:
+        if isinstance(part, OffsetLoss) and part.offset is not None and np.shape(part.offset)[0] > 1:
             raise ValueError(
                 "This fit cannot place new rows: its loss has an offset per row, and theirs are unknown."
             )

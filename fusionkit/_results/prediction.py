@@ -33,12 +33,12 @@ class Placement:
     def __init__(self, spec: ModelSpec, labels: Ints, new: Data, covariates: TableLike | None) -> None:
         rows, n = feature_rows(adjusted_rows(spec, new, covariates), spec.features), len(labels)
         self.labels, self.rows, self.new = labels, rows[:n], rows[n:]
-        self.is_empty = np.isnan(self.new).all(axis=1)
+        self.is_empty = np.asarray(np.isnan(self.new).all(axis=1))
         #: For each new row, the first row that equals it. Positions below n are those of fitted rows.
         self.copies = first_copies(rows)[n:]
         self.weights = np.ones((1, 1)) if spec.sample_weight is None else spec.sample_weight[:, None]
-        is_wild = spec.loss is not None and is_robust(spec.values, spec.loss)
-        self.metric = "cityblock" if is_wild else "euclidean"
+        self.is_robust = spec.loss is not None and is_robust(spec.values, spec.loss)
+        self.metric = "cityblock" if self.is_robust else "euclidean"
         self.distinct = distinct_rows(np.c_[self.rows, labels])[0]
         self.sample = self.distinct[:: 1 + len(self.distinct) // _MOST_SAMPLED]
 
@@ -55,22 +55,24 @@ class Placement:
         rows, each without its own prototype, best predict their labels.
         """
         (points, new, prototypes), count = self._points, self.labels.max() + 1
-        known, fitted, found = self.labels[self.sample], [], []
+        known, queries = self.labels[self.sample], np.vstack([points[self.sample], new])
+        distances = np.empty((len(queries), count))
         for cluster in range(count):
-            members = prototypes[self.distinct][self.labels[self.distinct] == cluster]
-            fitted.append(search_rows(members, points[self.sample])[1])
-            fitted[-1][known == cluster] = search_rows(
-                members, points[self.sample][known == cluster], rank=2
-            )[1]
-            found.append(search_rows(members, new)[1])
-        fitted_logs, new_logs = (np.log(np.transpose(part) + 1e-300) for part in (fitted, found))
-        is_usable = np.isfinite(fitted_logs).all(axis=1)  # a cluster of one has no other prototype
+            members, inside = (
+                prototypes[self.distinct[self.labels[self.distinct] == cluster]],
+                np.flatnonzero(known == cluster),
+            )
+            distances[:, cluster] = search_rows(members, queries)[1]
+            distances[inside, cluster] = search_rows(members, queries[inside], rank=2)[1]
+        fitted_logs, new_logs = np.split(np.log(distances + 1e-300), [len(known)])
+        # The member of a cluster of one has no other prototype there.
+        usable = np.flatnonzero(np.isfinite(fitted_logs).all(axis=1))
         # Platt's smoothed targets keep the power finite where the clusters are perfectly separated.
-        targets = (len(known) * (known[:, None] == np.arange(count)) + 1) / (len(known) + count)
+        targets = (len(known) * np.equal.outer(known, range(count)) + 1) / (len(known) + count)
 
         def cross_entropy(power: float) -> float:
             """Return the cross-entropy of the fitted rows' targets and their probabilities at this power."""
-            return -np.vdot(targets[is_usable], special.log_softmax(-power * fitted_logs[is_usable], axis=1))
+            return -np.vdot(targets[usable], special.log_softmax(-power * fitted_logs[usable], axis=1))
 
         power = optimize.minimize_scalar(cross_entropy, bounds=(1, len(known) + 1)).x
         shares, is_copy = special.softmax(-power * new_logs, axis=1), self.copies < len(self.labels)
@@ -93,21 +95,20 @@ class Placement:
     @cached_property
     def _points(self) -> tuple[Floats, Floats, Floats]:
         """The fitted rows, the new rows and the prototypes, complete and in the default graph's space."""
-        rows, new, is_wild = self.rows, self.new, self.metric == "cityblock"
-        rows = completed(without_wrong_cells(rows) if is_wild else rows)
-        if is_wild or np.isnan(new).any():
+        rows, new = self.rows, self.new
+        rows = completed(without_wrong_cells(rows) if self.is_robust else rows)
+        if self.is_robust or np.isnan(new).any():
             # The nearest fitted row fills a new row's holes, and bounds how far a wrong cell can take it.
             nearest = rows[search_rows(self.rows, new, self.metric)[0]]
-            reach = 2 * rows.std(axis=0) if is_wild else np.inf
+            reach = 2 * rows.std(axis=0) if self.is_robust else np.inf
             new = np.where(np.isnan(new), nearest, np.clip(new, nearest - reach, nearest + reach))
         distinct = rows[distinct_rows(rows)[0]]
-        points, new = np.split(
-            embedded(np.vstack([distinct, rows, new]), len(distinct))[len(distinct) :], [len(rows)]
-        )
+        places = embedded(np.vstack([distinct, rows, new]), len(distinct))
+        _, points, new = np.split(places, np.cumsum([len(distinct), len(rows)]))
         centers = Partition((self.labels, None)).mean(points, self.weights)[self.labels]
         few = self.distinct[:: 1 + len(self.distinct) // _SAMPLED_FOR_MEDIAN]
         spacing = np.median(search_rows(points[self.distinct], points[few], rank=2)[1])
         radius = np.median(np.hypot.reduce((points - centers)[few], axis=1, initial=0.0))
         # Under noise, neighbours are about as far as the centre. Along a thin shape they are far nearer.
-        noise = min(2 * (spacing / radius) ** 2, 1) if radius else 1
-        return points, new, points + noise**2 * (centers - points) if noise < 1 else centers
+        shrinkage = min(4 * (spacing / radius) ** 4, 1) if radius else 1
+        return points, new, centers + (1 - shrinkage) * (points - centers)

@@ -176,8 +176,9 @@ class Fit(Result):
 
         They too take the clusters as known.
         """
-        shared = self._refit and self._refit.shared
-        return shared and like_input(shared, self._refit.shared_errors)
+        return (
+            self._refit and self._refit.shared and like_input(self._refit.shared, self._refit.shared_errors)
+        )
 
     @property
     def fitted(self) -> Array:

@@ -147,8 +147,8 @@ def compare_clusters(
     exposure, estimate = 1.0 * ~np.isnan(first), None
     if isinstance(noise, CountNoise):
         loss = options.setdefault("loss", noise.loss(fraction))
-        if isinstance(loss, Poisson | NegativeBinomial) and loss.offset is not None:
-            exposure *= np.exp(cell_offsets(loss, first.shape))
+        offsets = cell_offsets(loss, first.shape) if isinstance(loss, Poisson | NegativeBinomial) else None
+        exposure *= 1.0 if offsets is None else np.exp(offsets)
     elif noise.is_estimated:
         estimate = like_slices(data, 1, noise.sigma, "sigma")
     fit = _cluster_part(replace(data, values=first), n_clusters, options | {"random_state": random_state})

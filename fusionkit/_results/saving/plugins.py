@@ -16,7 +16,7 @@ from fusionkit.penalties import Penalty
 from fusionkit.penalties._built_in import BUILT_IN as PENALTIES
 
 
-def _encode(part: Any, built_in: Mapping[str, type]) -> JsonObject:
+def _encode(part: Any, built_in: Mapping[str, Any]) -> JsonObject:
     """Return a loss or a penalty as plain values. Its name is None if it holds code of the caller's."""
     if type(part) is ByColumn:
         views = [{"loss": _encode(view, built_in), "columns": columns} for view, columns in part.views]
@@ -66,11 +66,11 @@ class AbsentPenalty(Penalty):
 
     saved_as: str
 
-    def _refuse(self, *_: object) -> NoReturn:
+    def value(self, t: object) -> NoReturn:
         """Raise an error that says how to load the file with its penalty."""
         raise ValueError(how_to_restore("penalty", self.saved_as))
 
-    value = derivative = _refuse
+    derivative = value
 
 
 @dataclass(eq=False)
