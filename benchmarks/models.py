@@ -12,6 +12,7 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.preprocessing import scale
 
 import fusionkit as fk
+from fusionkit._models import clustered_pca
 from fusionkit._models.manifold import diffusion_map
 from fusionkit._models.metric import mahalanobis
 
@@ -31,11 +32,18 @@ def planted(_):
     print_table(["case", "k given", "no k", "two steps, k given"], map(row, CASES))
 
 
+def real_tables():
+    """scikit-learn's labelled tables, standardised unless their columns share a unit."""
+    names = "iris", "wine", "breast_cancer", "digits"
+    tables = {name: getattr(datasets, f"load_{name}")(return_X_y=True) for name in names}
+    return {name: (X if name in ("iris", "digits") else scale(X), y) for name, (X, y) in tables.items()}
+
+
 def ablations(_):
     """MetricLearningClustering's ARI with k given, when one constant at a time is changed."""
     cases = {f"planted, {n:,}": metric_learning(np.random.default_rng(0), n)[:2] for n in (180, 6000)}
-    for name in ("iris", "wine", "breast_cancer", "digits"):
-        X, truth = getattr(datasets, f"load_{name}")(return_X_y=True)
+    tables = real_tables()
+    for name, (X, truth) in tables.items():
         cases[name] = truth, lambda X=X, **options: fk.MetricLearningClustering(**options).fit(X)
 
     def row(name, value):
@@ -48,6 +56,15 @@ def ablations(_):
     changes = [("N_ROUNDS", mahalanobis.N_ROUNDS), ("N_ROUNDS", 1), ("N_NEIGHBORS", 60), ("MOST_ROWS", 10**9)]
     print_table(["constant", "value", *cases], (row(*change) for change in changes))
 
+    def pca_row(rank):
+        with mock.patch.object(clustered_pca, "AUTOMATIC_GRAPH_RANK", rank):
+            return rank, *(
+                adjusted_rand_score(y, fk.ClusteredPCA().fit_predict(X)) for X, y in tables.values()
+            )
+
+    print("\nClusteredPCA's ARI with no k.\n")
+    print_table(["components of the graph", *tables], map(pca_row, [clustered_pca.AUTOMATIC_GRAPH_RANK, 5]))
+
 
 def diffusion_ablations(_):
     """The ARI of the default DiffusionMap and then ``cluster`` with no k, for several floors on the rates."""
@@ -57,9 +74,7 @@ def diffusion_ablations(_):
         [200, 200, 200, 15], centers=[[0, 0], [5, 0], [2.5, 4.5], [40, 0]], random_state=0
     )
     cases["three blobs and a far one"] = truth, X
-    for name in ("iris", "wine", "breast_cancer", "digits"):
-        X, truth = getattr(datasets, f"load_{name}")(return_X_y=True)
-        cases[name] = truth, X if name == "digits" else scale(X)
+    cases |= {name: (truth, X) for name, (X, truth) in real_tables().items()}
 
     def row(floor):
         with mock.patch.object(diffusion_map, "RATE_FLOOR", floor):

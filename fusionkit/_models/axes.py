@@ -71,6 +71,16 @@ def directions(rows: Floats) -> Floats:
     return rows / np.sqrt(row_dots(rows, rows))
 
 
+def firmer_at_long_rows(graph: Graph, rows: Floats) -> Graph:
+    """Return the graph with each weight times ``sqrt(s_i * s_j)``, for ``s = (1 + ||x||^2 / mean) / 2``.
+
+    A long row holds to its own direction, so on plain weights a few such rows would pass for clusters.
+    """
+    squares = row_dots(rows, rows)[:, 0]
+    sizes = (1 + squares / (squares.mean() or 1.0)) / 2
+    return Graph(graph.n_nodes, graph.edges, graph.weights * np.sqrt(sizes[graph.edges].prod(axis=1)))
+
+
 def with_agreeing_signs(rows: Floats, graph: Graph) -> Floats:
     """Return the rows, some of them negated, so that neighbours have a positive inner product.
 

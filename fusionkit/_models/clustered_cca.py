@@ -17,6 +17,7 @@ from fusionkit._fitting.objective import Objective
 from fusionkit._models.axes import (
     directions,
     explained_variance,
+    firmer_at_long_rows,
     members,
     row_dots,
     singular_axes,
@@ -101,7 +102,7 @@ class ClusteredCCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FusionMode
         From 0 to 1: how far each view's correlations move to zero before it is whitened. By default 0
         with three or more rows per column, and else 0.5.
     graph : Graph or matrix of weights, optional
-        By default, the default graph of both views, standardised.
+        By default, the default graph of both views, standardised, with heavier edges at far rows.
     {model_solving}
 
     Attributes
@@ -167,6 +168,7 @@ class ClusteredCCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FusionMode
         )
         x, y = np.hsplit(points @ whitener, [p])
         graph = self._graph_of(points)
+        graph = firmer_at_long_rows(graph, points) if self.graph is None else graph
         minimisers = (row_dots(x, x) * row_dots(y, y)) ** 0.25 * np.hstack([directions(x), directions(y)])
         objective = LocalPair(x, y, with_agreeing_signs(minimisers, graph))
         spec = spec_of_objective(

@@ -15,6 +15,7 @@ from fusionkit._models.axes import (
     centred,
     directions,
     explained_variance,
+    firmer_at_long_rows,
     members,
     row_dots,
     singular_axes,
@@ -74,7 +75,7 @@ class ClusteredLLE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
     n_components : int, default 1
         The number of axes that are refitted in each cluster. Only the first takes part in the fusion.
     graph : Graph or matrix of weights, optional
-        By default, the default graph of ``X``.
+        By default, the default graph of ``X``, with heavier edges at rows that lie far from the mean.
     {model_solving}
 
     Attributes
@@ -126,6 +127,7 @@ class ClusteredLLE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
                 f"X varies by {np.abs(rows).max():g}, and this model needs its fourth power. Rescale X."
             )
         graph = self._graph_of(rows)
+        graph = firmer_at_long_rows(graph, rows) if self.graph is None else graph
         objective = LocalAxis(rows, with_agreeing_signs(directions(rows), graph))
         spec = spec_of_objective(
             objective, self._options(), title="Clustered LLE", loss_name="squared", names=data,

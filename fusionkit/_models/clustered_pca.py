@@ -16,6 +16,8 @@ from fusionkit._utils.types import Floats, Ints, TableLike
 from fusionkit._utils.validation import check_integer
 
 _DEFAULT_RANK = 5
+#: The section ``ablations`` of benchmarks/models.py shows what this earns.
+AUTOMATIC_GRAPH_RANK = 20
 #: The pull of the loadings towards the principal axes, as a share of the total sum of squares.
 _TIE_BREAK = 1e-9
 #: Scores with less than this share of it leave their loading to that pull.
@@ -96,7 +98,8 @@ class ClusteredPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
     n_components : int, optional
         The rank. By default ``n_clusters`` if that is given and 5 otherwise, or the most that ``X`` allows.
     graph : Graph or matrix of weights, optional
-        By default, the default graph of the principal component scores.
+        By default, the default graph of the principal component scores. If neither the rank, the count nor
+        gamma is given, it is that of 20 components, or of ``X`` itself if that has no more columns.
     {model_solving}
 
     Attributes
@@ -143,13 +146,16 @@ class ClusteredPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
         self._n_features_out = check_integer(
             f"n_components, for n_samples={n} and n_features={p},", rank, low=1, high=min(n, p)
         )
-        self._axes = singular_axes(rows, rank)[2].T
-        objective = LowRank(rows, np.ones((n, 1)), self._axes, np.sum(rows**2))
-        self._fit(
-            spec_of_objective(
-                objective, self._options(), title="Clustered PCA", loss_name="squared", names=data
-            )
-        )
+        # A few components can hide the evidence of how many clusters there are.
+        is_automatic = self.n_components is None and self.n_clusters is None and self.gamma is None
+        axes = singular_axes(rows, AUTOMATIC_GRAPH_RANK if is_automatic else rank)[2].T
+        self._graph_axes = np.eye(p) if is_automatic and p <= AUTOMATIC_GRAPH_RANK else axes
+        objective = LowRank(rows, np.ones((n, 1)), axes[:, :rank], np.sum(rows**2))
+        spec = spec_of_objective(
+            objective, self._options(), title="Clustered PCA", loss_name="squared", names=data,
+            coordinates=rows @ self._graph_axes,
+        )  # fmt: skip
+        self._fit(spec)
         scores = self._estimate()
         loadings = objective.ordered_loadings(scores)
         self.components_, self.scores_ = loadings.T, scores @ (objective.loadings(scores).T @ loadings)
@@ -165,5 +171,5 @@ class ClusteredPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
         return read_transformed(self, X) @ self.components_ + self.mean_
 
     def predict(self, X: TableLike) -> Ints:
-        """Return the cluster of the fitted row that is nearest in the principal component scores."""
-        return self._nearest_labels((read_rows(self, X, reset=False).values - self.mean_) @ self._axes)
+        """Return the cluster of the fitted row that is nearest in the space of the default graph."""
+        return self._nearest_labels((read_rows(self, X, reset=False).values - self.mean_) @ self._graph_axes)

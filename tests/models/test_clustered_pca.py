@@ -3,7 +3,7 @@ import pytest
 from estimator_checks import assert_passes_checks
 from marks import each_request
 from model_checks import assert_descends, fusion
-from sklearn.datasets import make_blobs
+from sklearn.datasets import load_digits, make_blobs
 from sklearn.decomposition import PCA
 from sklearn.metrics import adjusted_rand_score
 
@@ -48,6 +48,20 @@ def test_planted_groups_and_their_subspace(options, seed):
     np.testing.assert_allclose(model.inverse_transform(model.scores_), means, atol=1e-5)
     np.testing.assert_array_equal(model.predict(X), model.labels_)
     assert model.linkage().shape == (59, 4)
+
+
+@pytest.mark.slow
+def test_more_clusters_than_components_are_found():
+    X, digit = (part[:600] for part in load_digits(return_X_y=True))
+    model = fk.ClusteredPCA().fit(X)
+    assert adjusted_rand_score(digit, model.labels_) > 0.6 and model.scores_.shape == (600, 5)
+
+
+@pytest.mark.slow
+def test_a_large_table_has_the_axes_of_pca():
+    X = np.random.default_rng(0).normal(size=(420, 410)) * np.r_[9, 6, 4, np.ones(407)]
+    model = fk.ClusteredPCA(gamma=0, n_components=3).fit(X)
+    np.testing.assert_allclose(model.components_, PCA(3, svd_solver="full").fit(X).components_, atol=1e-7)
 
 
 @pytest.mark.slow

@@ -4,7 +4,7 @@ from estimator_checks import assert_passes_checks
 from marks import each_request
 from model_checks import assert_descends, fusion
 from scipy.optimize import approx_fprime
-from sklearn.datasets import make_blobs
+from sklearn.datasets import load_breast_cancer, load_digits, make_blobs
 from sklearn.decomposition import PCA
 from sklearn.metrics import adjusted_rand_score
 from sklearn.preprocessing import StandardScaler, scale
@@ -35,6 +35,18 @@ def test_planted_groups(kind, options, seed):
     model = kind(**options).fit(both[:, :4], both[:, 4:])
     assert adjusted_rand_score(groups, model.labels_) == 1
     np.testing.assert_array_equal(model.predict(both[:, :4]), model.labels_)
+
+
+@pytest.mark.slow
+def test_a_few_long_rows_are_no_cluster_of_local_axes():
+    X, diagnosis = load_breast_cancer(return_X_y=True)
+    assert adjusted_rand_score(diagnosis, fk.ClusteredLLE(2).fit_predict(scale(X))) > 0.5
+
+
+@pytest.mark.slow
+def test_a_learned_metric_keeps_groups_that_lie_along_the_leading_axes():
+    X, digit = load_digits(n_class=5, return_X_y=True)
+    assert adjusted_rand_score(digit, fk.MetricLearningClustering(5).fit_predict(X)) > 0.6
 
 
 def test_full_fusion_of_local_axes_is_pca():
