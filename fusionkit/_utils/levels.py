@@ -29,10 +29,12 @@ def as_text(name: Any) -> str:
     return str(name).removesuffix(" 00:00:00")
 
 
-def listed(names: Iterable[Any], most: int = 5) -> str:
-    """Return the first ``most`` of ``names`` joined by commas, with the number of those left out."""
+def listed(names: Iterable[Any]) -> str:
+    """Return up to five ``names`` joined by commas, or the first four and the number of the others."""
     texts = list(map(as_text, names))
-    return ", ".join(texts[:most]) + f" and {len(texts) - most:,} more" * (len(texts) > most)
+    if len(texts) <= 5:
+        return ", ".join(texts)
+    return f"{', '.join(texts[:4])} and {len(texts) - 4:,} more"
 
 
 def is_factor(column: pd.Series) -> bool:

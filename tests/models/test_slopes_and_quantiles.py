@@ -70,7 +70,7 @@ def test_terms_are_named_by_their_levels_and_the_reference_is_stated():
     names = ["Intercept", "site[e, f, g, h]", "site[i, j, k, l]", "site[b, d, f, h and 2 more]:x", "x"]
     assert list(model.refit().params.index) == names
     text = " ".join(model.summary().split())
-    assert "reference: site[a, b, c, d]; site[a, c, e, g and 2 more]:x" in text and names[1] in text
+    assert "reference: site[a, b, c, d]; site[a, c, e, g and 2 more]:x" in text and " e, f, g, h " in text
 
 
 def test_intervals_of_predictions_are_those_of_the_glm_on_the_clusters():

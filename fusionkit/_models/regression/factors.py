@@ -80,7 +80,7 @@ class Factor:
 
     def term_name(self, members: Mask) -> str:
         """Return the name of the term for some of the nodes, such as ``town[a, b]`` or ``town[a, b]:age``."""
-        levels = listed(self.observed[members], 4)
+        levels = listed(self.observed[members])
         return (
             f"{self.slope.factor}[{levels}]:{self.slope.number}" if self.slope else f"{self.name}[{levels}]"
         )

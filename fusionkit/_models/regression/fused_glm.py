@@ -32,7 +32,7 @@ from fusionkit._spec.information import label_cost
 from fusionkit._spec.options import Options
 from fusionkit._utils.data import Data
 from fusionkit._utils.frames import is_table, read_frame
-from fusionkit._utils.levels import as_factor, is_factor, warn_of_numbers_as_text
+from fusionkit._utils.levels import as_factor, is_factor, listed, warn_of_numbers_as_text
 from fusionkit._utils.misreads import diagnose
 from fusionkit._utils.reading import read_data
 from fusionkit._utils.reporting import warn
@@ -304,7 +304,16 @@ class FusedGLM(FusionRegression):
             blocks.append(
                 memberships(factor.nodes_of(rows.further), labels, shares)[:, others] * factor.values(rows)
             )
-            terms += [Term(name := factor.term_name(labels == k), name, k, sizes[k]) for k in others]
+            terms += [
+                Term(
+                    factor.term_name(labels == k),
+                    str(factor.name),
+                    k,
+                    sizes[k],
+                    listed(factor.observed[labels == k]),
+                )
+                for k in others
+            ]
             references.append(factor.term_name(labels == labels[0]))
         note = f"Effects are differences from the reference: {'; '.join(references)}." * bool(references)
         note += "".join(

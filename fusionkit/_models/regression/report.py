@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import compress
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -36,6 +35,8 @@ class Term(NamedTuple):
     cluster: int = -1
     #: The number of members of that cluster.
     size: int = 0
+    #: The levels in that cluster, if it is one of a factor.
+    levels: str = ""
 
 
 class RefitDesign(NamedTuple):
@@ -183,22 +184,23 @@ class Report:
                 values[self._is_kept], errors[self._is_kept] = results.params, results.bse
         elif is_too_large:
             values = self._fit(self.design.matrix.tocsr())[0]
-        rows = [
-            [str(term.cluster), f"{term.size:,}", term.label, f"{value:.5g}", f"{error:.3g}"]
-            for term, value, error in zip(terms, values, np.where(errors > 0, errors, np.nan), strict=True)
-        ]
-        rows = [[*row[:3], *(cell.replace("nan", "-") for cell in row[3:])] for row in rows]
-        tables, is_fused = [], np.array([term.size > 0 for term in terms], bool)
-        for caption, chosen, first in (
-            ("By cluster", is_fused, 0),
-            ("Shared", ~is_fused & ~self._reference, 2),
-        ):
-            if part := [row[first:] for row in compress(rows, chosen)]:
-                caption += f" (the first {_MOST_ROWS} of {len(part):,})" * (len(part) > _MOST_ROWS)
-                header = ["cluster", "size", "term", "coef", "std err"][first:]
-                tables.append(TextTable(caption, header, part[:_MOST_ROWS]))
+        table = pd.DataFrame(terms, columns=["name", "term", "cluster", "size", "levels"])
+        table["coef"] = [f"{value:.5g}" if np.isfinite(value) else "-" for value in values]
+        table["std err"] = [f"{error:.3g}" if error > 0 else "-" for error in errors]
+        tables, is_fused, has_levels = [], table["size"] > 0, table["levels"].any()
+        for caption, part, header in [
+            (
+                "By cluster",
+                table[is_fused],
+                ["cluster", "size", "term", "coef", "std err", "levels"][: 5 + has_levels],
+            ),
+            ("Shared", table[~is_fused & ~self._reference], ["term", "coef", "std err"]),
+        ]:
+            caption += f" (the first {_MOST_ROWS} of {len(part):,})" * (len(part) > _MOST_ROWS)
+            cells = part[header][:_MOST_ROWS].astype(str).to_numpy().tolist()
+            tables += [TextTable(caption, header, cells, header.count("levels"))] * bool(cells)
         covariance = self._default_covariance if has_errors else "none"
-        names = [term.name for term in compress(terms, self._reference & is_fused)]
+        names = table["name"][self._reference & is_fused].tolist()
         facts = [
             ("Observations", f"{n:,}"),
             ("Loss", model.result_._spec.loss_name),
