@@ -21,6 +21,8 @@ from fusionkit.losses import Squared
 RANK_TOL = 1e-12
 #: A change of the predictors beyond this many spreads of the data may overflow a link.
 _FAR = 10
+#: A dense matrix of so many cells costs less to multiply by than profiling the shared coefficients does.
+_SMALL = 50_000
 
 
 class Coefficients(NamedTuple):
@@ -154,7 +156,7 @@ class Regression(LinearObjective):
         """
         squares, size = replace(self, loss=bind_loss(Squared(), targets[:, None], weights)), self.first.size
         whole = self._whole_design
-        if whole.matrix.shape[1] ** 2 > whole.matrix.size:
+        if whole.matrix.shape[1] ** 2 > max(whole.matrix.size, _SMALL):
             return squares
         rows = whole.matrix * np.sqrt(weights)[:, None]
         gram = sparse.csr_array(rows.T @ rows).toarray()

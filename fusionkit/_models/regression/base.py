@@ -362,7 +362,7 @@ class FusionRegression(RegressorMixin, FusionModel):
 
         def deviance(count: int, least_size: int | None) -> float:
             partition, averages = formulation.cut(count, least_size)
-            refit = formulation.refit(partition, averages)
+            refit = formulation.candidate(partition, averages)
             formulation.adopt(np.asarray(partition.labels[0]), refit, refit)
             return outcome.deviance(twin._linear_predictor(test)) / test.weights.sum()
 

@@ -159,10 +159,10 @@ def _first_fit(outcome: Outcome, regression: Regression) -> tuple[Floats, Floats
     ):
         eta = regression.unfused(regression.first).eta
     for _ in range(_MOST_ROUNDS):
-        targets, information = outcome.working_response(eta)
+        information = outcome.working_weights(eta)
         if is_linearised:
             information = weights * information.sum() / weights.sum()
-            targets = eta - outcome.gradient(eta) / information
+        targets = eta - outcome.gradient(eta) / information
         slopes = (
             estimate(columns / unit, targets, information, has_intercept) / unit if n > 2 else np.zeros(p)
         )

@@ -33,6 +33,8 @@ class Formulation:
     panel: Panel | None = None
     #: How many columns of the unknown are centroids of features, and no coefficients of the predictor.
     n_features: int = 0
+    #: The least-squares approximation of the regression, if the candidates come from that.
+    approximation: Regression | None = None
 
     @property
     def regression(self) -> Regression:
@@ -46,17 +48,24 @@ class Formulation:
         return QuasiLikelihood(self.outcome, self.reference, self.panel)
 
     def with_quadratic_pilot(self) -> "Formulation":
-        """Return this formulation with its tree grown on the loss's expansion about the reference fit.
+        """Return this formulation with its candidates taken from a least-squares approximation of the loss.
 
-        That is the least-squares approximation of Wang and Leng (2007). Refits and the last solve are exact.
+        That has the loss's slopes at the reference fit (after Wang and Leng 2007). The chosen clusters are
+        then solved and refitted exactly.
         """
-        targets, weights = self.outcome.working_response(self.reference)
-        # The reference fit sits on kinks, where the gradient does not show that it is a minimiser.
-        squares = self.regression.as_least_squares(
-            targets if self.regression.smooth else self.reference, weights
+        outcome, regression, middle = self.outcome, self.regression, self.reference
+        if not outcome.is_location:
+            # A level without events has next to no curvature at its own fit, and would join any cluster. So
+            # the curvature is taken half way to the other end of the path.
+            ends = self.spec.problem.components
+            middle = (middle + self.refit(ends, ends.mean(regression.first, np.ones((1, 1)))).eta) / 2
+        weights = outcome.working_weights(middle)
+        # On kinks, the gradient does not show that the reference fit is a minimiser.
+        squares = regression.as_least_squares(
+            self.reference - regression.smooth * outcome.gradient(self.reference) / weights, weights
         )
         pilot = replace(self.spec, problem=replace(self.spec.problem, objective=squares)).pilot
-        return replace(self, spec=replace(self.spec, known_pilot=pilot))
+        return replace(self, spec=replace(self.spec, known_pilot=pilot), approximation=squares)
 
     def cut(self, count: int, least_size: int | None) -> tuple[Partition, Floats]:
         """Return the tree's partition into ``count`` clusters, or as near as it has, and their centroids."""
@@ -71,6 +80,12 @@ class Formulation:
         fit = self.regression.restrict(partition).unfused(averages)
         return fit._replace(fused=partition.expand(fit.fused))
 
+    def candidate(self, partition: Partition, averages: Floats) -> Coefficients:
+        """Return the coefficients by which a cut is scored: its refit, or that of the approximation."""
+        if self.approximation is None:
+            return self.refit(partition, averages)
+        return self.regression.profile(partition.expand(self.approximation.refit(partition, averages)))
+
     def bic(self, partition: Partition, averages: Floats, pays_for_labels: bool) -> float:
         """Return the BIC of the refit on the clusters, or NaN if it has too many coefficients to judge."""
         n = self.likelihood.n_observations
@@ -79,4 +94,4 @@ class Formulation:
         if n_free - self.n_features * len(averages) > n / 2 + 1:
             return math.nan
         labels = self.label_cost(np.asarray(partition.labels[0])) if pays_for_labels else 0.0
-        return bic(self.likelihood.deviance(self.refit(partition, averages).eta), int(n_free), n, labels)
+        return bic(self.likelihood.deviance(self.candidate(partition, averages).eta), int(n_free), n, labels)

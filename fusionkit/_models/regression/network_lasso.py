@@ -269,11 +269,11 @@ def _places(rows: Rows) -> Floats:
 
 def _local_differences(graph: Graph, model: VaryingRegression) -> tuple[Floats, Floats]:
     """Return for each edge how the regressions about its two ends differ, in whitened and given columns."""
-    targets, weights = model.outcome.working_response(model.pooled_eta)
+    weights = model.outcome.working_weights(model.pooled_eta)
     # One Newton step from the pooled fit is a least-squares problem, here in whitened columns.
     left, values, right = np.linalg.svd(np.sqrt(weights)[:, None] * model.varying, full_matrices=False)
     n, kept = len(weights), values > 1e-9 * values[0]
-    rows, target = np.sqrt(n) * left[:, kept], (targets - model.pooled_eta) * np.sqrt(weights)
+    rows, target = np.sqrt(n) * left[:, kept], -model.outcome.gradient(model.pooled_eta) / np.sqrt(weights)
     near = (graph.adjacency() + sparse.eye_array(n)).tocsr()
     if not len(graph.edges) or not 0 < 2 * rows.shape[1] <= near.nnz / n:
         return (np.zeros((len(graph.edges), len(model.terms))),) * 2  # too few neighbours to tell them apart

@@ -113,14 +113,10 @@ class Outcome:
         rises = (self.gradient(eta + step) - self.gradient(eta - step)) / (2 * step)
         return np.where(is_off, rises, weights * rises[is_off].sum() / weights[is_off].sum())
 
-    def working_response(self, eta: Floats) -> tuple[Floats, Floats]:
-        """Return the targets and weights of the sum of squares that has this loss's slopes at ``eta``.
-
-        The weights are the ``curvature``, raised where that is next to nothing.
-        """
+    def working_weights(self, eta: Floats) -> Floats:
+        """Return the ``curvature``, raised where it is next to nothing so that one can divide by it."""
         weights, curvature = self.rows.weights, self.curvature(eta)
-        curvature = np.maximum(curvature, weights * (1e-3 * curvature.sum() / weights.sum() or 1.0))
-        return eta - self.gradient(eta) / curvature, curvature
+        return np.maximum(curvature, weights * (1e-3 * curvature.sum() / weights.sum() or 1.0))
 
     def mean(self, eta: Floats) -> Floats:
         """Return the expected outcome at the predictors ``eta``, which must include any offset."""

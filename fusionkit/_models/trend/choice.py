@@ -13,6 +13,7 @@ import math
 import operator
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 from scipy import sparse
@@ -34,12 +35,17 @@ from fusionkit.selection._selector import simplest_near_best
 _NEGLIGIBLE = 1e-12
 
 
+def _noise_size(term: DataLoss, domain: Domain) -> float:
+    """Return the median size of those contrasts between neighbouring rows that are not zero."""
+    return typical(np.abs(domain.contrasts(term.points)), 1.0)
+
+
 class Expansion:
     """A loss about a trend on the nodes: ``slopes * change + weights * change^2 / 2`` in each cell."""
 
     def __init__(self, term: DataLoss, row_weights: Floats, domain: Domain, trend: Floats) -> None:
         self._domain, self._spread = domain, term.spread
-        noise = typical(np.abs(domain.contrasts(term.points)), 1.0)
+        noise = _noise_size(term, domain)
         self.slopes, self.weights = _expansion(term, trend[domain.nodes], row_weights, noise)
 
     def noise(self, changes: Floats | float, n_parameters: float) -> tuple[Floats, Floats, float]:
@@ -93,11 +99,11 @@ def _penalised_trends(problem: Problem, term: DataLoss, domain: Domain, ratio: f
     then draw a robust fit to itself.
     """
     # The signs of the noise alternate along a row, since a softmax feels no common shift.
-    noise = typical(np.abs(domain.contrasts(term.points)), 1.0) * (-1) ** np.arange(term.shape[1])
+    noise = _noise_size(term, domain) * (-1) ** np.arange(term.shape[1])
     slopes = [np.abs(term.gradient(np.nan_to_num(term.points) + side * noise)) for side in (-2, 2)]
     pull = domain.unit * typical(abs(domain.matrix).sum(axis=0), 1.0) / 2**domain.order
     gamma, n_failed = 3 * typical(np.mean(slopes, axis=0), 1.0) / pull, 0
-    while True:
+    for _ in track(count(), "auto", "Choosing gamma"):
         yield (trend := solve_trend(problem, gamma))
         gamma, n_failed = gamma * ratio, n_failed + (not trend.solution.converged)
         if not trend.is_knot.any() or n_failed > 1:
@@ -107,19 +113,23 @@ def _penalised_trends(problem: Problem, term: DataLoss, domain: Domain, ratio: f
 def refit_on_graph(
     problem: Problem, middle: Floats, term: DataLoss, weights: Floats, graph: GraphDomain
 ) -> Trend:
-    """Return the fit without a penalty, on the knots of one of the penalised fits, that has the least BIC."""
-    (block,), trends = problem.unit_blocks, _penalised_trends(problem, term, graph, 2**0.5)
-    refits: list[Trend] = []
-    scores = []
-    for trend in track(trends, "auto", "Choosing gamma"):
-        if not refits:
-            model = Expansion(term, weights, graph, trend.solution.centroids + middle)
-            dispersions, _, price = model.noise(0.0, graph.n_pieces(trend.is_knot))
-        held = replace(problem, unit_blocks=(block.with_radii(np.where(trend.is_knot, 0.0, np.inf)),))
-        refits.append(trend._replace(solution=(refit := solve_trend(held, 1.0).solution)))
-        score = 2 * refit.objective / dispersions.mean() + price * graph.n_pieces(trend.is_knot)
-        scores.append(score if refit.converged else math.inf)
-    return refits[simplest_near_best(scores).best]
+    """Return the fit without a penalty, on the knots of one of the penalised fits, that has the least BIC.
+
+    Above order 0, knots only serve to bend a smooth surface. If the BIC keeps any, AIC says how many.
+    """
+    (block,), trends = problem.unit_blocks, list(_penalised_trends(problem, term, graph, 2**0.5))
+    sizes = np.array([graph.n_pieces(trend.is_knot) for trend in trends])
+    model = Expansion(term, weights, graph, trends[0].solution.centroids + middle)
+    dispersions, _, price = model.noise(0.0, sizes[0])
+    held = (block.with_radii(np.where(trend.is_knot, 0.0, np.inf)) for trend in trends)
+    refits = [solve_trend(replace(problem, unit_blocks=(each,)), 1.0).solution for each in held]
+    deviances = (
+        np.array([2 * fit.objective if fit.converged else np.inf for fit in refits]) / dispersions.mean()
+    )
+    best = simplest_near_best(deviances + price * sizes).best
+    if graph.order and trends[best].is_knot.any():
+        best = simplest_near_best(deviances + 2 * (term.shape[1] + 1) * sizes).best
+    return trends[best]._replace(solution=refits[best])
 
 
 def _best_predictor(problem: Problem, middle: Floats, term: DataLoss, weights: Floats, line: Line) -> Trend:
@@ -129,12 +139,14 @@ def _best_predictor(problem: Problem, middle: Floats, term: DataLoss, weights: F
     """
     trends: list[Trend] = []
     scores = []
-    ratio = 2 ** min(line.order + 1.5, 4)
-    for trend in track(_penalised_trends(problem, term, line, ratio), "auto", "Choosing gamma"):
+    ratio, points = 2 ** min(line.order + 1.5, 4), np.nan_to_num(term.points)
+    # Under a robust loss, a few outliers in a row must not make the roughest fit the best.
+    reach = 4 * _noise_size(term, line) if term.traits.robust else np.inf
+    for trend in _penalised_trends(problem, term, line, ratio):
         fitted, n_knots = trend.solution.centroids + middle, int(trend.is_knot.sum())
         if not trends:
             dispersion = Expansion(term, weights, line, fitted).noise(0.0, n_knots)[0].mean()
-        deviance = 2 * term.value(fitted[line.nodes]) / dispersion
+        deviance = 2 * term.value(np.clip(fitted[line.nodes], points - reach, points + reach)) / dispersion
         trends.append(trend._replace(solution=replace(trend.solution, duals=())))
         scores.append(deviance + (1 + term.shape[1]) * n_knots if trend.solution.converged else math.inf)
         if deviance > min(scores):  # and it only rises with gamma
@@ -182,8 +194,8 @@ def refit_on_line(problem: Problem, middle: Floats, term: DataLoss, weights: Flo
 
     # A smooth curve has no true knots, and the BIC leaves it too few. It shows itself by a spline of a higher
     # degree with even knots that fits clearly better. The knots then follow that spline, and not the noise.
-    sizes = np.unique(np.geomspace(1, 2 * len(knots) + 1, 12).astype(int))
-    if knots and 2 * (sizes[-1] + order + 2) < len(trend):
+    sizes = np.unique(np.geomspace(1, 2 * len(knots) + 4, 12).astype(int))
+    if (knots or order) and 2 * (sizes[-1] + order + 2) < len(trend):
         precisions = noise(rough := spline(knots), n_parameters := order + 1 + 2 * len(knots))[0]
         curves = [spline(np.arange(1, size) * len(trend) // size, order + 2) for size in sizes]
         deviances = [np.sum(precisions * (targets - curve) ** 2) for curve in [*curves, rough]]
@@ -194,7 +206,7 @@ def refit_on_line(problem: Problem, middle: Floats, term: DataLoss, weights: Flo
             # A coefficient adds one variance to the error, so a knot must remove as much bias.
             search = KnotSearch(line.grid, order, curves[best], precisions, width)
             even = np.unique(
-                np.linspace(shift, len(trend) - order - 1, min(4 * len(knots), most) + 2).astype(int)
+                np.linspace(shift, len(trend) - order - 1, min(4 * max(len(knots), 1), most) + 2).astype(int)
             )
             knots = stepwise(search.moved(even[1:-1].tolist()), lambda _: search, most)
 
