@@ -50,7 +50,7 @@ def is_correlated(points: Floats, critical: float, are_centred: bool) -> bool:
     if are_centred:  # that alone makes the columns correlate, so the shuffled points must be centred too
         shuffled -= shuffled.mean(axis=2, keepdims=True)
         shuffled *= np.linalg.norm(points) / np.linalg.norm(shuffled, axis=(1, 2), keepdims=True)
-    statistics = [_correlation] + [_nearness] * (points.shape[1] <= LEAST_RANK and not are_centred)
+    statistics = [_correlation] + [_nearness] * (not are_centred)
     return any(_z_score(statistic, points, shuffled) > critical for statistic in statistics)
 
 
