@@ -29,12 +29,12 @@ import fusionkit as fk
 from fusionkit._path import tree as trees
 from fusionkit.selection import _auto
 from fusionkit.selection._evidence import Evidence, evidence_of
-from fusionkit.selection._null_model import LEAST_ROWS
+from fusionkit.selection._observations import LEAST_ROWS
 
 #: The weight of each family of cases.
 FAMILIES = {"panel": 3, "rows": 2, "columns": 2, "classic": 1, "planted": 2, "awkward": 3, "blocks": 1.5}
 FAMILIES |= {"noise": 1.5, "shuffled": 1}
-TERMS = ["life", "size", "isolation", "valley", "thinness", "constant", "significant"]
+TERMS = ["persistence", "size", "isolation", "spacing ratio", "inverse dimension", "constant", "significant"]
 WIDTH = _auto.MOST_JUDGED + 1
 
 
@@ -164,8 +164,8 @@ def cases(folder):
     found = []
     for family, name, fit, mode, references in itertools.chain(labelled(folder), unlabelled(folder)):
         view, tree = fit._spec.views[mode], fit._spec.trees[mode]
-        if len(view.sites[0]) >= LEAST_ROWS:
-            counts, indices = tree.counts(min(_auto.MOST_JUDGED, len(view.sites[0]) // 2)), np.zeros(WIDTH)
+        if view.n_distinct >= LEAST_ROWS:
+            counts, indices = tree.counts(min(_auto.MOST_JUDGED, view.n_distinct // 2)), np.zeros(WIDTH)
             scored = counts if references[0].any() else counts[:1]
             indices[scored] = [index(references, tree.labels(count)) for count in scored]
             evidence = evidence_of(view, tree, counts[-1])
@@ -178,18 +178,20 @@ def cases(folder):
 
 
 @functools.cache
-def _clumps(view, members, test=_auto.is_clumped):
-    return test(view, np.frombuffer(members, bool), 0.0)
+def _has_structure(view, members, test=_auto.has_structure):
+    return test(view, np.frombuffer(members, bool), _auto.CRITICAL)
 
 
 def remembered(view, members, _):
-    """The test of clumping, which is dear, and is asked of the same few clusters again and again."""
-    return _clumps(view, members.tobytes())
+    """The test against the null models, which is dear, and is asked of the same few clusters
+    again and again.
+    """
+    return _has_structure(view, members.tobytes())
 
 
 def outcomes(some, constants, test=remembered):
     """For each case, the index of the cut that the rule takes with these constants."""
-    with mock.patch.object(_auto, "is_clumped", test):
+    with mock.patch.object(_auto, "has_structure", test):
         return [
             case.indices[
                 _auto.best_count(
@@ -258,7 +260,7 @@ def ablation(folder):
                 [np.median(case.evidence.terms[:, place]) for case in every]
             )
             yield scored(f"no {term}", every, fitted(training, start * free))
-        yield scored("no test of clumping", every, SHIPPED, test=lambda *_: False)
+        yield scored("no null models", every, SHIPPED, test=lambda *_: False)
         yield scored("no significant clusters", every, np.r_[SHIPPED[:-1], np.inf])
 
     print_table(["rule", *FAMILIES, "mean"], rows())

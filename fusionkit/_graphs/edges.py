@@ -144,6 +144,7 @@ def _shortest_exits(
     shortest[2 * sizes > space.n_sites] = -np.inf
 
     def ties_shortest(sites: Ints, lengths: Floats) -> Mask:
+        """Return which of these lengths from ``sites`` tie with the shortest way out of their groups."""
         return lengths - space.slack(sites, lengths) <= shortest[groups[sites]]
 
     unsure = np.flatnonzero(ties_shortest(np.arange(space.n_sites), listed_within))

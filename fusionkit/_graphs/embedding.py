@@ -22,7 +22,8 @@ WILD_REACH = 1e5
 # benchmarks/default_graph.py shows what these earn.
 #: Components above this share of the first are nearly levelled, and weaker ones keep their proportions.
 _LEVELLED_SHARE = 0.25
-_HUBLESS_DIMENSION = 3.0
+#: Above this dimension a row is divided by a power of its length, which is at most the second number.
+_HUBLESS_DIMENSION, _MOST_POWER = 3.0, 0.75
 
 
 def embedded(rows: Floats, n_fitted: int | None = None) -> Floats:
@@ -45,7 +46,7 @@ def embedded(rows: Floats, n_fitted: int | None = None) -> Floats:
     axes /= (strengths + _LEVELLED_SHARE * strengths[0]) ** 0.75
     scores = rows @ (vectors if is_tall else fitted.T @ vectors / strengths) * (axes / strengths)
     # A power of the radius keeps apart what lies along one ray, which the cosine distance would not.
-    power = np.clip(1 - _HUBLESS_DIMENSION * np.sum(axes**4) / np.sum(axes**2) ** 2, 0, 0.75)
+    power = np.clip(1 - _HUBLESS_DIMENSION * np.sum(axes**4) / np.sum(axes**2) ** 2, 0, _MOST_POWER)
     radii = np.linalg.norm(scores, axis=1, keepdims=True)
     return scores / np.maximum(radii, radii[:n_fitted].mean() / 1000) ** power
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse, stats
 
 from fusionkit._spec.layout import Layout
-from fusionkit._spec.relevance import FALSE_ALARMS, has_valley
+from fusionkit._spec.relevance import FALSE_ALARMS, has_several_peaks
 from fusionkit._spec.scaling import column_moments
 from fusionkit._utils.types import Floats, Ints, Mask
 
@@ -37,7 +37,7 @@ def balance_columns(
     assert layout.data.codebook is not None
     values = layout.to_working(layout.data.values)
     sources = np.unique(layout.data.codebook.sources[layout.kept[1]], return_inverse=True)[1]
-    center, deviation = column_moments(values, sample_weight, np.ones(len(sources), bool))
+    center, deviation = column_moments(values, sample_weight)
     varies = np.fmax.reduce(values) > np.fmin.reduce(values)
     spread = np.hypot.reduceat(np.where(varies, deviation, 0.0), _starts(sources))
     masses = np.ones(len(values)) if sample_weight is None else sample_weight
@@ -57,7 +57,7 @@ def _column_weights(values: Floats, sources: Ints, masses: Floats) -> tuple[Floa
     n_levels = np.array([len(np.unique(column[~np.isnan(column)])) for column in levels.T])
     # By its values and not by its type, so that 0 and 1 count as False and True do.
     is_number = (np.bincount(sources) == 1) & (n_levels > 2)
-    has_groups = is_number & has_valley(levels[:, None], np.sqrt(2 * np.log(len(parts) / FALSE_ALARMS)))
+    has_peaks = is_number & has_several_peaks(levels[:, None])
     ranks = stats.rankdata(levels, axis=0, nan_policy="omit") / (observed.sum(axis=0) + 1)
     codes = np.where(is_number[sources], ranks[:, sources], values)
     fine, coarse = (
@@ -69,26 +69,27 @@ def _column_weights(values: Floats, sources: Ints, masses: Floats) -> tuple[Floa
     restates = _explained_shares(codes, sources, fine, np.ones(n)) > _RESTATED
     # Of two such columns the finer stays, or else the first. The other stays too if it fills some holes.
     place = stats.rankdata(-n_levels, "ordinal")
-    is_spare = np.any(restates & (place < place[:, None]) & ~(observed.T @ ~observed), axis=1)
-    may_vouch = ~(restates | restates.T | is_spare)
-    shares = may_vouch * _explained_shares(codes, sources, coarse, masses)
-    weights = np.where(is_number, shares.any(axis=1) | has_groups, shares.max(axis=1)) * ~is_spare
+    is_redundant = np.any(restates & (place < place[:, None]) & ~(observed.T @ ~observed), axis=1)
+    is_evidence = ~(restates | restates.T | is_redundant)
+    shares = is_evidence * _explained_shares(codes, sources, coarse, masses)
+    weights = np.where(is_number, shares.any(axis=1) | has_peaks, shares.max(axis=1)) * ~is_redundant
     # A number with no evidence may yet hold the groups, but must not drown the categories that have some.
     unproved = is_number if is_number.any() else np.full(len(parts), not weights.any())
-    weights[unproved & (weights == 0) & ~is_spare] = weights[~is_number].max(initial=0) or 1
+    weights[unproved & (weights == 0) & ~is_redundant] = weights[~is_number].max(initial=0) or 1
 
-    has_groups &= ~is_spare
-    if not has_groups.any():
-        return weights, has_groups
+    has_peaks &= ~is_redundant
+    if not has_peaks.any():
+        return weights, has_peaks
     # However light, a category in the graph cuts a number's groups apart. So it must show groups that
     # the numbers do not, which takes two more categories, since one may be a rough copy.
-    for bins in fine.T[has_groups | is_number & ~is_spare & shares.any(axis=1)]:
+    for bins in fine.T[has_peaks | is_number & ~is_redundant & shares.any(axis=1)]:
         codes = codes - pd.DataFrame(codes).groupby(bins, dropna=False).transform("mean").to_numpy()
-    beyond = may_vouch * _explained_shares(codes, sources, coarse, masses)
+    beyond = is_evidence * _explained_shares(codes, sources, coarse, masses)
     return weights, ~is_number & (np.count_nonzero(beyond[:, ~is_number], axis=1) < 2)
 
 
 def _starts(sources: Ints) -> Ints:
+    """Return the position of the first code of each column, given the column of each code."""
     return np.flatnonzero(np.diff(sources, prepend=-1))
 
 

@@ -1,9 +1,11 @@
 """The ``ModelSpec`` of a loss on data, as the verbs fit it: read, adjust and link, in that order."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Literal
 
-from fusionkit._fitting.loss_objective import loss_objective
+from fusionkit._fitting.binding import bind_loss
+from fusionkit._fitting.loss_objective import loss_objective, refit_centers
 from fusionkit._fitting.preparation import calibrate_loss, check_loss_against, location_columns
 from fusionkit._fitting.problem import Problem
 from fusionkit._graphs.space import spread_searches
@@ -88,12 +90,15 @@ def spec_of_loss(data: Data, modes: tuple[int, ...], options: Options, verb: Ver
         layout, views = adjusted(layout, loss, weights, modes, options, views_of)
         values, fitted_loss, loss_weights = layout.values, calibrated(layout), layout.loss_weights(weights)
         objective = loss_objective(fitted_loss, values, loss_weights)
-        # The levels of a category would vouch for each other, so one that the graph ignores counts as
-        # constant.
-        telling = values if linking is None else values * linking
-        sparsity, features = sparsity_block(
-            options.sparsity, telling, fitted_loss, loss_weights, objective, modes
-        )
+        sparsity, features = None, None
+        if options.sparsity:
+            # A category's codes predict each other, so one that the graph ignores must count as constant.
+            telling = values if linking is None else values * linking
+            term = bind_loss(fitted_loss, telling)
+            refit = partial(refit_centers, fitted_loss, telling, sample_weight=loss_weights)
+            sparsity, features = sparsity_block(
+                options.sparsity, objective, modes, refit, term.points, term.traits.robust
+            )
         features = linking if features is None else features
         views = views if views and features is None else views_of(layout, modes, features)
         graphs = default_graphs(views, values.shape)

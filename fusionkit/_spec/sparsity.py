@@ -2,22 +2,18 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
-from fusionkit._fitting.binding import bind_loss
-from fusionkit._fitting.loss_objective import refit_centers
 from fusionkit._fitting.objective import Objective
 from fusionkit._fitting.scales import typical
-from fusionkit._graphs.space import first_copies
+from fusionkit._graphs.space import distinct_rows
 from fusionkit._prox.block import Block, unfold
 from fusionkit._prox.partition import Partition
 from fusionkit._spec.model_spec import refit_objective
 from fusionkit._spec.relevance import Relevance, measure_relevance
 from fusionkit._utils.reporting import warn
 from fusionkit._utils.types import Auto, Floats, Mask
-from fusionkit.losses._base import BaseLoss
 
 # A radius this many times the data's pull holds a feature as firmly as any larger one.
 _FIRMEST = 25.0
@@ -26,52 +22,19 @@ _LEAST_SHARE = 1e-3
 
 def sparsity_block(
     sparsity: float | Auto,
-    values: Floats,
-    loss: BaseLoss,
-    sample_weight: Floats | None,
-    objective: Objective,
-    modes: tuple[int, ...],
-) -> tuple[Block | None, Mask | None]:
-    """The block of a loss on ``values``, and the relevant features if only some are."""
-    if sparsity == 0:
-        return None, None
-    refit, term = partial(refit_centers, loss, values, sample_weight=sample_weight), bind_loss(loss, values)
-    return _block(sparsity, term.points, objective, modes, refit, term.traits.robust)
-
-
-def sparsity_of_objective(
-    sparsity: float | Auto, objective: Objective, modes: tuple[int, ...]
-) -> tuple[Block | None, Mask | None]:
-    """The same for any objective, whose start stands for the data."""
-    if sparsity == 0:
-        return None, None
-    start = objective.start()
-
-    def refit(pooled: Partition) -> Floats:
-        averages = pooled.mean(start, np.ones((1,) * start.ndim))
-        if not math.isfinite(objective.value(pooled.expand(averages))):
-            raise ValueError(
-                "sparsity ties each feature to one value, but the objective is infinite where the "
-                "features are constant at their means in start."
-            )
-        return refit_objective(objective, pooled, averages)
-
-    return _block(sparsity, start, objective, modes, refit, robust=False)
-
-
-def _block(
-    sparsity: float | Auto,
-    points: Floats,
     objective: Objective,
     modes: tuple[int, ...],
     refit: Callable[[Partition], Floats],
-    robust: bool,
+    points: Floats,
+    robust: bool = False,
 ) -> tuple[Block | None, Mask | None]:
-    """``sum_l r_l * ||U_l - c_l||`` over the last mode, where ``refit`` gives the centres ``c``.
+    """Return the penalty ``sum_l r_l * ||U_l - c_l||`` over the last mode, and the relevant features.
 
-    ``r_l = g_l * (level / share_l) ** 2``, where ``g_l`` is the norm of the loss's gradient at the
-    centre. So a feature whose share is below the level stays at its centre. The level is ``sparsity``
-    times the largest share or, for "auto", the most that noise reaches.
+    ``refit`` gives the centres ``c``. ``r_l = g_l * (level / share_l) ** 2``, where ``g_l`` is the norm of
+    the objective's gradient at the centre, and the share is the feature's relevance in ``points``. So a
+    feature whose share is below the level stays at its centre. The level is ``sparsity`` times the largest
+    share or, for "auto", the most that noise reaches. The features are None unless some, but not all, are
+    relevant.
     """
     shares, noise_level = _relevance(points, modes, robust)
     if sparsity == "auto" and not (shares > noise_level).any():
@@ -95,18 +58,37 @@ def _block(
     return Block.anchored(last, centers, radii), relevant if relevant.any() and not relevant.all() else None
 
 
+def sparsity_of_objective(
+    sparsity: float | Auto, objective: Objective, modes: tuple[int, ...]
+) -> tuple[Block | None, Mask | None]:
+    """Return what ``sparsity_block`` does for any objective, whose start stands for the data."""
+    start = objective.start()
+
+    def refit(pooled: Partition) -> Floats:
+        """Return the best constant for each block of ``pooled``."""
+        averages = pooled.mean(start, np.ones((1,) * start.ndim))
+        if not math.isfinite(objective.value(pooled.expand(averages))):
+            raise ValueError(
+                "sparsity ties each feature to one value, but the objective is infinite where the "
+                "features are constant at their means in start."
+            )
+        return refit_objective(objective, pooled, averages)
+
+    return sparsity_block(sparsity, objective, modes, refit, start) if sparsity else (None, None)
+
+
 def _relevance(points: Floats, clustered: tuple[int, ...], robust: bool) -> Relevance:
-    """Each feature's largest share over the clustered modes."""
+    """Return each feature's largest relevance over the ``clustered`` modes."""
     leading = range(points.ndim - 1)
     modes = [mode for mode in leading if mode in clustered] or leading
-    points = points[np.unique(first_copies(unfold(points, 0)))]  # a copy would vouch for every feature
+    points = points[distinct_rows(unfold(points, 0))[0]]  # a copy would make every feature seem relevant
     found = [measure_relevance(points, mode, robust=robust) for mode in modes]
     level = min(each.noise_level for each in found)
     return Relevance(np.max([each.shares - (each.noise_level - level) for each in found], axis=0), level)
 
 
 def _level_shares(points: Floats, centers: Floats, common: float) -> Floats:
-    """The share of each feature's spread about the common centre that is due to its own level."""
+    """Return the share of each feature's spread about the common centre that is due to its own level."""
     table = points.reshape(-1, points.shape[-1])
     spread, shift = np.nanmean(np.abs(table - centers), axis=0), np.abs(centers - common)
     size = np.hypot(shift, np.sqrt(np.pi / 2) * spread)
@@ -114,7 +96,7 @@ def _level_shares(points: Floats, centers: Floats, common: float) -> Floats:
 
 
 def _pulls(objective: Objective, centers: Floats) -> Floats:
-    """The force with which the data pull each feature from its centre."""
+    """Return the norm of the objective's gradient in each feature, with all features at their ``centers``."""
     shape = objective.shape
     gradient = objective.gradient(np.broadcast_to(centers, shape).copy())
     unit = np.abs(gradient).max() or 1.0

@@ -41,15 +41,16 @@ class Cut:
 
     @cached_property
     def partition(self) -> Partition:
+        """The labels of all modes as one partition."""
         return Partition(self.labels)
 
     def average_centroids(self) -> Floats:
-        """The mean of the centroids in each cell."""
+        """Return the mean of the centroids in each block of the partition."""
         centroids = self.point.centroids
         return self.partition.mean(centroids, np.ones((1,) * centroids.ndim))
 
     def selected_features(self) -> Mask | None:
-        """The slices that the sparsity block, if there is one, has let leave their anchors."""
+        """Return which features the sparsity penalty has not held at their centres, or None without one."""
         block = self.path.problem.sparsity
         if block is None or block.anchors is None:
             return None
@@ -61,7 +62,7 @@ class Cut:
 
 
 def rough_cut(spec: ModelSpec, trees: Trees, counts: Sequence[int]) -> Cut:
-    """The cut of the trees into ``counts`` clusters, before any solve of its own.
+    """Return the cut of the trees into ``counts`` clusters, before any solve of its own.
 
     With one mode its point is the last of the pilot before those clusters merge, and with several the start.
     """
@@ -80,7 +81,7 @@ def rough_cut(spec: ModelSpec, trees: Trees, counts: Sequence[int]) -> Cut:
 
 
 def solved_cut(spec: ModelSpec, trees: Trees, counts: Sequence[int]) -> Cut:
-    """The cut of the trees into ``counts`` clusters, with a solution whose fused clusters are those.
+    """Return the cut of the trees into ``counts`` clusters, with a solution whose fused clusters are those.
 
     The graphs stay as they are if their own path passes through the partition, and are adapted otherwise.
     """
@@ -101,7 +102,10 @@ def solved_cut(spec: ModelSpec, trees: Trees, counts: Sequence[int]) -> Cut:
 
 
 def _without_gross_outliers(spec: ModelSpec, cut: Cut) -> tuple[Ints | None, ...]:
-    """The labels with each outlier alone that would move the mean of all slices by more than their spread."""
+    """Return the labels, with a cluster of its own for each outlier that would drag the mean of all slices.
+
+    Such an outlier would move that mean by more than the slices' spread.
+    """
     labels = list(cut.labels)
     for mode, view in spec.views.items():
         distances, edges = np.linalg.norm(view.points, axis=1), view.graph.edges
@@ -113,12 +117,14 @@ def _without_gross_outliers(spec: ModelSpec, cut: Cut) -> tuple[Ints | None, ...
 
 
 def _is_same(first: Partition, second: Partition) -> bool:
-    """Whether two partitions, both numbered by their first members, are equal."""
+    """Return whether two partitions, both numbered by their first members, are equal."""
     return first.counts == second.counts and all(map(np.array_equal, first.labels, second.labels))  # type: ignore[arg-type]
 
 
 def fused_cut(spec: ModelSpec, path: SolutionPath, point: Solution, least_size: float | None = None) -> Cut:
-    """The fused partition of ``point``, in which the members of clusters under ``least_size`` join others."""
+    """Return the cut into the fused clusters of ``point``, of which those under ``least_size``
+    join others.
+    """
     labels = list(point.partition.labels)
     outliers = [None if fused is None else np.zeros(len(fused), bool) for fused in labels]
     for mode in spec.modes if least_size and least_size > 1 else ():
@@ -127,7 +133,8 @@ def fused_cut(spec: ModelSpec, path: SolutionPath, point: Solution, least_size: 
 
 
 def _joined(labels: Ints, view: ModeView, least_size: float) -> tuple[Ints, Mask]:
-    """The labels once each member of a small cluster has joined the nearest large one, and those members.
+    """Return the labels once each member of a small cluster has joined the nearest large one, and those
+    members.
 
     Distance runs along the graph, with 1 / weight for each edge, and through space where no route leads.
     """

@@ -27,6 +27,7 @@ class ByFunction(Selector):
 
     @property
     def name(self) -> str:
+        """What messages call the function."""
         return getattr(self.function, "__name__", type(self.function).__name__)
 
     def _scores(self, spec: ModelSpec, trees: Trees, counts: Ints, options: Options) -> list[list[float]]:
