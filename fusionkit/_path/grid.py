@@ -66,14 +66,16 @@ def block_meeting_gammas(objective: Objective, block: Block, start: Floats) -> F
         return distance / (speed[block.edges[:, 0]] + speed[block.edges[:, 1]])
 
 
-def scan(problem: Problem, continuation: Continuation, *, is_coarse: bool = False) -> Iterator[Solution]:
+def scan(
+    problem: Problem, continuation: Continuation, *, from_start: bool = True, is_coarse: bool = False
+) -> Iterator[Solution]:
     """Yield the points of a forced ``continuation`` on a grid of its own, until all has fused.
 
-    A step that holds too many merges is bisected. A grid that ``is_coarse`` begins where about half of the
-    edges could close, and brackets merges less closely.
+    A step that holds too many merges is bisected. Unless ``from_start``, the grid begins where about half of
+    the edges could close. One that ``is_coarse`` brackets merges less closely.
     """
     meeting, finest = _meeting_gammas(problem), math.log(_BRACKET_RATIO if is_coarse else _FINEST_RATIO)
-    continuation, last = continuation.move(float(np.quantile(meeting, 0.5 if is_coarse else 0)) / 2)
+    continuation, last = continuation.move(float(np.quantile(meeting, 0 if from_start else 0.5)) / 2)
     yield last
     # Little happens before the typical edge closes.
     pending, log_ratio = [max(float(np.median(meeting)), 2 * last.gamma)], math.log(2)

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from fusionkit._fitting.loss_objective import SquaresWithHoles
 from fusionkit._fitting.objective import Quadratic
 from fusionkit._fitting.problem import Problem
 from fusionkit._graphs.holes import completed
@@ -43,10 +44,11 @@ def joint_pilot(
             )
             labels[block.mode] = _last_fine_labels(gathered(scan(alone, Continuation.pilot(alone)), on_point))
         merged = Partition(tuple(labels))
-    # Under any loss but the squared one, each point is dear, and those before the first merges most of all.
-    points = scan(
-        problem, Continuation.pilot(problem, merged), is_coarse=not isinstance(problem.objective, Quadratic)
-    )
+    # Under any other loss than a plain sum of squares each point is dear, and those before the first merges
+    # most of all. With holes, though, a coarse grid loses clusters.
+    is_plain = isinstance(problem.objective, Quadratic)
+    is_coarse = not (is_plain or isinstance(problem.objective, SquaresWithHoles))
+    points = scan(problem, Continuation.pilot(problem, merged), from_start=is_plain, is_coarse=is_coarse)
     return SolutionPath(problem, "agglomerative", gathered(points, on_point), is_pilot=True)
 
 
