@@ -45,7 +45,7 @@ print(models["censored"].summary())
 
 fig, ax = plt.subplots(figsize=(7, 3.5), layout="constrained")
 for name, model in models.items():
-    effects = model.levels_["rate_marriage"]
+    effects = model.effects_["rate_marriage"]
     ax.plot(effects.index, effects - effects.iloc[0], "o-", label=f"{name} loss")
 ax.set(xlabel="rating of the marriage", ylabel="effect on log(1 + time in affairs)", xticks=range(1, 6))
 ax.legend()

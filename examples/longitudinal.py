@@ -5,8 +5,8 @@ Biclustering curves at irregular times
 Twelve markers are measured on 45 simulated patients, at 4 to 9 visits of their own. Each cell of the table
 is a curve with four spline coefficients, and :func:`~fusionkit.fuse` fuses the patients and the markers of
 that array. The problem is that of Weaver et al. (2024). Given the counts, it finds the groups about as well
-as Ward's method on interpolated curves, and also fits a curve to each block. Left to choose, it often
-merges two of the three courses of the disease.
+as Ward's method on interpolated curves, and also fits a curve to each block. Left to choose, it does a little
+worse. The squares are scaled by the variance of the noise, since the choice takes them for a likelihood.
 """
 
 import matplotlib.pyplot as plt
@@ -39,27 +39,27 @@ class Curves:
         return np.sum((U - self.alone) * self.gradient(U)) / 2
 
     def gradient(self, U):
-        return U @ self.grams - self.moments
+        return (U @ self.grams - self.moments) / 0.7**2
 
 
 scores = {"fuse": [], "fuse, no counts given": [], "interpolation and Ward": []}
 for seed in range(5):
     rng = np.random.default_rng(seed)
     times = [np.sort(rng.random(rng.integers(4, 10))) for _ in course]
-    values = [rng.normal(true_curves(t)[own, family], 0.7) for t, own in zip(times, course, strict=True)]
+    values = [rng.normal(true_curves(t)[kind, family], 0.7) for t, kind in zip(times, course, strict=True)]
 
     curves = Curves(times, values)
-    fit, chosen = (fk.fuse(curves, curves.alone, n_clusters=own, modes=(0, 1)) for own in [(3, 2), None])
+    fit, chosen = (fk.fuse(curves, curves.alone, n_clusters=k, modes=(0, 1)) for k in [(3, 2), None])
 
-    T = np.array([[np.interp(grid, t, y) for y in own] for t, own in zip(times, values, strict=True)])
+    T = np.array([[np.interp(grid, t, y) for y in rows] for t, rows in zip(times, values, strict=True)])
     tables = [(3, T.reshape(45, -1)), (2, T.swapaxes(0, 1).reshape(12, -1))]
     ward = [AgglomerativeClustering(k).fit_predict(table) for k, table in tables]
-    for own, labels in zip(scores.values(), [fit.mode_labels, chosen.mode_labels, ward], strict=True):
-        own.append(list(map(adjusted_rand_score, (course, family), labels)))
+    for aris, labels in zip(scores.values(), [fit.mode_labels, chosen.mode_labels, ward], strict=True):
+        aris.append(list(map(adjusted_rand_score, (course, family), labels)))
 
-for name, own in scores.items():
+for name, aris in scores.items():
     print(
-        "{}: mean ARI of 5 draws {:.2f} for patients, {:.2f} for markers".format(name, *np.mean(own, axis=0))
+        "{}: mean ARI of 5 draws {:.2f} for patients, {:.2f} for markers".format(name, *np.mean(aris, axis=0))
     )
 
 n_courses, n_families, _ = fit.n_clusters

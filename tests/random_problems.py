@@ -1,7 +1,8 @@
 """Tiny random convex models, each with CVXPY's problem written from the public arguments alone.
 
-``python tests/random_problems.py 5000`` fits that many tables or regressions, and as many trends, at two
-accuracies and cut short at several steps. With ``--ill`` they are badly conditioned regressions.
+``python tests/random_problems.py 5000`` fits that many tables or regressions, as many trends and as many
+regressions with kinks, at two accuracies and cut short at several steps. With ``--ill`` they are badly
+conditioned regressions.
 """
 
 import argparse
@@ -223,6 +224,10 @@ def ill_case(seed):
     return regression_case(np.random.default_rng([1, seed]), ("squared", "bernoulli", "poisson"), 8)
 
 
+def kinked_case(seed):
+    return regression_case(np.random.default_rng([4, seed]), sorted(KINKED), 4)
+
+
 def faults(case, settings):
     """What is wrong with the fit, by name."""
     objective, gap, converged = case.fit(**settings)
@@ -244,7 +249,7 @@ if __name__ == "__main__":
     given, tally = parser.parse_args(), Counter()
     warnings.simplefilter("ignore")
     for done, seed in enumerate(range(given.first, given.first + given.count), 1):
-        for case in [ill_case(seed)] if given.ill else [any_case(seed), trend_case(seed)]:
+        for case in [ill_case(seed)] if given.ill else [any_case(seed), trend_case(seed), kinked_case(seed)]:
             for settings in [*(SETTINGS[1:2] if given.ill else SETTINGS), *cut_short(case, seed)]:
                 for fault in faults(case, settings):
                     tally[fault] += 1

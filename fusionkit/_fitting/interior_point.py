@@ -90,6 +90,8 @@ class InteriorPath(Driver):
             for (places, heights), cells in zip(term.kinks, kinked, strict=True)
         ]  # fmt: skip
 
+        most_of_kinks = loss.weight * sum(heights.ravel() for _, heights in term.kinks)
+
         def smooth_slopes(eta: Floats) -> Floats:
             return loss.weight * term.smooth_gradient(loss.cells(eta)).ravel()
 
@@ -114,10 +116,11 @@ class InteriorPath(Driver):
             for cells, flows, give in zip(kinked, path.flows[1:], of_kinks, strict=True):
                 all_slopes[cells] += flows[:, 0]
                 stiffness[cells] += 1 / give.diagonal[:, 0]
-            whole, errors = (
+            whole, sizes = (
                 hessian.scaled(1.0, stiffness),
-                loss.gradient_errors(all_slopes, system.traffic(path.flows[0])),
+                np.abs(all_slopes) + most_of_kinks if kinks else slopes,
             )
+            errors = loss.gradient_errors(sizes, system.traffic(path.flows[0]))
             path.linearise(
                 -loss.gradient(path.point, slopes), partial(system.factor, whole, loss.ridge, errors)
             )
@@ -136,7 +139,8 @@ class InteriorPath(Driver):
 
             # The barrier must not fall faster than the loss settles, or its quadratic model comes true.
             least = max(surprise, _LAG * decrement)
-            direction, longest = path.centred(least, is_bold=False)
+            # Bolder steps suit a loss whose quadratic model has proved exact.
+            direction, longest = path.centred(least, is_bold=n_iter > 0 and not surprise)
             step, rise = direction.step, design @ direction.step
             quadratic = bend_along(step, rise)
             allowed = 1.8 * quadratic + max(path.complementarity - least, 0.1 * path.complementarity) + jitter

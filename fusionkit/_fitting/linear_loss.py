@@ -66,11 +66,14 @@ class LinearObjective(Objective):
         )
 
     def rounding(self, point: Floats) -> float:
-        here, first = (
-            loss.rounding_of_value(loss.coefficients) for loss in (self.linear_loss(point), self._first_loss)
-        )
         # A wild iterate is all rounding, and must not excuse its own gap.
-        return min(here, first + ROUNDING**0.5 * abs(self.value(self.start())))
+        return min(_rounding(self.linear_loss(point)), self._most_rounding)
+
+    @cached_property
+    def _most_rounding(self) -> float:
+        """The rounding of the value at the start, plus a tiny share of that value."""
+        first = self._first_loss
+        return _rounding(first) + ROUNDING**0.5 * abs(first.value(first.coefficients))
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,17 +145,15 @@ class LinearLoss(LinearObjective):
         """Return about the rounding error of each entry of ``design' slopes``, plus flows of this
         ``traffic``.
         """
-        return ROUNDING / 16 * (self.design.norms * length(slopes) + traffic)
+        # Slopes of one sign make large partial sums, and if they are equal all err in the same direction.
+        size = length(slopes) + abs(slopes.sum()) * len(slopes) ** 0.5 / 8
+        return ROUNDING / 16 * (self.design.norms * size + traffic)
 
-    def rounding_of_value(
-        self, x: Floats, slopes: Floats | None = None, hessian: Hessian | None = None
-    ) -> float:
+    def rounding_of_value(self, x: Floats, slopes: Floats, hessian: Hessian) -> float:
         """Return how much of the value at ``x`` is in doubt, by rounding or on a tail without a minimiser.
 
-        The loss's ``slopes`` and ``hessian`` there save time, if they are known.
+        ``slopes`` and ``hessian`` are those of the loss there.
         """
-        if slopes is None or hessian is None:
-            slopes, hessian = self.slopes(eta := self.predictors(x)), self.hessian(eta)
         term, error = self.term, ROUNDING * length(self.design.norms * x) / len(slopes) ** 0.5
         kinks = sum(dot(heights, error + term.resolution) for _, heights in term.kinks)
         squares = 4 * error**2 * float(hessian.weights.sum()) + dot(self.ridge, (ROUNDING * x) ** 2)
@@ -214,3 +215,9 @@ class LinearLoss(LinearObjective):
                     1.0, (_HELD - 1) * hessian.diagonal * (np.abs(outside) > ROUNDING * force)
                 )
         return unfused
+
+
+def _rounding(loss: LinearLoss) -> float:
+    """Return how much of the value of ``loss`` at its own coefficients is in doubt by rounding."""
+    eta = loss.predictors(loss.coefficients)
+    return loss.rounding_of_value(loss.coefficients, loss.slopes(eta), loss.hessian(eta))
