@@ -1,6 +1,6 @@
 """FusedGLM's speed and accuracy, the coverage of honest intervals, and choices under misstated noise.
 
-`speed` also times glum, if that is installed. `coverage` fits 500 panels.
+`speed` also times glum, and `survival` lifelines, if those are installed. `coverage` fits 500 panels.
 """
 
 import importlib.util
@@ -66,6 +66,53 @@ def speed(_, n=200_000):
     print_table(
         ["fit", "seconds", "CPU seconds", "peak GB", "result"],
         ([name, wall, cpu, peak, found] for name, (wall, cpu, found), peak in runs),
+    )
+
+
+def many_levels(n):
+    """A factor of 200 levels with four effects and two slopes, a number, and the linear predictor of each."""
+    random = np.random.default_rng(0)
+    level, x = random.integers(0, 200, n), random.normal(size=n)
+    data, eta = pd.DataFrame({"f": pd.Categorical(level), "x": x}), level % 4 / 2 + 0.3 * x
+    failure, censoring = random.exponential(np.exp(-eta)), random.exponential(1, n)
+    data = data.assign(time=np.ceil(1000 * np.minimum(failure, censoring)), event=1 * (failure < censoring))
+    return data.assign(
+        y=eta + random.standard_t(3, n), z=eta + 0.5 * (level // 100) * x + random.normal(size=n)
+    )
+
+
+MODELS = {
+    "Cox": ("Surv(time, event) ~ f + x", "cox"),
+    "quantile 0.75": ("y ~ f + x", fk.losses.Quantile(0.75)),
+    "varying slopes": ("z ~ f * x", "squared"),
+}
+
+
+def _fit_many_levels(name, n):
+    def fit(data):
+        if name in MODELS:
+            model = fk.FusedGLM.from_formula(MODELS[name][0], data, loss=MODELS[name][1]).fit()
+            found = adjusted_rand_score(np.arange(200) % 4, model.levels_["f"])
+            return f"{model.n_clusters_} clusters; ARI {found:.3f}; certified: {model.converged_}"
+        from lifelines import CoxPHFitter
+
+        design = pd.get_dummies(data[["f", "x", "time", "event"]], drop_first=True, dtype=float)
+        return f"{len(CoxPHFitter().fit(design, 'time', 'event').params_)} coefficients"
+
+    fit(many_levels(4_000))  # imports and compiles
+    data, start = many_levels(n), time.process_time()
+    found = fit(data)
+    return time.process_time() - start, found
+
+
+def survival(_, sizes=(100_000, 1_000_000)):
+    """Cox's model, a quantile and varying slopes on 200 levels, selection included, at two sizes."""
+    cases = [(name, n) for name in MODELS for n in sizes]
+    cases += [("lifelines, one Cox fit", sizes[0])] * bool(importlib.util.find_spec("lifelines"))
+    runs = ((*case, *in_new_process(_fit_many_levels, *case)) for case in cases)
+    print_table(
+        ["fit", "rows", "CPU seconds", "peak GB", "result"],
+        ([name, n, cpu, peak, found] for name, n, (cpu, found), peak in runs),
     )
 
 
@@ -166,4 +213,4 @@ def dispersion(_, n_draws=50):
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, [speed, accuracy, coverage, serial, dispersion])
+    run_sections(__doc__, [speed, survival, accuracy, coverage, serial, dispersion])

@@ -17,6 +17,7 @@ SIGNALS = {
     "broken line": (1, lambda t: np.interp(t, [0, *KNOTS, 1], [0, 3, -1, 2, 2, 0])),
     "Doppler": (2, lambda t: 5 * np.sqrt(t * (1 - t)) * np.sin(2.1 * np.pi / (t + 0.1))),
     "sine": (2, lambda t: np.sin(12 * t)),
+    "two slight kinks": (1, lambda t: np.interp(t, [0, 0.3, 0.72, 1], [0, 1, 0, 0.6])),
     "sine, at order 1": (1, lambda t: np.sin(12 * t)),
 }
 

@@ -272,6 +272,23 @@ def test_it_finds_planted_knots(seed):
 
 
 @pytest.mark.slow
+def test_a_smooth_curve_gets_enough_knots_and_a_broken_line_no_more_than_its_own():
+    t, errors, counts = np.linspace(0, 1, 500), [], []
+    for seed in range(10):
+        noise = 0.5 * np.random.default_rng(seed).normal(size=500)
+        errors.append(np.std(fk.trend_filter(np.sin(12 * t) + noise).fitted - np.sin(12 * t)))
+        counts.append(len(fk.trend_filter(np.interp(t, [0, 0.3, 0.72, 1], [0, 1, 0, 0.6]) + noise).knots))
+    assert np.mean(errors) < 0.09 and counts.count(2) >= 9
+
+
+@pytest.mark.parametrize("order", slow_but(range(3), 1))
+def test_long_pieces_without_noise_have_their_one_knot(order):
+    past = np.arange(2000.0) - 777
+    fit = fk.trend_filter(y := (past >= 0) * past**order, order)
+    assert fit.knots.tolist() == [777] and np.allclose(fit.fitted, y, atol=1e-6 * y.max())
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["huber", "absolute", sm.robust.norms.TukeyBiweight()])
 def test_a_robust_loss_passes_over_outliers_smaller_than_the_trend_and_gross_ones(loss):
     trend, y = broken_line(0)
