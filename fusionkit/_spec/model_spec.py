@@ -1,6 +1,6 @@
 """Everything about a model but gamma."""
 
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,8 +16,10 @@ from fusionkit._path.tree import ClusterTree
 from fusionkit._prox.block import unfold
 from fusionkit._prox.partition import Partition
 from fusionkit._prox.settings import Settings
+from fusionkit._spec.coordinates import on_link_scale
 from fusionkit._spec.graphs import Graphs
 from fusionkit._spec.layout import Layout
+from fusionkit._spec.mixture import count_from_precisions
 from fusionkit._spec.views import (
     ModeView,
     mode_views,
@@ -112,12 +114,33 @@ class ModelSpec:
 
     @cached_property
     def trees(self) -> dict[int, ClusterTree]:
-        """The tree of each clustered mode: that of the model's path, or with several modes, of each alone."""
+        """The tree of each clustered mode: that of the model's path, or with several modes, of each alone.
+
+        Where a normal mixture suits the known precisions, the merges are Ward's, at the gammas of the path's.
+        """
         if self.known_trees:
             return self.known_trees
-        if len(self.modes) == 1:
-            return {mode: view.tree_along(self.pilot, mode) for mode, view in self.views.items()}
-        return {mode: view.tree(self.problem.settings) for mode, view in self.views.items()}
+        trees = {
+            mode: view.tree(self.problem.settings)
+            if len(self.modes) > 1
+            else view.tree_along(self.pilot, mode)
+            for mode, view in self.views.items()
+        }
+        for mode in self.mixture_counts:
+            trees[mode] = replace(self.views[mode].ward_tree(), gammas=np.sort(trees[mode].gammas))
+        return trees
+
+    @cached_property
+    def mixture_counts(self) -> dict[int, int]:
+        """The number of clusters in each mode whose scatter the known precisions account for."""
+        if self.layout.cell_weight is None or self.loss is None:
+            return {}
+        points, weights = on_link_scale(self.values, self.loss), np.asarray(self.loss_weights)
+        return {
+            mode: count
+            for mode, view in self.views.items()
+            if (count := count_from_precisions(view, unfold(points, mode), unfold(weights, mode)))
+        }
 
     @property
     def trees_at_hand(self) -> dict[int, ClusterTree]:

@@ -16,7 +16,6 @@ from fusionkit._utils.types import Floats, Mask
 from fusionkit._utils.validation import check_integer, check_number
 from fusionkit.selection._cut import Cut, Trees
 from fusionkit.selection._evidence import Evidence, evidence_of
-from fusionkit.selection._mixture import count_from_precisions
 from fusionkit.selection._null_model import is_correlated, is_denser_than_one_cloud
 from fusionkit.selection._observations import LEAST_ROWS, repeats_few_values, sample_of
 from fusionkit.selection._selector import Selector, chosen_cut
@@ -210,7 +209,7 @@ class Auto(Selector):
             np.bincount(evidence.counts, expit(log_odds) * evidence.shares, 2) * 1.0,
         )
         trusts[1] = np.nan
-        if count := count_from_precisions(spec, tree, mode, most):
+        if count := min(spec.mixture_counts.get(mode, 0), most):
             grounds = f"The cell weights account for the noise, so a mixture's BIC chose among the {slices}."
             return Finding(count, scores, trusts, grounds)
         # Denoising leaves gaps even in noise, so the slices of a tensor must also show some correlation.

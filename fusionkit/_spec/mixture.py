@@ -5,32 +5,28 @@ import math
 import numpy as np
 from scipy.special import logsumexp
 
-from fusionkit._path.tree import ClusterTree
-from fusionkit._prox.block import unfold
 from fusionkit._spec.block_model import MOST_CLUSTERS, best_cut
-from fusionkit._spec.coordinates import on_link_scale
 from fusionkit._spec.information import bic
-from fusionkit._spec.model_spec import ModelSpec
+from fusionkit._spec.views import ModeView
 from fusionkit._utils.types import Floats, Ints
 
 _EM_STEPS = 10
 
 
-def count_from_precisions(spec: ModelSpec, tree: ClusterTree, mode: int, most: int) -> int | None:
-    """Return the cut of ``tree`` whose normal mixture has the least BIC, or None if the precisions say
-    nothing.
+def count_from_precisions(view: ModeView, rows: Floats, precisions: Floats) -> int | None:
+    """Return the cut of Ward's tree whose normal mixture has the least BIC, or None if that does not suit.
 
-    They say nothing if there are none, or if a mixture with one variance for all cells does about as well.
-    What scatters the slices is then more than the error of measurement, and may have any shape.
+    It does not suit if a mixture with one variance for all cells does about as well as one that heeds the
+    ``precisions``. What scatters the ``rows`` is then more than the error of measurement, and may have any
+    shape.
     """
-    if spec.layout.cell_weight is None or spec.loss is None or spec.views[mode].is_robust:
+    is_seen, rows, tree = ~np.isnan(rows), np.nan_to_num(rows - np.nanmedian(rows)), view.ward_tree()
+    counts, rows = tree.counts(min(MOST_CLUSTERS, view.n_distinct // 4)), rows / (np.abs(rows).max() or 1.0)
+    if view.is_robust or tree.fewest > MOST_CLUSTERS:
         return None
-    rows = unfold(on_link_scale(spec.values, spec.loss), mode)
-    is_seen, rows = ~np.isnan(rows), np.nan_to_num(rows - np.nanmedian(rows))
-    counts, rows = tree.counts(min(most, MOST_CLUSTERS, len(rows) // 4)), rows / (np.abs(rows).max() or 1.0)
     known, equal = (
-        {count: _mixture_bic(rows, is_seen * precisions, tree.labels(count)) for count in counts}
-        for precisions in (unfold(np.asarray(spec.loss_weights), mode), 1.0)
+        {count: _mixture_bic(rows, weights, tree.labels(count)) for count in counts}
+        for weights in (is_seen * precisions, 1.0 * is_seen)
     )
     return best_cut(known) if min(known.values()) + math.log(len(rows)) < min(equal.values()) else None
 
