@@ -5,6 +5,7 @@
 
 import importlib.util
 import time
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -212,5 +213,34 @@ def dispersion(_, n_draws=50):
     print_table(["case", "share with three clusters"], ([name, share(draw)] for name, draw in cases.items()))
 
 
+def ablations(_, n_draws=20):
+    """The mean ARI with and without each stage that only serves the choice of clusters."""
+
+    def intercepts(random):
+        x, truth = random.normal(size=(100, 5)), random.integers(2, size=100)
+        y = x @ random.uniform(0.5, 1, 5) + 3 * truth + random.normal(0, 0.5, 100)
+        return adjusted_rand_score(truth, fk.SubgroupRegression().fit(x, y).labels_)
+
+    def regions(random):
+        places, x = random.uniform(size=(300, 2)), random.normal(size=(300, 2))
+        truth = 1 * (places[:, 0] > 0.6)
+        y = random.normal((2 * truth - 1) * x[:, 0] + 0.5 * x[:, 1], 0.4)
+        return adjusted_rand_score(truth, fk.NetworkLasso().fit(x, y, places).labels_)
+
+    def no_differences(graph, model):
+        return (np.zeros((len(graph.edges), len(model.terms))),) * 2
+
+    def rows():
+        for draw, stage, stand_in in [
+            (intercepts, "subgroup_regression._with_sharpened_start", lambda regression, y: regression),
+            (regions, "network_lasso._local_differences", no_differences),
+        ]:
+            kept = np.mean([draw(np.random.default_rng(seed)) for seed in range(n_draws)])
+            with mock.patch(f"fusionkit._models.regression.{stage}", stand_in):
+                yield stage, kept, np.mean([draw(np.random.default_rng(seed)) for seed in range(n_draws)])
+
+    print_table(["stage", "with it", "without it"], rows())
+
+
 if __name__ == "__main__":
-    run_sections(__doc__, [speed, survival, accuracy, coverage, serial, dispersion])
+    run_sections(__doc__, [speed, survival, accuracy, coverage, serial, dispersion, ablations])

@@ -12,6 +12,7 @@ from fusionkit._fitting.data_loss import DataLoss
 from fusionkit._fitting.interior_point import minimize_unfused
 from fusionkit._fitting.linear_loss import LinearLoss, LinearObjective
 from fusionkit._fitting.normal_equations import Design, Matrix
+from fusionkit._fitting.scales import half_square
 from fusionkit._prox.contraction import contract_quadratic
 from fusionkit._prox.partition import Partition
 from fusionkit._utils.types import Floats, Ints
@@ -78,42 +79,34 @@ class Regression(LinearObjective):
 
     def value(self, point: Floats) -> float:
         loss = self.loss.value(self.profile(point).eta[:, None])
-        return self.weight * loss + float(np.sum(self.ridge * (point - self.centre) ** 2)) / 2 + self.constant
+        return self.weight * loss + half_square(self.ridge, point - self.centre) + self.constant
 
     def gradient(self, point: Floats) -> Floats:
         slopes = self.weight * self.loss.gradient(self.profile(point).eta[:, None])[:, 0]
         return (slopes @ self.design).reshape(point.shape) + self.ridge * (point - self.centre)
 
     def curvature(self, point: Floats) -> Floats:
+        """Return a diagonal that lies above each node's own block of the Hessian, and is even within it."""
         weights = np.ravel(self.loss.curvature(self.profile(point).eta[:, None]))
-        return self.weight * self._overlap * self._bound_within_nodes(weights) + self.ridge
-
-    def _bound_within_nodes(self, weights: Floats) -> Floats:
-        """Return a diagonal that lies above each node's own block of ``design' diag(weights) design``."""
-        diagonal = (weights @ self._squares).reshape(self.first.shape)
+        diagonal = self.weight * (weights @ self._squares).reshape(point.shape)
         typical = diagonal.mean(axis=0)
-        return (diagonal / np.where(typical > 0, typical, 1)).sum(axis=1, keepdims=True) * typical
-
-    @cached_property
-    def _overlap(self) -> float:
-        """The factor by which rows that involve several nodes raise that bound, by the power method."""
-        bound = self._bound_within_nodes(np.ones(self.design.shape[0])).ravel()
-        scales, vector = np.where(bound > 0, bound, np.inf) ** -0.5, np.cos(np.arange(len(bound)))
-        for _ in range(8):
-            vector /= np.linalg.norm(vector) or 1.0
-            vector = self.design @ (scales * vector) @ self.design * scales
-        return max(float(np.linalg.norm(vector)), 1.0)
+        return (diagonal / np.where(typical > 0, typical, 1)).sum(
+            axis=1, keepdims=True
+        ) * typical + self.ridge
 
     @cached_property
     def _squares(self) -> Matrix:
+        """The square of each entry of the design."""
         return self.design**2
 
     @cached_property
     def _shared_design(self) -> Design:
+        """The shared columns, which keep their Gram matrix from one profile to the next."""
         return Design(self.shared)
 
     @cached_property
     def _whole_design(self) -> Design:
+        """The fused columns and then the shared ones."""
         return Design.of(self.design, self.shared)
 
     def linear_loss(self, point: Floats) -> LinearLoss:

@@ -27,6 +27,7 @@ from fusionkit._models.regression.outcome import Outcome
 from fusionkit._models.regression.report import RefitDesign, Report
 from fusionkit._models.regression.rows import Rows
 from fusionkit._models.regression.survival import concordance, read_survival, survival_curves
+from fusionkit._models.regression.varying import NodeCoefficients, NodeColumns
 from fusionkit._prox.block import Block
 from fusionkit._results.text import Summary
 from fusionkit._spec.layout import Layout
@@ -68,7 +69,8 @@ _ROW_ARGUMENTS = "sample_weight", "offset", "exposure", "strata"
 class FusionRegression(RegressorMixin, FusionModel):
     """A regression some of whose coefficients fuse.
 
-    A model says how to set itself up on some rows, how to predict others, and what its refit's design is.
+    A model says how to set itself up on some rows. If each row takes its coefficients from one node, it sets
+    ``_coefficients`` and defines ``_columns_of``. Any other says how to predict rows and to refit on them.
     """
 
     select: SelectLike = "auto"
@@ -84,6 +86,7 @@ class FusionRegression(RegressorMixin, FusionModel):
     _fitted_formula: Formula | None = field(default=None, init=False)
     #: All the rows that were given to ``fit``.
     _rows: Rows = field(init=False)
+    _coefficients: NodeCoefficients = field(init=False)
 
     # These belong to the rows, so scikit-learn routes them without being asked to.
     __metadata_request__fit: ClassVar = dict.fromkeys(_ROW_ARGUMENTS, True)
@@ -93,14 +96,6 @@ class FusionRegression(RegressorMixin, FusionModel):
     @abstractmethod
     def _formulate(self, rows: Rows) -> Formulation:
         """Return the problem on ``rows``, which are all or some of those given to ``fit``."""
-
-    @abstractmethod
-    def _linear_predictor(self, rows: Rows) -> Floats:
-        """Return the fitted predictor of any rows, without their offsets."""
-
-    @abstractmethod
-    def _refit_design(self, rows: Rows) -> RefitDesign:
-        """Return the columns, for any rows, of the regression on the clusters."""
 
     @abstractmethod
     def _members(self) -> pd.DataFrame:
@@ -115,11 +110,22 @@ class FusionRegression(RegressorMixin, FusionModel):
         """Return the number of each row's unit if the data is a panel, and else None."""
         return None
 
+    def _columns_of(self, rows: Rows) -> NodeColumns:
+        """Return the columns of ``rows``, led by any intercept, with their names and each row's node."""
+        raise ValueError(f"The clusters of {type(self).__name__} hold no rows. Pass the rows that you mean.")
+
+    def _linear_predictor(self, rows: Rows) -> Floats:
+        """Return the fitted predictor of any rows, without their offsets."""
+        return self._coefficients.predictor(self._columns_of(rows))
+
+    def _refit_design(self, rows: Rows) -> RefitDesign:
+        """Return the columns, for any rows, of the regression on the clusters."""
+        return self._coefficients.refit_design(self._columns_of(rows))
+
     def _cluster_predictors(self, rows: Rows) -> pd.Series:
         """Return each cluster's linear predictor, with everything else at its mean over ``rows``."""
-        raise ValueError(
-            f"The clusters of {type(self).__name__} hold no rows. Pass those whose curves you want."
-        )
+        means = rows.mean(self._columns_of(rows).values)
+        return self._coefficients.cluster_predictors(means)
 
     def _check_held_out_rows(self, purpose: str) -> None:
         """Raise an error about ``purpose`` if a row that is held out would have no cluster."""

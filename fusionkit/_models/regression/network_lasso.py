@@ -23,7 +23,6 @@ from fusionkit._models.regression.nodes import (
     nodes_or_nearest,
     side_by_side,
 )
-from fusionkit._models.regression.report import RefitDesign
 from fusionkit._models.regression.rows import Rows
 from fusionkit._models.regression.varying import NodeColumns, VaryingRegression, first_members
 from fusionkit._spec.information import label_cost
@@ -191,7 +190,8 @@ class NetworkLasso(FusionRegression):
             if self.separate:
                 fit, refit = (each._replace(fused=each.fused.reshape(-1, n).T) for each in (fit, refit))
                 labels = np.column_stack([pd.factorize(each)[0] for each in labels.reshape(-1, n)])
-            self._coefficients, refitted = model.fitted(labels, fit), model.table(refit)[:, varies]
+            note = "The ridge is left out here, unlike in cluster_coef_." * (self.ridge != 0)
+            self._coefficients, refitted = model.fitted(labels, fit, note), model.table(refit)[:, varies]
             if self.separate:
                 self.cluster_coef_ = {
                     term: refitted[first_members(labels[:, k]), k] for k, term in enumerate(terms)
@@ -237,18 +237,7 @@ class NetworkLasso(FusionRegression):
         return nodes_or_nearest(rows, self._node_of, self._locations, _places(rows))
 
     def _columns_of(self, rows: Rows) -> NodeColumns:
-        """Return the columns of ``rows``, led by any intercept, with their names and each row's node."""
         return NodeColumns(*with_intercept(rows.X.values, rows.names, self.fit_intercept), self._nodes(rows))
-
-    def _linear_predictor(self, rows: Rows) -> Floats:
-        return self._coefficients.predictor(self._columns_of(rows))
-
-    def _refit_design(self, rows: Rows) -> RefitDesign:
-        note = "The ridge is left out here, unlike in cluster_coef_." * (self.ridge != 0)
-        return self._coefficients.refit_design(self._columns_of(rows), note)
-
-    def _cluster_predictors(self, rows: Rows) -> pd.Series:
-        return self._coefficients.cluster_predictors(rows.mean(self._columns_of(rows).values))
 
     def _members(self) -> pd.DataFrame:
         if not self.separate:

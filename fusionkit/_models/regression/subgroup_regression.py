@@ -16,7 +16,6 @@ from fusionkit._models.regression.base import FusionRegression
 from fusionkit._models.regression.columns import Columns, as_list, chosen_columns, with_intercept
 from fusionkit._models.regression.formulation import Formulation
 from fusionkit._models.regression.nodes import graph_among, layout_of, layout_of_rows
-from fusionkit._models.regression.report import RefitDesign
 from fusionkit._models.regression.rows import Rows
 from fusionkit._models.regression.serial import Panel
 from fusionkit._models.regression.varying import NodeColumns, VaryingRegression, first_members
@@ -180,7 +179,8 @@ class SubgroupRegression(FusionRegression):
             coordinates = both / np.where(both.std(axis=0) > 0, both.std(axis=0), 1)
 
         def adopt(labels: Ints, fit: Coefficients, refit: Coefficients) -> None:
-            self._coefficients = model.fitted(labels, fit)
+            note = "Each unit has an intercept of its own, which is not shown." * self.fixed_effects
+            self._coefficients = model.fitted(labels, fit, note)
             by_unit, mean = self._coefficients.table[:-1], self._coefficients.table[-1]
             self.group_labels_, self.group_coef_ = labels, by_unit[:, varies]
             self.cluster_coef_ = model.table(refit)[first_members(labels)][:, varies]
@@ -224,19 +224,8 @@ class SubgroupRegression(FusionRegression):
         return positions_among(self.groups_, _unit_names(rows))
 
     def _columns_of(self, rows: Rows) -> NodeColumns:
-        """Return the columns of ``rows``, led by any intercept, with their names and each row's unit."""
         wanted = self.fit_intercept or self.fixed_effects
         return NodeColumns(*with_intercept(rows.X.values, rows.names, wanted), self._nodes(rows))
-
-    def _linear_predictor(self, rows: Rows) -> Floats:
-        return self._coefficients.predictor(self._columns_of(rows))
-
-    def _refit_design(self, rows: Rows) -> RefitDesign:
-        note = "Each unit has an intercept of its own, which is not shown." * self.fixed_effects
-        return self._coefficients.refit_design(self._columns_of(rows), note)
-
-    def _cluster_predictors(self, rows: Rows) -> pd.Series:
-        return self._coefficients.cluster_predictors(rows.mean(self._columns_of(rows).values))
 
     def _members(self) -> pd.DataFrame:
         units = self._rows.index[self.groups_] if self._rows.further is None else self.groups_

@@ -19,7 +19,6 @@ from fusionkit._models.regression.base import FusionRegression
 from fusionkit._models.regression.columns import with_intercept
 from fusionkit._models.regression.formulation import Formulation
 from fusionkit._models.regression.nodes import graph_among, layout_of_rows, nodes_or_nearest
-from fusionkit._models.regression.report import RefitDesign
 from fusionkit._models.regression.rows import Rows
 from fusionkit._models.regression.varying import NodeColumns, VaryingRegression, first_members
 from fusionkit._prox.partition import Partition
@@ -205,21 +204,11 @@ class SupervisedClustering(FusionRegression):
         return nodes_or_nearest(rows, self._node_of, self._features, rows.X.values)
 
     def _columns_of(self, rows: Rows) -> NodeColumns:
-        """Return an intercept and the covariates of ``rows``, with their names and each row's node."""
         covariates = pd.DataFrame(index=range(len(rows))) if rows.further is None else rows.further
         names = [
             f"z{name}" if isinstance(covariates.columns, pd.RangeIndex) else str(name) for name in covariates
         ]
         return NodeColumns(*with_intercept(covariates.to_numpy(float), names), self._nodes(rows))
-
-    def _linear_predictor(self, rows: Rows) -> Floats:
-        return self._coefficients.predictor(self._columns_of(rows))
-
-    def _refit_design(self, rows: Rows) -> RefitDesign:
-        return self._coefficients.refit_design(self._columns_of(rows))
-
-    def _cluster_predictors(self, rows: Rows) -> pd.Series:
-        return self._coefficients.cluster_predictors(rows.mean(self._columns_of(rows).values))
 
     def _members(self) -> pd.DataFrame:
         return pd.DataFrame({"row": self._rows.index, "cluster": self.labels_})

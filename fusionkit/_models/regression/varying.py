@@ -114,12 +114,12 @@ class VaryingRegression:
         )
         return table
 
-    def fitted(self, labels: Ints, fit: Coefficients) -> "NodeCoefficients":
+    def fitted(self, labels: Ints, fit: Coefficients, note: str = "") -> "NodeCoefficients":
         """Return the coefficients of ``fit`` on the columns as given, with the nodes' ``labels``."""
         table = self.table(fit)
         mean = np.average(table, axis=0, weights=self.masses)
         mean = np.where(np.ptp(table, axis=0) > 0, mean, table[0])
-        return NodeCoefficients(np.vstack([table, mean]), self.varies, labels, self.masses)
+        return NodeCoefficients(np.vstack([table, mean]), self.varies, labels, self.masses, note)
 
 
 class NodeCoefficients(NamedTuple):
@@ -131,6 +131,8 @@ class NodeCoefficients(NamedTuple):
     #: The cluster of each node, or a column of those for each varying term.
     labels: Ints
     masses: Floats
+    #: What a reader of the summary must know of the refit's columns.
+    note: str
 
     def predictor(self, columns: NodeColumns) -> Floats:
         """Return the linear predictor of each row, without its offset."""
@@ -141,7 +143,7 @@ class NodeCoefficients(NamedTuple):
         clusters = list(self.labels.reshape(len(self.labels), -1).T)
         return pd.Series(self.table[:-1] @ means).groupby(clusters).mean()
 
-    def refit_design(self, columns: NodeColumns, note: str = "") -> RefitDesign:
+    def refit_design(self, columns: NodeColumns) -> RefitDesign:
         """Return the design in which each varying column is split by cluster, beside the shared ones."""
         values, names, nodes = columns
         blocks, terms = [], []
@@ -153,7 +155,9 @@ class NodeCoefficients(NamedTuple):
             ]
         order = np.argsort([term.cluster * (self.labels.ndim == 1) for term in terms], kind="stable")
         fused, shared_names = sparse.hstack(blocks, "csc")[:, order], list(compress(names, ~self.varies))
-        return RefitDesign.of(fused, [terms[k] for k in order], values[:, ~self.varies], shared_names, note)
+        return RefitDesign.of(
+            fused, [terms[k] for k in order], values[:, ~self.varies], shared_names, self.note
+        )
 
 
 def first_members(labels: Ints) -> Ints:

@@ -16,11 +16,11 @@ from dataclasses import replace
 from itertools import count
 
 import numpy as np
-from scipy import sparse
 
 from fusionkit._fitting.binding import ColumnwiseLoss, CoupledLoss
 from fusionkit._fitting.data_loss import DataLoss
 from fusionkit._fitting.problem import Problem
+from fusionkit._fitting.regression import indicators
 from fusionkit._fitting.scales import typical
 from fusionkit._models.trend.domains import Domain, GraphDomain, Line
 from fusionkit._models.trend.problem import Trend, loss_in_basis, solve_trend
@@ -110,16 +110,14 @@ def _penalised_trends(problem: Problem, term: DataLoss, domain: Domain, ratio: f
             return
 
 
-def refit_on_graph(
-    problem: Problem, middle: Floats, term: DataLoss, weights: Floats, graph: GraphDomain
-) -> Trend:
+def refit_on_graph(problem: Problem, term: DataLoss, weights: Floats, graph: GraphDomain) -> Trend:
     """Return the fit without a penalty, on the knots of one of the penalised fits, that has the least BIC.
 
     Above order 0, knots only serve to bend a smooth surface. If the BIC keeps any, AIC says how many.
     """
     (block,), trends = problem.unit_blocks, list(_penalised_trends(problem, term, graph, 2**0.5))
     sizes = np.array([graph.n_pieces(trend.is_knot) for trend in trends])
-    model = Expansion(term, weights, graph, trends[0].solution.centroids + middle)
+    model = Expansion(term, weights, graph, trends[0].solution.centroids)
     dispersions, _, price = model.noise(0.0, sizes[0])
     held = (block.with_radii(np.where(trend.is_knot, 0.0, np.inf)) for trend in trends)
     refits = [solve_trend(replace(problem, unit_blocks=(each,)), 1.0).solution for each in held]
@@ -132,7 +130,7 @@ def refit_on_graph(
     return trends[best]._replace(solution=refits[best])
 
 
-def _best_predictor(problem: Problem, middle: Floats, term: DataLoss, weights: Floats, line: Line) -> Trend:
+def _best_predictor(problem: Problem, term: DataLoss, weights: Floats, line: Line) -> Trend:
     """Return the penalised fit with the least AIC, in which each knot is one degree of freedom.
 
     Errors are taken to be independent here, so that the fit has too many knots and not too few.
@@ -143,7 +141,7 @@ def _best_predictor(problem: Problem, middle: Floats, term: DataLoss, weights: F
     # Under a robust loss, a few outliers in a row must not make the roughest fit the best.
     reach = 4 * _noise_size(term, line) if term.traits.robust else np.inf
     for trend in _penalised_trends(problem, term, line, ratio):
-        fitted, n_knots = trend.solution.centroids + middle, int(trend.is_knot.sum())
+        fitted, n_knots = trend.solution.centroids, int(trend.is_knot.sum())
         if not trends:
             dispersion = Expansion(term, weights, line, fitted).noise(0.0, n_knots)[0].mean()
         deviance = 2 * term.value(np.clip(fitted[line.nodes], points - reach, points + reach)) / dispersion
@@ -154,17 +152,17 @@ def _best_predictor(problem: Problem, middle: Floats, term: DataLoss, weights: F
     return trends[simplest_near_best(scores).best]
 
 
-def refit_on_line(problem: Problem, middle: Floats, term: DataLoss, weights: Floats, line: Line) -> Trend:
+def refit_on_line(problem: Problem, term: DataLoss, weights: Floats, line: Line) -> Trend:
     """Return the spline without a penalty on the knots that a stepwise search finds."""
     pilot, order, shift = (
-        _best_predictor(problem, middle, term, weights, line),
+        _best_predictor(problem, term, weights, line),
         line.order,
         1 + line.order // 2,
     )
-    trend = pilot.solution.centroids + middle
+    trend = pilot.solution.centroids
     model, picks = (
         Expansion(term, weights, line, trend),
-        sparse.eye_array(len(trend), format="csr")[line.nodes],
+        indicators(line.nodes),
     )
     masses = picks.T @ model.weights + _NEGLIGIBLE * model.weights.mean(axis=0)
     targets = trend - picks.T @ model.slopes / masses
@@ -211,8 +209,8 @@ def refit_on_line(problem: Problem, middle: Floats, term: DataLoss, weights: Flo
             knots = stepwise(search.moved(even[1:-1].tolist()), lambda _: search, most)
 
     basis, coefficients = fit_spline(line.grid, knots, order, targets, masses)
-    loss = loss_in_basis(term, picks @ basis, centre := np.nanmedian(term.points, axis=0))
-    start = min(coefficients - centre, loss.start(), key=loss.value)
+    loss = loss_in_basis(term, picks @ basis)
+    start = min(coefficients, loss.start(), key=loss.value)
     found = Problem(loss.linear_loss(start), (), None, problem.settings).solve(0.0)
     is_knot = np.isin(np.arange(len(pilot.is_knot)) + shift, knots)
-    return Trend(pilot.gamma, found.moved_to(basis @ found.centroids + centre - middle), is_knot)
+    return Trend(pilot.gamma, found.moved_to(basis @ found.centroids), is_knot)

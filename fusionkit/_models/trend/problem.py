@@ -13,6 +13,7 @@ from fusionkit._fitting.loss_objective import loss_objective
 from fusionkit._fitting.normal_equations import Design
 from fusionkit._fitting.objective import Objective, Quadratic
 from fusionkit._fitting.problem import Problem
+from fusionkit._fitting.regression import indicators
 from fusionkit._models.trend.domains import Domain, GraphDomain
 from fusionkit._prox.block import Block
 from fusionkit._prox.linalg.saddle import Saddle
@@ -32,27 +33,26 @@ class Trend(NamedTuple):
     is_knot: Mask
 
 
-def loss_in_basis(term: DataLoss, basis: sparse.csr_array, middle: Floats) -> LinearLoss:
-    """Return ``term(middle + basis @ U)`` as a function of ``U``, which starts at zero."""
-    design = sparse.kron(basis, sparse.eye_array(len(middle)), format="csr")
-    zeros = np.zeros(design.shape[1])
-    return LinearLoss(term, Design(design), zeros, zeros, zeros, np.tile(middle, term.shape[0]))
+def loss_in_basis(term: DataLoss, basis: sparse.csr_array) -> LinearLoss:
+    """Return ``term(basis @ U)`` as a function of ``U``, which starts at each column's median."""
+    design = sparse.kron(basis, sparse.eye_array(term.shape[1]), format="csr")
+    start = np.tile(np.nanmedian(term.points, axis=0), basis.shape[1])
+    return LinearLoss(term, Design(design), start, 0 * start, 0 * start)
 
 
 def trend_problem(
     values: Floats, weights: Floats, loss: BaseLoss, domain: Domain, settings: Settings
-) -> tuple[Problem, Floats]:
-    """Return the problem of a calibrated loss on the domain's nodes, and the row to add to its solutions."""
+) -> Problem:
+    """Return the problem of fitting ``values`` under a calibrated loss by a trend on the domain's nodes."""
     (n_differences, n_nodes), width = domain.matrix.shape, values.shape[1]
-    picks, middle = sparse.eye_array(n_nodes, format="csr")[domain.nodes], np.zeros(width)
+    picks = indicators(domain.nodes, n_nodes)
     # Plain differences make a graph. On a long chain its back ends are quick for one column only.
     is_graph = domain.order == 0 and n_differences > 0 and (width == 1 or isinstance(domain, GraphDomain))
     objective: Objective | None = _sum_of_squares(values, weights, picks) if type(loss) is Squared else None
     if objective is None and is_graph and isinstance(domain, GraphDomain):
         objective = loss_objective(loss, values, weights)
     elif objective is None:
-        term, is_graph = bind_loss(loss, values, weights), False
-        objective = loss_in_basis(term, picks, middle := np.nanmedian(term.points, axis=0))
+        objective, is_graph = loss_in_basis(bind_loss(loss, values, weights), picks), False
     if is_graph:
         block = Block(0, domain.matrix.indices.reshape(-1, 2), np.abs(domain.matrix.data[::2]))
     elif n_differences:
@@ -64,7 +64,7 @@ def trend_problem(
         block = MatrixBlock.of(domain.matrix).times(domain.unit)
     else:
         block = MatrixBlock.of(sparse.eye_array(1, n_nodes, format="csr")).times(0.0)
-    return Problem(objective, (block,), None, settings), middle
+    return Problem(objective, (block,), None, settings)
 
 
 def _sum_of_squares(values: Floats, weights: Floats, picks: sparse.csr_array) -> Quadratic | None:

@@ -21,7 +21,7 @@ from fusionkit._utils.reading import read_data
 from fusionkit._utils.reporting import warn, warn_not_converged
 from fusionkit._utils.types import TableLike
 from fusionkit._utils.validation import check_integer, read_weights
-from fusionkit.losses import Absolute, ByColumn, Huber, Quantile, Squared
+from fusionkit.losses import Absolute, ByColumn, FromNorm, Huber, Quantile, Squared
 from fusionkit.losses._names import LossLike
 
 _HIGHEST_ORDER = 20
@@ -123,22 +123,24 @@ def trend_filter(
     else:
         loss = calibrate_loss(loss, seen.values, None if sample_weight is None else weights)
     # A loss of the residual alone is the same on centred data, where an offset costs no digits.
-    origin = np.nanmedian(seen.values, axis=0) * (type(loss) in (Squared, Huber, Absolute, Quantile))
-    problem, middle = trend_problem(seen.values - origin, weights, loss, domain, settings)
+    origin = np.nanmedian(seen.values, axis=0) * (
+        type(loss) in (Squared, Huber, Absolute, Quantile, FromNorm)
+    )
+    problem = trend_problem(seen.values - origin, weights, loss, domain, settings)
     term, n_differences = bind_loss(loss, seen.values - origin, weights), domain.matrix.shape[0]
     if gamma is not None or not n_differences:
         strength, found, is_knot = solve_trend(problem, np.inf if gamma is None else gamma)
     elif isinstance(domain, Line):
-        strength, found, is_knot = refit_on_line(problem, middle, term, weights, domain)
+        strength, found, is_knot = refit_on_line(problem, term, weights, domain)
     else:
-        strength, found, is_knot = refit_on_graph(problem, middle, term, weights, domain)
+        strength, found, is_knot = refit_on_graph(problem, term, weights, domain)
     if not found.converged:
         warn_not_converged(
             f"The solver stopped short of tol={tol:g}: the duality gap is {found.gap:.3g} for an "
             f"objective of {found.objective:.6g}, and the knots may be wrong. "
             + _cause(found, problem, strength, domain)
         )
-    centroids = domain.at_rows(found.centroids) + middle + origin
+    centroids = domain.at_rows(found.centroids) + origin
     return TrendFit(
         order, float(strength), loss, float(found.objective), float(found.gap), bool(found.converged),
         int(found.n_iter), data, centroids, term.fitted(centroids), positions, labels,
