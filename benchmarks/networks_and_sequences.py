@@ -195,7 +195,7 @@ def ablations(data):
         (embedding, "LEAST_SQUARED_LENGTH", [1e3]),
         (embedding, "MOST_EDGES", [10, 10**9]),
         (embedding, "HEAVY_PER_NODE", [0]),
-        (network_model, "MOST_EIGENVECTORS", [20, 100]),
+        (network_model, "MOST_EIGENVECTORS", [8, 100]),
         (criterion, "LOOK_AHEAD", [1, 100]),
         (criterion, "MOST_CHARGED", [1e3]),
     ]

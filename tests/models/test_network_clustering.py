@@ -76,7 +76,15 @@ def test_dozens_of_faint_blocks_are_found_in_part(count):
 def test_more_blocks_than_the_usual_eigenvectors_are_found(count):
     matrix, truth = block_model([10] * 70, 0.9, 0.002)
     model = fk.NetworkClustering(count).fit(matrix)
-    assert model.n_components_ == (count or 50) and ari(truth, model.labels_) > 0.98
+    assert model.n_components_ == (count or 25) and ari(truth, model.labels_) > 0.98
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_small_blocks_beside_a_large_one_stay_apart(seed):
+    sizes = np.array([300, 120, 50, 30])
+    matrix, truth = block_model(sizes, np.repeat(11 / sizes, sizes) + 0.01, 0.01, seed)
+    model = fk.NetworkClustering().fit(matrix)
+    assert model.n_clusters_ == 4 and ari(truth, model.labels_) > 0.95
 
 
 @pytest.mark.slow

@@ -24,10 +24,11 @@ MOST_CHARGED = 0.7
 def planted_partition_bics(adjacency: sparse.csr_array, partitions: Iterable[Ints]) -> Floats:
     """Return a connected network's BIC as one community, and then in each of ever finer ``partitions``.
 
-    The model is a block model with the nodes' degrees d, one rate of edges inside communities and one
-    between. Beside no communities, its deviance is ``-sum(d) * KL(f, e) / dispersion``, where ``f`` is the
-    share of the weight that lies inside communities, ``e`` the share that the degrees lead one to expect,
-    and KL the Kullback-Leibler divergence of two coins. The dispersion is 1 for sparse counts.
+    The model is a block model with the nodes' degrees d, and one rate of edges between communities. Beside
+    no communities, its deviance is ``-sum(d) * KL(f, e) / dispersion``, where ``f`` holds the shares of the
+    weight inside the communities and between them, ``e`` those that the degrees lead one to expect, and KL
+    is the Kullback-Leibler divergence. The dispersion is 1 for sparse counts. A common rate inside all
+    communities misses small ones, and a rate for each splits off cliques, so the two deviances are averaged.
 
     In a thin or faint network no partition pays for its labels, though the eigenvectors have shown that it
     has communities. So the labels' price is lowered until one does. The list ends well past its least.
@@ -38,20 +39,26 @@ def planted_partition_bics(adjacency: sparse.csr_array, partitions: Iterable[Int
     dispersion = (edges.data @ edges.data - 2 * null @ adjacency @ null + (null @ null) ** 2) / total
     deviances, costs, price, scores = [0.0], [0.0], 0.0, np.zeros(1)
     for labels in partitions:
-        found = np.bincount(labels[edges.row] == labels[edges.col], edges.data, 2) / total
-        expected = np.sum((np.bincount(labels, degrees) / total) ** 2)
-        deviances.append(-total * rel_entr(found, [1 - expected, expected]).sum() / dispersion)
+        inside = np.bincount(labels[edges.row], edges.data * (labels[edges.row] == labels[edges.col])) / total
+        expected = (np.bincount(labels, degrees) / total) ** 2
+        divergences = _divergence(inside, expected) + _divergence(inside.sum(), expected.sum())
+        deviances.append(-total * divergences / 2 / dispersion)
         costs.append(label_cost(labels))
         price = np.clip(MOST_CHARGED * deviances[-1] / (-2 * costs[-1]), price, 1.0)
         scores = np.array(
             [
-                bic(deviance, 1, edges.nnz, price * cost)
-                for deviance, cost in zip(deviances, costs, strict=True)
+                bic(deviance, count, edges.nnz / 2, price * costs[count])
+                for count, deviance in enumerate(deviances)
             ]
         )
         if len(scores) > 2 * scores.argmin() + LOOK_AHEAD:
             break
     return scores
+
+
+def _divergence(found: Floats, expected: Floats) -> float:
+    """Return the Kullback-Leibler divergence of two lists of shares, each completed to a sum of 1."""
+    return rel_entr(found, expected).sum() + rel_entr(max(1 - found.sum(), 0), 1 - expected.sum())
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

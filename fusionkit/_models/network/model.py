@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 #: The most eigenvectors of a component, unless more clusters are asked for.
-MOST_EIGENVECTORS = 50
+MOST_EIGENVECTORS = 25
 #: With a count, a component is left out if it is under this share of a mean cluster of the largest one.
 _FRAGMENT = 0.1
 _BYTES_PER_EDGE, _BYTES_PER_COORDINATE = 200, 64  # as measured
@@ -53,7 +53,7 @@ class NetworkClustering(ClusterMixin, FusionModel):
     Communities are groups that are denser inside than between: the sides of a bipartite network are not.
     Connected components never fuse. With neither ``n_clusters`` nor ``gamma``, each is judged alone. It is
     one community if only its first eigenvector stands above noise, and else has those of the least BIC, under
-    a block model with one rate of edges inside communities and one between.
+    a block model with the nodes' degrees and one rate of edges between communities.
 
     Unless ``gamma`` is given, isolated nodes are left out with a warning, and with ``n_clusters`` so are
     components of less than a tenth of the largest one's nodes over that count. ``min_cluster_size`` sets
@@ -64,7 +64,7 @@ class NetworkClustering(ClusterMixin, FusionModel):
     {strength}
     n_components : int, optional
         The most eigenvectors of each connected component. By default, those that stand above the noise of a
-        random network, up to 50. ``n_clusters`` adds as many as it needs. With one, a component is one point.
+        random network, up to 25. ``n_clusters`` adds as many as it needs. With one, a component is one point.
     graph : Graph or matrix of weights, optional
         The pairs that fuse. By default the network's own edges, with their weights divided by
         ``(0.1 + ||y_i - y_j||^2)^2``. If a node has more than 30, an even sample stands for them all.
