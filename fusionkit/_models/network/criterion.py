@@ -45,12 +45,9 @@ def planted_partition_bics(adjacency: sparse.csr_array, partitions: Iterable[Int
         deviances.append(-total * divergences / 2 / dispersion)
         costs.append(label_cost(labels))
         price = np.clip(MOST_CHARGED * deviances[-1] / (-2 * costs[-1]), price, 1.0)
-        scores = np.array(
-            [
-                bic(deviance, count, edges.nnz / 2, price * costs[count])
-                for count, deviance in enumerate(deviances)
-            ]
-        )
+        # Each further community has a rate and a share of the nodes.
+        terms = enumerate(zip(deviances, costs, strict=True))
+        scores = np.array([bic(fit, 2 * count, edges.nnz / 2, price * cost) for count, (fit, cost) in terms])
         if len(scores) > 2 * scores.argmin() + LOOK_AHEAD:
             break
     return scores
