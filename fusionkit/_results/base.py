@@ -72,11 +72,7 @@ class Result(ABC):
         """
         from fusionkit._results.saving.format import as_tree  # which imports pandas
 
-        write_archive(file, as_tree(self._spec, *self._to_save()))
-
-    @abstractmethod
-    def _to_save(self) -> tuple[SolutionPath, "Result | None"]:
-        """Return the path that a file holds of this result, and the result itself if it is a fit."""
+        write_archive(file, as_tree(self))
 
     @property
     def _problem(self) -> Problem:

@@ -40,11 +40,13 @@ def rows_by_cluster(data: Data, values: Floats, title: str) -> Array:
     return pd.DataFrame(values, _index(data, 0)).rename_axis(columns=title)
 
 
-def any_by_column(codebook: Codebook, flags: Mask, name: str) -> Vector:
-    """Return, for each column of a mixed table, whether any of its coded columns is flagged."""
+def selected_columns(codebook: Codebook, is_selected: Mask) -> Vector:
+    """Return, for each column of a mixed table, whether any of its coded columns is selected."""
     import pandas as pd
 
-    return pd.Series(np.bincount(codebook.sources, flags) > 0, index=pd.Index(codebook.names), name=name)
+    return pd.Series(
+        np.bincount(codebook.sources, is_selected) > 0, pd.Index(codebook.names), name="selected"
+    )
 
 
 def like_input(data: Data, values: Floats) -> Array:

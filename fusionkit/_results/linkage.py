@@ -10,7 +10,7 @@ from fusionkit._utils.compilation import kernel
 from fusionkit._utils.types import Floats, Ints
 
 
-def is_refinement(fine: Ints, coarse: Ints) -> bool:
+def _is_refinement(fine: Ints, coarse: Ints) -> bool:
     """Return whether every cluster of the labels ``fine`` lies within one cluster of ``coarse``."""
     parents = np.empty_like(coarse)
     parents[fine] = coarse
@@ -20,7 +20,7 @@ def is_refinement(fine: Ints, coarse: Ints) -> bool:
 def has_splits(path: SolutionPath) -> bool:
     """Return whether some cluster of the path comes apart again at a larger gamma."""
     return not all(
-        is_refinement(*pair) for mode in path.problem.modes for pair in pairwise(path.labels(mode))
+        _is_refinement(*pair) for mode in path.problem.modes for pair in pairwise(path.labels(mode))
     )
 
 

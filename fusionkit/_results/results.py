@@ -20,12 +20,12 @@ from fusionkit._results.adjustments import warn_of_confounding
 from fusionkit._results.base import ByMode, Result
 from fusionkit._results.blocks import blocks_frame, observed_means
 from fusionkit._results.frames import (
-    any_by_column,
     frozen,
     like_centers,
     like_input,
     like_slices,
     rows_by_cluster,
+    selected_columns,
 )
 from fusionkit._results.linkage import has_splits, linkage_matrix
 from fusionkit._results.markers import find_markers, markers_frame
@@ -193,7 +193,7 @@ class Fit(Result):
         kept = np.ones(len(self._spec.layout.kept[mode]), bool) if kept is None else kept
         selected = self._per_slice(mode, kept, False, "selected")
         codebook = self._spec.layout.data.codebook
-        return selected if codebook is None else any_by_column(codebook, np.asarray(selected), "selected")
+        return selected if codebook is None else selected_columns(codebook, np.asarray(selected))
 
     @property
     def gamma(self) -> float:
@@ -470,11 +470,6 @@ class Fit(Result):
         new = self._read_new(X_new)
         return new, Placement(self._spec, labels, new, covariates)
 
-    def _to_save(self) -> tuple[SolutionPath, "Fit"]:
-        """Return the path that a file holds beside this fit, and the fit."""
-        # A fit that was searched for takes its path along, which the reader may lack the code to compute.
-        return self.path._path if self._cut.searched else self._path, self
-
     @property
     def _path(self) -> SolutionPath:  # type: ignore[override]
         """The points of the path that are at hand, which may be none, and the problem that was solved."""
@@ -657,10 +652,6 @@ class Path(Result):
             f"<Path: {self._spec.title}, {self.method}, {len(gammas)} gammas from {gammas[0]:.3g} to "
             f"{gammas[-1]:.3g}, {format_counts(counts[0])} to {format_counts(counts[-1])} clusters>"
         )
-
-    def _to_save(self) -> tuple[SolutionPath, None]:
-        """Return the path that a file holds, and None for the fit."""
-        return self._path, None
 
 
 def _warn_of_misses(points: Sequence[Solution], problem: Problem) -> None:

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from fusionkit._fitting.user_objective import Refit
-from fusionkit._path.path import SolutionPath
 from fusionkit._path.tree import ClusterTree
 from fusionkit._prox.block import Block
 from fusionkit._prox.partition import Partition
@@ -20,7 +19,6 @@ from fusionkit._results.saving.names import CODEBOOK, NAMES
 from fusionkit._results.saving.plugins import LOSS, PENALTY
 from fusionkit._spec.effects import Effects
 from fusionkit._spec.layout import Layout
-from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._spec.options import read_norm
 from fusionkit._utils.data import Data
 from fusionkit._utils.reading import read_data
@@ -123,9 +121,12 @@ def read_parts(tree: JsonObject) -> SimpleNamespace:
     return _FILE.read(tree)
 
 
-def as_tree(spec: ModelSpec, path: SolutionPath, fit: Any = None) -> JsonObject:
-    """Return the plain values and arrays that a file holds of a path, or of a ``fit`` and its path."""
-    point = path.points[-1] if fit is None else fit._point
+def as_tree(result: Any) -> JsonObject:
+    """Return the plain values and arrays that a file holds of a ``Fit`` or a ``Path``."""
+    spec, fit = result._spec, result if hasattr(result, "_cut") else None
+    # A fit that was searched for takes its path along, which the reader may lack the code to compute.
+    path = (fit.path if fit and fit._cut.searched else result)._path
+    point = fit._point if fit else path.points[-1]
     model = spec.as_saved or MODEL.write(spec) | {
         "predicts": spec.loss is None and not spec.cannot_predict,
         "row_points": spec.coordinates[0] if spec.loss is None and not spec.per_mode else None,
