@@ -17,7 +17,7 @@ from fusionkit.selection._selector import Selector, chosen_cut
 # The section ``ablations`` of benchmarks/networks_and_sequences.py shows what these earn.
 #: Partitions are scored up to twice as many communities as the best so far has, and this many more.
 LOOK_AHEAD = 10
-#: The labels are charged at most this share of what the most economical partition gains.
+#: The penalty of the most economical partition is at most this share of what it gains.
 MOST_CHARGED = 0.7
 
 
@@ -30,24 +30,23 @@ def planted_partition_bics(adjacency: sparse.csr_array, partitions: Iterable[Int
     is the Kullback-Leibler divergence. The dispersion is 1 for sparse counts. A common rate inside all
     communities misses small ones, and a rate for each splits off cliques, so the two deviances are averaged.
 
-    In a thin or faint network no partition pays for its labels, though the eigenvectors have shown that it
-    has communities. So the labels' price is lowered until one does. The list ends well past its least.
+    In a thin or faint network no partition repays its penalty, though the eigenvectors have shown that it
+    has communities. So all penalties are scaled down until one does. The list ends well past its least.
     """
     edges, degrees, total = adjacency.tocoo(), adjacency.sum(axis=1), adjacency.sum()
     # The squared distance of the weights from d_i d_j / sum(d), over their sum.
     null = degrees / np.sqrt(total)
     dispersion = (edges.data @ edges.data - 2 * null @ adjacency @ null + (null @ null) ** 2) / total
-    deviances, costs, price, scores = [0.0], [0.0], 0.0, np.zeros(1)
+    deviances, penalties, price, scores = [0.0], [0.0], 0.0, np.zeros(1)
     for labels in partitions:
         inside = np.bincount(labels[edges.row], edges.data * (labels[edges.row] == labels[edges.col])) / total
         expected = (np.bincount(labels, degrees) / total) ** 2
         divergences = _divergence(inside, expected) + _divergence(inside.sum(), expected.sum())
         deviances.append(-total * divergences / 2 / dispersion)
-        costs.append(label_cost(labels))
-        price = np.clip(MOST_CHARGED * deviances[-1] / (-2 * costs[-1]), price, 1.0)
-        # Each further community has a rate and a share of the nodes.
-        terms = enumerate(zip(deviances, costs, strict=True))
-        scores = np.array([bic(fit, 2 * count, edges.nnz / 2, price * cost) for count, (fit, cost) in terms])
+        # Each further community has two parameters: its rate, and its share of the nodes.
+        penalties.append(bic(0, 2 * len(penalties), edges.nnz / 2, label_cost(labels)))
+        price = np.clip(-MOST_CHARGED * deviances[-1] / penalties[-1], price, 1.0)
+        scores = np.add(deviances, price * np.array(penalties))
         if len(scores) > 2 * scores.argmin() + LOOK_AHEAD:
             break
     return scores
@@ -68,6 +67,7 @@ class PlantedPartition(Selector):
     _name, _score_name = "bic", "BIC"
 
     def _choose(self, spec: ModelSpec, trees: Trees, options: Options) -> Cut:
+        """Return the solved cut that has each component's best partition, with the record of the scores."""
         tree, best, rest = trees[0], [], []
         for nodes, adjacency in self.components:
             alone = replace(tree, order=tree.order[np.isin(tree.links[tree.order, 0], nodes)])
