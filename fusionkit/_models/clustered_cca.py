@@ -47,6 +47,7 @@ class LocalPair(Objective):
     first: Floats
 
     def start(self) -> Floats:
+        """Return each row's own minimiser, with signs that agree between neighbours."""
         return self.first
 
     def _terms(self, point: Floats) -> tuple[Floats, ...]:
@@ -55,14 +56,17 @@ class LocalPair(Objective):
         return u, v, row_dots(u, u), row_dots(v, v), row_dots(self.x, u), row_dots(self.y, v)
 
     def value(self, point: Floats) -> float:
+        """Return ``sum_i (||u_i||^4 + ||v_i||^4) / 4 - (x_i' u_i) (y_i' v_i)``."""
         _, _, uu, vv, xu, yv = self._terms(point)
         return float(np.sum((uu**2 + vv**2) / 4 - xu * yv))
 
     def gradient(self, point: Floats) -> Floats:
+        """Return the gradient of the objective in ``point``."""
         u, v, uu, vv, xu, yv = self._terms(point)
         return np.hstack([uu * u - yv * self.x, vv * v - xu * self.y])
 
     def curvature(self, point: Floats) -> Floats:
+        """Return a bound on each row's Hessian, ``3 max(||u||^2, ||v||^2) + ||x|| ||y||``, as a column."""
         # At a row's own minimiser, ||u||^2 and ||v||^2 both equal ||x|| ||y||.
         return 3 * np.maximum(*self._terms(point)[2:4]) + row_dots(self.first, self.first) / 2
 

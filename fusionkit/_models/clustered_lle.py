@@ -37,17 +37,21 @@ class LocalAxis(Objective):
     first: Floats
 
     def start(self) -> Floats:
+        """Return each row's own direction, with signs that agree between neighbours."""
         return self.first
 
     def value(self, point: Floats) -> float:
+        """Return half the sum of squares that the rows' axes ``point`` leave of the rows."""
         residuals = self.rows - row_dots(self.rows, point) * point
         return float(np.vdot(residuals, residuals)) / 2
 
     def gradient(self, point: Floats) -> Floats:
+        """Return the gradient of the objective in ``point``."""
         scores = row_dots(self.rows, point)
         return scores * (row_dots(point, point) - 2) * self.rows + scores**2 * point
 
     def curvature(self, point: Floats) -> Floats:
+        """Return ``4 ||x_i||^2`` as a column, which bounds each row's Hessian near unit length."""
         return 4 * row_dots(self.rows, self.rows)
 
     def refit(self, partition: Partition, averages: Floats) -> Floats:

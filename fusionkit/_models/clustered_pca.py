@@ -46,20 +46,25 @@ class LowRank(Objective):
         return _nearest_orthonormal(self._products(scores))
 
     def start(self) -> Floats:
+        """Return the principal component scores."""
         return self.rows @ self.axes
 
     def value(self, point: Floats) -> float:
+        """Return ``1/2 ||X - F W'||^2`` for the scores ``point``, at the best loadings."""
         # The squares expanded, which needs no array as large as the data.
         squares = self.total * (1 + 2 * _TIE_BREAK * point.shape[1]) + np.vdot(self.sizes * point, point)
         return max(float(squares / 2 - np.linalg.norm(self._products(point), "nuc")), 0.0)
 
     def gradient(self, point: Floats) -> Floats:
+        """Return ``sizes * (F - X W)`` at the best loadings."""
         return self.sizes * (point - self.rows @ self.loadings(point))
 
     def curvature(self, point: Floats) -> Floats:
+        """Return each row's weight, which bounds its Hessian."""
         return self.sizes
 
     def restrict(self, partition: Partition) -> "LowRank":
+        """Return the same objective for one row of scores per cluster."""
         return replace(self, rows=partition.mean(self.rows, self.sizes), sizes=partition.sum(self.sizes))
 
     def refit(self, partition: Partition, averages: Floats) -> Floats:

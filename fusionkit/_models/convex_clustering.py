@@ -156,14 +156,17 @@ class TensorCoclustering(FusionModel):
 
     @property
     def cluster_centers_(self) -> Floats:
+        """The refitted centre of each cluster or block, in the data's units."""
         return np.asarray(self.result_.centers)
 
     @property
     def centroids_(self) -> Floats:
+        """The minimiser, shaped like the data."""
         return np.asarray(self.result_.centroids)
 
     @property
     def mode_labels_(self) -> tuple[Ints | None, ...]:
+        """The labels of every mode, with None for a mode that is not clustered."""
         return tuple(None if labels is None else np.asarray(labels) for labels in self.result_.mode_labels)
 
 
@@ -246,6 +249,7 @@ class ConvexClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluste
 
     @property
     def _n_features_out(self) -> int:
+        """The number of columns that ``transform`` gives: one per cluster."""
         return self.n_clusters_
 
 
@@ -296,18 +300,22 @@ class ConvexBiclustering(BiclusterMixin, TensorCoclustering):
 
     @property
     def row_labels_(self) -> Ints:
+        """The cluster of each row."""
         return self.labels_
 
     @property
     def column_labels_(self) -> Ints:
+        """The cluster of each column."""
         return np.asarray(self.result_.column_labels)
 
     @property
     def rows_(self) -> Mask:
+        """A mask with a row for each bicluster, of the data's rows that it holds."""
         return self._members(self.row_labels_, 0)
 
     @property
     def columns_(self) -> Mask:
+        """A mask with a row for each bicluster, of the data's columns that it holds."""
         return self._members(self.column_labels_, 1)
 
     def get_indices(self, i: int) -> tuple[Ints, Ints]:

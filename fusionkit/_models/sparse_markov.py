@@ -137,6 +137,7 @@ class SparseMarkovModel(FusionModel, _OrderFirst):
         spec = replace(spec, title="Sparse Markov model", rows_are="histories")
 
         def score(count: int) -> list[float]:
+            """Return the BIC of the tree's cut into ``count`` clusters, as a list of one."""
             return [_chain_bic(counts, spec.trees[0].with_least_size(self.min_cluster_size).labels(count))]
 
         self._fit(spec, ByRefits(_name="bic", _score_name="BIC", score=score, offers_every_count=True))

@@ -52,6 +52,7 @@ class OrthonormalBasis(Encoding):
         self.basis = basis
 
     def _prepare(self, data: Data) -> int:
+        """Set up the basis for the length of the series, and return the number of coefficients."""
         length = data.values.shape[1]
         count = length if self.n_components is None else self.n_components
         count = check_integer(f"n_components, for n_features={length},", count, low=1, high=length)
@@ -60,6 +61,7 @@ class OrthonormalBasis(Encoding):
         return count
 
     def _encode(self, data: Data) -> Floats:
+        """Return each series' leading coefficients, fitted to its observed times."""
         holes = np.isnan(data.values)
         require_no_empty_row(data, holes.all(axis=1), "no observed value")
         codes = self._project(data.values)
@@ -88,6 +90,7 @@ class OrthonormalBasis(Encoding):
         return code + scores[is_fitted] / sizes[is_fitted] @ right[is_fitted]
 
     def _decode(self, codes: Floats) -> Floats:
+        """Return the series that have the coefficients ``codes``."""
         if self._wavelets is not None:
             return codes @ self._wavelets
         return fft.idct(codes, n=self.n_features_in_, norm="ortho")

@@ -61,6 +61,7 @@ class LogRatio(Encoding):
         return OneToOneFeatureMixin.get_feature_names_out(self, input_features)
 
     def _prepare(self, data: Data) -> int:
+        """Set what stands in for a zero and the model of the deep rows, and return the number of parts."""
         self._least_share, self._deep = 0.0, 0.0
         if self.zero_value is not None:
             self.zero_value_ = check_number("zero_value", self.zero_value, low=0, open_low=True)
@@ -90,6 +91,7 @@ class LogRatio(Encoding):
         return np.log(np.maximum(counts / counts.sum(axis=1, keepdims=True), self._least_share))
 
     def _encode(self, data: Data) -> Floats:
+        """Return each row's centred log ratios, less the extra noise of a shallow row."""
         require_no_empty_row(data, ~data.values.any(axis=1), "only zeros")
         if self._least_share:
             logs = self._log_shares(data.values)
@@ -106,4 +108,5 @@ class LogRatio(Encoding):
         return logs - logs.mean(axis=1, keepdims=True)
 
     def _decode(self, codes: Floats) -> Floats:
+        """Return the shares that have the log ratios ``codes``."""
         return softmax(codes, axis=1)

@@ -51,6 +51,7 @@ class Quantiles(Encoding):
         self.levels = levels
 
     def _prepare(self, data: Data) -> int:
+        """Set the levels of the columns and of the code, and return the length of a code."""
         self._grid, width = _midpoints(self.n_quantiles), data.values.shape[1]
         self.levels_ = (
             np.linspace(0, 1, width) if self.levels is None else _rising("levels", self.levels, width)
@@ -60,6 +61,7 @@ class Quantiles(Encoding):
         return len(self._grid)
 
     def _encode(self, data: Data) -> Floats:
+        """Return each row's quantiles at the levels of the code, over the root of their number."""
         rows = data.values
         if self.levels is None:
             require_no_empty_row(data, np.isnan(rows).all(axis=1), "no value")
@@ -72,6 +74,7 @@ class Quantiles(Encoding):
         return np.array(codes) / np.sqrt(len(self._grid))
 
     def _decode(self, codes: Floats) -> Floats:
+        """Return the quantiles at ``levels_`` that each code stands for."""
         quantiles, width = codes * np.sqrt(len(self._grid)), len(self.levels_)
         if width <= len(self._grid):
             lines = np.transpose([np.interp(self._grid, self.levels_, unit) for unit in np.eye(width)])
@@ -121,18 +124,21 @@ class HistogramQuantiles(Encoding):
         self.bin_edges = bin_edges
 
     def _prepare(self, data: Data) -> int:
+        """Set the bins' edges and the levels of the code, and return the length of a code."""
         self._grid, count = _midpoints(self.n_quantiles), data.values.shape[1] + 1
         edges = np.arange(count) if self.bin_edges is None else self.bin_edges
         self.bin_edges_ = _rising("bin_edges", edges, count)
         return len(self._grid)
 
     def _encode(self, data: Data) -> Floats:
+        """Return each row's quantiles at the levels of the code, over the root of their number."""
         require_no_empty_row(data, ~data.values.any(axis=1), "only zeros")
         totals = np.pad(np.cumsum(data.values, axis=1), [(0, 0), (1, 0)])
         codes = [np.interp(self._grid, total / total[-1], self.bin_edges_) for total in totals]
         return np.array(codes) / np.sqrt(len(self._grid))
 
     def _decode(self, codes: Floats) -> Floats:
+        """Return each bin's share of the distribution that each code stands for."""
         quantiles = np.sort(codes, axis=1) * np.sqrt(len(self._grid))
         below = [np.interp(self.bin_edges_[1:-1], row, self._grid, left=0, right=1) for row in quantiles]
         return np.diff(below, prepend=0, append=1)

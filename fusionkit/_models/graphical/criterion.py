@@ -37,6 +37,7 @@ class BlockCorrelations(NamedTuple):
         """
 
         def criterion(labels: Ints) -> float:
+            """Return the BIC of the blocks that ``labels`` make."""
             return bic(*self.refitted(labels), self.n_rows, label_cost(labels))
 
         pooled, p = Exchangeable.nearest(self.correlation, labels).full(), len(labels)

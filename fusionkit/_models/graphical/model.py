@@ -172,12 +172,14 @@ class ClusteredGraphicalModel(FusionModel):
         return partial_correlations(self.partial_correlations_, sample, self.labels_, names, ax)
 
     def _wording(self) -> Wording:
+        """Return the summary's facts about the data and shrinkage, and its table of partial correlations."""
         size, share = f"{self._n_rows:,} x {len(self.labels_):,}", f"{self.shrinkage_:.3g}"
         is_small = self.n_clusters_ <= _MOST_TABULATED
         tables = [_block_table(self.partial_correlations_, self.labels_)] if is_small else []
         return Wording({"Data": size, "Standardised": "yes", "Shrinkage": share}, tables)
 
     def _options(self) -> Options:
+        """Return the common options, with clusters of one variable allowed if BIC is to choose."""
         # BIC can judge a cluster of one variable, so nothing need join another for being small.
         options = super()._options()
         is_chosen = self.n_clusters is None and self.gamma is None

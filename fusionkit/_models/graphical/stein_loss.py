@@ -67,21 +67,26 @@ class SteinLoss(Objective):
         return cls(correlation, matrix.log_det(), unknown_of(inverse, free), labels)
 
     def start(self) -> Floats:
+        """Return the start, which is near the inverse of the correlation matrix."""
         return self.first
 
     def value(self, point: Floats) -> float:
+        """Return ``tr(R T) - log det(R T) - p`` for the precision matrix T in ``point``."""
         precision = precision_in(point)
         log_det = Exchangeable.nearest(precision, self.labels).log_det() + self.log_det
         return max(float(np.vdot(self.correlation, precision)) - log_det - len(point), 0.0)
 
     def gradient(self, point: Floats) -> Floats:
+        """Return ``R - inv(T)`` laid out as the unknown, with zeros in the free cells."""
         covariance = Exchangeable.nearest(precision_in(point), self.labels).inverse()
         return unknown_of(self.correlation - covariance.full(), np.zeros(len(point)))
 
     def prox(self, target: Floats, weights: Floats) -> Floats:
+        """Return the minimiser of the loss plus ``weights / 2 * ||U - target||^2``, for one weight."""
         step = 1 / weights.item()
 
-        def root(values: Floats) -> Floats:  # of t - step / t = value, with no cancellation
+        def root(values: Floats) -> Floats:
+            """Return the positive t with ``t - step / t = value`` for each value, without cancellation."""
             larger = (np.abs(values) + np.sqrt(values**2 + 4 * step)) / 2
             return np.where(values > 0, larger, step / larger)
 
@@ -89,14 +94,17 @@ class SteinLoss(Objective):
         return unknown_of(moved.mapped(root).full(), target.diagonal())
 
     def feasible(self, point: Floats, partition: Partition) -> Floats:
+        """Return a nearby unknown whose precision is positive definite, with the blocks of ``partition``."""
         # At any minimiser the covariance has the trace p, so no eigenvalue of its inverse is below 1 / p.
         precision = Exchangeable.nearest(precision_in(point), np.asarray(partition.labels[0]))
         return _fused(precision.at_least(1 / len(point)), point.diagonal())
 
     def restrict(self, partition: Partition) -> Objective:
+        """Return the loss as a function of one row per cluster."""
         return Restricted(replace(self, labels=np.asarray(partition.labels[0])), partition)
 
     def refit(self, partition: Partition, averages: Floats) -> Floats:
+        """Return one row per cluster of the unknown that inverts the blocks' mean correlations."""
         pooled = Exchangeable.nearest(self.correlation, np.asarray(partition.labels[0]))
         return partition.take(_fused(pooled.inverse(), partition.expand(averages).diagonal()))
 
@@ -111,6 +119,7 @@ class SteinLoss(Objective):
         return DualPoint((dual,), self.value(point) + block.penalty(point) - lower)
 
     def rounding(self, point: Floats) -> float:
+        """Return the error that rounding may leave in the loss at ``point``."""
         return ROUNDING * (float(np.abs(self.correlation * precision_in(point)).sum()) + abs(self.log_det))
 
 

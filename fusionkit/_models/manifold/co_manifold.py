@@ -175,6 +175,7 @@ class CoManifold(FusionModel):
         return embeddings(self._fitted(), (self.row_embedding_, self.column_embedding_), fig)
 
     def _wording(self) -> Wording:
+        """Return the summary's facts about the holes, the scales and the embeddings."""
         share = self._n_holes / self.imputed_.size
         facts = {
             "Missing cells": f"{self._n_holes:,} ({share:.1%})" if share else "none",

@@ -33,9 +33,11 @@ class LearnedMetric(Objective):
         return self.scatter + self._scatter_of(self.rows - point)
 
     def start(self) -> Floats:
+        """Return the rows themselves."""
         return self.rows
 
     def restrict(self, partition: Partition) -> Self:
+        """Return the same objective for one centroid per cluster."""
         means = partition.mean(self.rows, self.sizes)
         return replace(
             self,

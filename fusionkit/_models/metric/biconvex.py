@@ -22,6 +22,7 @@ class FeatureWeighted(LearnedMetric):
     sparsity: float
 
     def _scatter_of(self, residuals: Floats) -> Floats:
+        """Return each column's weighted sum of squares."""
         return self.sizes[:, 0] @ residuals**2
 
     def weights(self, point: Floats) -> Floats:
@@ -37,13 +38,16 @@ class FeatureWeighted(LearnedMetric):
         return weights * (weights + self.sparsity)
 
     def value(self, point: Floats) -> float:
+        """Return half the sum of the columns' scatters about ``point``, each times its best factor."""
         factors = self._factors(point)
         return float(factors[factors > 0] @ self.scatter_at(point)[factors > 0]) / 2
 
     def gradient(self, point: Floats) -> Floats:
+        """Return the gradient of the objective in ``point``."""
         return self.sizes * self._factors(point) * (point - self.rows)
 
     def curvature(self, point: Floats) -> Floats:
+        """Return each row's weight times the largest factor of a column, which bounds its Hessian."""
         return self.sizes * self._factors(point).max()
 
 

@@ -30,6 +30,7 @@ class Mahalanobis(LearnedMetric):
     """``min 1/2 trace(B S)`` over positive definite ``B`` of determinant 1, for the scatter ``S``."""
 
     def _scatter_of(self, residuals: Floats) -> Floats:
+        """Return the weighted sum of the outer products of the rows of ``residuals``."""
         return residuals.T @ (self.sizes * residuals)
 
     def metric(self, point: Floats) -> Floats:
@@ -37,13 +38,16 @@ class Mahalanobis(LearnedMetric):
         return 2 * self.value(point) / point.shape[1] * np.linalg.inv(self.scatter_at(point))
 
     def value(self, point: Floats) -> float:
+        """Return ``p / 2 * det(S) ** (1 / p)``: the loss at the best metric for the scatter S."""
         p = point.shape[1]
         return p / 2 * float(np.exp(np.linalg.slogdet(self.scatter_at(point))[1] / p))
 
     def gradient(self, point: Floats) -> Floats:
+        """Return the gradient of the objective in ``point``."""
         return self.sizes * ((point - self.rows) @ self.metric(point))
 
     def curvature(self, point: Floats) -> Floats:
+        """Return each row's weight times the best metric's largest eigenvalue, which bounds its Hessian."""
         return self.sizes * np.linalg.eigvalsh(self.metric(point))[-1]
 
 

@@ -158,6 +158,7 @@ class NetworkClustering(ClusterMixin, FusionModel):
         return weight_graph(self, **options)
 
     def _wording(self) -> Wording:
+        """Return the summary's facts about the nodes and eigenvectors, with no table of centres."""
         size, width = f"{len(self.labels_):,} nodes", str(self.n_components_)
         return Wording({"Data": size, "Missing cells": "none", "Eigenvectors": width}, [])
 
