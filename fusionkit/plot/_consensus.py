@@ -5,10 +5,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from fusionkit._utils.types import Floats, Ints
-from fusionkit.plot._style import cluster_colors, figure_or_new, ink
-
-#: Only a cluster with this share of the members has room for its number.
-_LEAST_SHARE_NUMBERED = 0.03
+from fusionkit.plot._cells import draw_inset_bar
+from fusionkit.plot._sides import Side
+from fusionkit.plot._style import figure_or_new, ink, size_in_points
 
 
 def draw_consensus(
@@ -19,14 +18,11 @@ def draw_consensus(
     ``chosen`` is the fit's number of clusters, and ``slices`` says what the members are.
     """
     fig = figure_or_new(fig, (10, 4.4))
-    strip, left, right = fig.subplots(1, 3, width_ratios=[1, 24, 22])
-    strip.imshow(cluster_colors(labels)[:, None], aspect="auto", interpolation="nearest")
-    sizes = np.bincount(labels)
-    numbered = np.flatnonzero(sizes >= _LEAST_SHARE_NUMBERED * len(labels))
-    strip.set_yticks((np.cumsum(sizes) - (sizes + 1) / 2)[numbered], map(str, numbered))
-    strip.set(xticks=[], ylabel=f"cluster of {slices}")
+    left, right = fig.subplots(1, 2)
     image = left.imshow(matrix, "Blues", aspect="auto", interpolation="nearest", vmin=0, vmax=1)
     left.set(xticks=[], yticks=[], title="Consensus")
+    draw_inset_bar(left, 0, Side(np.arange(len(labels)), labels), size_in_points(left)[0])
+    left.set_ylabel(f"cluster of {slices}", labelpad=20)
     fig.colorbar(image, label="share of subsamples in one cluster")
     right.plot(by_count["stability"], ".-", label="these data")
     right.plot(by_count["structureless"], ".--", color="grey", label="structureless")

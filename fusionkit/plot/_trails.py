@@ -4,13 +4,14 @@ import numpy as np
 from matplotlib.animation import FuncAnimation
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 
 from fusionkit._prox.block import unfold
-from fusionkit._results.results import Path
+from fusionkit._results.results import Fit, Path
 from fusionkit._utils.types import Floats
 from fusionkit._utils.validation import check_number
 from fusionkit.plot._names import counted
-from fusionkit.plot._projection import Plane, plane_of
+from fusionkit.plot._projection import plane_of
 from fusionkit.plot._reading import ResultLike, as_path, fit_or_none, read_mode
 from fusionkit.plot._scatter import draw_points, point_size
 from fusionkit.plot._style import MISSING, add_lines, axes_or_new, ink
@@ -40,15 +41,11 @@ def cluster_path(result: ResultLike, *, mode: int | None = None, ax: Axes | None
     """
     fit, path = fit_or_none(result), as_path(result)
     mode = read_mode(path, mode)
-    plane, centroids, moves = _centroid_trails(path, mode)
-    ax = axes_or_new(ax)
-    add_lines(ax, np.concatenate(moves), MISSING, np.sqrt(point_size(len(plane.places))) / 6)
-    draw_points(ax, plane.places, fit, mode)
+    ax, _, centroids, _ = _draw_trails(ax, fit, path, mode)
     if fit is not None:
         here = centroids[np.searchsorted(path.gammas, fit.gamma)]
         x, y = np.unique(here[~np.asarray(fit._cut.outliers[mode])], axis=0).T
         ax.scatter(x, y, s=40, facecolors=ink(0), edgecolors=ink(), zorder=4, gid="centroids")
-    plane.label(ax)
     return ax
 
 
@@ -83,26 +80,27 @@ def animation(
     fps = check_number("fps", fps, low=0, open_low=True)
     fit, path = fit_or_none(result), as_path(result)
     mode = read_mode(path, mode)
-    plane, centroids, moves = _centroid_trails(path, mode)
-    ax, size = axes_or_new(ax), point_size(len(plane.places))
-    trails = add_lines(ax, np.concatenate(moves), MISSING, np.sqrt(size) / 6)
-    draw_points(ax, plane.places, fit, mode)
+    ax, trails, centroids, moves = _draw_trails(ax, fit, path, mode)
     dots = ax.scatter(*centroids[0].T, facecolors=ink(0), edgecolors=ink(), lw=0.5, zorder=4, gid="centroids")
-    plane.label(ax)
 
     def show(frame: int) -> list[Artist]:
         """Redraw the trails and the centroids up to one gamma, and return the artists that changed."""
         places, sizes = np.unique(centroids[frame], axis=0, return_counts=True)
         trails.set_segments(list(np.concatenate(moves[: frame + 1])))
-        dots.set(offsets=places, sizes=0.5 * size * np.sqrt(sizes))
+        dots.set(offsets=places, sizes=0.5 * point_size(sizes.sum()) * np.sqrt(sizes))
         count = counted(path._path.counts[frame, path.modes.index(mode)], "cluster")
         return [trails, dots, ax.set_title(rf"$\gamma$ = {path.gammas[frame]:.3g}: {count}")]
 
     return FuncAnimation(ax.figure.figure, show, frames=len(centroids), interval=1000 / fps)
 
 
-def _centroid_trails(path: Path, mode: int) -> tuple[Plane, list[Floats], list[Floats]]:
-    """Return the slices' plane and, for each gamma, their centroids on it and the distinct moves to those."""
+def _draw_trails(
+    ax: Axes | None, fit: Fit | None, path: Path, mode: int
+) -> tuple[Axes, LineCollection, list[Floats], list[Floats]]:
+    """Draw the slices and their centroids' trails on a plane.
+
+    Return the axes, the trails and, for each gamma, the slices' centroids and the distinct moves to those.
+    """
     plane = plane_of(path, mode, path._path.points[0], for_centroids=True)
     centroids, moves = [plane.places], []
     for solution, labels in zip(path._path.points, path._path.labels(mode), strict=True):
@@ -110,4 +108,8 @@ def _centroid_trails(path: Path, mode: int) -> tuple[Plane, list[Floats], list[F
         members = unfold(solution.centroids, mode)[np.unique(labels, return_index=True)[1]]
         centroids.append(((members - plane.origin) @ plane.basis)[labels])
         moves.append(np.unique(np.stack(centroids[-2:], axis=1), axis=0))
-    return plane, centroids[1:], moves
+    ax = axes_or_new(ax)
+    trails = add_lines(ax, np.concatenate(moves), MISSING, np.sqrt(point_size(len(plane.places))) / 6)
+    draw_points(ax, plane.places, fit, mode)
+    plane.label(ax)
+    return ax, trails, centroids[1:], moves

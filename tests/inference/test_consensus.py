@@ -78,7 +78,7 @@ def test_columns_and_loaded_fits_are_resampled_alike():
 @pytest.mark.parametrize(("n", "count"), [(1, 1), (3, 2), (40, 1), (40, 14)])
 def test_the_figure_shows_every_member_and_count(n, count):
     found = consensus(fk.cluster(blobs(n, 2), count), 2)
-    _, matrix, curves, _ = found.plot().axes
+    matrix, curves, _ = found.plot().axes
     assert matrix.images[0].get_array().shape == (n, n)
     np.testing.assert_array_equal(curves.lines[0].get_xydata(), found.by_count.stability.reset_index())
     plt.close("all")
