@@ -58,7 +58,7 @@ def solve(problem, n_shards, place=10):
 @contextmanager
 def each_round(action):
     """Call ``action`` with the round's number, from 1, and its orders and reports."""
-    submit, update, orders = Workers.map, consensus.Consensus.update, []
+    submit, update, orders = Workers.map, consensus.ConsensusAdmm.update, []
 
     def watched_map(self, function, *columns):
         if function is consensus.step:
@@ -71,7 +71,7 @@ def each_round(action):
 
     with (
         patch.object(Workers, "map", watched_map),
-        patch.object(consensus.Consensus, "update", watched_update),
+        patch.object(consensus.ConsensusAdmm, "update", watched_update),
     ):
         yield
 

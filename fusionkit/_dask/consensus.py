@@ -54,7 +54,7 @@ def run_rounds(
     border = Border(workers.fetch(attrgetter("ghosts"), shards))
     iterates = workers.map(start, shards, border.homes)
     reports = workers.fetch(attrgetter("report"), iterates)
-    consensus, step_gap, aim, is_wide = Consensus(border, reports), math.inf, None, False
+    consensus, step_gap, aim, is_wide = ConsensusAdmm(border, reports), math.inf, None, False
     for n_rounds in count():
         agreed, moves = border.split(border.joined(reports)), border.split(border.total_moves(reports))
         orders = [
@@ -141,7 +141,7 @@ class Border:
         return rows
 
 
-class Consensus:
+class ConsensusAdmm:
     """Its variables: a common value and a stiffness for each border row, and a multiplier per replica."""
 
     def __init__(self, border: Border, reports: Sequence[ShardReport]) -> None:

@@ -87,11 +87,9 @@ def gather_groups(
         advance()
     means, sizes, edges, weights, losses = map(np.concatenate, zip(*parts, strict=True))
     order = np.argsort(np.unique(numbers, return_index=True)[1])
-    rows = Partition((np.argsort(order).astype(np.int32)[numbers],))
-    between = BlockContraction.of(Block(0, edges, weights), rows, numbers.shape).coarse
-    return Groups(
-        rows.labels[0], means[order], sizes[order], between.edges, between.radii, float(losses.sum())
-    )
+    numbers = np.argsort(order).astype(np.int32)[numbers]
+    between = BlockContraction.of(Block(0, edges, weights), Partition((numbers,)), numbers.shape).coarse
+    return Groups(numbers, means[order], sizes[order], between.edges, between.radii, float(losses.sum()))
 
 
 def _shard_groups(shard: Shard, labels: Ints) -> tuple[Ints, Groups]:

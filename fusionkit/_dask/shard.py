@@ -152,7 +152,7 @@ def step(last: Iterate, orders: Orders) -> Iterate:
     settings, target = Settings(orders.solver, _FIRST_TOL, limit), (target - held / weights)[nodes]
     found = solve_prox(target, weights[nodes], blocks, settings, duals=[warm], gap=orders.gap)
     labels, solved = len(nodes) + np.arange(len(point), dtype=np.int32), np.asarray(found.duals[0])
-    dual[edges], point[nodes], labels[nodes] = solved, found.centroids, found.partition.labels[0]
+    dual[edges], point[nodes], labels[nodes] = solved, found.centroids, np.asarray(found.partition.labels[0])
 
     moves = (held + inner.flow(solved, point.shape)) / shard.weights
     pieces = _pieces(shard.block, dual, labels)

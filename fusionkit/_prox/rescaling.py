@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fusionkit._prox.certificate import GapGoal, certify
+from fusionkit._prox.duals import as_arrays
 from fusionkit._prox.fusion import pinned
 from fusionkit._prox.matrix_block import MatrixBlock
 from fusionkit._prox.problem import Duals, ProxProblem
@@ -57,7 +58,7 @@ def solve_rescaled(
             edges = before.edges[after.lengths(found.centroids) == 0]
             centroids = pinned(centroids, partition, before, edges, given.shape)
     if force != 1:
-        for dual in found.duals:
+        for dual in as_arrays(found.duals):
             dual *= force
     objective, gap = found.objective * force * length, found.gap * force * length
     return Solution(centroids, found.duals, partition, objective, gap, goal.is_met(found), found.n_iter)

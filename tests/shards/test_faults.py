@@ -7,7 +7,7 @@ import pytest
 from sklearn.datasets import make_moons
 
 import fusionkit as fk
-from fusionkit._dask.consensus import Consensus
+from fusionkit._dask.consensus import ConsensusAdmm
 
 pytestmark = pytest.mark.slow
 
@@ -15,14 +15,14 @@ X = make_moons(600, noise=0.05, random_state=0)[0]
 
 
 def in_round(monkeypatch, number, action):
-    update, rounds = Consensus.update, []
+    update, rounds = ConsensusAdmm.update, []
 
     def hooked(self, *arguments):
         rounds.append(update(self, *arguments))
         if len(rounds) == number:
             action()
 
-    monkeypatch.setattr(Consensus, "update", hooked)
+    monkeypatch.setattr(ConsensusAdmm, "update", hooked)
 
 
 def test_ctrl_c_leaves_nothing_on_the_workers(processes, leftovers, monkeypatch):

@@ -53,13 +53,13 @@ def test_a_solve_that_is_cut_short_warns_and_reports_its_true_gap():
 @pytest.mark.slow
 def test_only_border_rows_travel(monkeypatch):
     V, sent = make_moons(6000, noise=0.05, random_state=0)[0], []
-    graph, update = fk.build_graph(V), consensus.Consensus.update
+    graph, update = fk.build_graph(V), consensus.ConsensusAdmm.update
 
     def counting(self, reports, adaptivity):
         sent.append(sum(len(report.rows) for report in reports))
         update(self, reports, adaptivity)
 
-    monkeypatch.setattr(consensus.Consensus, "update", counting)
+    monkeypatch.setattr(consensus.ConsensusAdmm, "update", counting)
     found = fk.prox(V, graph, 0.01, n_shards=4)
     assert_certified(found, V, graph, 0.01)
     assert found.converged and 0 < max(sent) < len(V) / 10

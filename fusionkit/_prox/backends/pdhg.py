@@ -29,6 +29,8 @@ _LEAST_AGE = 0.2  # of the iteration count, since rounding makes swings that no 
 _LEAST_EPOCH, _EPOCHS_PER_AGE = 16, 4
 _STABLE = 0.92  # of the longest dual step that is stable on a fixed face of the balls
 _EXTRAPOLATION = 0.07
+#: The fixed cost of computing the gap, in entries of the dual that an iteration handles meanwhile.
+_GAP_OVERHEAD = 400_000
 
 
 class Pdhg(Backend):
@@ -37,12 +39,12 @@ class Pdhg(Backend):
     With ``is_safe``, theta is 1 and the dual steps are those of the method's proof, about a third as long.
     """
 
-    stride = 13
-
     def __init__(
         self, problem: ProxProblem, duals: Duals, dtype: Any = np.float64, *, is_safe: bool = False
     ) -> None:
         self.problem, self.is_single, self._is_safe = problem, dtype == np.float32, is_safe
+        # On a small problem the gap's fixed cost is worth many iterations.
+        self.stride += min(self.stride, _GAP_OVERHEAD // (1 + problem.work))
         self._layout = layout = KernelLayout(problem, dtype, duals)
         self.duals = tuple(layout.duals)
         for padded, dual in zip(self.duals, duals, strict=True):

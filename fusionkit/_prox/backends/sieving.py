@@ -37,10 +37,10 @@ class Sieved(Backend):
     """Another back end, on a lone block of rows, restarted from a contracted solve while it is slow."""
 
     #: What the set-up of a contraction costs, and the least iteration, in entries of the dual.
-    overhead: ClassVar[float] = 5_000_000
+    overhead: ClassVar[float] = 7_000_000
     least_work: ClassVar[float] = 1
     #: The iterations before the first contraction, however large the problem.
-    least_wait: ClassVar[float] = 50
+    least_wait: ClassVar[float] = 30
     contraction_type: ClassVar[type[BlockContraction]] = BlockContraction
     aggregate = staticmethod(aggregate)
 
