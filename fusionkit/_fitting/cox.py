@@ -112,7 +112,10 @@ class CoxLoss(DataLoss):
         def product(vector: Floats) -> Floats:
             columns = vector.reshape(len(risks), -1)
             means = self._over_risk_sets(risks * columns) / totals
-            image = expected * columns - risks * self._while_at_risk(self._masses / totals * means)
+            # A stratum's level is free, and without a little curvature rounding would send it far off.
+            image = (1 + _NEGLIGIBLE) * expected * columns - risks * self._while_at_risk(
+                self._masses / totals * means
+            )
             return image.reshape(vector.shape)
 
         return Hessian(expected[:, 0], None, product)
@@ -132,8 +135,7 @@ class CoxLoss(DataLoss):
         hessian, misses = self.hessian(point, 0.0), slopes - self.gradient(point)
         expected = hessian.diagonal[:, None]
         v = conjugate_gradients(
-            lambda v: hessian.times(v) + _NEGLIGIBLE * expected * v,
-            misses, lambda r: r / np.where(expected > 0, expected, np.inf), _NEGLIGIBLE, 100,
+            hessian.times, misses, lambda r: r / np.where(expected > 0, expected, np.inf), _NEGLIGIBLE, 100,
         )[0]  # fmt: skip
         (_, risks, totals), image = self._risks(point), hessian.times(v)
         are_chances = np.all(self._over_risk_sets(risks * v) / totals <= 1 + v.min())

@@ -157,7 +157,8 @@ class Regression(LinearObjective):
         gram = gram / scales / scales[:, None]
         explained = gram[:size, size:] @ np.linalg.pinv(gram[size:, size:], RANK_TOL) @ gram[size:, :size]
         values, axes = np.linalg.eigh(gram[:size, :size] - explained)
-        roots, axes = np.sqrt(values[values > RANK_TOL]), axes[:, values > RANK_TOL]
+        # What the rows leave open, such as the common level of a factor, is held lightly where it starts.
+        roots = np.sqrt(np.maximum(values, RANK_TOL))
         # The symmetric root is nearly diagonal, which suits steps with a diagonal metric.
         root = (axes * roots) @ axes.T * scales[:size]
         slopes = weights * (squares.profile(self.first).eta - targets) @ self.design

@@ -49,6 +49,7 @@ _ADVICE = {
     **dict.fromkeys(("binomial", "logistic", "logit", "binary", "log_loss"), _BINARY),
     **dict.fromkeys(("gaussian", "normal", "l2"), "Use 'squared'."),
     **dict.fromkeys(("laplace", "l1"), "Use 'absolute'."),
+    **dict.fromkeys(("cox", "coxph"), "The regressions, such as FusedGLM, take loss='cox'."),
 }
 
 

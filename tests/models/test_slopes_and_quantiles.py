@@ -65,6 +65,14 @@ def test_fused_slopes_match_cvxpy_and_have_the_graph_of_their_factor():
     assert model.origins_ == {"site:x": pytest.approx(x.mean())}
 
 
+@each_seed(5)
+def test_terms_that_fuse_whole_leave_the_fit_certified(seed):
+    data = draw(seed).assign(flag=np.random.default_rng(seed).random(1200) < 0.7)
+    model = fk.FusedGLM.from_formula("y ~ site + flag * x", data).fit()
+    assert model.levels_["flag"].max() == model.levels_["flag:x"].max() == 0 and model.converged_
+    assert np.abs(model.result_.centroids).max() < 100
+
+
 def test_terms_are_named_by_their_levels_and_the_reference_is_stated():
     model = fk.FusedGLM.from_formula("y ~ site * x", DATA).fit()
     names = ["Intercept", "site[e, f, g, h]", "site[i, j, k, l]", "site[b, d, f, h and 2 more]:x", "x"]

@@ -143,6 +143,15 @@ def test_the_sites_are_found_and_their_curves_are_those_of_phreg():
     np.testing.assert_allclose(model.get_prediction(typical).predicted_mean, model.predict(typical))
 
 
+@pytest.mark.parametrize(
+    "strata", [np.arange(600) // 2, DATA.site], ids=["matched pairs", "the factor itself"]
+)
+def test_strata_that_leave_much_undetermined(strata):
+    model = fk.FusedGLM(loss="cox").fit(X, Y, strata=strata)
+    assert model.converged_ and model.n_clusters_ == (2 if isinstance(strata, np.ndarray) else 1)
+    assert model.coef_[0] == pytest.approx(model.refit().params["x"])
+
+
 def test_the_score_is_the_concordance_over_the_pairs_of_each_stratum():
     model = fk.FusedGLM(loss="cox", gamma=0).fit(X[["site"]], Y, strata=DATA.ward)
     risk, time, event, ward, w = (

@@ -73,7 +73,8 @@ def statsmodels_fit(
         model = MEstimator(y, design, outcome, start, information, n_absorbed, is_classical)
         # At a kink the gradient does not vanish, so a Newton step would leave the minimiser.
         steps = {} if outcome.term.smooth else {"maxiter": 0, "warn_convergence": False}
-        results = LikelihoodResultsWrapper(model.fit(start, **_NEWTON | steps | options))
+        with ignoring(UserWarning, "df_resid differs"):  # by the counts and the absorbed intercepts
+            results = LikelihoodResultsWrapper(model.fit(start, **_NEWTON | steps | options))
     else:
         weights = {"freq_weights" if rows.has_frequencies else "var_weights": rows.weights}
         offset = rows.offset if rows.offset.any() else None
