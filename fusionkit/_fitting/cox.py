@@ -138,7 +138,8 @@ class CoxLoss(DataLoss):
             hessian.times, misses, lambda r: r / np.where(expected > 0, expected, np.inf), _NEGLIGIBLE, 100,
         )[0]  # fmt: skip
         (_, risks, totals), image = self._risks(point), hessian.times(v)
-        are_chances = np.all(self._over_risk_sets(risks * v) / totals <= 1 + v.min())
+        shortfalls = expected * (np.max(self._over_risk_sets(risks * v) / totals) - 1 - v)
+        are_chances = np.all(shortfalls <= _NEGLIGIBLE * self._weights)
         is_solved = np.all(np.abs(image - misses) <= 10 * _NEGLIGIBLE * (expected + self._weights))
         return max(dot(v, image), 0.0) if are_chances and is_solved else math.inf
 

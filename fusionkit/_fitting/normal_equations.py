@@ -98,9 +98,8 @@ class Hessian:
     def scaled(self, factor: Floats | float, extra: Floats | float = 0.0) -> "Hessian":
         """Return ``factor`` times the matrix, plus the diagonal ``extra``."""
         rows = None if self.rows is None else factor * self.rows
-        return Hessian(
-            factor * self.diagonal.ravel() + extra, rows, lambda x: factor * self.times(x) + extra * x
-        )
+        product = self.product and (lambda x: factor * self.times(x) + extra * x)
+        return Hessian(factor * self.diagonal.ravel() + extra, rows, product)
 
 
 def factor_work(
@@ -152,6 +151,8 @@ class NormalEquations:
         damping = 1e-11 * masses + 1e-15 * (8 + len(ridge) ** 0.5) * diagonal
         damping += 0.0 if work else traffic
         self._amplification = 1 / np.where(scales > 0, damping, np.inf)
+        if hessian.product:  # the factor is only near the matrix, so the steps must go on to the last digits
+            self._ridge, self._amplification = ridge + damping, scales**2
         extra, gram = (ridge + damping) * scales**2 + (scales == 0), design.gram(hessian)
         if work and edges:
             gram = gram + edges[0].gram(edges[1])

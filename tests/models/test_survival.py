@@ -152,6 +152,14 @@ def test_strata_that_leave_much_undetermined(strata):
     assert model.coef_[0] == pytest.approx(model.refit().params["x"])
 
 
+def test_a_level_without_events_has_no_finite_estimate_and_still_a_certificate():
+    with pytest.warns(UserWarning, match="no finite estimate"):
+        model = fk.FusedGLM(loss="cox", gamma=0).fit(X, Y.assign(event=Y.event * (X.site != "a")))
+    rest = DATA[DATA.site != "a"]
+    expected = phreg(rest, pd.get_dummies(rest[["site", "x"]], drop_first=True))
+    assert model.converged_ and model.objective_ == pytest.approx(-expected.llf, rel=1e-9)
+
+
 def test_the_score_is_the_concordance_over_the_pairs_of_each_stratum():
     model = fk.FusedGLM(loss="cox", gamma=0).fit(X[["site"]], Y, strata=DATA.ward)
     risk, time, event, ward, w = (
