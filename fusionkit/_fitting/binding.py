@@ -50,10 +50,8 @@ class EntrywiseLoss(DataLoss):
     def __init__(self, loss: Loss, values: Floats, weights: Floats, offsets: Floats | None = None) -> None:
         self.loss, self._shape, holes = loss, values.shape, np.isnan(values)
         self._observed = np.flatnonzero(~holes) if holes.any() else None
-        self._x, self._weights = (
-            self._entries(values),
-            weights.item() if weights.size == 1 else self._entries(weights),
-        )
+        self._x = self._entries(values)
+        self._weights = weights.item() if weights.size == 1 else self._entries(weights)
         self._offsets = cell_offsets(loss, values.shape) if offsets is None else offsets
 
     @property
@@ -206,10 +204,8 @@ class EntrywiseLoss(DataLoss):
         least = most = np.zeros_like(middle)
         # A plugin may overflow or be clipped long before the last.
         for reach in self._unit * 4.0 ** np.array([1, 2, 3, 5, 10, 20, 83]):
-            least, most = (
-                np.fmin(least, self._slope(middle - reach)),
-                np.fmax(most, self._slope(middle + reach)),
-            )
+            least = np.fmin(least, self._slope(middle - reach))
+            most = np.fmax(most, self._slope(middle + reach))
         return least, most
 
     def admitted(self, slopes: Floats, *box: Floats) -> Floats:
@@ -265,10 +261,8 @@ class CoupledLoss(DataLoss):
     is_entrywise = is_rowwise = False
 
     def __init__(self, loss: ArrayLoss, values: Floats, weights: Floats) -> None:
-        self._values, self.loss = (
-            values,
-            call(loss, "bind", np.nan_to_num(values), ~np.isnan(values) * weights),
-        )
+        self._values = values
+        self.loss = call(loss, "bind", np.nan_to_num(values), ~np.isnan(values) * weights)
 
     @property
     def shape(self) -> tuple[int, ...]:

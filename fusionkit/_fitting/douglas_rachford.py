@@ -82,10 +82,8 @@ class DouglasRachford(Driver):
 
             gap, new_shares = max(0.3 * size, noise), nearness(lengths)
             if n_iter >= review:  # ever more rarely, as convergence requires
-                moved, turned = (
-                    half_square(shares, point - marked),
-                    half_square(1 / shares, slope - marked_slope),
-                )
+                moved = half_square(shares, point - marked)
+                turned = half_square(1 / shares, slope - marked_slope)
                 if moved > 0 and turned > 0:
                     tie *= np.clip(math.sqrt(turned / moved) / tie, 0.1, 10) ** 0.5
                     tie = np.clip(tie, first / _WIDEST_RANGE, first * _WIDEST_RANGE)
@@ -118,6 +116,7 @@ class _Anderson:
 
     def __init__(self, state: Floats, weights: Floats) -> None:
         self.state, self._roots, self._count = state, np.sqrt(weights), 0
+        self._latest, self._size = state, math.inf
         self._changes = np.empty((2, _MEMORY, state.size))
 
     def advance(self, move: Floats) -> None:

@@ -36,11 +36,9 @@ def penalty_hessian(block: Block, point: Floats, rigid: Floats | float) -> EdgeC
 
     What a kink holds fixed has the stiffness ``rigid``.
     """
-    differences, lengths, radii = (
-        block.differences(point),
-        block.lengths(point)[:, None],
-        block.radii[:, None],
-    )
+    differences = block.differences(point)
+    lengths = block.lengths(point)[:, None]
+    radii = block.radii[:, None]
     rigid, sizes = rigid * (radii > 0), np.abs(differences)
     if block.norm == 2:
         with np.errstate(all="ignore"):

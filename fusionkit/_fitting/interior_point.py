@@ -121,10 +121,8 @@ class InteriorPath(Driver):
                 # A stiffer kink would leave the curvature of the penalty no digit beside it.
                 give.diagonal[:] += _LEAST_GIVE * term.spread.min() ** 2 * len(eta) / size
                 stiffness[cells] += 1 / give.diagonal[:, 0]
-            whole, sizes = (
-                hessian.scaled(1.0, stiffness),
-                np.abs(all_slopes) + most_of_kinks if kinks else slopes,
-            )
+            whole = hessian.scaled(1.0, stiffness)
+            sizes = np.abs(all_slopes) + most_of_kinks if kinks else slopes
             errors = loss.gradient_errors(sizes, system.traffic(path.flows[0]))
             path.linearise(
                 -loss.gradient(path.point, slopes), partial(system.factor, whole, loss.ridge, errors)

@@ -50,11 +50,9 @@ class LinearObjective(Objective):
 
     def lower_bound(self, blocks: Sequence[Block], point: Floats, duals: Duals, wanted: float) -> DualPoint:
         loss = self.linear_loss(point)
-        system, eta = (
-            GraphSystem(loss.design, blocks, point.shape, most_work=0),
-            loss.predictors(loss.coefficients),
-        )
-        flows, radii, hessian = system.flows(duals), system.radii[:, None], loss.hessian(eta)
+        system = GraphSystem(loss.design, blocks, point.shape, most_work=0)
+        eta = loss.predictors(loss.coefficients)
+        flows, radii, hessian = system.flows_of(duals), system.radii[:, None], loss.hessian(eta)
         sizes = np.linalg.norm(flows, axis=1, keepdims=True)
         # Fused edges are only stiff enough to take most of the imbalance, which keeps the system well posed.
         stiff = 3 * typical(loss.design.diagonal(hessian.weights) + loss.ridge, 1.0)

@@ -33,10 +33,8 @@ def newton_steps(loss: LinearLoss) -> Iterator[tuple[Floats, Floats]]:
     level, damping = loss.value(x, eta), 1.0 if loss.term.traits.robust else LEAST_DAMPING
     while len(x) and np.isfinite(level):
         slopes, hessian = loss.slopes(eta), loss.hessian(eta, damping)
-        gradient, system = (
-            loss.gradient(x, slopes),
-            NormalEquations(loss.design, hessian, loss.ridge, work=work),
-        )
+        gradient = loss.gradient(x, slopes)
+        system = NormalEquations(loss.design, hessian, loss.ridge, work=work)
         step = system.solve(-gradient, loss.gradient_errors(slopes))
         gain, noise = -dot(gradient, step), ROUNDING * abs(level) + loss.rounding_of_value(x, slopes, hessian)
         if not np.inf > gain > 1e-18 * abs(level):

@@ -34,6 +34,10 @@ class NewtonSystem(ABC):
     """
 
     radii: Floats
+    #: The matrix ``D``, with a row for each entry of each difference, and the differences where ``x`` is
+    #: zero.
+    _edges: Design
+    _at_zero: Floats
     norm = 2.0
 
     def __init__(self, design: Design, shape: tuple[int, ...]) -> None:
@@ -47,13 +51,13 @@ class NewtonSystem(ABC):
             return MatrixSystem(design, blocks[0], shape)
         return GraphSystem(design, blocks, shape)
 
-    @abstractmethod
     def differences(self, x: Floats, /, *, linear: bool = False) -> Floats:
         """Return a row for each edge, whose norm is penalised. With ``linear``, any anchors are zero."""
+        return (self._edges.matrix @ x).reshape(self._at_zero.shape) + (0.0 if linear else self._at_zero)
 
-    @abstractmethod
     def flow(self, flows: Floats, shape: tuple[int, ...], /) -> Floats:
         """Return ``D' flows``, as a vector of coefficients."""
+        return self._edges.transposed @ flows.ravel()
 
     def point(self, x: Floats) -> Floats:
         """Return the matrix ``U`` with which the coefficients ``x`` begin."""
@@ -80,9 +84,9 @@ class NewtonSystem(ABC):
         twin.radii = radii
         return twin
 
-    @abstractmethod
     def traffic(self, flows: Floats) -> Floats:
         """Return ``|D'| |flows|``, which sets the rounding error of ``flow``."""
+        return np.abs(flows).ravel() @ abs(self._edges.matrix)
 
     @abstractmethod
     def duals(self, flows: Floats) -> Duals:
@@ -109,22 +113,20 @@ class GraphSystem(NewtonSystem):
         super().__init__(design, shape)
         width, size = shape[1], design.matrix.shape[1]
         work = factor_work(design, blocks, shape)
-        self._counts, self._work = (
-            [len(block.edges) for block in blocks],
-            work if work[0] <= most_work else None,
-        )
+        self._counts = [len(block.edges) for block in blocks]
+        self._work = work if work[0] <= most_work else None
         self._width = 1 if blocks and blocks[0].norm == 1 else width
         radii = np.repeat(np.concatenate([[], *(block.radii for block in blocks)]), width // self._width)
         self._kept, self.radii = radii > 0, radii[radii > 0]
         # The two coefficients of each difference. One more, which is always zero, stands for the anchors.
-        ends = [block.edges[:, side, None] * width + np.arange(width) for side in (0, 1) for block in blocks]
-        ends = np.reshape([self.flows(ends[: len(blocks)]), self.flows(ends[len(blocks) :])], (2, -1))
+        sides = [block.edges[:, side, None] * width + np.arange(width) for side in (0, 1) for block in blocks]
+        ends = np.reshape([self.flows_of(sides[: len(blocks)]), self.flows_of(sides[len(blocks) :])], (2, -1))
         self._ends = ends = np.where(ends < self.size, ends, size).astype(np.int32)
-        self._at_zero = self.flows([block.differences(np.zeros(shape)) for block in blocks])
+        self._at_zero = self.flows_of([block.differences(np.zeros(shape)) for block in blocks])
         picks = sparse.eye_array(size + 1, size, format="csr")
         self._edges = Design(picks[ends[0]] - picks[ends[1]])
 
-    def flows(self, duals: Sequence[Floats]) -> Floats:
+    def flows_of(self, duals: Sequence[Floats]) -> Floats:
         """Return the blocks' duals as flows, which is the inverse of ``duals``."""
         return np.concatenate([[], *map(np.ravel, duals)]).reshape(-1, self._width)[self._kept]
 
@@ -132,15 +134,6 @@ class GraphSystem(NewtonSystem):
         rows = np.zeros((len(self._kept), self._width))
         rows[self._kept] = flows
         return tuple(np.split(rows.reshape(-1, self.shape[1]), np.cumsum(self._counts, dtype=int))[:-1])
-
-    def differences(self, x: Floats, /, *, linear: bool = False) -> Floats:
-        return (self._edges.matrix @ x).reshape(-1, self._width) + (0.0 if linear else self._at_zero)
-
-    def flow(self, flows: Floats, shape: tuple[int, ...], /) -> Floats:
-        return self._edges.transposed @ flows.ravel()
-
-    def traffic(self, flows: Floats) -> Floats:
-        return self._edges.diagonal(np.abs(flows).ravel())
 
     @cached_property
     def _forest(self) -> Forest:
@@ -208,18 +201,11 @@ class MatrixSystem(NewtonSystem):
     def __init__(self, design: Design, block: MatrixBlock, shape: tuple[int, ...]) -> None:
         super().__init__(design, shape)
         self._block, self.radii, self._saddle = block, block.radii, Saddle.of(block.matrix, shape[1])
-
-    def differences(self, x: Floats, /, *, linear: bool = False) -> Floats:
-        return self._block.differences(x, linear=linear)
+        self._edges = Design(sparse.kron(block.matrix, sparse.eye_array(shape[1]), format="csr"))
+        self._at_zero = block.differences(np.zeros(shape))
 
     def with_radii(self, radii: Floats) -> Differences:
         return self._block.with_radii(radii)
-
-    def flow(self, flows: Floats, shape: tuple[int, ...], /) -> Floats:
-        return self._block.flow(flows, shape)
-
-    def traffic(self, flows: Floats) -> Floats:
-        return (abs(self._block.matrix).T @ np.abs(flows)).ravel()
 
     def duals(self, flows: Floats) -> Duals:
         return (flows,)

@@ -157,7 +157,7 @@ class NormalEquations:
         if work and edges:
             gram = gram + edges[0].gram(edges[1])
         if is_dense:
-            gram = gram.toarray() if sparse.issparse(gram) else np.asarray(gram)
+            gram = sparse.csr_array(gram).toarray() if sparse.issparse(gram) else np.asarray(gram)
             factors, pivots, _ = lapack.dgetrf(
                 (gram * scales * scales[:, None] + np.diag(extra)).T, overwrite_a=True
             )

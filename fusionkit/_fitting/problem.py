@@ -40,7 +40,7 @@ class Problem:
         penalty: Penalty | None = None,
         sparsity: Block | None = None,
     ) -> "Problem":
-        """The problem that fuses along ``graphs``, which has None for each mode that is not clustered."""
+        """Return the problem that fuses along ``graphs``, which has None for a mode that is not clustered."""
         blocks = [Block(mode, graph.edges, graph.weights, norm) for mode, graph in enumerate(graphs) if graph]
         return cls(objective, (*blocks, *([sparsity] if sparsity else [])), penalty, settings)
 
@@ -51,7 +51,7 @@ class Problem:
 
     @property
     def norm(self) -> float:
-        """The norm of the differences."""
+        """The norm of the differences in the fusion penalty: 1, 2 or infinity."""
         return self.unit_blocks[0].norm
 
     @property
@@ -70,7 +70,7 @@ class Problem:
 
     @cached_property
     def components(self) -> Partition:
-        """The partition at which every path ends."""
+        """The connected components of the graphs, which is the partition at which every path ends."""
         blocks = self.unit_blocks
         return partition_by_edges(self.objective.shape, blocks, [block.radii > 0 for block in blocks])
 
@@ -81,15 +81,15 @@ class Problem:
 
     @cached_property
     def dual_size(self) -> int:
-        """Edges times the length of a slice, which measures both time and memory."""
+        """The number of edges times the length of a slice, which measures both time and memory."""
         return dual_size(self.unit_blocks, self.objective.shape)
 
     def blocks(self, gamma: float) -> tuple[Block, ...]:
-        """The blocks at ``gamma``, which leaves the sparsity block as it is."""
+        """Return the blocks with their radii times ``gamma``, but for a sparsity block, which stays."""
         return tuple(block.times(gamma) if block.anchors is None else block for block in self.unit_blocks)
 
     def with_scaled_graphs(self, factors: Mapping[int, float]) -> "Problem":
-        """This problem with the weights of some modes multiplied."""
+        """Return this problem with the graph's weights in each mode of ``factors`` times that factor."""
         if all(factor == 1 for factor in factors.values()):
             return self
         blocks = (
@@ -135,13 +135,13 @@ class Problem:
         )
 
     def restrict(self, partition: Partition) -> "Problem":
-        """The problem in which the clusters of ``partition`` are single nodes."""
+        """Return the problem in which the clusters of ``partition`` are single nodes."""
         shape = self.objective.shape
         blocks = tuple(BlockContraction.of(block, partition, shape).coarse for block in self.unit_blocks)
         return self.on_clusters(partition, blocks)
 
     def contract(self, solution: Solution) -> tuple["Problem", Solution]:
-        """Restrict to the clusters of ``solution``, and carry it over as a warm start."""
+        """Return the problem on the clusters of ``solution``, and that solution as a warm start for it."""
         partition = solution.partition
         if partition.is_trivial:
             return self, solution

@@ -41,6 +41,9 @@ class ProximalNewton(Driver):
     """
 
     max_iter = 3000
+    #: The best point as a full array, and the gradient there.
+    _point: Floats
+    _gradient: Floats
 
     @staticmethod
     def suits(objective: Objective) -> bool:
@@ -77,11 +80,9 @@ class ProximalNewton(Driver):
                 yield math.inf, 0.0
                 continue
 
-            gradient, penalty, size = (
-                objective.gradient(moved),
-                self.penalty(lengths),
-                half_square(weights, step),
-            )
+            gradient = objective.gradient(moved)
+            penalty = self.penalty(lengths)
+            size = half_square(weights, step)
             too_low = self._adapt(weights, step, gradient - slope)
             excess = loss + penalty - level - ROUNDING * (abs(loss) + penalty)
             # The start need not be a solution of the operator, so the first step may exceed it by its gap.

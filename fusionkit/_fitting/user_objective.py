@@ -148,7 +148,7 @@ class UserObjective(Objective):
                 if (new_level := self._value(point, shared + share * step)) <= level + noise:
                     shared, level = shared + share * step, new_level
                     break
-            if not share * (last_gain := -gradient @ step) > 1e-4 * noise:
+            if not share * (last_gain := -float(gradient @ step)) > 1e-4 * noise:
                 break
         self._latest = point.copy(), shared, inverse
         return shared

@@ -33,7 +33,7 @@ def spec_of_objective(
     sparsity: Block | None = None,
     predicts: bool = False,
 ) -> ModelSpec:
-    """The model ``objective(U) + gamma * sum_e w_e * penalty(||u_i - u_j||)``.
+    """Return the model ``objective(U) + gamma * sum_e w_e * penalty(||u_i - u_j||)``, with its graphs.
 
     Parameters
     ----------
@@ -80,6 +80,7 @@ def spec_of_objective(
 
 
 def _named_start(objective: Objective, names: Data | None) -> Data:
+    """Return the objective's start as a table whose rows have the names of those of ``names``."""
     start = read_data(objective.start(), ndim=None)
     if names is None:
         return start

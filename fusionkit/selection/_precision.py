@@ -39,10 +39,8 @@ def weighed_by_precision(spec: ModelSpec, max_clusters: int) -> tuple[ModelSpec,
         It is the refit's own, corrected for the chance that a slice belongs to another cluster, with each
         estimate taken as normal. So the label of a noisy slice costs nothing, and gains nothing.
         """
-        centers, labels = (
-            spec.refit(cut.partition, cut.average_centroids()),
-            np.asarray(cut.labels[block.mode]),
-        )
+        centers = spec.refit(cut.partition, cut.average_centroids())
+        labels = np.asarray(cut.labels[block.mode])
         rows, selected = unfold(estimates, block.mode), cut.selected_features()
         misfits: Floats = np.transpose(
             [np.sum(precisions * (rows - c) ** 2, axis=1) / 2 for c in unfold(centers, block.mode)]
