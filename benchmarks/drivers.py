@@ -9,7 +9,7 @@ from common import print_table, raced, run_sections, timed
 from extensions import groups, with_holes, with_wrong_cells
 
 import fusionkit as fk
-from fusionkit._fitting import binding, douglas_rachford, minimize, proximal_newton
+from fusionkit._fitting import binding, douglas_rachford, minimize
 
 
 def _fits(n=1500):
@@ -17,13 +17,13 @@ def _fits(n=1500):
     rng = np.random.default_rng(0)
     X, truth, means = groups(rng, n)
     graph = fk.Graph(n, fk.build_graph(X, n_neighbors=6, kind="knn+mst").edges)
-    wrong, holed, counts = with_wrong_cells(rng, X), with_holes(rng, X), rng.poisson(np.exp(means / 2))
+    wrong, counts = with_wrong_cells(rng, X), rng.poisson(np.exp(means / 2))
+    with_gaps = with_holes(rng, counts)
     far = np.vstack([wrong[1:], np.full(X.shape[1], 1e8)])
     return {
         "Huber": lambda: fk.cluster(wrong, gamma=0.3, graph=graph, loss="huber"),
-        "holes": lambda: fk.cluster(holed, gamma=2.0, graph=graph),
-        "multinomial": lambda: fk.cluster(counts, gamma=1.0, graph=graph, loss="multinomial"),
-        "absolute": lambda: fk.cluster(wrong, gamma=0.6, graph=graph, loss="absolute"),
+        "multinomial": lambda: fk.cluster(with_gaps, gamma=1.0, graph=graph, loss="multinomial"),
+        "absolute": lambda: fk.cluster(wrong[:300], loss="absolute"),
         "a far row": lambda: fk.cluster(far, gamma=0.6, graph=graph, loss="absolute", max_iter=2000),
         "supervised": lambda: fk.SupervisedClustering(gamma=1.0).fit(X[:300], 1.0 * truth[:300]),
     }
@@ -37,7 +37,6 @@ def rules(_):
             "Huber",
             (binding.EntrywiseLoss, "local_curvature", binding.EntrywiseLoss.curvature),
         ),
-        "steps on the clusters alone": ("holes", (proximal_newton, "_COARSE_SHARE", 0)),
         "splitting for the multinomial": ("multinomial", (binding._MultinomialOfData, "has_valleys", False)),
         "Anderson's mixing": ("absolute", (douglas_rachford, "_RIDGE", 1e30)),
         "loose ties for far rows": ("a far row", (splitting, "_nearness", lambda *_: np.ones(1))),
@@ -50,6 +49,7 @@ def rules(_):
                 warnings.simplefilter("ignore")
                 fits[name]()
 
+        fits[name]()  # loads the kernels
         seconds = raced({"with": fits[name], "without": without}, 1.0)
         return rule, name, seconds["without"] / seconds["with"]
 

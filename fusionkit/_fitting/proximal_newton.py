@@ -16,14 +16,10 @@ from fusionkit._fitting.driver import Driver
 from fusionkit._fitting.objective import Objective
 from fusionkit._fitting.scales import OUTLYING, ROUNDING, half_square, slice_totals, typical
 from fusionkit._fitting.stationarity import estimated_curvature, newton_step_on_clusters
-from fusionkit._prox.block import Block, dual_size
-from fusionkit._prox.contraction import solve_contracted
 from fusionkit._prox.linalg.solvers import dot
 from fusionkit._prox.solution import Solution
 from fusionkit._utils.types import Floats
 
-#: Steps on the clusters alone pay where those have under this share of the cells, and duals are this many.
-_COARSE_SHARE, _COARSE_FROM_SIZE = 0.3, 100_000
 #: The operator's first iterations at a step. They double with each miss, and so many misses end the run.
 _FIRST_ITERATIONS, _MOST_MISSES = 60, 10
 #: The most by which one failed step raises the metric.
@@ -54,9 +50,7 @@ class ProximalNewton(Driver):
         self._move_to(self.best)
         self._boost: Floats | float = 1.0
         is_estimated = objective.curvature(self._point) is None
-        if self.duals is not None:  # along a path, the start has nearly the right clusters
-            self._descend_on_clusters(1)
-        previous, speed, misses, next_leap, next_check = self._point, 1.0, 0, 2, _NEWTON_EVERY
+        previous, speed, misses, next_check = self._point, 1.0, 0, _NEWTON_EVERY
         gap, least_goal, lightest = None, None, 0.0
         for n_iter in count(1):
             point, level, next_speed = self._point, self.best.objective, (1 + math.sqrt(1 + 4 * speed**2)) / 2
@@ -115,8 +109,6 @@ class ProximalNewton(Driver):
             yield error, goal
             if misses == _MOST_MISSES:
                 return
-            if descended and n_iter >= next_leap and self._descend_on_clusters(n_iter):
-                next_leap, speed = 2 * n_iter, 1.0
             # Far below the goal, the operator's last digits are worth having only where they hide the
             # descent.
             size, share = (size, 0.3) if descended else (min(size, trial.gap), 1e-4)
@@ -155,29 +147,3 @@ class ProximalNewton(Driver):
         else:
             self._boost = np.maximum(self._boost * np.clip(ratio, 0.5, 1) ** 0.5, 1.0)
         return too_low
-
-    def _descend_on_clusters(self, n_iter: int) -> bool:
-        """Take cheap steps with the clusters held together, if they are few, and return whether they were.
-
-        The steps that follow split what must come apart.
-        """
-        near, shape = self.best, self._point.shape
-        is_coarse = near.cluster_centroids.size < _COARSE_SHARE * self._point.size
-        if not is_coarse or dual_size(self.blocks, shape) <= _COARSE_FROM_SIZE:
-            return False
-        assert self.duals is not None
-        # The budget is not the caller's, so that a run cut short is the start of a longer one.
-        limited = replace(self.settings, max_iter=min(30 * n_iter, 100), certify=False)
-
-        def descend(blocks: tuple[Block, ...], start: Solution) -> Solution:
-            settings = limited.for_contraction(dual_size(blocks, start.centroids.shape))
-            restricted = self.objective.restrict(near.partition)
-            return ProximalNewton(restricted, blocks, settings, start.centroids, start.duals).run()
-
-        coarse = solve_contracted(
-            self.blocks, replace(near, duals=tuple(self.duals)), near.partition, descend
-        )
-        if coarse.objective < near.objective:
-            self._move_to(coarse)
-            self.duals = coarse.duals
-        return True

@@ -11,7 +11,6 @@ from scipy.optimize import minimize_scalar
 from scipy.special import xlogy
 
 import fusionkit as fk
-from fusionkit._fitting import proximal_newton
 from fusionkit._fitting.binding import bind_loss
 from fusionkit._fitting.data_loss import DataLoss
 from fusionkit._fitting.loss_objective import loss_objective
@@ -78,9 +77,7 @@ def with_wrong_cells(norm=2):
 
 @pytest.mark.parametrize("norm", slow_but([2, 1, np.inf], 2))
 @pytest.mark.parametrize("earlier", [0.45, 50.0], ids=["too many", "too few"])
-def test_a_start_with_the_wrong_clusters_is_corrected(monkeypatch, earlier, norm):
-    monkeypatch.setattr(proximal_newton, "_COARSE_FROM_SIZE", 0)
-    monkeypatch.setattr(proximal_newton, "_COARSE_SHARE", 1.0)
+def test_a_start_with_the_wrong_clusters_is_corrected(earlier, norm):
     problem, least = with_wrong_cells(norm)
     warm = problem.solve(earlier)
     found = problem.solve(1.0, warm)

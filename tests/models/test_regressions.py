@@ -14,7 +14,6 @@ from sklearn.metrics import adjusted_rand_score
 from small_data import Expectile, chain, complete
 
 import fusionkit as fk
-from fusionkit._fitting import proximal_newton
 from fusionkit._models.regression import clustered_lasso
 
 RANDOM = np.random.default_rng(0)
@@ -191,21 +190,13 @@ def test_planted_structure_is_found(options, seed):
 
 
 @each_loss
-def test_descent_on_the_clusters_alone_still_matches_cvxpy(loss, y, oracle, monkeypatch):
-    leaps, leap = [], proximal_newton.ProximalNewton._descend_on_clusters
+def test_descent_without_a_factorisation_matches_cvxpy(loss, y, oracle, monkeypatch):
     monkeypatch.setattr("fusionkit._fitting.minimize._SMALL_WORK", 0)
     monkeypatch.setattr("fusionkit._fitting.minimize.MOST_WORK", 0)  # or Newton steps alone solve it
-    monkeypatch.setattr(proximal_newton, "_COARSE_FROM_SIZE", 20)
-    monkeypatch.setattr(proximal_newton, "_COARSE_SHARE", 0.9)
-    monkeypatch.setattr(
-        proximal_newton.ProximalNewton,
-        "_descend_on_clusters",
-        lambda *arguments: leaps.append(leap(*arguments)) or leaps[-1],
-    )
     model = fk.SubgroupRegression(gamma=1.0, graph=chain(N), loss=loss, tol=1e-10)
     U, b = cp.Variable((N, 1)), cp.Variable(3)
     expected = least(oracle(y, U[:, 0] + X @ b) + fusion(U, chain(N)))
-    assert model.fit(X, y).objective_ == pytest.approx(expected, rel=1e-5) and any(leaps)
+    assert model.fit(X, y).objective_ == pytest.approx(expected, rel=1e-5)
     assert_descends(model, X, y)
 
 
