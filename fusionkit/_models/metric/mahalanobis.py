@@ -1,6 +1,5 @@
 """Convex clustering with a learned Mahalanobis metric."""
 
-import math
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -18,8 +17,6 @@ from fusionkit._utils.types import Floats, Ints, TableLike
 from fusionkit._utils.validation import check_number
 
 # The section ``ablations`` of benchmarks/models.py shows what these earn.
-#: The graph's metric is learned from at most this many rows, so that neighbours are not too near to tell.
-MOST_ROWS = 600
 N_NEIGHBORS = 10
 N_ROUNDS = 6
 _BYTES_PER_CELL = 64  # of the metric, as measured
@@ -57,8 +54,7 @@ def neighborhood_whitening(rows: Floats, floor: float) -> Floats:
     Neighbours seldom lie across a gap, so whitening their differences, and finding them again, stretches the
     directions that hold gaps. ``floor`` times the mean variance is added to that of every direction.
     """
-    by_size = np.argsort(np.linalg.norm(rows, axis=1))  # so that the order of the rows has no say
-    rows, transform = rows[by_size[:: math.ceil(len(rows) / MOST_ROWS)]], np.eye(rows.shape[1])
+    transform = np.eye(rows.shape[1])
     for _ in range(N_ROUNDS):
         space = Space(rows @ transform)
         links, distinct = nearest_neighbors(space, N_NEIGHBORS).links, rows[space.first_row]
