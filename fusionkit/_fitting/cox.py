@@ -59,15 +59,18 @@ class CoxLoss(DataLoss):
 
     @property
     def points(self) -> Floats:
+        """Zero for every row, since a time alone says nothing of its predictor."""
         return 0 * self.observed
 
     @property
     def saturated(self) -> Floats:
+        """Minus infinity for a censored row that is at risk at some event, and zero for any other."""
         is_ever_at_risk = self._while_at_risk(self._masses) > 0
         return np.where(is_ever_at_risk & ~self._is_event, -np.inf, 0.0)
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """One row for each observation, and one column."""
         return self.observed.shape
 
     def _by_tie(self, values: Floats, ties: Ints | None = None) -> Floats:
@@ -93,6 +96,7 @@ class CoxLoss(DataLoss):
         return u, (risks := self._weights * np.exp(u)), self._over_risk_sets(risks)
 
     def value(self, point: Floats) -> float:
+        """Return minus the log partial likelihood, or infinity where a risk set's total underflows."""
         u, _, totals = self._risks(point)
         if not np.all(totals > 1e-140):  # their squares would vanish
             return math.inf
@@ -104,12 +108,15 @@ class CoxLoss(DataLoss):
         return risks * self._while_at_risk(self._masses / totals)
 
     def gradient(self, point: Floats) -> Floats:
+        """Return each row's expected count of events, less the observed one."""
         return self.curvature(point) - self.observed
 
     def hessian(self, point: Floats, damping: float) -> Hessian:
+        """Return the Hessian as its exact product with vectors, with the expected counts as a diagonal."""
         (_, risks, totals), expected = self._risks(point), self.curvature(point)
 
         def product(vector: Floats) -> Floats:
+            """Return the Hessian times a vector, or times each column of a matrix."""
             columns = vector.reshape(len(risks), -1)
             means = self._over_risk_sets(risks * columns) / totals
             # A stratum's level is free, and without a little curvature rounding would send it far off.
@@ -121,6 +128,7 @@ class CoxLoss(DataLoss):
         return Hessian(expected[:, 0], None, product)
 
     def admitted(self, slopes: Floats, *box: Floats) -> Floats:
+        """Return ``slopes`` as they are, since ``conjugate_gap`` itself checks that they are feasible."""
         return slopes
 
     def conjugate_gap(self, point: Floats, slopes: Floats) -> float:

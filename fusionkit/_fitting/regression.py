@@ -20,8 +20,6 @@ from fusionkit.losses import Squared
 
 #: An eigenvalue of a matrix with a unit diagonal that is smaller than this is taken for zero.
 RANK_TOL = 1e-12
-#: A change of the predictors beyond this many spreads of the data may overflow a link.
-_FAR = 10
 #: A dense matrix of so many cells costs less to multiply by than profiling the shared coefficients does.
 _SMALL = 50_000
 
@@ -57,6 +55,7 @@ class Regression(LinearObjective):
     _latest: list[Coefficients] = field(default_factory=list, init=False, repr=False)
 
     def start(self) -> Floats:
+        """Return the first estimates of the fused coefficients."""
         return self.first
 
     def profile(self, point: Floats) -> Coefficients:
@@ -66,11 +65,6 @@ class Regression(LinearObjective):
             return latest
         eta, shared = self.design @ point.ravel(), latest.shared if latest else self.first_shared
         if len(shared):
-            # Shared columns may cancel most of a move of U, and a link overflows unless they follow it.
-            misses = (latest.eta if latest else self.loss.points[:, 0]) - eta - self.shared @ shared
-            if _FAR * self.loss.spread[0] < np.abs(misses).max() < np.inf:
-                starts = shared, shared + least_squares(self.shared, misses)
-                shared = min(starts, key=lambda b: self.loss.value((eta + self.shared @ b)[:, None]))
             shared, eta = regress(self.loss, self._shared_design, shared, eta)
         found = Coefficients(point.copy(), shared, eta)
         if np.isfinite(eta).all() and np.isfinite(self.loss.value(eta[:, None])):
@@ -78,16 +72,18 @@ class Regression(LinearObjective):
         return found
 
     def value(self, point: Floats) -> float:
+        """Return the objective at these fused coefficients, with the best shared ones."""
         loss = self.loss.value(self.profile(point).eta[:, None])
         return self.weight * loss + half_square(self.ridge, point - self.centre) + self.constant
 
     def gradient(self, point: Floats) -> Floats:
+        """Return the gradient in the fused coefficients, with the best shared ones."""
         slopes = self.weight * self.loss.gradient(self.profile(point).eta[:, None])[:, 0]
         return (slopes @ self.design).reshape(point.shape) + self.ridge * (point - self.centre)
 
     def curvature(self, point: Floats) -> Floats:
         """Return a diagonal that lies above each node's own block of the Hessian, and is even within it."""
-        weights = np.ravel(self.loss.curvature(self.profile(point).eta[:, None]))
+        weights = np.asarray(self.loss.curvature(self.profile(point).eta[:, None]))[:, 0]
         diagonal = self.weight * (weights @ self._squares).reshape(point.shape)
         typical = diagonal.mean(axis=0)
         return (diagonal / np.where(typical > 0, typical, 1)).sum(
@@ -110,6 +106,7 @@ class Regression(LinearObjective):
         return Design.of(self.design, self.shared)
 
     def linear_loss(self, point: Floats) -> LinearLoss:
+        """Return the same objective as a function of ``point`` and the shared coefficients together."""
         shared = self.profile(point).shared
         x, ridge, centre = (np.append(part, 0 * shared) for part in (point, self.ridge, self.centre))
         x[point.size :] = shared
@@ -118,6 +115,7 @@ class Regression(LinearObjective):
         )
 
     def restrict(self, partition: Partition) -> "Regression":
+        """Return the regression in which the nodes of each cluster share one row of coefficients."""
         if partition.is_trivial:
             return self
         first = partition.mean(self.first, np.ones((1, 1)))
@@ -139,6 +137,7 @@ class Regression(LinearObjective):
         return Coefficients(x[: start.size].reshape(start.shape), x[start.size :], eta)
 
     def refit(self, partition: Partition, averages: Floats) -> Floats:
+        """Return each cluster's coefficients in the fit without a penalty, starting from ``averages``."""
         return self.restrict(partition).unfused(averages).fused
 
     def as_least_squares(self, targets: Floats, weights: Floats) -> "Regression":

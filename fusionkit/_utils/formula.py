@@ -87,6 +87,7 @@ class Formula:
 
     @property
     def has_intercept(self) -> bool:
+        """Whether the right side has an intercept, as it does without ``0 +`` or ``- 1``."""
         return patsy.INTERCEPT in self._parts.terms
 
     def can_read(self, frame: pd.DataFrame) -> bool:
@@ -146,6 +147,7 @@ class Formula:
 
     @cached_property
     def _parts(self) -> _Parts:
+        """The parsed formula: its outcome, its offsets and its other terms."""
         try:
             parsed = patsy.ModelDesc.from_formula(self.text)
         except patsy.PatsyError as error:

@@ -24,6 +24,7 @@ class ByRefits(Selector):
     offers_every_count: bool
 
     def _scores(self, spec: ModelSpec, trees: Trees, counts: Ints, options: Options) -> Floats:
+        """Return the scores of the cuts into ``counts`` clusters, with a row for each fold."""
         return np.transpose([self.score(count) for count in counts.ravel()])
 
     def _counts(self, spec: ModelSpec, trees: Trees, mode: int, options: Options) -> Sequence[int]:

@@ -56,7 +56,8 @@ if TYPE_CHECKING:
 class Splitter(Protocol):
     """A cross-validator of scikit-learn."""
 
-    def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[Ints, Ints]]: ...
+    def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[Ints, Ints]]:
+        """Yield the places of the training rows and of the test rows, for each fold."""
 
 
 SelectLike: TypeAlias = Literal["auto", "bic", "cv"] | Splitter
@@ -86,6 +87,8 @@ class FusionRegression(RegressorMixin, FusionModel):
     _fitted_formula: Formula | None = field(default=None, init=False)
     #: All the rows that were given to ``fit``.
     _rows: Rows = field(init=False)
+    _loss: BaseLoss = field(init=False)
+    _loss_name: str = field(init=False)
     _coefficients: NodeCoefficients = field(init=False)
 
     # These belong to the rows, so scikit-learn routes them without being asked to.
@@ -240,11 +243,11 @@ class FusionRegression(RegressorMixin, FusionModel):
         offset = sum((read_numbers(*pair, data).values for pair in offsets.items()), np.zeros(n))
         if "exposure" in given:
             offset += _log_exposure(given["exposure"], data, weights, self._loss)
-        known_terms = [name for name in ("exposure", "offset") if name in given]
+        known_terms: list[str] = [name for name in ("exposure", "offset") if name in given]
         if not is_new:
             self._outcome_name = name if isinstance(name := getattr(y, "name", None), str) and name else "y"
             # Which of "exposure", "offset" and an offset in the "loss" were part of the fit.
-            self._known_terms: list[str] = known_terms
+            self._known_terms = known_terms
             if isinstance(self._loss, OffsetLoss) and self._loss.offset is not None:
                 offset += _offset_of_loss(self._loss, data)
                 self._loss, self._known_terms = replace(self._loss, offset=None), [*known_terms, "loss"]
@@ -267,7 +270,7 @@ class FusionRegression(RegressorMixin, FusionModel):
     def _fit_to(self, X: Any, y: Any, **given: Any) -> Self:
         """Fit to the arguments of ``fit``, through the formula if there is one that can read ``X``."""
         is_cox = isinstance(self.loss, str) and self.loss == "cox"
-        self._loss: BaseLoss = resolve_loss("poisson" if is_cox else self.loss)
+        self._loss = resolve_loss("poisson" if is_cox else self.loss)
         self._loss_name = "Cox" if is_cox else type(self._loss).__name__
         self._fitted_formula = self._formula if X is None else None
         if self._formula is None:
@@ -287,6 +290,7 @@ class FusionRegression(RegressorMixin, FusionModel):
         return self._fit_on(rows, rows)
 
     def _options(self) -> Options:
+        """Return the checked options, with a least cluster size of 1 where nodes may stand alone."""
         options = super()._options()
         is_chosen = self.gamma is None and self.n_clusters is None
         # A unit, column or level has rows of its own, so one that stands alone is no outlier.
@@ -329,6 +333,7 @@ class FusionRegression(RegressorMixin, FusionModel):
 
         @cache
         def score(count: int) -> list[float]:
+            """Return the BIC of the cut into ``count`` clusters, or its held-out deviance in each fold."""
             # Where each row has a label of its own, the labels are part of the likelihood.
             pays_for_labels = self.select == "auto" or self._fuses_rows
             by_fold = [deviance(count, least_size) for deviance in folds]
@@ -367,6 +372,7 @@ class FusionRegression(RegressorMixin, FusionModel):
         outcome = formulation.outcome.on(test)
 
         def deviance(count: int, least_size: int | None) -> float:
+            """Return the test rows' deviance per unit of weight, under the cut into ``count`` clusters."""
             partition, averages = formulation.cut(count, least_size)
             refit = formulation.candidate(partition, averages)
             formulation.adopt(np.asarray(partition.labels[0]), refit, refit)

@@ -87,6 +87,7 @@ class ClusteredLasso(FusionRegression):
     sparsity_: float = field(init=False)
 
     def _formulate(self, rows: Rows) -> Formulation:
+        """Return the problem on ``rows``, whose nodes are the coefficients of the columns."""
         rows = rows.merged()
         if not (p := len(rows.names)):
             raise ValueError("ClusteredLasso needs at least one column.")
@@ -113,6 +114,7 @@ class ClusteredLasso(FusionRegression):
             self.sparsity_ = check_number("sparsity", self.sparsity, low=0)
 
         def adopt(labels: Ints, fit: Coefficients, refit: Coefficients) -> None:
+            """Set the attributes from the nodes' labels, the coefficients to report, and their refit."""
             self.labels_, self.coef_ = labels, fit.fused[:, 0]
             self.cluster_coef_ = refit.fused[first_members(labels), 0]
             self.intercept_ = float(fit.shared.sum() - means @ self.coef_ - outcome.level(fit.eta))
@@ -124,19 +126,22 @@ class ClusteredLasso(FusionRegression):
         return Formulation(spec, outcome, eta, adopt, label_cost)
 
     def _linear_predictor(self, rows: Rows) -> Floats:
+        """Return the intercept plus ``X @ coef_``, for each of ``rows``."""
         return self.intercept_ + rows.X.values @ self.coef_
 
     def _refit_design(self, rows: Rows) -> RefitDesign:
+        """Return any intercept, and the sum of the columns of each cluster that is not held at zero."""
         active, sizes = np.flatnonzero(self.cluster_coef_), np.bincount(self.labels_)
         n_held = len(self.labels_) - sizes[active].sum()
         return RefitDesign.of(
             (rows.X.values @ indicators(self.labels_))[:, active],
-            [Term(f"slope[cluster {k}]", "slope", k, sizes[k]) for k in active],
+            [Term(f"slope[cluster {k}]", "slope", int(k), sizes[k]) for k in active],
             *with_intercept(rows.X.values[:, :0], [], self.fit_intercept),
             f"The {n_held:,} columns held at zero are left out." * bool(n_held),
         )
 
     def _members(self) -> pd.DataFrame:
+        """Return a frame with the cluster of each column."""
         names = self._rows.X.names[1]
         return pd.DataFrame(
             {"column": self._rows.names if names is None else list(names), "cluster": self.labels_}

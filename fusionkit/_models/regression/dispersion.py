@@ -1,6 +1,7 @@
 """Estimate how noisy an outcome is, so that a criterion need not take the loss at its word."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -30,7 +31,7 @@ class QuasiLikelihood:
         # The dispersion times n, from the squared scores over the information that the loss claims. It is a
         # ratio of sums, and not Pearson's sum of ratios, which a few rare events would dominate.
         squares, information = slopes**2 / rows.weights, curvature / rows.weights
-        ratios = [(squares.sum(), rows.mean(information))]
+        ratios: list[Any] = [(squares.sum(), rows.mean(information))]
         if not rows.has_frequencies:
             # Weights that are not the true precisions, such as a survey's, add to the estimates' variance.
             ratios = [

@@ -145,6 +145,7 @@ class FusedGLM(FusionRegression):
     origins_: dict[Hashable, float] = field(init=False)
     coef_: Floats = field(init=False)
     intercept_: float = field(init=False)
+    _levels: dict[Hashable, pd.DataFrame] = field(init=False)
 
     _keeps_factors = True
     # The graph is made of ``graphs``, and a level that stands alone is no outlier.
@@ -158,6 +159,7 @@ class FusedGLM(FusionRegression):
         return factor_effects(self, **options)
 
     def _options(self) -> Options:
+        """Return the checked options. With no factor nothing can fuse, so gamma is zero."""
         options = super()._options()
         if (factors := self._rows.further) is None:
             return replace(options, n_clusters=None, gamma=0.0)
@@ -167,6 +169,7 @@ class FusedGLM(FusionRegression):
         return options
 
     def _read_columns(self, X: Any, further: Any, *, reset: bool) -> tuple[Data, pd.DataFrame | None]:
+        """Return the numeric columns of ``X``, and a frame of its factors or None if it has none."""
         frame = _as_table(X)
         if reset:
             self._given_graphs = _graphs_by_position(self.graphs, frame)
@@ -223,6 +226,7 @@ class FusedGLM(FusionRegression):
         return factors
 
     def _formulate(self, rows: Rows) -> Formulation:
+        """Return the problem on ``rows``, whose nodes are the levels of all the factors in turn."""
         kind = check_choice("edge_weights", self.edge_weights, ["adaptive", "size", "uniform"])
         rows = rows.merged()
         self._factors = factors = self._factors_of(rows)
@@ -252,6 +256,7 @@ class FusedGLM(FusionRegression):
         self.graphs_ = {factor.name: factor.graph(kind, shares[part], unfused[part]) for factor, part in each}
 
         def adopt(labels: Ints, fit: Coefficients, refit: Coefficients) -> None:
+            """Set the attributes from the nodes' labels, the coefficients to report, and their refit."""
             self.labels_, self.coef_ = labels[: len(labels) * bool(factors)], fit.shared[1:].copy()
             self.intercept_ = float(fit.shared[0] - means @ self.coef_ - outcome.level(fit.eta))
             self.levels_, self.effects_, self._levels = {}, {}, {}
@@ -276,6 +281,7 @@ class FusedGLM(FusionRegression):
                 self.levels_[factor.name], self.effects_[factor.name] = table["cluster"], table["effect"]
 
         def cost(labels: Ints) -> float:
+            """Return the code length of the levels' labels in nats, summed over the factors."""
             return sum(
                 label_cost(labels[part], None if isinstance(factor.links, str) else factor.links)
                 for factor, part in each
@@ -289,6 +295,7 @@ class FusedGLM(FusionRegression):
         )
 
     def _linear_predictor(self, rows: Rows) -> Floats:
+        """Return the intercept, plus each row's numeric terms and the effects of its levels."""
         eta = self.intercept_ + rows.X.values @ self.coef_
         for factor in self._factors:
             levels = self._levels[factor.name]
@@ -297,6 +304,7 @@ class FusedGLM(FusionRegression):
         return eta
 
     def _refit_design(self, rows: Rows) -> RefitDesign:
+        """Return the numeric columns, and a column for each cluster of levels but the references."""
         blocks, terms, references = [sparse.csr_array((len(rows), 0))], [], []
         for factor in self._factors:
             labels, shares = (self._levels[factor.name][column].to_numpy() for column in ("cluster", "share"))
@@ -322,7 +330,9 @@ class FusedGLM(FusionRegression):
         return RefitDesign.of(sparse.hstack(blocks), terms, *with_intercept(rows.X.values, rows.names), note)
 
     def _cluster_predictors(self, rows: Rows) -> pd.Series:
-        mean, predictors = rows.mean(self._linear_predictor(rows)), {}
+        """Return the linear predictor of each cluster of levels, with all other terms at their means."""
+        mean = rows.mean(self._linear_predictor(rows))
+        predictors: dict[str, float] = {}
         for factor in (factor for factor in self._factors if not factor.slope):
             labels, effects = (
                 self._levels[factor.name][column].to_numpy() for column in ("cluster", "effect")
@@ -342,6 +352,7 @@ class FusedGLM(FusionRegression):
         }
 
     def _members(self) -> pd.DataFrame:
+        """Return a frame with the factor, the cluster and the effect of each level."""
         rows = [
             (name, level, cluster, effect)
             for name, clusters in self.levels_.items()

@@ -152,6 +152,7 @@ class NetworkLasso(FusionRegression):
         return self._predict(X, locations=locations, offset=offset, exposure=exposure)
 
     def _formulate(self, rows: Rows) -> Formulation:
+        """Return the problem whose nodes are ``rows``, or if ``separate``, each coefficient of each row."""
         n, varies, self._locations = len(rows), self._varying_columns(rows), _places(rows)
         graph, self._node_of = None, positions_among(rows.source, self._rows.source)
         if self.graph is not None:
@@ -187,6 +188,7 @@ class NetworkLasso(FusionRegression):
             )
 
         def adopt(labels: Ints, fit: Coefficients, refit: Coefficients) -> None:
+            """Set the attributes from the nodes' labels, the coefficients to report, and their refit."""
             if self.separate:
                 fit, refit = (each._replace(fused=each.fused.reshape(-1, n).T) for each in (fit, refit))
                 labels = np.column_stack([pd.factorize(each)[0] for each in labels.reshape(-1, n)])
@@ -203,6 +205,7 @@ class NetworkLasso(FusionRegression):
             self.intercept_ = table[:, 0] * self.fit_intercept
 
         def cost(labels: Ints) -> float:
+            """Return the code length of the rows' labels in nats, given those of their neighbours."""
             return sum(label_cost(part, graphs[0], masses) for part in labels.reshape(-1, n))
 
         return Formulation(spec, model.outcome, model.pooled_eta, adopt, cost)
@@ -237,9 +240,11 @@ class NetworkLasso(FusionRegression):
         return nodes_or_nearest(rows, self._node_of, self._locations, _places(rows))
 
     def _columns_of(self, rows: Rows) -> NodeColumns:
+        """Return the columns of ``rows``, led by any intercept, with their names and each row's node."""
         return NodeColumns(*with_intercept(rows.X.values, rows.names, self.fit_intercept), self._nodes(rows))
 
     def _members(self) -> pd.DataFrame:
+        """Return a frame with the cluster of each fitted row, or if ``separate``, of each of its terms."""
         if not self.separate:
             return pd.DataFrame({"node": self._rows.index, "cluster": self.labels_})
         table = pd.DataFrame(

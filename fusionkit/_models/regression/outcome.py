@@ -48,6 +48,7 @@ class Outcome:
         is_location, width = bool(location_columns(loss, rows.y[:, None]).all()), design.shape[1]
 
         def calibrated(sample: Floats) -> Outcome:
+            """Return the outcome with its loss's constants, such as Huber's delta, set from ``sample``."""
             return cls(calibrate_loss(loss, sample[:, None]), rows, is_location)  # type: ignore[arg-type]
 
         outcome = calibrated(centred := rows.y - rows.offset * is_location)
@@ -94,7 +95,7 @@ class Outcome:
         Under a loss with kinks it is the mean over the rows, per unit of weight.
         """
         if self.term.smooth:
-            return np.ravel(self.term.curvature(eta[:, None]))
+            return np.asarray(self.term.curvature(eta[:, None]))[:, 0]
         return self.rows.weights * self.second_derivatives(eta).sum() / self.rows.weights.sum()
 
     def second_derivatives(self, eta: Floats) -> Floats:

@@ -70,11 +70,14 @@ class Rows:
         places = np.arange(len(self))[chosen]
         places = places[self.weights[places] > 0]
         names = self.index[places] if self.X.is_pandas else None, self.X.names[1]
-        arrays = (array[places] for array in (self.offset, self.y, self.weights, self.copies, self.source))
         return Rows(
             replace(self.X, values=self.X.values[places], names=names),
             None if self.further is None else self.further.iloc[places],
-            *arrays,
+            self.offset[places],
+            self.y[places],
+            self.weights[places],
+            self.copies[places],
+            self.source[places],
             self.has_frequencies,
             None if self.survival is None else self.survival.iloc[places],
         )

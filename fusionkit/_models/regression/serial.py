@@ -44,6 +44,7 @@ def evidence_share(
     precisions = np.linalg.pinv(variance * _grams(errors.colour(varying), units), RANK_TOL)
 
     def share(change: Floats) -> float:
+        """Return Wald's statistic of this change in the predictors, over that under independence."""
         scores = _sums(roots * varying * change[order, None], units)
         true, claimed = np.einsum("uj,ujk,uk->", scores, precisions, scores), np.sum(scores**2)
         return float(true / claimed) if claimed > 0 else 1.0
@@ -91,6 +92,7 @@ def _fit_errors(residuals: Floats, design: Floats, units: Ints) -> tuple[_Arma, 
     lacking = np.eye(design.shape[1]) - _grams(design, units)
 
     def deviance_and_variance(parameters: Floats) -> tuple[float, float]:
+        """Return minus twice the restricted log-likelihood of these errors, and their shocks' variance."""
         errors = _Arma(units, *parameters)
         grams = _grams(errors.whiten(columns), units)
         information, scores = grams[:, :-1, :-1] + lacking, grams[:, :-1, -1:]

@@ -140,6 +140,7 @@ class SubgroupRegression(FusionRegression):
         return self._predict(X, groups=groups, offset=offset, exposure=exposure)
 
     def _read_further(self, values: Any, data: Data, *, reset: bool) -> pd.DataFrame | None:
+        """Return a frame with the unit of each row of ``data``, or None if no groups are given."""
         if values is None:
             return None
         if not reset and self._rows.further is None:
@@ -148,9 +149,11 @@ class SubgroupRegression(FusionRegression):
 
     @property
     def _fuses_rows(self) -> bool:
+        """Whether every unit is a single row, as it is without groups."""
         return self._rows.further is None or self._rows.further["unit"].is_unique
 
     def _formulate(self, rows: Rows) -> Formulation:
+        """Return the problem on ``rows``, whose nodes are their units."""
         varies, self.groups_ = self._varying_columns(rows), pd.unique(_unit_names(rows))
         columns, n_units = self._columns_of(rows), len(self.groups_)
         if rows.survival is not None and (self._fuses_rows or self.fixed_effects):
@@ -179,6 +182,7 @@ class SubgroupRegression(FusionRegression):
             coordinates = both / np.where(both.std(axis=0) > 0, both.std(axis=0), 1)
 
         def adopt(labels: Ints, fit: Coefficients, refit: Coefficients) -> None:
+            """Set the attributes from the nodes' labels, the coefficients to report, and their refit."""
             note = "Each unit has an intercept of its own, which is not shown." * self.fixed_effects
             self._coefficients = model.fitted(labels, fit, note)
             by_unit, mean = self._coefficients.table[:-1], self._coefficients.table[-1]
@@ -224,17 +228,21 @@ class SubgroupRegression(FusionRegression):
         return positions_among(self.groups_, _unit_names(rows))
 
     def _columns_of(self, rows: Rows) -> NodeColumns:
+        """Return the columns of ``rows``, led by any intercept, with their names and each row's unit."""
         wanted = self.fit_intercept or self.fixed_effects
         return NodeColumns(*with_intercept(rows.X.values, rows.names, wanted), self._nodes(rows))
 
     def _members(self) -> pd.DataFrame:
+        """Return a frame with the cluster of each unit."""
         units = self._rows.index[self.groups_] if self._rows.further is None else self.groups_
         return pd.DataFrame({"unit": units, "cluster": self.group_labels_})
 
     def _units(self, rows: Rows) -> Ints | None:
+        """Return the number of each row's unit in order of appearance, or None without groups."""
         return None if rows.further is None else pd.factorize(_unit_names(rows))[0]
 
     def _check_held_out_rows(self, purpose: str) -> None:
+        """Raise an error about ``purpose`` if every unit is a single row."""
         if self._fuses_rows:
             raise ValueError(
                 f"{purpose} needs groups of several rows. Only its own outcome shows the subgroup of a "

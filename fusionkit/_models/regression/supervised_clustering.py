@@ -147,9 +147,11 @@ class SupervisedClustering(FusionRegression):
         return self._coefficients.labels[nearest]
 
     def _selector(self, formulation: Formulation, rows: Rows) -> ByRefits | None:
+        """Return what chooses the number of clusters, or None for the rule of :func:`cluster`."""
         return None if self.select == "auto" else super()._selector(formulation, rows)
 
     def _formulate(self, rows: Rows) -> Formulation:
+        """Return the problem whose nodes are ``rows``, each with a centroid and an effect on the outcome."""
         self._features = X = rows.X.values
         if not (p := X.shape[1]):
             raise ValueError("SupervisedClustering needs at least one column to cluster.")
@@ -181,6 +183,7 @@ class SupervisedClustering(FusionRegression):
         )  # fmt: skip
 
         def adopt(labels: Ints, fit: Coefficients, refit: Coefficients) -> None:
+            """Set the attributes from the nodes' labels, the coefficients to report, and their refit."""
             self.cluster_centers_ = refit.fused[first_members(labels), :p]
             fit, refit = (each._replace(fused=each.fused[:, p:] / unit) for each in (fit, refit))
             self._coefficients, nodes = model.fitted(labels, fit), self._nodes(self._rows)
@@ -204,6 +207,7 @@ class SupervisedClustering(FusionRegression):
         return nodes_or_nearest(rows, self._node_of, self._features, rows.X.values)
 
     def _columns_of(self, rows: Rows) -> NodeColumns:
+        """Return an intercept and the covariates of ``rows``, with their names and each row's node."""
         covariates = pd.DataFrame(index=range(len(rows))) if rows.further is None else rows.further
         names = [
             f"z{name}" if isinstance(covariates.columns, pd.RangeIndex) else str(name) for name in covariates
@@ -211,4 +215,5 @@ class SupervisedClustering(FusionRegression):
         return NodeColumns(*with_intercept(covariates.to_numpy(float), names), self._nodes(rows))
 
     def _members(self) -> pd.DataFrame:
+        """Return a frame with the cluster of each fitted row."""
         return pd.DataFrame({"row": self._rows.index, "cluster": self.labels_})

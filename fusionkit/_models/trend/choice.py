@@ -172,13 +172,16 @@ def refit_on_line(problem: Problem, term: DataLoss, weights: Floats, line: Line)
     most, width = max((n - order - 1) // 3, 0), term.shape[1]
 
     def spline(knots: Ints | list[int], degree: int = order) -> Floats:
+        """Return, at the nodes, the spline with these knots that fits the targets best."""
         return operator.matmul(*fit_spline(line.grid, knots, degree, targets, masses))
 
     def noise(fitted: Floats, n_parameters: int) -> tuple[Floats, float]:
+        """Return the targets' precisions and the BIC's price of a knot, from the residuals of ``fitted``."""
         _, variances, price = model.noise((fitted - trend)[line.nodes], n_parameters)
         return masses / variances, price
 
     def by_bic(knots: list[int]) -> KnotSearch:
+        """Return the search that lowers the modified BIC, with the noise that these knots leave."""
         precisions, price = noise(spline(knots), order + 1 + 2 * len(knots))
         # The modified BIC adds the choice of a place within a piece. That is a bound on a likelihood ratio,
         # and the variances are estimates, so it is turned into one on an F statistic.
