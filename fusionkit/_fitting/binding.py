@@ -316,9 +316,11 @@ class _MultinomialOfData(CoupledLoss):
         return np.where(is_present, self._start, -NEGLIGIBLE_LOG)
 
     def admitted(self, slopes: Floats, *box: Floats) -> Floats:
-        counts = np.maximum(self._counts + slopes, 0.0) * (self.loss.weights > 0)
-        totals = counts.sum(axis=-1, keepdims=True)
-        return (totals > 0) * (counts * (self._totals / np.where(totals > 0, totals, 1.0)) - self._counts)
+        # In terms of the slopes, which may be far smaller than the rounding of the counts.
+        slopes = np.maximum(slopes, -self._counts) * (self.loss.weights * self._totals > 0)
+        surplus = slopes.sum(axis=-1, keepdims=True)
+        totals = self._totals + surplus
+        return (totals > 0) * (slopes - surplus * (self._counts + slopes) / np.where(totals > 0, totals, 1.0))
 
     def conjugate_gap(self, point: Floats, slopes: Floats) -> float:
         return float(kl_div(np.maximum(self._counts + slopes, 0.0), self.loss.curvature(point)).sum())

@@ -149,10 +149,11 @@ class NormalEquations:
             return
         # The first term keeps what the data leave undetermined from drifting. The second covers rounding.
         damping = 1e-11 * masses + 1e-15 * (8 + len(ridge) ** 0.5) * diagonal
-        damping += 0.0 if work else traffic
         self._amplification = 1 / np.where(scales > 0, damping, np.inf)
-        if hessian.product:  # the factor is only near the matrix, so the steps must go on to the last digits
+        if hessian.product or (edges and not work):
+            # The factor is only near the matrix, so the steps must go on to the last digits.
             self._ridge, self._amplification = ridge + damping, scales**2
+            damping = damping + (0.0 if work else traffic)
         extra, gram = (ridge + damping) * scales**2 + (scales == 0), design.gram(hessian)
         if work and edges:
             gram = gram + edges[0].gram(edges[1])
@@ -173,9 +174,7 @@ class NormalEquations:
         return sum((d.transposed @ h.times(d.matrix @ step) for d, h in self._terms), self._ridge * step)
 
     def solve(self, right: Floats, errors: Floats) -> Floats:
-        """Return the solution for ``right``, whose rounding ``errors`` are not chased into flat
-        directions.
-        """
+        """Return the solution for ``right``, as far as its rounding ``errors`` determine it."""
         step = self._precondition(right)
         rest = right - self._apply(step)
         size = dot(rest, self._precondition(rest))

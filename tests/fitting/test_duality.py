@@ -39,6 +39,11 @@ def test_the_bound_of_a_trend_never_exceeds_cvxpy_even_if_it_is_cut_short(seed):
     )
 
 
+def test_a_multinomial_trend_is_certified_where_its_slopes_are_tiny_beside_its_counts():
+    case = trend_case(385)
+    assert "multinomial" in case.name and faults(case, {}) == []
+
+
 def test_a_fit_near_the_edge_of_the_domain_has_finite_scales():
     case = any_case(4722)
     assert case.name.startswith("bregman+tube") and faults(case, SETTINGS[0]) == []
