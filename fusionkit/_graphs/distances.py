@@ -104,6 +104,7 @@ def distance_rows(points: Floats, metric: Metric) -> DistanceRows:
         return euclidean_rows(points)
 
     def checked(rows: Ints) -> Floats:
+        """Return SciPy's distances from ``rows`` to every row, once they are seen to be valid."""
         distances = cdist(points[rows], points, metric)
         if not np.all(np.isfinite(distances) & (distances >= 0)):
             raise ValueError(
@@ -172,6 +173,7 @@ def euclidean_rows(points: Floats) -> DistanceRows:
     others = np.column_stack([centred, np.ones_like(norms), norms])
 
     def block(rows: Ints) -> Floats:
+        """Return the Euclidean distances from ``rows`` to every row."""
         squares = np.column_stack([-2 * others[rows, :-2], norms[rows], others[rows, -2]]) @ others.T
         doubtful = np.flatnonzero(squares <= _GRAM_TRUSTED_SHARE * norms[rows, None])
         batch = 1 + squares.size // points.shape[1]  # so the differences take no more memory than the block

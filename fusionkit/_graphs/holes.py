@@ -74,8 +74,12 @@ def _factor_model(cells: Floats, variances: Floats) -> tuple[Floats, Floats, Flo
     means = cells.sum(axis=0) / np.maximum(shares.sum(axis=0), 1)
     rest = (cells - means) * shares
     total = np.sum(rest**2) / n_seen or 1.0
-    scores = np.linalg.svd(rest, full_matrices=False)[0][:, : np.clip(min(cells.shape) - 1, 1, _MOST_FACTORS)]
-    loadings = rest.T @ scores / np.sqrt(len(cells) * shares.mean())
+    loadings = np.random.default_rng(0).normal(
+        size=(cells.shape[1], np.clip(min(cells.shape) - 1, 1, _MOST_FACTORS))
+    )
+    for _ in range(4):  # a few power steps come near enough to the principal components for a start
+        loadings = rest.T @ np.linalg.qr(rest @ loadings)[0]
+    loadings /= np.sqrt(len(cells) * shares.mean())
     moments, noise = loadings[:, :, None] * loadings[:, None], total / 10
     prior = np.mean(loadings**2, axis=0) + 1e-9 * total
     for _ in range(_MOST_ROUNDS):

@@ -33,7 +33,8 @@ def block_bics(
     ``has_one_profile`` the means are priced as one profile, with a level and a scale for each cluster.
 
     Another mode has the number of clusters that ``cuts`` gives, or else the root of its size, which is more
-    than it is likely to have.
+    than it is likely to have. A table of a few constant blocks is fitted exactly without effects, so with
+    them its BIC is infinite.
     """
     array, ndim = np.asarray(views[mode].array), np.ndim(views[mode].array)
     array = winsorised(array, ndim - 1) if views[mode].is_robust else array
@@ -50,6 +51,9 @@ def block_bics(
     # A variance below this is rounding, and is not rewarded further.
     least, of_effects = 1e-12 * (np.average(cells**2, weights=counts) or 1.0), 0.0
     if has_effects:
+        is_few = all(view.n_distinct <= MOST_CLUSTERS for view in views.values())
+        if is_few and 2 * views[mode].n_distinct <= len(totals):
+            return {1: math.inf}
         cells -= along(unfold(counts * cells, mode).sum(axis=1) / totals, mode, ndim)
         variances = np.maximum(unfold(counts * cells**2, mode).sum(axis=1) / totals, least)
         cells, least = cells / along(np.sqrt(variances), mode, ndim), least / variances.min()

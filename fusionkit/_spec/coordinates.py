@@ -80,6 +80,7 @@ def _log_rates(counts: Floats, depths: Floats) -> Floats:
     least = np.min(counts, where=counts > 0, initial=1.0)
 
     def of_distinct(both: Floats) -> Floats:
+        """Return the log rates of distinct rows, each of which holds its counts and then its depths."""
         counts, depths = np.hsplit(both, 2)
         shallow = np.quantile(depths, _SHALLOW, axis=0, method="lower")
         kept, whole = (

@@ -74,7 +74,7 @@ class Squared(Loss):
     array([2.])
     """
 
-    smooth = convex = True
+    smooth = convex = _is_least_at_data = True
     robust = False
 
     def value(self, x: Floats, u: Floats) -> Floats:

@@ -27,6 +27,8 @@ def entry_minimisers(loss: Loss, x: Floats) -> Floats:
     """Return ``argmin_u value(x, u)`` for each entry of ``x``, which is infinite where none exists."""
     if declares_link(loss):
         return call_entrywise(loss, "link", x)
+    if vars(type(loss)).get("_is_least_at_data"):  # a subclass may move the minimiser, and so is probed
+        return x
 
     def slope(u: Floats) -> Floats:
         return call_entrywise(loss, "gradient", x, u)

@@ -16,7 +16,7 @@ from fusionkit._utils.types import Floats, Mask
 from fusionkit._utils.validation import check_integer, check_number
 from fusionkit.selection._cut import Cut, Trees
 from fusionkit.selection._evidence import Evidence, evidence_of
-from fusionkit.selection._null_model import is_correlated, is_denser_than_one_cloud
+from fusionkit.selection._null_model import has_one_peak, is_correlated, is_denser_than_one_cloud
 from fusionkit.selection._observations import LEAST_ROWS, repeats_few_values, sample_of
 from fusionkit.selection._selector import Selector, chosen_cut
 
@@ -74,7 +74,12 @@ def best_count(
     labels = tree.labels(coarser)
     split = np.unique(labels[tree.links[tree.cuts(best)[coarser - tree.fewest :], 0]])
     members = labels == split[np.bincount(labels, view.weights)[split].argmax()]
-    return best if has_structure(view, members, CRITICAL + caution) else coarser
+    if not has_structure(view, members, CRITICAL + caution):
+        return coarser
+    # In a single column skew alone makes neighbours near, and chance gaps then cut the tail into many pieces.
+    return (
+        coarser if best > 2 and view.points.shape[1] == 1 and has_one_peak(sample_of(view, members)) else best
+    )
 
 
 def has_structure(view: ModeView, members: Mask, critical: float) -> bool:

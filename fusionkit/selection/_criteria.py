@@ -56,6 +56,7 @@ class BIC(Selector):
         return 1.0
 
     def _check(self, spec: ModelSpec) -> None:
+        """Raise an error for a loss with kinks."""
         if not spec.problem.objective.smooth:
             raise ValueError(
                 f"select={self._name!r} counts parameters, which needs a smooth loss, and "
@@ -63,6 +64,7 @@ class BIC(Selector):
             )
 
     def _score(self, spec: ModelSpec, cut: Cut) -> float:
+        """Return the BIC of the cut's refitted centres, with the cost of its labels."""
         # The likelihood is that of the observations, however they are repeated or weighted.
         weights = observations(spec.views[0]) if 0 in spec.modes and spec.loss else np.ones(len(spec.values))
         masses = {mode: np.ones(spec.values.shape[mode]) if mode else weights for mode in spec.modes}
@@ -125,6 +127,7 @@ class EBIC(BIC):
 
     @property
     def _price(self) -> float:
+        """How many parameters each one counts for."""
         return 1 + 2 * self.xi
 
 
@@ -141,5 +144,6 @@ class ModelBIC(Selector):
     _name, _score_name = "bic", "BIC"
 
     def _score(self, spec: ModelSpec, cut: Cut) -> float:
+        """Return the BIC of the model refitted on ``cut``."""
         costs = [self.label_cost(np.asarray(cut.labels[mode])) for mode in spec.modes if self.label_cost]
         return bic(*self.refitted(cut), self.n_observations, sum(costs))

@@ -31,14 +31,17 @@ class ByFunction(Selector):
         return getattr(self.function, "__name__", type(self.function).__name__)
 
     def _scores(self, spec: ModelSpec, trees: Trees, counts: Ints, options: Options) -> list[list[float]]:
+        """Return one row, with the function's value for the solved cut at each row of ``counts``."""
         return [[self._score(spec, solved_cut(spec, trees, row)) for row in counts]]
 
     def _pick(self, scores: Floats, counts: Ints) -> Verdict:
+        """Return the choice of the highest score, and of equal ones the coarsest cut."""
         if np.isnan(scores).all():
             raise ValueError(f"The function {self.name} given as select scored none of {len(counts)} fits.")
         return Verdict(scores[0], None, len(counts) - 1 - int(np.nanargmax(scores[0, ::-1])))
 
     def _score(self, spec: ModelSpec, cut: Cut) -> float:
+        """Return the function's value for the fit of a solved ``cut``, or NaN if it refuses one cluster."""
         try:
             score = self.function(self.as_fit(cut))
         except ValueError:

@@ -59,6 +59,7 @@ class Holdout(Selector):
         check_integer("n_folds", self.n_folds, low=2)
 
     def _check(self, spec: ModelSpec) -> None:
+        """Raise an error if no cell can be hidden."""
         if not _hidden_in_table(spec, 1.0, 0).any():
             raise ValueError(
                 "select='holdout' hides cells and predicts them from the rest of their row and column, so it "
@@ -66,6 +67,7 @@ class Holdout(Selector):
             )
 
     def _scores(self, spec: ModelSpec, trees: Trees, counts: Ints, options: Options) -> list[list[float]]:
+        """Return the mean loss of the hidden cells, by fold and by row of ``counts``."""
         return run_tasks(
             partial(_fold_losses, spec, counts, self.fraction),
             task_seeds(options.random_state, self.n_folds),
@@ -73,6 +75,7 @@ class Holdout(Selector):
         )  # fmt: skip
 
     def _pick(self, scores: Floats, counts: Ints) -> Verdict:
+        """Return the choice of the coarsest cut within one standard error of the least loss."""
         return simplest_near_best(scores, self.fraction)
 
 

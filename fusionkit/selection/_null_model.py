@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fusionkit._graphs.embedding import LEAST_RANK, noise_edge
+from fusionkit._spec.relevance import FALSE_ALARMS, has_several_peaks
 from fusionkit._utils.types import Floats
 from fusionkit.selection._observations import LEAST_ROWS
 
@@ -16,9 +17,8 @@ _N_DRAWS = 20
 def is_denser_than_one_cloud(points: Floats, critical: float) -> bool:
     """Return whether neighbours are nearer than in clouds of the same covariance, by ``critical`` deviations.
 
-    Distances are taken on the principal components that stand above noise. One cloud is uniform. The other
-    is normal, but at the points' own distances from the centre, and so has their unequal noise and their
-    tails.
+    Distances are taken on the principal components that stand above noise. The clouds are normal, uniform,
+    and normal at the points' own distances from the centre, which keeps their unequal noise.
     """
     if not _is_sample(points):
         return False
@@ -30,9 +30,9 @@ def is_denser_than_one_cloud(points: Floats, critical: float) -> bool:
     normal, uniform = (
         np.linalg.qr(draw - draw.mean(axis=1, keepdims=True))[0] * spreads[:rank] for draw in draws
     )
-    normal *= np.linalg.norm(scores, axis=1, keepdims=True) / np.linalg.norm(normal, axis=2, keepdims=True)
-    # In fewer dimensions, the distances from the centre alone can hold the clusters.
-    nulls = [uniform, normal] if rank >= LEAST_RANK else [uniform]
+    nulls = [normal, uniform]
+    if rank >= LEAST_RANK:  # in fewer dimensions, the distances from the centre alone can hold the clusters
+        nulls.append(normal * (np.linalg.norm(scores, axis=1) / np.linalg.norm(normal, axis=2))[..., None])
     return all(_z_score(_nearness, scores, clouds) > critical for clouds in nulls)
 
 
@@ -52,6 +52,19 @@ def is_correlated(points: Floats, critical: float, are_centred: bool) -> bool:
         shuffled *= np.linalg.norm(points) / np.linalg.norm(shuffled, axis=(1, 2), keepdims=True)
     statistics = [_correlation] + [_nearness] * (not are_centred)
     return any(_z_score(statistic, points, shuffled) > critical for statistic in statistics)
+
+
+def has_one_peak(column: Floats) -> bool:
+    """Return whether the values of an (n, 1) array have neither a second peak nor a gap beyond chance.
+
+    A gap shows a group that is too small to count as a peak. The widest of n chance gaps is about log(n)
+    times their mean, which the densest stretch on either side understates by up to a half.
+    """
+    values, run = np.sort(column[:, 0]), max(len(column) // 24, 4)
+    spacings = (values[run:] - values[:-run]) / run
+    left, right = np.minimum.accumulate(spacings), np.minimum.accumulate(spacings[::-1])[::-1]
+    widest = 2 * math.log(len(values) / FALSE_ALARMS) * np.maximum(left[: -run - 1], right[run + 1 :])
+    return not (has_several_peaks(column[:, None])[0] or np.any(np.diff(values)[run:-run] > widest))
 
 
 def _is_sample(points: Floats) -> bool:

@@ -1,6 +1,5 @@
 """Choose by the agreement of fits to subsamples (after Wang 2010)."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from statistics import fmean
@@ -59,6 +58,7 @@ class Stability(Selector):
         check_integer("n_pairs", self.n_pairs, low=2)
 
     def _scores(self, spec: ModelSpec, trees: Trees, counts: Ints, options: Options) -> list[list[float]]:
+        """Return the agreement of two subsamples' cuts, by pair of subsamples and by row of ``counts``."""
         return run_tasks(
             partial(_pair_agreements, spec, counts, self.fraction),
             task_seeds(options.random_state, self.n_pairs),
@@ -66,6 +66,7 @@ class Stability(Selector):
         )  # fmt: skip
 
     def _pick(self, scores: Floats, counts: Ints) -> Verdict:
+        """Return the choice of the finest cut within one standard error of the best agreement."""
         scores, errors = scores.mean(axis=0), standard_errors(scores)
         scores[(counts == 1).all(axis=1)] = np.nan
         if np.isnan(scores).all():
@@ -74,23 +75,6 @@ class Stability(Selector):
         best = int(np.flatnonzero(scores >= scores[top] - errors[top] - 1e-12)[0])
         note = "The choice is the finest partition within one standard error of the best score."
         return Verdict(scores, errors, best, note if scores[best] < scores[top] else "")
-
-
-def subsample_labels(
-    spec: ModelSpec, counts: Sequence[Sequence[int]] | Ints, chosen: Sequence[Ints]
-) -> list[list[Ints]]:
-    """Return the labels of a refit to the ``chosen`` slices, by row of counts and mode, with -1
-    for the rest.
-    """
-    part = spec
-    for mode, indices in zip(spec.modes, chosen, strict=True):
-        part = subset(part, mode, indices)
-    found = []
-    for cut in counterparts(part, counts):
-        found.append([np.full(spec.values.shape[mode], -1) for mode in spec.modes])
-        for labels, mode, indices in zip(found[-1], spec.modes, chosen, strict=True):
-            labels[indices] = cut.labels[mode]
-    return found
 
 
 def _pair_agreements(
@@ -103,13 +87,16 @@ def _pair_agreements(
     random, sites = np.random.default_rng(seed), [distinct_rows(unfold(spec.values, m)) for m in spec.modes]
 
     def draw() -> list[list[Ints]]:
-        """Return the labels of the distinct slices in one subsample, by row of counts and mode."""
-        chosen = [
-            np.flatnonzero(random.permutation(len(firsts))[site_of] < max(round(fraction * len(firsts)), 1))
-            for firsts, site_of in sites
+        """Return the labels of the distinct slices in one subsample, or -1, by row of counts and mode."""
+        part, places = spec, []
+        for mode, (firsts, site_of) in zip(spec.modes, sites, strict=True):
+            is_drawn = random.permutation(len(firsts))[site_of] < max(round(fraction * len(firsts)), 1)
+            part = subset(part, mode, np.flatnonzero(is_drawn))
+            places.append(np.where(is_drawn, np.cumsum(is_drawn) - 1, -1)[firsts])
+        return [
+            [np.r_[cut.labels[mode], -1][at] for mode, at in zip(spec.modes, places, strict=True)]
+            for cut in counterparts(part, counts)
         ]
-        cuts = subsample_labels(spec, counts, chosen)
-        return [[labels[firsts] for labels, (firsts, _) in zip(cut, sites, strict=True)] for cut in cuts]
 
     return [fmean(map(_agreement, *pair)) for pair in zip(draw(), draw(), strict=True)]
 

@@ -264,3 +264,9 @@ def test_a_fits_effects_are_refused_with_other_names_or_covariates():
 
 def test_a_checkerboard_without_noise_keeps_columns_that_differ_in_level():
     assert fk.bicluster(np.kron([[1, 5, 9], [7, 2, 4]], np.ones((10, 6)))).n_clusters == (2, 3)
+
+
+def test_constant_blocks_keep_their_levels_whether_rows_are_copied_or_weighted():
+    X = np.kron([[0, 1], [2, 3]], np.ones((1, 2)))
+    fits = fk.bicluster(np.repeat(X, 3, axis=0)), fk.bicluster(X, sample_weight=[3, 3])
+    assert [(fit.effects.modes, fit.n_clusters) for fit in fits] == [((), (2, 2))] * 2

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from marks import each_seed, slow_but
 from sklearn import datasets
+from sklearn.decomposition import PCA
 from sklearn.metrics import adjusted_rand_score
 from small_data import canonical
 
@@ -105,3 +106,18 @@ def test_the_labels_are_those_of_a_very_tight_solve(n_clusters):
     fit = fk.cluster(X, n_clusters, min_cluster_size=1)
     tight = fk.prox(X, fit.graph, fit.gamma, tol=1e-10, solver="ssnal")
     assert canonical(fit.labels) == canonical(tight.labels)
+
+
+@each_seed(3)
+@pytest.mark.parametrize("law", ["exponential", "lognormal"])
+def test_a_skewed_column_is_one_cluster_and_a_second_peak_is_another(law, seed):
+    x = getattr(np.random.default_rng(seed), law)(size=400)
+    assert fk.cluster(x).n_clusters == 1
+    truth = np.arange(400) % 4 == 0
+    assert adjusted_rand_score(truth, fk.cluster(x + 30 * truth).labels) > 0.95
+
+
+def test_principal_components_have_the_clusters_of_their_columns():
+    X, truth = datasets.load_wine(return_X_y=True)
+    scores = PCA(5).fit_transform((X - X.mean(axis=0)) / X.std(axis=0))
+    assert adjusted_rand_score(truth, fk.cluster(scores).labels) > 0.7
