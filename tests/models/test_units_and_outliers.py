@@ -55,6 +55,16 @@ def test_the_units_of_the_columns_change_no_subgroup(unit):
     np.testing.assert_allclose(supervised.intercept_, 6 * KIND, atol=0.1)
 
 
+def test_columns_in_unlike_units_give_the_same_clusters():
+    late = 1 * (TIME >= 60)
+    y = X[:, 0] * late + X[:, 1] * (1 - late) + NOISE
+    for model, nodes in [(fk.NetworkLasso(), TIME), (fk.SubgroupRegression(slopes="all"), UNIT)]:
+        plain, scaled = (clone(model).fit(X * units, y, nodes) for units in (1, np.array([1e3, 1e-2])))
+        np.testing.assert_array_equal(scaled.labels_, plain.labels_)
+        np.testing.assert_allclose(scaled.coef_ * [1e3, 1e-2], plain.coef_, rtol=1e-6)
+        assert plain.n_clusters_ == 2
+
+
 def test_huber_regression_and_its_errors_are_those_of_rlm():
     y = X @ [2, -1] + NOISE + 5000 * (TIME < 6)
     model, rlm = (

@@ -44,7 +44,8 @@ class NetworkLasso(FusionRegression):
 
     It minimises ``sum_i loss(y_i, c_i + x_i' b_i) + ridge / 2 * ||b_i||^2`` plus
     ``gamma * sum(w_ij * ||(c_i, b_i) - (c_j, b_j)||)``. Full fusion gives the pooled ridge regression with
-    the penalty ``n * ridge``. A row's weight multiplies its ridge as well as its loss.
+    the penalty ``n * ridge``. A row's weight multiplies its ridge as well as its loss. Unless ``gamma`` is
+    given, the varying columns are scaled to a mean square of 1 for the fit, so that units do not matter.
 
     A new row takes the coefficients of the nearest fitted row: nearest in ``locations`` if :meth:`fit` was
     given those, and else in ``X``.
@@ -160,6 +161,7 @@ class NetworkLasso(FusionRegression):
         model = VaryingRegression(
             self._loss, rows, self._columns_of(rows), varies, has_intercept=self.fit_intercept,
             centres_varying=not check_flag("separate", self.separate) and graph is None,
+            scales_varying=self.gamma is None,
             ridge=_RIDGE_SHARE if self.ridge is None else check_number("ridge", self.ridge, low=0),
             is_ridge_relative=self.ridge is None,
         )  # fmt: skip

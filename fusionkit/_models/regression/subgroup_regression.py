@@ -35,7 +35,8 @@ class SubgroupRegression(FusionRegression):
 
     With ``a_i`` the varying columns of row i, ``z_i`` the others and ``g(i)`` its unit, it minimises
     ``sum_i loss(y_i, a_i' u_g(i) + z_i' b) + gamma * sum(w_gh * ||u_g - u_h||)``. A unit is one of the
-    ``groups`` given to :meth:`fit`, or else a single row. Full fusion gives OLS, or the GLM.
+    ``groups`` given to :meth:`fit`, or else a single row. Full fusion gives OLS, or the GLM. Unless ``gamma``
+    is given, the varying columns are scaled to a mean square of 1 for the fit, so that units do not matter.
 
     Parameters
     ----------
@@ -169,7 +170,8 @@ class SubgroupRegression(FusionRegression):
         has_intercept, are_rows = len(varies) > len(rows.names), n_units == len(rows)
         model = VaryingRegression(
             self._loss, rows, columns, varies, has_intercept=has_intercept,
-            centres_varying=self.graph is None, fixed_effects=self.fixed_effects,
+            centres_varying=self.graph is None, scales_varying=self.gamma is None,
+            fixed_effects=self.fixed_effects,
         )  # fmt: skip
         regression, outcome, varying = model.regression, model.outcome, model.varying
         if are_rows and outcome.is_location and model.terms == ["Intercept"]:

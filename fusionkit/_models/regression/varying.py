@@ -35,6 +35,7 @@ class VaryingRegression:
     """The regression of ``rows`` on ``columns``, in which those that ``varies`` picks have a slope per node.
 
     Columns are centred where that leaves the penalty as it is, and with ``centres_varying`` all are. With
+    ``scales_varying`` the varying ones get a mean square of 1, so that the penalty ignores their units. With
     ``fixed_effects`` each node has an intercept that bears no penalty, and centring is within the nodes.
     ``ridge`` is per unit of a row's weight, and if it ``is_ridge_relative``, of a column's mean square too.
     """
@@ -48,6 +49,7 @@ class VaryingRegression:
         *,
         has_intercept: bool,
         centres_varying: bool = False,
+        scales_varying: bool = False,
         fixed_effects: bool = False,
         ridge: float = 0.0,
         is_ridge_relative: bool = False,
@@ -69,9 +71,11 @@ class VaryingRegression:
         if not ridge:
             # A zero column keeps its coefficient at zero, which then does not depend on a solver's rounding.
             centred = centred * (varies | ~warn_of_dependent_columns(centred, names, before))
+        squares = rows.mean(centred[:, varies] ** 2)
+        squares[squares == 0] = 1
+        self._scales = np.sqrt(squares) ** scales_varying
         #: The varying columns as they are fitted, and the mean square of each.
-        self.varying, squares = centred[:, varies], rows.mean(centred[:, varies] ** 2)
-        self.squares = np.where(squares > 0, squares, 1)
+        self.varying, self.squares = centred[:, varies] / self._scales, squares / self._scales**2
 
         shared: Matrix = centred[:, ~varies]
         whole: Matrix = np.hstack([shared, self.varying])
@@ -87,7 +91,7 @@ class VaryingRegression:
         design = sparse.csr_array(
             (self.varying.ravel(), places, width * np.arange(len(rows) + 1)), (len(rows), first.size)
         )
-        ridges = np.outer(masses, ridge * is_slope[varies] * self.squares**is_ridge_relative)
+        ridges = np.outer(masses, ridge * is_slope[varies] * squares**is_ridge_relative / self._scales**2)
         regression = Regression(self.outcome.term, design, shared, first, first_shared, ridges, 0 * first)
 
         are_rows = len(masses) == len(rows)
@@ -106,7 +110,8 @@ class VaryingRegression:
     def table(self, fit: Coefficients) -> Floats:
         """Return a row for each node, with its coefficient on each of the columns as they were given."""
         table, n_intercepts = np.empty((len(self.masses), len(self.varies))), self._n_intercepts
-        table[:, self.varies], table[:, ~self.varies] = fit.fused, fit.shared[max(n_intercepts - 1, 0) :]
+        table[:, self.varies] = fit.fused / self._scales
+        table[:, ~self.varies] = fit.shared[max(n_intercepts - 1, 0) :]
         if n_intercepts:
             table[:, 0] = fit.shared[:n_intercepts]
         table[:, 0] -= np.sum(table * self._shifts, axis=1) + self._has_intercept * self.outcome.level(
