@@ -12,7 +12,7 @@ from sklearn.feature_extraction.image import extract_patches_2d
 import fusionkit as fk
 from fusionkit._graphs import space
 
-SIZES = (5000, 10_000, 20_000, 40_000)
+SIZES = (2500, 5000, 10_000, 20_000)
 
 
 def _patches(n, side):

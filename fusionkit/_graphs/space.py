@@ -15,7 +15,8 @@ from fusionkit._graphs.kdtree import KDTree
 from fusionkit._prox.devices import device_module
 from fusionkit._utils.types import Device, Floats, Ints
 
-#: With more distinct rows the exact search is slower (benchmarks/neighbors.py), so it is approximate...
+#: With more distinct rows the exact search takes over twice as long (benchmarks/neighbors.py), so it is
+#: approximate...
 EXACT_UP_TO_ROWS = 5000
 #: ...unless they are complete and this narrow, when a k-d tree is as fast as descent, even on noise.
 EXACT_UP_TO_COLUMNS = 10
@@ -56,7 +57,8 @@ class Space:
         self, points: Floats, metric: Metric = "euclidean", n_neighbors: int = 1, *, as_given: bool = False
     ) -> None:
         self.metric = "cityblock" if metric == "manhattan" else metric
-        self.first_row, self.site_of = (np.arange(len(points)),) * 2 if as_given else distinct_rows(points)
+        every = np.arange(len(points))
+        self.first_row, self.site_of = (every, every) if as_given else distinct_rows(points)
         self.points, self.unit, self.n_sites = points[self.first_row], 1.0, len(self.first_row)
         self._rounding, self._uses_tree, self._uses_gpu = np.zeros(self.n_sites), False, False
         if metric == "precomputed":  # its columns move with its rows, so order by total distance

@@ -70,7 +70,7 @@ def with_fitted_offsets(effects: Effects, term: DataLoss) -> Effects:
         """Return the gradient and the curvature at the present effects, with a row per slice of ``mode``."""
         point = np.broadcast_to(effects._offset() + intercepts, term.shape)
         return [
-            unfold(np.broadcast_to(each, term.shape), mode)
+            unfold(np.broadcast_to(np.asarray(each), term.shape), mode)
             for each in (term.gradient(point), term.curvature(point))
         ]
 

@@ -36,7 +36,7 @@ def block_bics(
     than it is likely to have. A table of a few constant blocks is fitted exactly without effects, so with
     them its BIC is infinite.
     """
-    array, ndim = np.asarray(views[mode].array), np.ndim(views[mode].array)
+    ndim = (array := np.asarray(views[mode].array)).ndim
     array = winsorised(array, ndim - 1) if views[mode].is_robust else array
     counts, labels = 1.0 * ~np.isnan(array), [np.arange(n, dtype=np.int32) for n in array.shape]
     # Copies and weights share out the number of distinct slices, and add no evidence.

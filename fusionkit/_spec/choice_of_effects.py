@@ -169,12 +169,9 @@ def _given_effects(effects: Effects, layout: Layout, loss: BaseLoss, options: Op
     for mode, kept in enumerate(layout.kept):
         effects = effects._take(mode, kept)
     if options.covariates is not None:
-        given, design = _with_covariates(effects, options.covariates, layout, None)._design, effects._design
-        if (
-            design is None
-            or design.shape != np.shape(given)
-            or not np.allclose(given, design - design.mean(axis=0))
-        ):  # type: ignore[arg-type]
+        given = np.asarray(_with_covariates(effects, options.covariates, layout, None)._design)
+        design = np.asarray(effects._design)
+        if design.shape != given.shape or not np.allclose(given, design - design.mean(axis=0)):
             raise ValueError("A fit's effects hold its covariates, so they cannot be given with other ones.")
     if np.isnan(effects._offset()).any():
         raise ValueError("effects have no value for a slice that their fit left out, and that has data here.")

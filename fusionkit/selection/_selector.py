@@ -104,7 +104,8 @@ class Selector:
         ranges = [self._counts(spec, trees, mode, options) for mode in spec.modes]
         chosen = tuple(counts[0] for counts in ranges)
         by_fold: dict[Candidate, Floats] = {}
-        scores, errors = {}, {}
+        scores: dict[Candidate, float] = {}
+        errors: dict[Candidate, float] = {}
         for place, counts in enumerate(ranges):
             rows = [(*chosen[:place], count, *chosen[place + 1 :]) for count in counts]
             if new := [row for row in rows if row not in by_fold]:
