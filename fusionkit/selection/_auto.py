@@ -90,7 +90,9 @@ def has_structure(view: ModeView, members: Mask, critical: float) -> bool:
     """
     points, is_whole = sample_of(view, members), bool(members.all())
     is_dense = (is_whole and view.has_effects) or is_denser_than_one_cloud(points, critical)
-    return is_dense and (not is_whole or is_correlated(points, critical, view.has_effects))
+    return is_dense and (
+        not is_whole or is_correlated(points, critical, view.has_effects, not view.has_effects)
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

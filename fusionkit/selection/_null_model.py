@@ -36,12 +36,12 @@ def is_denser_than_one_cloud(points: Floats, critical: float) -> bool:
     return all(_z_score(_nearness, scores, clouds) > critical for clouds in nulls)
 
 
-def is_correlated(points: Floats, critical: float, are_centred: bool) -> bool:
+def is_correlated(points: Floats, critical: float, are_centred: bool, by_nearness: bool = False) -> bool:
     """Return whether the columns depend on each other more than shuffled ones do, by ``critical`` deviations.
 
-    Shuffling keeps each column's skew, tails and grid. Dependence shows as correlation or, in a few columns,
-    where shapes such as rings have none, as nearer neighbours. A single column passes. ``are_centred`` says
-    that each point has had its own mean taken out.
+    Shuffling keeps each column's skew, tails and grid. Dependence shows as correlation or, ``by_nearness``,
+    as nearer neighbours, since rings and principal components have no correlation. A single column passes.
+    ``are_centred`` says that each point has had its own mean taken out.
     """
     if not _is_sample(points) or points.shape[1] == 1:
         return _is_sample(points)
@@ -50,7 +50,7 @@ def is_correlated(points: Floats, critical: float, are_centred: bool) -> bool:
     if are_centred:  # that alone makes the columns correlate, so the shuffled points must be centred too
         shuffled -= shuffled.mean(axis=2, keepdims=True)
         shuffled *= np.linalg.norm(points) / np.linalg.norm(shuffled, axis=(1, 2), keepdims=True)
-    statistics = [_correlation] + [_nearness] * (not are_centred)
+    statistics = [_correlation] + [_nearness] * by_nearness
     return any(_z_score(statistic, points, shuffled) > critical for statistic in statistics)
 
 
