@@ -8,10 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fusionkit._api.front_door import fit_model, trace_model
-from fusionkit._fitting.minimize import minimize
-from fusionkit._fitting.newton import MOST_STEPS
 from fusionkit._fitting.user_objective import SmoothObjective, UserObjective
-from fusionkit._prox.settings import Settings
 from fusionkit._results.results import Fit, Path
 from fusionkit._spec.layout import Layout
 from fusionkit._spec.model_spec import ModelSpec
@@ -27,7 +24,7 @@ from fusionkit.penalties._built_in import PenaltyLike
 from fusionkit.selection import BIC, Holdout, Stability
 from fusionkit.selection._choice import SelectorLike, choose, resolve_selector
 from fusionkit.selection._cut import solved_cut
-from fusionkit.selection._precision import weighed_by_precision
+from fusionkit.selection._precision import unfused_estimates, weighed_by_precision
 from fusionkit.selection._selector import Selector
 
 #: The default choice scores at least this many clusters, where there are as many slices.
@@ -231,10 +228,7 @@ def _spec(
         )
     objective = UserObjective(supplied, data, shared)
     if is_chosen:
-        alone = minimize(objective, (), Settings(max_iter=MOST_STEPS))
-        # A start that fits as well as the truth would is kept, since a minimiser may lie infinitely far away.
-        if objective.value(data.values) - alone.objective > data.values.size / 2:
-            objective.first = data = replace(data, values=alone.centroids)
+        objective.first = data = replace(data, values=unfused_estimates(objective))
     spec = spec_of_objective(
         objective, options, title="Fusion model", loss_name=type(supplied).__name__, modes=fused,
         layout=Layout.whole(data), predicts=True,

@@ -5,13 +5,36 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import logsumexp
 
-from fusionkit._fitting.scales import OUTLYING, typical, typical_difference
+from fusionkit._fitting.minimize import minimize
+from fusionkit._fitting.newton import MOST_STEPS
+from fusionkit._fitting.objective import Objective
+from fusionkit._fitting.scales import typical, typical_difference
 from fusionkit._fitting.stationarity import estimated_curvature
 from fusionkit._prox.block import unfold
+from fusionkit._prox.settings import Settings
 from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._utils.types import Floats
 from fusionkit.selection._criteria import ModelBIC
 from fusionkit.selection._cut import Cut
+
+#: An estimate with less than this share of the typical precision is taken to be left open by the data.
+_LEAST_PRECISION = 1e-4
+
+
+def unfused_estimates(objective: Objective) -> Floats:
+    """Return the minimiser of ``objective`` alone, or its start if that fits as well as the truth would.
+
+    An estimate that runs off without end, as the log of a zero count does, is brought back to the range of
+    the others in its column.
+    """
+    start, alone = objective.start(), minimize(objective, (), Settings(max_iter=MOST_STEPS))
+    if objective.value(start) - alone.objective <= start.size / 2:
+        return start
+    estimates = alone.centroids
+    precisions = estimated_curvature(objective, estimates, typical_difference(estimates, ()))
+    known = np.where(precisions >= _LEAST_PRECISION * precisions.mean(axis=0), estimates, np.nan)
+    clipped = np.fmin(np.fmax(estimates, np.fmin.reduce(known)), np.fmax.reduce(known))
+    return clipped if np.isfinite(objective.value(clipped)) else estimates
 
 
 def weighed_by_precision(spec: ModelSpec, max_clusters: int) -> tuple[ModelSpec, ModelBIC]:
@@ -22,32 +45,30 @@ def weighed_by_precision(spec: ModelSpec, max_clusters: int) -> tuple[ModelSpec,
     and the sum ``v`` of their variances. Two slices then fuse at a gamma that grows with the evidence that
     they differ.
     """
-    problem, estimates = spec.problem, spec.values
+    problem, estimates, objective = spec.problem, spec.values, spec.problem.objective
     block, *sparsity = problem.unit_blocks
-    precisions = estimated_curvature(problem.objective, estimates, typical_difference(estimates, [block]))
-    precisions = unfold(np.maximum(precisions, typical(precisions, 1.0) / OUTLYING**2), block.mode)
+    spread = typical_difference(estimates, [block])
+    precisions = unfold(estimated_curvature(objective, estimates, spread), block.mode)
+    precisions = np.maximum(precisions, _LEAST_PRECISION * typical(precisions, 1.0))
     squares = block.lengths(estimates) ** 2 + np.sum(1 / precisions, axis=1)[block.edges].sum(axis=1)
     # The default graph's own weights would take a noisy estimate for a distant one.
-    weighed = block.with_radii(
-        (block.radii if spec.given_graphs[block.mode] else 1) * typical(squares) / squares
-    )
-    pilot = replace(spec, problem=replace(problem, unit_blocks=(weighed, *sparsity))).pilot
+    weights = (block.radii if spec.given_graphs[block.mode] else 1) * typical(squares) / squares
+    pilot = replace(spec, problem=replace(problem, unit_blocks=(block.with_radii(weights), *sparsity))).pilot
 
     def refitted(cut: Cut) -> tuple[float, float]:
         """Return the deviance of the mixture of the cut's refitted centres, and its number of parameters.
 
-        It is the refit's own, corrected for the chance that a slice belongs to another cluster, with each
-        estimate taken as normal. So the label of a noisy slice costs nothing, and gains nothing.
+        It is the refit's own, corrected for the chance that a slice belongs to another cluster. So the label
+        of a noisy slice costs nothing, and gains nothing.
         """
-        centers = spec.refit(cut.partition, cut.average_centroids())
-        labels = np.asarray(cut.labels[block.mode])
-        rows, selected = unfold(estimates, block.mode), cut.selected_features()
-        misfits: Floats = np.transpose(
-            [np.sum(precisions * (rows - c) ** 2, axis=1) / 2 for c in unfold(centers, block.mode)]
-        )
-        shares = np.bincount(labels) / len(labels)
-        correction = np.sum(-logsumexp(-misfits, 1, shares) - misfits[np.arange(len(labels)), labels])
-        deviance = 2 * (problem.objective.value(cut.partition.expand(centers)) + correction)
+        centers, selected = spec.refit(cut.partition, cut.average_centroids()), cut.selected_features()
+        point, shares = cut.partition.expand(centers), np.bincount(np.asarray(cut.labels[block.mode]))
+        rows, slopes = unfold(point, block.mode), unfold(objective.gradient(point), block.mode)
+        # A curvature that is too high only makes labels dearer, so the higher of two estimates is taken.
+        bends = np.maximum(precisions, unfold(estimated_curvature(objective, point, spread), block.mode))
+        moves = (center - rows for center in unfold(centers, block.mode))
+        rises = np.transpose([np.sum(move * (slopes + bends * move / 2), axis=1) for move in moves])
+        deviance = 2 * (objective.value(point) - logsumexp(-rises, 1, shares / len(rows)).sum())
         return deviance, centers.size * (1 if selected is None else selected.mean()) + len(shares) - 1
 
     selector = ModelBIC(

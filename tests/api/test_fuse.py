@@ -215,6 +215,39 @@ def test_precise_estimates_of_two_effects_are_parted(seed):
     assert fit.shared is None and fit.shared_standard_errors is None
 
 
+def test_counts_of_zero_make_no_cluster_of_their_own_from_a_flat_start():
+    rng, kind = np.random.default_rng(0), np.arange(40) % 2
+    years = np.r_[np.full(4, 0.5), rng.uniform(10, 30, 36)]
+    events = rng.poisson(years * np.where(kind, 2.0, 0.3)) * (years > 1)
+
+    class LogRates:
+        def value(self, u):
+            return np.sum(years * np.exp(u) - events * u)
+
+        def gradient(self, u):
+            return years * np.exp(u) - events
+
+    fit = fk.fuse(LogRates(), np.zeros(40))
+    assert fit.n_clusters == 2 and adjusted_rand_score(kind[4:], fit.labels[4:]) == 1
+
+
+@pytest.mark.parametrize("seed", slow_but(range(5), 0))
+def test_correlated_estimates_of_one_line_are_one_cluster(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(2, 1, (30, 12))
+    y = 1 + x + rng.normal(size=x.shape)
+
+    class Lines:
+        def value(self, U):
+            return np.sum((U[:, :1] + U[:, 1:] * x - y) ** 2) / 2
+
+        def gradient(self, U):
+            residuals = U[:, :1] + U[:, 1:] * x - y
+            return np.column_stack([residuals.sum(axis=1), (residuals * x).sum(axis=1)])
+
+    assert fk.fuse(Lines(), np.zeros((30, 2))).n_clusters == 1
+
+
 class Rates:
     """Poisson counts with a log rate for each site, beside covariates in raw units."""
 
