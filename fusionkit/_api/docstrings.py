@@ -77,7 +77,7 @@ sample_weight : array-like of shape (n,), optional
 cell_weight : array-like shaped like the data, optional
     The known precision of each cell, such as one over its squared standard error, in the data's units. It
     multiplies the cell's loss, and the default graph and the choice of clusters use it too. A cell of weight
-    zero is missing. A frame is matched to a frame by its names.""",
+    zero is missing. A frame is matched to a frame by its names. The loss must be one of single cells.""",
     "choice": """
 select : str, selector or callable, default "auto"
     How gamma is chosen when neither it nor ``n_clusters`` is given: "auto", "holdout", "stability",

@@ -50,6 +50,11 @@ def spec_of_loss(data: Data, modes: tuple[int, ...], options: Options, verb: Ver
     layout, weights = read_layout(data, options.sample_weight, options.cell_weight)
     loss = check_loss_against("squared" if data.codebook else options.loss, layout.data, modes)
     loss = loss_on_kept_slices(loss, layout)
+    if layout.cell_weight is not None and not bind_loss(loss, layout.values).is_entrywise:
+        raise ValueError(
+            f"cell_weight needs a loss of single cells, and {type(loss).__name__} couples them. "
+            "Use sample_weight to weigh whole rows."
+        )
     given = tuple(
         graph.subgraph(layout.kept[mode]) if graph and layout.drops(mode) else graph
         for mode, graph in enumerate(given)

@@ -123,8 +123,9 @@ def test_a_frame_of_weights_is_matched_by_name():
         ({"cell_weight": np.full((60, 6), np.inf)}, "cell_weight.*inf"),
         ({"cell_weight": np.zeros((60, 6))}, "nothing to cluster"),
         ({"cell_weight": np.ones((60, 6)), "loss": "mixed"}, "mixed"),
+        ({"cell_weight": np.ones((60, 6)), "loss": "multinomial"}, "couples them"),
     ],
 )
 def test_bad_weights_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
-        fk.cluster(partly_imprecise(0)[0], **options)
+        fk.cluster(np.abs(partly_imprecise(0)[0]), **options)
