@@ -145,14 +145,12 @@ class TensorCoclustering(FusionModel):
     def predict(
         self, X: TableLike, *, reject: float | None = None, covariates: TableLike | None = None
     ) -> Ints:
-        """Return the cluster of each row of ``X``, or -1 if it is rejected, as :meth:`Fit.predict` does."""
+        """Return the cluster of each row of ``X``, or -1 if it is rejected, as :meth:`Fit.predict` does.
+
+        ``result_.predict_proba`` gives probabilities. scikit-learn keeps that method for classifiers.
+        """
         data = read_rows(self, X, reset=False)
         return np.array(self.result_.predict(data, reject=reject, covariates=covariates))
-
-    def predict_proba(self, X: TableLike, *, covariates: TableLike | None = None) -> Floats:
-        """Return the probability of each cluster for each row of ``X``, as :meth:`Fit.predict_proba` does."""
-        data = read_rows(self, X, reset=False)
-        return np.array(self.result_.predict_proba(data, covariates=covariates))
 
     @property
     def cluster_centers_(self) -> Floats:

@@ -70,7 +70,7 @@ def test_frames_keep_their_names_and_an_empty_row_has_no_cluster():
         shares = fit.predict_proba(new)
         assert shares.loc["x"].isna().all() and shares.loc["y", 1] > 0.9 and shares.columns.name == "cluster"
     model = fk.ConvexClustering(3).fit(frame)
-    np.testing.assert_array_equal(model.predict_proba(frame + 0.5), fit.predict_proba(frame + 0.5))
+    np.testing.assert_array_equal(model.predict(frame + 0.5), fit.predict(frame + 0.5))
     assert (model.predict(frame + 1000, reject=0.01) == -1).all()
 
 
