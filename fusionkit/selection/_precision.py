@@ -12,6 +12,7 @@ from fusionkit._fitting.scales import typical, typical_difference
 from fusionkit._fitting.stationarity import estimated_curvature
 from fusionkit._prox.block import unfold
 from fusionkit._prox.settings import Settings
+from fusionkit._spec.information import label_cost
 from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._utils.types import Floats
 from fusionkit.selection._criteria import ModelBIC
@@ -50,26 +51,33 @@ def weighed_by_precision(spec: ModelSpec, max_clusters: int) -> tuple[ModelSpec,
     spread = typical_difference(estimates, [block])
     precisions = unfold(estimated_curvature(objective, estimates, spread), block.mode)
     precisions = np.maximum(precisions, _LEAST_PRECISION * typical(precisions, 1.0))
-    squares = block.lengths(estimates) ** 2 + np.sum(1 / precisions, axis=1)[block.edges].sum(axis=1)
+    lengths, variances = block.lengths(estimates), np.sum(1 / precisions, axis=1)[block.edges].sum(axis=1)
+    graph, squares = spec.given_graphs[block.mode], lengths**2 + variances
+    # A graph whose links are shorter than noise would make them was built from the estimates.
+    is_independent = graph is not None and 2 * np.sum(lengths**2 / variances) > len(lengths)
     # The default graph's own weights would take a noisy estimate for a distant one.
-    weights = (block.radii if spec.given_graphs[block.mode] else 1) * typical(squares) / squares
+    weights = (1 if graph is None else block.radii) * typical(squares) / squares
     pilot = replace(spec, problem=replace(problem, unit_blocks=(block.with_radii(weights), *sparsity))).pilot
 
     def refitted(cut: Cut) -> tuple[float, float]:
         """Return the deviance of the mixture of the cut's refitted centres, and its number of parameters.
 
         It is the refit's own, corrected for the chance that a slice belongs to another cluster. So the label
-        of a noisy slice costs nothing, and gains nothing.
+        of a noisy slice costs nothing, and gains nothing. Along a graph that owes nothing to the estimates,
+        the labels cost at most their code length, which is short if neighbours agree.
         """
         centers, selected = spec.refit(cut.partition, cut.average_centroids()), cut.selected_features()
-        point, shares = cut.partition.expand(centers), np.bincount(np.asarray(cut.labels[block.mode]))
+        point, labels = cut.partition.expand(centers), np.asarray(cut.labels[block.mode])
         rows, slopes = unfold(point, block.mode), unfold(objective.gradient(point), block.mode)
         # A curvature that is too high only makes labels dearer, so the higher of two estimates is taken.
         bends = np.maximum(precisions, unfold(estimated_curvature(objective, point, spread), block.mode))
         moves = (center - rows for center in unfold(centers, block.mode))
         rises = np.transpose([np.sum(move * (slopes + bends * move / 2), axis=1) for move in moves])
-        deviance = 2 * (objective.value(point) - logsumexp(-rises, 1, shares / len(rows)).sum())
-        return deviance, centers.size * (1 if selected is None else selected.mean()) + len(shares) - 1
+        cost = -logsumexp(-rises, 1, np.bincount(labels) / len(labels)).sum()
+        if is_independent:
+            cost = min(cost, label_cost(labels, graph))
+        n_parameters = centers.size * (1 if selected is None else selected.mean()) + labels.max()
+        return 2 * (objective.value(point) + cost), n_parameters
 
     selector = ModelBIC(
         refitted=refitted, n_observations=len(precisions), label_cost=None, max_clusters=max_clusters

@@ -248,6 +248,12 @@ def test_correlated_estimates_of_one_line_are_one_cluster(seed):
     assert fk.fuse(Lines(), np.zeros((30, 2))).n_clusters == 1
 
 
+@pytest.mark.parametrize("seed", slow_but(range(5), 0))
+def test_a_graph_that_was_built_from_the_estimates_makes_no_clusters(seed):
+    _, estimates, errors, _ = sixty_studies(seed, 0)
+    assert fk.fuse(Studies(estimates, errors), estimates, fk.build_graph(estimates)).n_clusters == 1
+
+
 class Rates:
     """Poisson counts with a log rate for each site, beside covariates in raw units."""
 
