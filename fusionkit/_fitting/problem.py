@@ -103,19 +103,14 @@ class Problem:
     ) -> Solution:
         """Return the minimiser at ``gamma`` with the norm itself as the penalty, starting from ``warm``.
 
-        ``duals`` is a guess at the optimal ones. By default it is ``stretched_duals``.
+        ``duals`` is a guess at the optimal ones. By default those of ``warm`` are scaled to the new radii.
         """
         if warm is None:
             return minimize(self.objective, self.blocks(gamma), self.settings)
         start = None if isinstance(self.objective, Quadratic) else warm.centroids  # the operator reads none
-        duals = duals or self.stretched_duals(gamma, warm)
-        return minimize(self.objective, self.blocks(gamma), self.settings, start=start, duals=duals)
-
-    def stretched_duals(self, gamma: float, warm: Solution) -> tuple[Dual, ...]:
-        """Return the duals of ``warm``, with those between its clusters scaled to the radii at ``gamma``."""
-        return tuple(
-            stretch(z, b, warm.partition) for z, b in zip(warm.duals, self.blocks(gamma), strict=True)
-        )
+        blocks = self.blocks(gamma)
+        duals = duals or stretch(warm.duals, blocks, warm.partition)
+        return minimize(self.objective, blocks, self.settings, start=start, duals=duals)
 
     def lla(self, convex: Solution, gamma: float, most_steps: int | None = None) -> Solution:
         """Return a local minimiser under the concave penalty, reached from ``convex``, or else ``convex``.
@@ -152,6 +147,7 @@ class Problem:
     def on_clusters(self, partition: Partition, blocks: tuple[Block, ...]) -> "Problem":
         """Return the problem with one node for each cluster of ``partition``, and ``blocks`` between them."""
         size = dual_size(blocks, partition.compact_shape(self.objective.shape))
-        settings = replace(self.settings.for_contraction(size), certify=False)
+        settings = self.settings.for_contraction(size)
+        settings = replace(settings, certify=False) if settings.certify else settings
         lengths = None if self.penalty is None else self.lengths
         return Problem(self.objective.restrict(partition), blocks, self.penalty, settings, lengths)

@@ -7,7 +7,7 @@ import numpy as np
 from fusionkit._fitting.problem import Problem
 from fusionkit._path.basis import Basis
 from fusionkit._path.policy import for_pilot
-from fusionkit._prox.duals import Dual, extend
+from fusionkit._prox.duals import Dual, extend, stretch
 from fusionkit._prox.partition import Partition
 from fusionkit._prox.solution import Solution
 from fusionkit._utils.types import Floats
@@ -68,7 +68,7 @@ class Continuation:
         """
         problem, warm, duals = self.problem, self.solution, self._extrapolated_duals(gamma)
         if warm is not None and near is not None:
-            warm, duals = near, duals or problem.stretched_duals(gamma, warm)
+            warm, duals = near, duals or stretch(warm.duals, problem.blocks(gamma), warm.partition)
         found = convex = problem.solve(gamma, warm, duals)
         if not self.is_pilot:
             found = problem.lla(convex, gamma)

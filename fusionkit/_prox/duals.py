@@ -40,16 +40,20 @@ def as_arrays(duals: Sequence[Dual]) -> tuple[Floats, ...]:
     return tuple(np.asarray(dual) if isinstance(dual, ResidentDual) else dual for dual in duals)
 
 
-def stretch(dual: Dual, block: Block, clusters: Partition) -> Dual:
-    """Return a start for ``block``: ``dual``, with its rows between ``clusters`` scaled to the new radii."""
-    labels = clusters.labels[block.mode]
-    if block.anchors is not None or labels is None:
-        return dual
-    return (
-        dual.stretched(block, labels)
-        if isinstance(dual, ResidentDual)
-        else stretch_array(dual, block, labels)
-    )
+def stretch(duals: Sequence[Dual], blocks: Sequence[Block], clusters: Partition) -> tuple[Dual, ...]:
+    """Return a start for ``blocks``: ``duals``, with the rows between ``clusters`` scaled to the radii."""
+
+    def stretched(dual: Dual, block: Block) -> Dual:
+        labels = clusters.labels[block.mode]
+        if block.anchors is not None or labels is None:
+            return dual
+        return (
+            dual.stretched(block, labels)
+            if isinstance(dual, ResidentDual)
+            else stretch_array(dual, block, labels)
+        )
+
+    return tuple(map(stretched, duals, blocks))
 
 
 def stretch_array(dual: Floats, block: Block, labels: Ints) -> Floats:

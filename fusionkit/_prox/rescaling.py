@@ -40,7 +40,8 @@ def solve_rescaled(
         block.in_units(np.minimum(block.radii, LARGEST_RADIUS * force) / force, origin, length)
         for block in given.blocks
     )
-    problem = type(given)(target / length, given.weights / mass, blocks, given.constant / force / length)
+    target /= length
+    problem = type(given)(target, given.weights / mass, blocks, given.constant / force / length)
     goal = GapGoal(settings.tol, None if gap is None else gap / force / length)
     if not any(block.radii.any() for block in blocks):
         found = certify(problem, problem.zero_duals())

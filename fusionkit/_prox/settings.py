@@ -55,7 +55,8 @@ class Settings:
     def for_contraction(self, dual_size: int) -> "Settings":
         """Return these settings for a problem of ``dual_size``. A small one leaves the GPU or the workers."""
         smallest = SMALLEST_ON_GPU if self.device == "cuda" else SMALLEST_ON_SHARDS
-        return self if dual_size >= smallest else replace(self, device="cpu", n_shards=None)
+        stays = dual_size >= smallest or (self.device, self.n_shards) == ("cpu", None)
+        return self if stays else replace(self, device="cpu", n_shards=None)
 
     def __setstate__(self, state: dict[str, object]) -> None:
         # A result that is unpickled where there is no GPU adds to its path on the CPU.

@@ -28,7 +28,7 @@ from fusionkit._utils.types import Floats, Ints
 _WORTHWHILE = 0.4  # the most groups, as a share of the nodes
 _THIN = 2.5  # with fewer edges per node, as on a grid, a star is too small a group
 _ROOM_ON_TREE = 0.01
-_ROUTING, _COARSE_LIMIT = 30, 2000  # iterations
+_ROUTING, _COARSE_LIMIT = 20, 2000  # iterations
 #: The contracted problem's gap: a share of the present gap, within these multiples of the wanted one.
 _GAP_SHARE, _GAP_RANGE = 0.01, (0.2, 20.0)
 
@@ -40,7 +40,7 @@ class Sieved(Backend):
     overhead: ClassVar[float] = 7_000_000
     least_work: ClassVar[float] = 1
     #: The iterations before the first contraction, however large the problem.
-    least_wait: ClassVar[float] = 30
+    least_wait: ClassVar[float] = 25
     contraction_type: ClassVar[type[BlockContraction]] = BlockContraction
     aggregate = staticmethod(aggregate)
 
@@ -119,8 +119,10 @@ class SievedForest(Sieved):
         rows, weights = block.rows(inner.primal((dual,))), inner.weights.reshape(-1, 1)
         means = forest.trees.expand(forest.trees.mean(rows, weights))
         dual[forest.edges] += forest.flows(weights * (rows - means))
-        # A group that is far from holding would have most of its edges full, and none firm. Scaled down, only
-        # the weakest one is full, and the next contraction parts the group there.
-        groups, loads = np.asarray(forest.trees.labels[0])[block.edges[:, 0]], np.ones(len(rows))
-        np.maximum.at(loads, groups, block.dual_lengths(dual) / np.maximum(block.radii, np.finfo(float).tiny))
-        return dual / np.where(loads > 2, loads, 1.0)[groups, None]
+        # If many of a group's edges are overloaded, clipping would leave too few of them firm. With its flow
+        # scaled down, only the weakest one is full, and the next contraction parts the group there.
+        groups, heaviest = np.asarray(forest.trees.labels[0])[block.edges[:, 0]], np.ones(len(rows))
+        loads = block.dual_lengths(dual) / np.maximum(block.radii, np.finfo(float).tiny)
+        np.maximum.at(heaviest, groups, loads)
+        is_overloaded = np.bincount(groups, (loads > 1) - _WORTHWHILE)[groups] > 0
+        return dual / np.where(is_overloaded, heaviest[groups], 1.0)[:, None]
