@@ -112,6 +112,7 @@ def _calibrated(loss: BaseLoss, values: Floats) -> BaseLoss:
     """Return the loss as calibrated on ``values``, and raise an error if that changed the loss itself."""
 
     def state() -> object:
+        """Return a record of the loss's attributes that differs if they change."""
         try:
             return pickle.dumps(vars(loss))
         except (pickle.PicklingError, AttributeError, TypeError):
@@ -283,6 +284,7 @@ class _Trial:
         gamma = float(np.abs(self.total.gradient(self.points[2])).mean()) / 2
 
         def objective(flat: Floats) -> float:
+            """Return the penalised objective of the flattened centroids, capped so as to be finite."""
             U = flat.reshape(self.values.shape)
             return min(self.total.value(U) + gamma * np.linalg.norm(np.diff(U, axis=0), axis=1).sum(), 1e300)
 

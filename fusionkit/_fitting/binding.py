@@ -173,6 +173,9 @@ class EntrywiseLoss(DataLoss):
         np.maximum.at(high, labels, starts)
 
         def slope(centers: Floats, tilt: float = 0.0) -> Floats:
+            """Return each group's total gradient at its centre, plus ``tilt`` times the sizes of its
+            terms.
+            """
             slopes = self._weights * self._call("gradient", centers[labels] + offsets)
             return np.bincount(labels, slopes + tilt * np.abs(slopes) if tilt else slopes, n_cells)
 
@@ -236,6 +239,7 @@ class EntrywiseLoss(DataLoss):
         sides = np.sign(misses)
 
         def slope(moves: Floats) -> Floats:
+            """Return how far the gradient has passed ``s`` after these moves towards it."""
             return sides * (call_entrywise(self.loss, "gradient", x, u + sides * moves, allow_nan=True) - s)
 
         far = np.full(u.shape, self._unit)

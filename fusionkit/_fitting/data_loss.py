@@ -110,7 +110,10 @@ class DataLoss(Objective):
         points, step = np.nan_to_num(self.points), self.resolution
 
         def end(side: int) -> Floats:
+            """Return the lower end of each cell's minimisers for ``side`` -1, and the upper for 1."""
+
             def is_past(move: Floats) -> Floats:
+                """Return 1 where this move leaves a cell's minimisers, or in a hole, and -1 elsewhere."""
                 return np.where(
                     (side * self.gradient(points + side * move) > 0) | np.isnan(self.points), 1, -1
                 )
@@ -192,9 +195,13 @@ class DataLoss(Objective):
             surplus += sum(block.penalty(point) - block.penalty(inside) for block in blocks)
 
         def rise_within_box(slopes: Floats) -> float:
+            """Return the most that a linear function with these slopes rises from the point within the
+            box.
+            """
             return dot(slopes, np.where(slopes > 0, box[1], box[0]) - inside)
 
         def measured(duals: Duals) -> DualPoint:
+            """Return these feasible duals with their gap."""
             slopes = -problem.flow(duals)
             admitted = self.admitted(slopes, *box)
             loss_gap = self.conjugate_gap(inside, admitted) + rise_within_box(slopes - admitted)

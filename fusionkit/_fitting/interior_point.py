@@ -95,13 +95,16 @@ class InteriorPath(Driver):
         most_of_kinks = loss.weight * sum(heights.ravel() for _, heights in term.kinks)
 
         def smooth_slopes(eta: Floats) -> Floats:
+            """Return the derivative in each predictor of the loss without its kinks."""
             return loss.weight * term.smooth_gradient(loss.cells(eta)).ravel()
 
         def misfit(slopes: Floats) -> float:
+            """Return about the loss above that of a perfect fit, with outliers cut short."""
             misfits = np.abs(slopes) * term.distances(loss.cells(eta)).ravel()
             return float(np.minimum(misfits, OUTLYING * typical(misfits)).sum())
 
         def bend_along(step: Floats, rise: Floats) -> float:
+            """Return the second derivative along ``step``, which changes the predictors by ``rise``."""
             return dot(hessian.times(rise), rise) + dot(loss.ridge, step**2)
 
         at_stake = misfit(loss.slopes(eta)) + dot(
@@ -173,6 +176,7 @@ class InteriorPath(Driver):
         loss, system, candidates = self._loss, self._system, [self._lowest]
 
         def level(x: Floats) -> float:
+            """Return the penalised objective at the coefficients ``x``."""
             return loss.value(x) + sum(block.penalty(system.point(x)) for block in self.blocks)
 
         if self._path is None:

@@ -177,18 +177,22 @@ class LinearLoss(LinearObjective):
         pulls = first_pulls = self.ridge * (x - self.centre)
 
         def measured(slopes: Floats, flows: Floats, pulls: Floats) -> DualPoint:
+            """Return the duals of these balanced slopes, flows and ridge slopes, with their gap."""
             eta, duals, misses = self.cells(self.predictors(x)), system.duals(flows), pulls - first_pulls
             gap = self.weight * self.term.conjugate_gap(eta, self.cells(slopes) / weight)
             gap += dot(misses, misses / np.where(self.ridge > 0, self.ridge, 1.0)) / 2
             return DualPoint(duals, gap + duality_slack(blocks, system.point(x), duals))
 
         def overshoot(slopes: Floats) -> Floats:
+            """Return how far each slope lies outside the range that the loss can have."""
             return weight * (slopes / weight - self.term.admitted(self.cells(slopes) / weight).ravel())
 
         def loads(flows: Floats) -> Floats:
+            """Return the factor by which each flow exceeds its radius, or 1 if it does not."""
             return np.fmax(np.linalg.norm(flows / system.radii[:, None], axis=1, keepdims=True), 1.0)
 
         def imbalance() -> Floats:
+            """Return the net force of the slopes, the ridge and the flows on each coefficient."""
             return self.design.transposed @ slopes + pulls + system.flow(flows, x.shape)
 
         unfused, errors = measured(0 * slopes, 0 * flows, 0 * pulls), self.gradient_errors(slopes)

@@ -173,6 +173,7 @@ class GraphSystem(NewtonSystem):
         system = NormalEquations(self._design, hessian, ridge, (self._edges, stiffness), self._work)
 
         def solve(forces: Floats, misses: Floats) -> tuple[Floats, Floats]:
+            """Return the changes of the coefficients and of the flows that remove these forces and misses."""
             step = system.solve(forces + self.flow(flow_along(bends, misses), forces.shape), errors)
             flows = flow_along(bends, stretches := self.differences(step, linear=True) - misses)
             # Along the normal the flow is a small difference of large numbers, so it is refined once.

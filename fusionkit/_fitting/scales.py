@@ -35,6 +35,7 @@ def typical_difference(point: Floats, blocks: Sequence[Block]) -> float:
     magnitude = typical(np.abs(point).reshape(len(point), -1).max(axis=1))
 
     def beyond_rounding(distances: Floats) -> float:
+        """Return the median of the distances that are more than rounding, or 0 if none is."""
         tied = max(ROUNDING * magnitude, 1e-9 * min(magnitude, distances.max(initial=0.0)))
         return typical(distances[distances > tied])
 

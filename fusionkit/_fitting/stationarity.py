@@ -66,6 +66,7 @@ def newton_step_on_clusters(
     residual, penalties = gradient + problem.flow(forces), System(replace(problem, weights=0 * masses), bends)
 
     def apply(direction: Floats) -> Floats:
+        """Return the Hessian of the objective and the penalties, times ``direction``."""
         return hessian_times(coarse, point, direction, spread) + penalties.apply(direction)
 
     step, _ = conjugate_gradients(
@@ -80,6 +81,7 @@ def newton_step_on_clusters(
     )
 
     def level(step: Floats) -> float:
+        """Return the penalised objective after ``step``."""
         return coarse.value(point + step) + sum(block.penalty(point + step) for block in edges)
 
     # The gain must be real, since a model that ignores the kinks may promise too much.

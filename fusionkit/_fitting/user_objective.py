@@ -135,6 +135,7 @@ class UserObjective(Objective):
             level, shared, inverse = first_level, self._first_shared, None
 
         def slopes(shared: Floats) -> Floats:
+            """Return the derivatives in the shared parameters, at ``point``."""
             return self._gradient(point, shared)[point.size :]
 
         for _ in range(MOST_STEPS if level < math.inf else 0):
@@ -164,6 +165,9 @@ class UserObjective(Objective):
         size, joint = centers.size, np.append(centers, self.best_shared(partition.expand(centers)))
 
         def slopes(x: Floats) -> Floats:
+            """Return the derivatives in the centres and then in the shared parameters, as ``x`` lists
+            them.
+            """
             point = partition.expand(x[:size].reshape(centers.shape))
             fused, shared = np.split(self._gradient(point, x[size:]), [point.size])
             return np.append(partition.sum(fused.reshape(point.shape)), shared)
@@ -190,6 +194,7 @@ class UserObjective(Objective):
         spread = float(np.ptp(start)) or float(np.abs(start).max()) or 1.0
 
         def level(x: Floats) -> float:
+            """Return the value at ``x``, which lists the fused parameters and then the shared ones."""
             return self._value(x[: start.size].reshape(start.shape), x[start.size :])
 
         # A start is often stationary, where a wrong factor cannot show.

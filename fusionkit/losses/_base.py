@@ -102,6 +102,7 @@ class Loss(BaseLoss, ABC):
         """Return ``argmin_u value(x, u) + h / 2 * (u - v) ** 2`` for each entry, by default by bisection."""
 
         def slope(u: Floats) -> Floats:
+            """Return the derivative in ``u`` of what the prox minimises."""
             return self.gradient(x, u) + h * (u - v)
 
         with np.errstate(over="ignore"):

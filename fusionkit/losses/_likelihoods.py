@@ -259,6 +259,7 @@ class Multinomial(_LogLink, ArrayLoss):
         logs = highest + np.log(np.where(counted, totals, 1.0) / H)
 
         def fitted(levels: Floats) -> Floats:
+            """Return the fitted counts of the prox, if each row has this log of its normalising sum."""
             return H * wrightomega(logs - levels)
 
         low = np.max(highest - totals / H, axis=-1, keepdims=True)

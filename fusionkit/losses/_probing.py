@@ -31,6 +31,7 @@ def entry_minimisers(loss: Loss, x: Floats) -> Floats:
         return x
 
     def slope(u: Floats) -> Floats:
+        """Return the gradient of each entry at ``u``."""
         return call_entrywise(loss, "gradient", x, u)
 
     nudge = 1e-9 * np.abs(x) + np.finfo(float).tiny
@@ -65,6 +66,9 @@ def measure_traits(loss: Loss, x: Floats, minimisers: Floats) -> Traits:
     spread = np.median(gaps[gaps > 0]) if gaps.any() else 1.0
 
     def slope(u: Floats) -> Floats:
+        """Return the gradient of each picked entry along its row of ``u``, with NaN where it is not
+        finite.
+        """
         flat = np.broadcast_to(entries, u.shape).ravel()
         slopes = call_entrywise(loss, "gradient", flat, u.ravel(), allow_nan=True).reshape(u.shape)
         return np.where(np.isfinite(slopes), slopes, np.nan)

@@ -56,6 +56,7 @@ class Slack(ArrayLoss):
     def prox(self, V: Floats, H: Floats) -> Floats:
         # It is the prox of squares, of which each group keeps the share that holds its slope within beta.
         def residuals(shares: Floats) -> Floats:
+            """Return the residuals of the prox of squares whose weights are these shares of the loss's."""
             return (V - self.x) * H / (H + shares * self.weights)
 
         beta, zeros = calibrated(self.beta, self, "beta"), np.zeros_like(self._sizes(V)[0])
