@@ -137,8 +137,8 @@ class Space:
         An approximate search may give fewer than ``k`` places: a few more than it was first asked for,
         and one with ``groups``.
         """
-        device, n_shards = _hardware.get()
-        hardware: Any = device_module("neighbors", device, n_shards)
+        n_shards = _hardware.get()[1]
+        hardware: Any = device_module("neighbors", "cuda" if self._uses_gpu else "cpu", n_shards)
         if not self.is_exact and banned is None:
             found, costs = self._descent.nearest(sites, k, groups)
         elif n_shards and groups is banned is None and len(sites) == self.n_sites:

@@ -14,7 +14,8 @@ from fusionkit._utils.types import Floats
 
 # Beyond this many times the last step, a straight line is a worse guess than no change.
 _REACH = 4.0
-#: No choice falls among more clusters than this, so there a pilot leaves out a concave penalty.
+#: No choice falls among more clusters than this, so there the grid is coarse, and a pilot leaves out a
+#: concave penalty.
 ROUGH_CLUSTERS = 500
 _PILOT_REWEIGHTINGS = 6
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from fusionkit._fitting.objective import Objective, Quadratic
 from fusionkit._fitting.problem import Problem
-from fusionkit._path.continuation import Continuation
+from fusionkit._path.continuation import ROUGH_CLUSTERS, Continuation
 from fusionkit._path.policy import MANY_CLUSTERS
 from fusionkit._prox.block import Block, unfold
 from fusionkit._prox.solution import Solution
@@ -74,7 +74,7 @@ def scan(
     A step that holds too many merges is bisected. Unless ``from_start``, the grid begins where about half of
     the edges could close. One that ``is_coarse`` brackets merges less closely.
     """
-    meeting, finest = _meeting_gammas(problem), math.log(_BRACKET_RATIO if is_coarse else _FINEST_RATIO)
+    meeting = _meeting_gammas(problem)
     continuation, last = continuation.move(float(np.quantile(meeting, 0 if from_start else 0.5)) / 2)
     yield last
     # Little happens before the typical edge closes.
@@ -86,6 +86,9 @@ def scan(
         span = math.log(gamma) - math.log(last.gamma)
         crowding, detailed = _crowding(last, point)
         too_long = crowding > 0.3 and span > math.log(_BRACKET_RATIO)
+        # In many dimensions noise collapses all at once, and telling those merges apart is dear and idle.
+        is_crowded = max(count or 0 for count in last.partition.counts) > ROUGH_CLUSTERS
+        finest = math.log(_BRACKET_RATIO if is_coarse or is_crowded else _FINEST_RATIO)
         if detailed and (crowding > 1 or too_long) and span > finest:
             pending += [gamma, last.gamma * math.exp(span / 2)]
             continue
