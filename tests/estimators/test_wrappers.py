@@ -44,7 +44,9 @@ def test_column_names_are_checked_as_scikit_learn_does():
 def test_the_parameters_are_the_arguments_of_the_verb(kind):
     arguments = list(inspect.signature(VERBS[kind]).parameters.values())[1:]
     assert kind().get_params() == {
-        one.name: one.default for one in arguments if one.name not in ("sample_weight", "covariates")
+        one.name: one.default
+        for one in arguments
+        if one.name not in ("sample_weight", "covariates", "cell_weight")
     }
 
 
