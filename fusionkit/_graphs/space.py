@@ -53,6 +53,9 @@ class Space:
     is_exact : whether ``nearest`` finds the very nearest, when asked for about ``n_neighbors``.
     """
 
+    first_row: Ints
+    site_of: Ints
+
     def __init__(
         self, points: Floats, metric: Metric = "euclidean", n_neighbors: int = 1, *, as_given: bool = False
     ) -> None:
