@@ -2,7 +2,6 @@
 
 import math
 import os
-import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from fusionkit._utils.data import Data
 from fusionkit._utils.memory import require_memory
+from fusionkit._utils.types import is_instance
 
 
 def unpack(X: Any, name: str) -> Data:
@@ -54,12 +54,6 @@ def require_dense(shape: tuple[int, ...], name: str) -> None:
         f"A dense copy of {name}, of shape {shape},",
         "Reduce its columns first, for example with sklearn.decomposition.TruncatedSVD.",
     )
-
-
-def is_instance(X: object, module: str, *classes: str) -> bool:
-    """Return whether ``X`` is of one of the named classes of ``module``, without importing that module."""
-    library = sys.modules.get(module)
-    return library is not None and isinstance(X, tuple(getattr(library, name) for name in classes))
 
 
 def _copy_as_array(X: Any, name: str) -> Any:

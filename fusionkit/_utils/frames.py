@@ -7,7 +7,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from fusionkit._utils.containers import is_instance
+from fusionkit._utils.types import is_instance
 
 
 def is_table(X: object) -> bool:

@@ -1,5 +1,6 @@
 """The types that all layers share, and those of the public arguments and results."""
 
+import sys
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias
 
@@ -62,3 +63,9 @@ Positions: TypeAlias = Sequence[int | np.integer] | Ints
 #: A node of a saved result: what JSON holds, or an array. Its reader finds out which.
 Json: TypeAlias = Any
 JsonObject: TypeAlias = dict[str, Json]
+
+
+def is_instance(X: object, module: str, *classes: str) -> bool:
+    """Return whether ``X`` is of one of the named classes of ``module``, without importing that module."""
+    library = sys.modules.get(module)
+    return library is not None and isinstance(X, tuple(getattr(library, name) for name in classes))
