@@ -41,6 +41,11 @@ def read_table(
     data = unpack(X, name)
     if not (isinstance(data.values, np.ndarray) or data.is_vector):
         diagnose(data.values, name)
+    elif data.is_pandas and len(data.shape) == 2 and not data.is_vector:
+        import pandas as pd
+
+        # An AnnData or a DataArray keeps the faults of the frame from which it was made.
+        diagnose(pd.DataFrame(data.values, *data.names, copy=False), name)
     if isinstance(loss, str) and loss == "mixed" and data.codebook is None:
         return _read_mixed(data, None, name, allow_missing)
     return read_data(data, name=name, ndim=ndim, allow_missing=allow_missing)

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import xarray as xr
+from anndata import AnnData
 from small_data import named_blobs
 
 import fusionkit as fk
@@ -122,6 +124,13 @@ def test_a_column_that_counts_the_rows_and_a_lost_first_row_are_warned_of():
 def test_a_total_is_named(frame, message):
     with pytest.warns(UserWarning, match=message):
         read_table(frame)
+
+
+@pytest.mark.parametrize("container", [xr.DataArray, AnnData])
+def test_a_total_is_named_in_a_container_made_from_the_frame(container):
+    frame = FRAME.assign(Total=FRAME.sum(axis=1)).rename(index=str)
+    with pytest.warns(UserWarning, match="'Total'"):
+        read_table(container(frame))
 
 
 def test_both_margins_are_named():
