@@ -245,9 +245,7 @@ class _Trial:
                 )  # fmt: skip
 
     def check_conjugate(self, loss: Loss) -> None:
-        """Check that ``conjugate``, if there is one, is the supremum, which is reached where the gradient is
-        s.
-        """
+        """Check that any ``conjugate`` is the supremum, which is reached where the gradient is ``s``."""
         x, points = self.x, [point.take(self.cells) for point in (self.start, *self.points)]
         if not is_defined_with_value(loss, "conjugate") or call(loss, "conjugate", x, 0 * x) is None:
             return

@@ -238,9 +238,7 @@ def _spec(
 
 
 def _fit_by_resampling(spec: ModelSpec, options: Options, selector: Selector) -> Fit:
-    """Return the fit of the clusters that ``selector`` finds in the table of estimates, as it would in
-    data.
-    """
+    """Return the fit with as many clusters as ``selector`` finds by treating the estimates as data."""
     table = spec_of_loss(spec.layout.data, spec.modes, options, "cocluster" if spec.per_mode else "cluster")
     chosen = choose(table, options, selector)
     spec = replace(spec, known_trees=table.trees)

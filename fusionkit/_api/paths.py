@@ -202,9 +202,7 @@ def cocluster_path(
 
 
 def _trace(verb: Verb, X: TableLike, modes: Sequence[int] | None, arguments: dict[str, Any]) -> Path:
-    """Return the path of ``verb`` on the ``modes`` of ``X``, under the ``arguments`` that it was
-    called with.
-    """
+    """Return the path that the public function named ``verb`` computes from these ``arguments``."""
     options, gammas = Options.of(arguments), arguments["gammas"]
     # Gammas that the caller gives are in the data's own units, so they bring no effects unasked.
     if options.chooses_effects and gammas is not None and not options.flip:

@@ -254,9 +254,7 @@ def cocluster(
 
 
 def _fit(verb: Verb, X: TableLike, modes: Sequence[int] | None, arguments: dict[str, Any]) -> Fit:
-    """Return the fit of ``verb`` to the ``modes`` of ``X``, under the ``arguments`` that it was
-    called with.
-    """
+    """Return the fit that the public function named ``verb`` computes from these ``arguments``."""
     options = Options.of(arguments)
     selector = resolve_selector(arguments["select"], options)
     if verb == "cluster" and options.n_shards is not None and is_dask_array(X):

@@ -89,9 +89,7 @@ class CudaBlock(Block):
         return out
 
     def slack(self, array: Floats, dual: Floats, penalties: Floats) -> float:
-        """Return ``sum_e (penalties[e] - <dual[e], d_e>)``, where ``d_e`` are the differences
-        of ``array``.
-        """
+        """Return ``sum_e (penalties[e] - <dual[e], d_e>)`` for the edge differences ``d_e`` of ``array``."""
         out, lanes = xp.empty(len(self.edges)), lanes_for(dual.shape[1])
         launch(edge_slacks, lanes * len(out), self.rows(array), self.edges, dual, penalties, lanes, out)
         return float(out.sum())

@@ -32,9 +32,7 @@ class Residence:
 
     @classmethod
     def of(cls, edges: Ints, n_nodes: int, *, may_reorder: bool) -> "Residence":
-        """Return the residence of ``edges``, which are on the device. Many rows are reordered
-        if they may be.
-        """
+        """Return the layout on the GPU of the graph of ``edges``, reordered if large and ``may_reorder``."""
         if not may_reorder or n_nodes < ORDERED_FROM_ROWS:
             return cls(edges, Segments.of(edges.ravel(), n_nodes))
         row_order = local_order(n_nodes, edges)

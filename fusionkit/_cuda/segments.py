@@ -21,9 +21,7 @@ class Segments:
 
     @classmethod
     def of(cls, groups: Ints, count: int, codes: Ints | None = None) -> "Segments":
-        """Return the segments in which item ``c`` belongs to ``groups[c]``. Its code is ``c``, or
-        ``codes[c]``.
-        """
+        """Return the items listed by group: item ``c`` is in ``groups[c]``, as ``codes[c]`` or else ``c``."""
         order = np.argsort(groups, kind="stable")
         starts = np.searchsorted(groups[order], xp.arange(count + 1, dtype=groups.dtype))
         return cls.of_sorted(starts, order if codes is None else codes[order])

@@ -125,9 +125,7 @@ class Border:
         return label_components(self.n_rows + n_pieces, links, np.ones(len(links), bool))[self.n_rows :]
 
     def joined(self, reports: Sequence[ShardReport]) -> Floats:
-        """Return, for each replica, the weighted mean of all the shards' clusters that are
-        linked to its own.
-        """
+        """Return for each copy of a row the weighted mean of the clusters linked to it across shards."""
         rows, masses = _end_to_end(reports, "rows"), _end_to_end(reports, "masses")
         if not self.n_rows:
             return rows

@@ -58,8 +58,9 @@ def _multilevel(graph: Block, work: Floats, n_shards: int) -> tuple[Ints, Ints]:
 
 
 def _stars(graph: Block, work: Floats, most: float) -> Ints:
-    """Return labels of stars along the stronger edges. A star with over ``most`` work is left as single
-    nodes.
+    """Return labels that group the nodes into stars along strong edges, each within ``most`` work.
+
+    A star with more work is left as single nodes.
     """
     n = len(work)
     stars = aggregate(n, graph.edges, graph.radii >= graph.radii.sum() / max(len(graph.radii), 1))

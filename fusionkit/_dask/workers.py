@@ -56,9 +56,7 @@ class Workers:
         return remotes
 
     def map(self, function: Callable[..., object], *columns: Sequence[object]) -> list[Remote]:
-        """Return futures of ``function`` on each row of ``columns``, run wherever its remote
-        arguments lie.
-        """
+        """Return futures of ``function`` on each row of ``columns``, run where its arguments are held."""
         return self._kept(self._client.map, function, *columns)
 
     def fetch(self, function: Callable[..., object], *columns: Sequence[object]) -> list[Any]:
@@ -70,9 +68,7 @@ class Workers:
         return self._client.gather(remotes)  # type: ignore[no-any-return]
 
     def _kept(self, submit: Callable[..., Any], *arguments: object, **options: object) -> list[Remote]:
-        """Return the futures that ``submit`` makes, and remember them so that they are released
-        at the end.
-        """
+        """Return the futures that ``submit`` makes, and record them for release at the end."""
         with warnings.catch_warnings():
             # Dask would have large arguments scattered, but what is scattered is lost with its worker.
             warnings.filterwarnings("ignore", "Sending large graph")

@@ -173,9 +173,7 @@ class EntrywiseLoss(DataLoss):
         np.maximum.at(high, labels, starts)
 
         def slope(centers: Floats, tilt: float = 0.0) -> Floats:
-            """Return each group's total gradient at its centre, plus ``tilt`` times the sizes of its
-            terms.
-            """
+            """Return each group's sum of gradients at its centre, plus ``tilt`` times their sizes."""
             slopes = self._weights * self._call("gradient", centers[labels] + offsets)
             return np.bincount(labels, slopes + tilt * np.abs(slopes) if tilt else slopes, n_cells)
 

@@ -195,9 +195,7 @@ class DataLoss(Objective):
             surplus += sum(block.penalty(point) - block.penalty(inside) for block in blocks)
 
         def rise_within_box(slopes: Floats) -> float:
-            """Return the most that a linear function with these slopes rises from the point within the
-            box.
-            """
+            """Return the maximum of ``<slopes, U - inside>`` over all ``U`` within the box."""
             return dot(slopes, np.where(slopes > 0, box[1], box[0]) - inside)
 
         def measured(duals: Duals) -> DualPoint:

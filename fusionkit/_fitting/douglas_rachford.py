@@ -111,9 +111,7 @@ class DouglasRachford(Driver):
 
 
 class _Anderson:
-    """The ``state`` of a fixed-point iteration, set to the mix of recent steps whose weighted move is
-    least.
-    """
+    """Anderson acceleration, whose ``state`` is the mix of recent steps with the least weighted residual."""
 
     def __init__(self, state: Floats, weights: Floats) -> None:
         self.state, self._roots, self._count = state, np.sqrt(weights), 0

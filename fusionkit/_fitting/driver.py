@@ -115,18 +115,14 @@ class Driver(ABC):
         return [block.lengths(point) for block in self.blocks]
 
     def penalty(self, lengths: Sequence[Floats], longest: float = math.inf) -> float:
-        """Return the penalty of edges of these lengths, with none taken as over ``longest`` typical
-        lengths.
-        """
+        """Return the penalty of edges of these lengths, each capped at ``longest`` typical lengths."""
         return sum(
             dot(np.where(each > 0, block.radii, 0.0), np.minimum(each, longest * unit))
             for block, each, unit in zip(self.blocks, lengths, self.typical_lengths, strict=True)
         )
 
     def goal(self, level: float, scale: float) -> float:
-        """Return ``tol`` times the objective's ``level``, kept between a thousandth of ``scale`` and all of
-        it.
-        """
+        """Return ``tol`` times ``abs(level)``, with the latter clipped to ``[scale / 1000, scale]``."""
         return self.settings.tol * min(max(abs(level), 1e-3 * scale), scale)
 
     def call_operator(self, target: Floats, weights: Floats, gap: float | None, max_iter: int) -> Solution:

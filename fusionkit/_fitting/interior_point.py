@@ -39,9 +39,7 @@ _LEAST_GIVE = 1e-10
 
 
 def minimize_unfused(loss: LinearLoss, most_steps: int | None = None) -> tuple[Floats, Floats]:
-    """Return the coefficients that minimise ``loss``, smooth or not, without any fusion, and their
-    predictors.
-    """
+    """Return the coefficients that minimise ``loss`` without fusion, and their linear predictors."""
     x, eta = loss.coefficients, None
     if loss.term.smooth:
         for x, eta in islice(newton_steps(loss), most_steps or MOST_STEPS):  # noqa: B007

@@ -140,8 +140,9 @@ class LinearLoss(LinearObjective):
         )
 
     def gradient_errors(self, slopes: Floats, traffic: Floats | float = 0.0) -> Floats:
-        """Return about the rounding error of each entry of ``design' slopes``, plus flows of this
-        ``traffic``.
+        """Return the likely rounding error in each entry of ``design' slopes + D' flows``.
+
+        ``traffic`` is ``|D'| |flows|``.
         """
         # Slopes of one sign make large partial sums, and if they are equal all err in the same direction.
         size = length(slopes) + abs(slopes.sum()) * len(slopes) ** 0.5 / 8

@@ -32,9 +32,7 @@ def median_lengths(point: Floats, blocks: Sequence[Block]) -> tuple[float, ...]:
 
 
 def calibrated_penalty(penalty: Penalty, length: float, gamma: float) -> Penalty:
-    """Return the penalty for ``gamma`` and edges of this median ``length``, with its slope at zero
-    checked.
-    """
+    """Return the penalty set for ``gamma`` and this median edge ``length``. Its slope at 0 must be 1."""
     calibrated = call(penalty, "calibrate", length, gamma)
     if not hasattr(calibrated, "derivative"):
         raise blame(penalty, "calibrate", f"returned {calibrated!r}, and must return a penalty.")
@@ -52,8 +50,7 @@ def minimize_concave(
     convex: Solution,
     most_steps: int | None,
 ) -> Solution:
-    """Return the local minimiser under concave penalties that reweighting reaches from the ``convex``
-    solution.
+    """Return the local minimiser under concave penalties, reached by reweighting from ``convex``.
 
     ``penalties`` has a calibrated one for each block of fusion. A sparsity block, which comes last, stays
     convex. ``most_steps`` caps the reweightings of a penalty that sets no number of its own.

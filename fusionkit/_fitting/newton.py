@@ -16,15 +16,12 @@ HALVINGS = 0.5 ** np.arange(60)
 
 
 def next_damping(damping: float, share: float) -> float:
-    """Return the Hessian's damping after this ``share`` of a step was taken: less after a full one, else
-    more.
-    """
+    """Return the Hessian's next damping: less if the whole step was taken (``share`` 1), else more."""
     return max(damping / 10, LEAST_DAMPING) if share == 1 else min(damping / share**2, 1.0)
 
 
 def newton_steps(loss: LinearLoss) -> Iterator[tuple[Floats, Floats]]:
-    """Yield the coefficients and their predictors after each step from ``loss.coefficients``, while any
-    gains.
+    """Yield the coefficients and linear predictors after each Newton step, until the loss stops falling.
 
     Directions that the data do not determine stay near their first values.
     """

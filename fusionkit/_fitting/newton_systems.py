@@ -69,9 +69,7 @@ class NewtonSystem(ABC):
         return sparse.eye_array(self.size, format="csr")
 
     def factor_shifts(self, hessian: Hessian, ridge: Floats, errors: Floats, compliance: Compliance) -> Solve:
-        """Return a solver like that of ``factor``, whose steps need only remove the imbalance along
-        ``shifts``.
-        """
+        """Return a solver like that of ``factor``, which need only solve within the span of ``shifts``."""
         return self.factor(hessian, ridge, errors, compliance)
 
     def rerouted(self, flows: Floats, demand: Floats) -> Floats:

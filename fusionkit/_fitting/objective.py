@@ -62,9 +62,7 @@ class Objective(ABC):
         return None
 
     def local_curvature(self, point: Floats) -> Floats | None:
-        """Return the same diagonal, but zero on a linear stretch, where ``curvature`` may be a cautious
-        bound.
-        """
+        """Return the diagonal of ``curvature``, but with zeros where the objective is locally linear."""
         return self.curvature(point)
 
     def prox(self, target: Floats, weights: Floats) -> Floats:

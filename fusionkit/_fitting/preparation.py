@@ -23,9 +23,7 @@ from fusionkit.losses._probing import declares_link, entry_minimisers
 
 
 def check_loss_against(loss: LossLike, data: Data, modes: Sequence[int] = (0,)) -> BaseLoss:
-    """Return the loss that ``loss=`` stands for, if ``data`` is in its domain and it can cluster
-    ``modes``.
-    """
+    """Return the loss that ``loss=`` names, or raise an error if it does not suit ``data`` or ``modes``."""
     loss, shape = resolve_loss(loss), data.values.shape
     if not isinstance(loss, ByColumn):
         _check_domain(loss, data)
@@ -47,9 +45,7 @@ def check_loss_against(loss: LossLike, data: Data, modes: Sequence[int] = (0,)) 
 
 
 def calibrate_loss(loss: BaseLoss, values: Floats, sample_weight: Floats | None = None) -> BaseLoss:
-    """Return the loss with any constants that it takes from data, such as Huber's delta, set from
-    ``values``.
-    """
+    """Return the loss with its data-dependent constants, such as Huber's delta, set from ``values``."""
     if type(loss) is Huber and values.ndim > 1:
         return loss._calibrated(values, sample_weight)
     if not isinstance(loss, ByColumn):

@@ -23,9 +23,7 @@ from fusionkit._utils.types import Floats
 
 
 def hessian_times(objective: Objective, point: Floats, direction: Floats, spread: float) -> Floats:
-    """Return the Hessian at ``point`` times ``direction``, from gradients a small share of ``spread``
-    apart.
-    """
+    """Return the Hessian at ``point`` times ``direction``, by central differences of the gradient."""
     # A shorter reach would lose a narrow valley in rounding.
     reach = 1e-4 * spread / (float(np.abs(direction).max()) or 1.0)
     rise = objective.gradient(point + reach * direction) - objective.gradient(point - reach * direction)

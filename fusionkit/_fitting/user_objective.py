@@ -26,9 +26,7 @@ _SMALL_SHARED = 1e-3
 
 
 class SmoothObjective(Protocol):
-    """What :func:`fusionkit.fuse` asks of an objective: functions of ``U``, and of ``shared`` if it is
-    given.
-    """
+    """What :func:`fusionkit.fuse` asks of an objective: functions of ``U`` and of any ``shared``."""
 
     @property
     def value(self) -> Callable[..., float]: ...
@@ -109,9 +107,7 @@ class UserObjective(Objective):
         return value
 
     def _gradient(self, point: Floats, shared: Floats) -> Floats:
-        """Return the caller's derivatives in the fused parameters and then in the shared ones, as one
-        vector.
-        """
+        """Return the caller's gradient as one vector: the fused parameters, then the shared ones."""
         arguments = self._arguments(point, shared)
         result = call(self.supplied, "gradient", *arguments)
         if self.shared and not (isinstance(result, tuple | list) and len(result) == 2):
@@ -155,8 +151,7 @@ class UserObjective(Objective):
         return shared
 
     def refitted(self, partition: Partition, centers: Floats) -> Refit:
-        """Return the shared parameters that go with the refitted ``centers``, and the standard errors of
-        both.
+        """Return the standard errors of ``centers``, the best shared parameters, and their errors.
 
         The errors are the roots of the diagonal of the Hessian's inverse. Directions along which the
         objective is flat are left out of it, and a shared parameter that takes part in one has an infinite
@@ -165,9 +160,7 @@ class UserObjective(Objective):
         size, joint = centers.size, np.append(centers, self.best_shared(partition.expand(centers)))
 
         def slopes(x: Floats) -> Floats:
-            """Return the derivatives in the centres and then in the shared parameters, as ``x`` lists
-            them.
-            """
+            """Return the gradient at ``x``, which lists the centres and then the shared parameters."""
             point = partition.expand(x[:size].reshape(centers.shape))
             fused, shared = np.split(self._gradient(point, x[size:]), [point.size])
             return np.append(partition.sum(fused.reshape(point.shape)), shared)
@@ -186,9 +179,7 @@ class UserObjective(Objective):
         return Refit(errors[:size].reshape(centers.shape), shared, errors[size:].reshape(shape))
 
     def _check_gradient(self) -> None:
-        """Raise an error if, in a column of ``U`` or a shared parameter, differences of the value belie
-        it.
-        """
+        """Raise an error if the caller's gradient disagrees with finite differences of the value."""
         start, random = self.start(), np.random.default_rng(0)
         joint = np.append(start, self._first_shared)
         spread = float(np.ptp(start)) or float(np.abs(start).max()) or 1.0
@@ -228,8 +219,7 @@ class UserObjective(Objective):
 def _hessian_axes(
     gradient: Callable[[Floats], Floats], x: Floats, least: Floats | float
 ) -> tuple[Floats, Floats]:
-    """Return (values, axes) such that ``axes / values @ axes.T`` inverts the Hessian of differences of
-    ``gradient``.
+    """Return (values, axes) such that ``axes / values @ axes.T`` inverts the numerical Hessian at ``x``.
 
     The values are the sizes of the eigenvalues of the Hessian when it is scaled to a unit diagonal. Each step
     is a small share of its entry of ``x`` plus ``least``.

@@ -41,9 +41,7 @@ class Descent:
         ranked = ranked.astype(np.int32)
 
         def tree_order(pivots: Ints) -> Ints:
-            """Return the rows in the order of a k-d tree on how much nearer each is to one pivot than
-            another.
-            """
+            """Return the rows in the order of a k-d tree on differences of their distances to pivots."""
             costs = costs_to(points, pivots, self._metric)
             one, other = np.hsplit(np.sqrt(costs) if squared else costs, 2)
             return ranked[KDTree((one - other)[ranked], _TREE_SIZE).order]

@@ -62,9 +62,7 @@ def centred(slices: Floats, reach: float, n_fitted: int | None = None) -> tuple[
 
 
 def noise_level(values: Floats, shape: Sequence[int]) -> float:
-    """Return the standard deviation of a matrix of noise whose median singular value is that of
-    ``values``.
-    """
+    """Return the noise's standard deviation, estimated from the median of the singular ``values``."""
     return float(np.median(values)) / math.sqrt(max(shape) - min(shape) / 3)
 
 

@@ -106,9 +106,7 @@ class Graph:
         return trusted_graph(self.n_nodes, self.edges, weights)
 
     def subgraph(self, nodes: ArrayLike) -> "Graph":
-        """Return the graph of the edges among ``nodes`` (distinct numbers, or a mask), renumbered in the
-        order given.
-        """
+        """Return the graph among ``nodes`` (distinct numbers, or a mask), renumbered in their order."""
         chosen = np.asarray(nodes)
         if chosen.dtype == bool and chosen.shape == (self.n_nodes,):
             chosen = np.flatnonzero(chosen)

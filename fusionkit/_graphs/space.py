@@ -118,9 +118,7 @@ class Space:
         return Descent(self._directions if is_angle else self.points, self.metric != "cityblock")
 
     def slack(self, sites: Ints, distances: Floats) -> Floats:
-        """Return how far a distance from each site may differ from the given one, and still be
-        tied with it.
-        """
+        """Return the tolerance within which a distance from each of ``sites`` ties with the given one."""
         return _TIE * distances + self._rounding[sites]
 
     def nearest(
@@ -157,9 +155,7 @@ class Space:
 
 
 def distinct_rows(points: Floats) -> tuple[Ints, Ints]:
-    """Return the first row of each distinct value in lexicographic order, and each row's place in
-    that list.
-    """
+    """Return the first index of each distinct row, in lexicographic order, and each row's place there."""
     order = np.argsort(points[:, 0])
     leading = points[order, 0]
     if np.all(leading[1:] > leading[:-1]):

@@ -36,9 +36,7 @@ def gaussian(links: Links, scales: Floats) -> Floats:
 
 
 def shared_neighbors(links: Links, neighbors: Neighbors) -> Floats:
-    """Return the Jaccard index of the neighbourhoods of each link's ends, which include the ends
-    themselves.
-    """
+    """Return for each link the Jaccard index of its ends' neighbourhoods, the ends included."""
     n = len(neighbors.distances)
     members = neighbors.links.matrix(n) + sparse.eye_array(n, format="csr")
     sizes, shared = np.diff(members.indptr), np.zeros(len(links.heads))
@@ -61,8 +59,7 @@ def _count_shared(heads: Ints, tails: Ints, starts: Ints, members: Ints, shared:
 
 
 def by_density(links: Links, weights: Floats, neighbors: Neighbors) -> Floats:
-    """Return ``weights`` with the same sum, but lighter where the density is low and about rows of many
-    links.
+    """Return ``weights`` with the same sum, but lighter at rows of low density or with many links.
 
     Local scaling hides the density, and without it clusters part at any chance gap.
     """
@@ -114,9 +111,7 @@ def read_levels(levels: Iterable[ArrayLike] | None, n_rows: int) -> list[Ints]:
 
 
 def from_callable(function: Callable[[Floats], ArrayLike], distances: Floats) -> Floats:
-    """Return the weights that the caller's ``function`` gives to ``distances``, or say what is wrong with
-    them.
-    """
+    """Return the weights ``function(distances)``, or raise an error that says what is wrong with them."""
     name = getattr(function, "__name__", repr(function))
     values = np.asarray(function(distances.copy()), dtype=np.float64)
     if values.shape != distances.shape:

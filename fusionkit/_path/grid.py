@@ -27,9 +27,7 @@ def fusion_start(problem: Problem) -> float:
 
 
 def _meeting_gammas(problem: Problem) -> Floats:
-    """Return the ``block_meeting_gammas`` of all modes that are positive and finite, or ``[1]``
-    if none is.
-    """
+    """Return the positive, finite estimates of the gammas at which edges fuse, or ``[1]`` if none is."""
     objective = problem.objective
     start = objective.start()
     blocks = [block for block in problem.unit_blocks if block.anchors is None]

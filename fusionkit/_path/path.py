@@ -48,8 +48,9 @@ class SolutionPath:
         return [np.asarray(point.partition.labels[mode]) for point in self.points]
 
     def point_at(self, gamma: float) -> Solution:
-        """Return the point at ``gamma``, solved from the one below it. On an exact path its labels are
-        settled.
+        """Return the solution at ``gamma``, solved from the nearest one below it on the path.
+
+        On an exact path its labels are settled.
         """
         index = bisect_right(self.points, gamma, key=lambda point: point.gamma)
         below = self.points[index - 1] if index else None
@@ -126,9 +127,7 @@ def gathered(
 
 
 def _walk(problem: Problem, gammas: Iterable[float], *, forced: bool) -> Iterator[Solution]:
-    """Yield the solution at each of the rising ``gammas``, each from the last. If ``forced``, merges are
-    kept.
-    """
+    """Yield the solution at each of the rising ``gammas``. If ``forced``, no cluster ever splits."""
     continuation = Continuation.at(problem, None, forced=forced)
     for gamma in gammas:
         continuation, point = continuation.move(gamma)

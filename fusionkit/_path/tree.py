@@ -51,13 +51,11 @@ class ClusterTree:
         return len(self.far_gammas) - len(self.links)
 
     def counts(self, most: int) -> range:
-        """Return the numbers of clusters that the tree's cuts have, up to ``most``, and at
-        least the fewest.
-        """
+        """Return the numbers of clusters that cuts can leave, from ``fewest`` (always) up to ``most``."""
         return range(self.fewest, self.fewest + min(max(most - self.fewest, 0), len(self.order)) + 1)
 
     def cuts(self, count: int) -> Ints:
-        """Return the indices of the merges that are undone to leave ``count`` clusters."""
+        """Return the indices of the ``count - fewest`` merges whose undoing leaves ``count`` clusters."""
         return self.order[: count - self.fewest]
 
     def labels(self, count: int) -> Ints:

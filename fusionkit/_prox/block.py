@@ -136,9 +136,7 @@ class Block:
         return out
 
     def penalty(self, array: Floats) -> float:
-        """Return the value of the penalty at ``array``. A fused edge costs nothing, even at an infinite
-        radius.
-        """
+        """Return the penalty's value at ``array``. A fused edge costs 0, even at an infinite radius."""
         lengths = self.lengths(array)
         apart = lengths != 0
         return float(self.radii[apart] @ lengths[apart])

@@ -27,9 +27,7 @@ class MatrixBlock(Block):
 
     @classmethod
     def of(cls, matrix: sparse.csr_array, norm: float = 2.0, offsets: Floats | None = None) -> "MatrixBlock":
-        """Return the block of ``sum_e ||(matrix @ U - offsets)[e]||``, with the rows' sizes moved into the
-        radii.
-        """
+        """Return the penalty ``sum_e ||(matrix @ U - offsets)[e]||``, with the rows' scales as radii."""
         # Powers of two, so that no entry is rounded.
         sizes = np.ldexp(1.0, np.frexp(abs(matrix).max(axis=1).toarray().ravel())[1] - 1)
         matrix = sparse.csr_array(sparse.diags_array(1 / sizes) @ matrix)
@@ -96,9 +94,7 @@ class MatrixBlock(Block):
         return np.linalg.norm(self._cleared(self.fine_differences(array), array), self.norm, axis=1)
 
     def slack(self, array: Floats, dual: Floats, penalties: Floats) -> float:
-        """Return ``sum_e (penalties[e] - <dual[e], d_e>)``, the block's share of the duality gap at
-        ``array``.
-        """
+        """Return ``sum_e (penalties[e] - <dual[e], d_e>)``, this penalty's part of the duality gap."""
         clear = self._cleared(differences := self.fine_differences(array), array)
         # What was cleared is charged, so that the objective less the gap is still the dual's value or less.
         return max(float(penalties.sum()) - dot(dual, clear), 0.0) + abs(dot(dual, differences - clear))

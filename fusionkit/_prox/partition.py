@@ -82,9 +82,7 @@ class Partition:
         return compact
 
     def sum(self, array: Floats) -> Floats:
-        """Return the sum of ``array`` over each cell. An axis of length one stands for equal entries along
-        it.
-        """
+        """Return the sum of ``array`` over each block of the partition. Axes of length 1 are broadcast."""
         for mode, labels, count in self._merged:
             if array.shape[mode] == len(labels):
                 array = self._sum_along(array, labels, count, mode)

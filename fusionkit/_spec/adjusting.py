@@ -95,9 +95,7 @@ def with_fitted_offsets(effects: Effects, term: DataLoss) -> Effects:
 
 
 def _regression_steps(design: Floats, gradient: Floats, curvature: Floats, reach: float) -> Floats:
-    """Return the Newton step of each column's intercept and coefficients, cut to move no cell
-    past ``reach``.
-    """
+    """Return the Newton step of each column's regression, shortened to move no cell past ``reach``."""
     design = np.column_stack([np.ones(len(design)), design])
     units = np.where(design.any(axis=0), np.abs(design).max(axis=0), 1.0)
     design, is_shared = design / units, bool((curvature == curvature[:, :1]).all())

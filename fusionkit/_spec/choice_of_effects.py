@@ -38,8 +38,7 @@ def adjusted(
     options: Options,
     views_of: Callable[[Layout, tuple[int, ...]], Views],
 ) -> tuple[Layout, Views]:
-    """Return ``layout`` with the effects that ``options`` ask for, and the modes' views if choosing built
-    them.
+    """Return ``layout`` with the effects that ``options`` ask for, and any views built to choose them.
 
     ``views_of`` gives the views of some modes under a layout.
     """
@@ -156,9 +155,7 @@ def _signs(view: ModeView) -> Floats:
 
 
 def _given_effects(effects: Effects, layout: Layout, loss: BaseLoss, options: Options) -> Effects:
-    """Return a fit's effects for the slices that are kept, once they are seen to suit the data
-    and the loss.
-    """
+    """Return an earlier fit's effects for the kept slices, or raise an error if they do not suit."""
     if (shape := tuple(map(len, effects.levels))) != layout.shape:
         raise ValueError(f"effects are those of an array of shape {shape}, and the data has {layout.shape}.")
     if effects._in_loss != isinstance(loss, OffsetLoss) and (effects.modes or effects._design is not None):

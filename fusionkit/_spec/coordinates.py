@@ -59,9 +59,7 @@ def coordinates_of(
 
 
 def _depths(values: Floats, loss: BaseLoss) -> Floats | None:
-    """Return each cell's exposure or its row's total, up to a common factor, or None if the loss
-    has neither.
-    """
+    """Return each cell's exposure or row total, up to a common factor, or None if the loss has neither."""
     if isinstance(loss, Multinomial):
         totals = np.nansum(values, -1, keepdims=True) / np.maximum(
             np.sum(~np.isnan(values), -1, keepdims=True), 1

@@ -59,9 +59,7 @@ class Layout:
         return self.cell_weight[np.ix_(*self.kept)] * units**2
 
     def loss_weights(self, row_weights: Floats | None) -> Floats | None:
-        """Return what multiplies the loss of each working row or cell: ``row_weights`` times any
-        precisions.
-        """
+        """Return the weight of each row or cell in the loss: ``row_weights`` times any precisions."""
         precisions = self.precisions
         return row_weights if precisions is None else precisions * cell_weights(row_weights, precisions.ndim)
 
@@ -98,9 +96,7 @@ class Layout:
         return working if self.scale is None else working * self.scale + self.center
 
     def spread(self, working: Floats, mode: int, fill: float, *, axis: int = 0) -> Floats:
-        """Return the slices of ``mode``, which run along ``axis``, with ``fill`` for those that were left
-        out.
-        """
+        """Return ``working`` with the left-out slices of ``mode`` put back along ``axis``, as ``fill``."""
         if not self.drops(mode):
             return working
         shape = (*working.shape[:axis], self.shape[mode], *working.shape[axis + 1 :])

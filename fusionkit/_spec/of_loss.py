@@ -123,9 +123,7 @@ def with_values(spec: ModelSpec, values: Floats) -> ModelSpec:
 
 
 def subset(spec: ModelSpec, mode: int, indices: Ints) -> ModelSpec:
-    """Return the same model on the working slices ``indices`` of ``mode``, with its default
-    graphs rebuilt.
-    """
+    """Return the same model on the slices ``indices`` of ``mode``, with its default graphs rebuilt."""
     given, sparsity, features, weights = (
         list(spec.given_graphs),
         spec.problem.sparsity,

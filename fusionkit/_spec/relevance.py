@@ -69,9 +69,7 @@ def _standard_scores(table: Floats) -> Floats:
 
 
 def _best_correlations(scores: Floats) -> Floats:
-    """Return a first relevance: how far each feature's strongest correlations exceed those of
-    most features.
-    """
+    """Return how far each feature's strongest squared correlations exceed those of most features."""
     columns = scores.reshape(-1, p := scores.shape[-1])
     strongest = np.empty(p)
     for part in np.array_split(np.arange(p), 1 + p // 256):

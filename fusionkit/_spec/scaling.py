@@ -48,9 +48,7 @@ def standardized_slices(rows: Floats, *, centre: bool = True) -> Floats:
 
 
 def winsorised(values: Floats, mode: int) -> Floats:
-    """Return ``values`` clipped at four median absolute deviations from the median of each slice
-    of ``mode``.
-    """
+    """Return ``values`` clipped to each slice's median, plus or minus 4 median absolute deviations."""
     rows = unfold(values, mode)
     middles = np.nanmedian(rows, axis=1)
     spreads = np.ma.median(np.ma.masked_equal(np.nan_to_num(np.abs(rows.T - middles)), 0), axis=0).filled(0)

@@ -167,8 +167,7 @@ def on_features(array: Floats, features: Mask) -> Floats:
 
 
 def _with_distinct_slices(array: Floats, mode: int, weights: Floats | None) -> Floats:
-    """Return ``array`` with each distinct slice of the other modes once, times the root of its relative
-    weight.
+    """Return ``array`` with the other modes' equal slices merged, each times the root of its weight.
 
     Distances along ``mode`` are then the same whether a row comes twice or has the weight 2.
     """

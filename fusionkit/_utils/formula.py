@@ -116,7 +116,10 @@ class Formula:
         return sum(offsets, np.zeros(len(frame)))
 
     def design(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """Return the columns of the right side for the rows of ``frame``, without the intercept."""
+        """Return the design matrix of the right side for the rows of ``frame``, without the intercept.
+
+        If ``keeps_factors``, each categorical term comes first, as one column in place of its indicators.
+        """
         with self._reading(frame, self.text.partition("~")[2]) as rows:
             (matrix,) = patsy.build_design_matrices([self._design_info], rows, NA_action="raise")
             factors = {

@@ -43,18 +43,14 @@ def _weighted_median(x: Floats, weights: Floats) -> Floats:
 
 
 def calibrated(value: float | None, loss: object, name: str) -> float:
-    """Return ``value``, the loss's constant ``name``, or raise an error if ``calibrate`` has yet to set
-    it.
-    """
+    """Return ``value``, the loss's constant ``name``, or raise an error if it is still None."""
     if value is None:
         raise ValueError(f"{loss!r} has no {name} yet: give one, or use loss.calibrate(X).")
     return value
 
 
 def huber(size: Floats, delta: float) -> Floats:
-    """Return ``size ** 2 / 2`` up to ``delta``, and ``delta * (size - delta / 2)`` beyond, for ``size >=
-    0``.
-    """
+    """Return Huber's function: ``size ** 2 / 2`` up to ``delta``, then ``delta * (size - delta / 2)``."""
     inner = np.minimum(size, delta)
     return inner * (size - inner / 2)
 

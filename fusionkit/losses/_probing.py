@@ -66,9 +66,7 @@ def measure_traits(loss: Loss, x: Floats, minimisers: Floats) -> Traits:
     spread = np.median(gaps[gaps > 0]) if gaps.any() else 1.0
 
     def slope(u: Floats) -> Floats:
-        """Return the gradient of each picked entry along its row of ``u``, with NaN where it is not
-        finite.
-        """
+        """Return the gradient of each sampled entry at its row of ``u``, or NaN where not finite."""
         flat = np.broadcast_to(entries, u.shape).ravel()
         slopes = call_entrywise(loss, "gradient", flat, u.ravel(), allow_nan=True).reshape(u.shape)
         return np.where(np.isfinite(slopes), slopes, np.nan)

@@ -15,9 +15,7 @@ _STRIDE = 100.0
 
 
 def narrow(slope: Slope, low: Floats, high: Floats, probe: Floats) -> tuple[Floats, Floats]:
-    """Return the brackets (low, high) of the roots, with one end of each moved to ``probe`` by the sign
-    there.
-    """
+    """Return the roots' brackets (low, high), with one end moved to ``probe`` by the sign of ``slope``."""
     probe = np.clip(probe, low, high)
     at_probe = slope(probe)
     return np.where(at_probe <= 0, probe, low), np.where(at_probe >= 0, probe, high)

@@ -49,9 +49,7 @@ class Penalty(ABC):
         """Return the slope of ``value`` at each distance, from the right."""
 
     def calibrate(self, length: float, gamma: float) -> Self:
-        """Return the penalty to use at ``gamma`` on a graph whose edges have this median length in the
-        data.
-        """
+        """Return the penalty to use at ``gamma``, given the median ``length`` of the edges in the data."""
         return self
 
 

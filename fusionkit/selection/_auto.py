@@ -41,9 +41,7 @@ class Finding(NamedTuple):
 
 
 def cut_scores(evidence: Evidence, log_odds: Floats) -> Floats:
-    """Return ``sum_k a_k * (1 - sqrt(a_k / sum(a)))`` for each count, with ``a = expit(log_odds)
-    * shares``.
-    """
+    """Return ``sum(a * (1 - sqrt(a / sum(a))))`` for each cut, with ``a = expit(log_odds) * shares``."""
     counts, masses = evidence.counts, expit(log_odds) * evidence.shares
     shares = masses / (np.bincount(counts, masses)[counts] + np.finfo(float).tiny)
     return np.bincount(counts, masses * (1 - np.sqrt(shares)), 2).astype(float)
@@ -57,8 +55,7 @@ def best_count(
     tree: ClusterTree,
     caution: float = 0.0,
 ) -> int:
-    """Return the count of the best score, or else that of the best coarser cut with only significant
-    clusters.
+    """Return the best-scoring number of clusters, or else the best smaller one with all significant.
 
     A cluster is significant if its log odds exceed ``threshold``. The best score wins if it has more such
     clusters, or if the largest cluster that it splits has structure. When no cut has only significant
@@ -194,15 +191,11 @@ class Auto(Selector):
         return [found[mode] for mode in modes]
 
     def _is_correlated(self, view: ModeView, critical: float) -> bool:
-        """Return whether the slices differ, at the z-score ``critical``, from those with shuffled
-        coordinates.
-        """
+        """Return whether the coordinates are more dependent than if shuffled, at z-score ``critical``."""
         return is_correlated(sample_of(view, view.weights > 0), critical + self.caution, view.has_effects)
 
     def _find(self, spec: ModelSpec, tree: ClusterTree, mode: int, chooses: bool = True) -> Finding:
-        """Return the scores of the cuts of one mode's tree and, if it ``chooses``, the count that
-        is taken.
-        """
+        """Return the scores of the cuts of one mode's tree and, if ``chooses``, the count chosen."""
         view, slices, fewest = spec.views[mode], spec.slices_of(mode), tree.fewest
         if fewest > MOST_JUDGED or not len(tree.links):
             grounds = f"The graph of the {slices} has too many components to judge, so each is a cluster."

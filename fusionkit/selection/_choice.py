@@ -32,8 +32,9 @@ _NAMED = {"auto": Auto(), "holdout": Holdout(), "stability": Stability(), "bic":
 
 
 def resolve_selector(select: SelectorLike, options: Options) -> Selector | None:
-    """Return the selector that ``select`` names, or None for the default, which alone allows a gamma or
-    count.
+    """Return the selector that ``select`` names, or None for the default.
+
+    Only the default may be combined with a given gamma or number of clusters.
     """
     if isinstance(select, type):
         raise TypeError(f"select needs an instance, such as {select.__name__}(), and not the class itself.")
@@ -76,9 +77,7 @@ def choose(spec: ModelSpec, options: Options, selector: Selector | None = None) 
 
 
 def cut_at_gamma(spec: ModelSpec, path: SolutionPath, point: Solution, least_size: int | None) -> Cut:
-    """Return the cut at the caller's gamma: the fused partition as it is, unless a least size is
-    asked for.
-    """
+    """Return the clusters at the caller's gamma: those that fused, unless ``least_size`` merges some."""
     cut = replace(fused_cut(spec, path, point, least_size), searched=False)
     if len(spec.modes) == 1 or (spec.layout.effects is None and path.problem is spec.problem):
         return cut

@@ -122,9 +122,7 @@ def _is_same(first: Partition, second: Partition) -> bool:
 
 
 def fused_cut(spec: ModelSpec, path: SolutionPath, point: Solution, least_size: float | None = None) -> Cut:
-    """Return the cut into the fused clusters of ``point``, of which those under ``least_size``
-    join others.
-    """
+    """Return the fused clusters of ``point``, with those smaller than ``least_size`` joined to others."""
     labels = list(point.partition.labels)
     outliers = [None if fused is None else np.zeros(len(fused), bool) for fused in labels]
     for mode in spec.modes if least_size and least_size > 1 else ():
@@ -133,8 +131,7 @@ def fused_cut(spec: ModelSpec, path: SolutionPath, point: Solution, least_size: 
 
 
 def _joined(labels: Ints, view: ModeView, least_size: float) -> tuple[Ints, Mask]:
-    """Return the labels once each member of a small cluster has joined the nearest large one, and those
-    members.
+    """Return the labels once small clusters' members join the nearest large one, and a mask of them.
 
     Distance runs along the graph, with 1 / weight for each edge, and through space where no route leads.
     """

@@ -73,9 +73,7 @@ def _is_sample(points: Floats) -> bool:
 
 
 def _z_score(statistic: Callable[[Floats], Floats], points: Floats, draws: Floats) -> float:
-    """Return the most standard deviations by which an entry of ``statistic`` exceeds its mean
-    over ``draws``.
-    """
+    """Return the largest z-score of the entries of ``statistic(points)`` against the null ``draws``."""
     null = np.array([statistic(draw) for draw in draws])
     return float(np.max((statistic(points) - null.mean(axis=0)) / (null.std(axis=0, ddof=1) + 1e-9)))
 

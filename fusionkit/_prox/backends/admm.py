@@ -46,9 +46,7 @@ class Admm(Backend):
         self._push = problem.flow(tuple(rho * v - z for v, z in zip(self._splits, self.duals, strict=True)))
 
     def follow(self, rho: float) -> None:
-        """Change ADMM's penalty parameter to ``rho``, if that differs enough to be worth a new
-        factorisation.
-        """
+        """Set ADMM's penalty parameter to ``rho``, if that changes it by a factor of 2 or more."""
         if not 0.5 < rho / self._rho < 2:
             self._set_rho(rho)
 

@@ -51,9 +51,7 @@ class Barrier(ABC):
 
     @abstractmethod
     def linearise(self) -> Compliance:
-        """Prepare the Newton steps from this point, and return how far a change of dual moves a
-        difference.
-        """
+        """Prepare the Newton steps, and return how far a change of dual moves each difference."""
 
     @abstractmethod
     def aim(self, level: float, guess: Move, share: float) -> Floats:
@@ -69,9 +67,7 @@ class Barrier(ABC):
 
     @abstractmethod
     def move(self, aim: Floats, flows: Floats) -> Move:
-        """Return the primal and dual move of the step with right side ``aim``, if the duals change by
-        ``flows``.
-        """
+        """Return the primal and dual Newton step for right side ``aim`` and dual change ``flows``."""
 
     @abstractmethod
     def reach(self, move: Move) -> float:
@@ -100,9 +96,7 @@ class Polytopes(Barrier):
         return self.primal.mean(axis=0)
 
     def linearise(self) -> Compliance:
-        """Prepare the Newton steps from this point, and return how far a change of dual moves a
-        difference.
-        """
+        """Prepare the Newton steps, and return how far a change of dual moves each difference."""
         self._ratios = upper, lower = self.primal / self.dual
         if not self._is_linked:
             return Compliance((upper + lower) / 4)
@@ -127,9 +121,7 @@ class Polytopes(Barrier):
         return aim - self._ratios * dual, dual
 
     def reach(self, move: Move) -> float:
-        """Return the multiple of ``move`` at which a slack or a multiplier first reaches zero,
-        or infinity.
-        """
+        """Return the multiple of ``move`` at which a slack or multiplier first is zero, or infinity."""
         rate = -float(min((move[0] / self.primal).min(initial=0.0), (move[1] / self.dual).min(initial=0.0)))
         return 1 / rate if rate > 0 else np.inf
 

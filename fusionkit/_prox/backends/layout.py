@@ -111,9 +111,7 @@ class KernelLayout:
             iterate(*arguments, 0, self.simd)
 
     def pace(self) -> float:
-        """Return the distance from the point to the duals' primal, over how far it went since
-        the last call.
-        """
+        """Return the point's distance from the duals' primal, divided by its move since the last call."""
         size, flow = self._sweeps[0]["size"], self._sweeps[0]["flow"]
         return float(pace(self._nodes[size:], self.moves.ravel(), self._nodes[flow:], self._earlier))
 
@@ -155,9 +153,7 @@ def _places(mode: int, other: int, shape: tuple[int, ...], width: int) -> Ints:
 
 
 def _factors(first: Block, other: Block, shape: tuple[int, ...]) -> Floats | float:
-    """Return the scale of ``other`` over that of ``first`` for each entry, laid out as the rows
-    of ``first``.
-    """
+    """Return each entry's scale in ``other`` divided by that in ``first``, laid out as for ``first``."""
     factors: Floats | float = 1.0
     if other.scale is not None:
         factors = unfold(other.from_rows(np.ones((shape[other.mode], other.width(shape))), shape), first.mode)

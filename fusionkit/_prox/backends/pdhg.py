@@ -83,9 +83,7 @@ class Pdhg(Backend):
         self._damped_age = age
 
     def certify(self) -> Solution:
-        """Return the iteration's own point and duals as a fused solution, with its gap in
-        double precision.
-        """
+        """Return the current point and duals as a fused solution, with its gap in double precision."""
         problem, first = self.problem, self._layout.first
         moves = self._layout.moves[:, : first.width(problem.shape)]
         moves = moves if first.scale is None else moves / first.scale

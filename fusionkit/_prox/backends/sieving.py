@@ -59,15 +59,11 @@ class Sieved(Backend):
 
     @property
     def patience(self) -> float:
-        """The number of iterations without progress that is no stall, which allows for a first
-        contraction.
-        """
+        """The number of iterations allowed without progress, which covers a first contraction."""
         return self._backend.patience + min(2 * self._first_wait, 1000)
 
     def review(self, latest: Solution, wanted_gap: float, forecast: float) -> None:
-        """If the goal is far off, solve the contracted problem and restart the inner back end
-        from its duals.
-        """
+        """Restart from the duals of the contracted problem, if the wanted gap is still far off."""
         if self.age < self._wait or forecast < 2 * self._wait:
             return
         problem, (block,) = self.problem, self.problem.blocks

@@ -93,8 +93,7 @@ def _find_knots(
     tops: Ints,
     pulls: Floats,
 ) -> None:
-    """Fill ``places`` from the leaves up: knots 2i and 2i + 1 are where node i's g is minus and plus its
-    radius.
+    """Set ``places[2i]`` and ``places[2i + 1]`` to where node i's g is minus and plus its radius.
 
     Side 1 of the heaps is a mirror image. A knot that leaves one heap loses its bend, so it does no harm in
     the other.

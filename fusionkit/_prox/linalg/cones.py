@@ -27,9 +27,7 @@ def reflected(points: Floats) -> Floats:
 
 
 def product(left: Floats, right: Floats) -> Floats:
-    """Return the Jordan product of each pair of rows, which is a multiple of (1, 0, ...) on the
-    central path.
-    """
+    """Return the Jordan product of each pair of rows: a multiple of (1, 0, ...) on the central path."""
     return np.hstack([row_dots(left, right), left[:, :1] * right[:, 1:] + right[:, :1] * left[:, 1:]])
 
 

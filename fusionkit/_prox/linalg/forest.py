@@ -31,17 +31,13 @@ class Forest:
         self.signs = np.where(block.edges[self.edges, 0] == self.children, 1.0, -1.0)[:, None]
 
     def flows(self, rows: Floats) -> Floats:
-        """Return the duals on the forest's edges whose ``D'`` is ``rows``, which must sum to zero in each
-        tree.
-        """
+        """Return the duals ``z`` on the forest with ``D' z = rows``, which must sum to 0 in each tree."""
         totals = np.array(rows, order="C")
         _add_to_parents(self.children, self.parents, totals)
         return self.signs * totals[self.children]
 
     def route(self, residual: Floats, dual: Floats) -> tuple[Floats, Floats]:
-        """Return the mean of ``residual`` in each tree, and ``dual`` plus the flow that carries the rest of
-        it.
-        """
+        """Return each tree's mean of ``residual``, and ``dual`` plus the flow that carries the rest."""
         rows = unfold(residual, self._mode)
         means, routed = self.trees.expand(self.trees.mean(rows, np.ones((1, 1)))), dual.copy()
         routed[self.edges] += self.flows(rows - means)

@@ -43,9 +43,7 @@ class Saddle(ABC):
 
     @staticmethod
     def of(matrix: sparse.csr_array, width: int) -> "Saddle":
-        """Return the banded or the sparse form of the system, whichever suits ``matrix``. No row may be
-        empty.
-        """
+        """Return the banded or sparse system, whichever suits ``matrix``, which has no empty row."""
         first, last = _spans(matrix)
         is_staircase = np.bincount(first).max(initial=0) <= 1 and np.all(last - first < _WIDEST_BAND)
         return (BandedSaddle if is_staircase else SparseSaddle)(matrix, width)
