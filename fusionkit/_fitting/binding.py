@@ -103,6 +103,7 @@ class EntrywiseLoss(DataLoss):
 
     @cached_property
     def traits(self) -> Traits:
+        """Whether the loss is smooth, convex and robust: as declared, or else as measured on the data."""
         declared = self.loss.smooth, self.loss.convex, self.loss.robust
         found = (
             measure_traits(self.loss, self._x, made_finite(self._minimisers))
@@ -113,14 +114,17 @@ class EntrywiseLoss(DataLoss):
 
     @property
     def has_lower_bound(self) -> bool:  # type: ignore[override]
+        """Whether a duality gap can be computed, as it can for a convex loss."""
         return self.convex
 
     @cached_property
     def saturated(self) -> Floats:
+        """The ``u`` that fits each cell best on its own, or NaN where the cell is missing."""
         return self._point(self._minimisers)
 
     @cached_property
     def points(self) -> Floats:
+        """Each cell's best ``u``, made finite. An error is raised if the loss is infinite there."""
         finite = made_finite(self._minimisers)
         for method in ("value", "gradient"):
             if not np.isfinite(self._call(method, finite)).all():
@@ -128,12 +132,15 @@ class EntrywiseLoss(DataLoss):
         return self._point(finite)
 
     def value(self, point: Floats) -> float:
+        """Return the weighted sum of the losses of the observed cells at ``point``."""
         return float(np.sum(self._weights * self._call("value", self._arguments(point))))
 
     def gradient(self, point: Floats) -> Floats:
+        """Return each cell's weighted derivative at ``point``, and 0 for a missing cell."""
         return self._array(self._weights * self._call("gradient", self._arguments(point)))
 
     def curvature(self, point: Floats) -> Floats:
+        """Return each cell's weighted curvature, from the loss or else from its gradient, and at least 0."""
         u = self._arguments(point)
         if (curvature := call(self.loss, "curvature", self._x, u)) is None:
             # The gradient's rise over a short step, or from the entry's minimiser if that is steeper. The
@@ -146,6 +153,7 @@ class EntrywiseLoss(DataLoss):
         return self._array(self._weights * np.maximum(curvature, np.zeros_like(u)))
 
     def local_curvature(self, point: Floats) -> Floats:
+        """Return ``curvature``, or for a convex robust loss a finite difference of the gradient."""
         if not (self.traits.robust and self.traits.convex):
             return self.curvature(point)
         # The gradient's rise over the last quarter of the way out, so that a bend is seen before it is met.
@@ -156,16 +164,19 @@ class EntrywiseLoss(DataLoss):
         return self._array(self._weights * np.maximum(rise / step, 0.0))
 
     def prox(self, target: Floats, weights: Floats) -> Floats:
+        """Return each cell's proximal point at ``target``, which is ``target`` for a missing cell."""
         nearest = self._point(
             self._call("prox", self._arguments(target), self._entries(weights) / self._weights)
         )
         return nearest if self._observed is None else np.where(np.isnan(nearest), target, nearest)
 
     def fitted(self, point: Floats) -> Floats:
+        """Return each cell's expected value: the inverse link of ``point`` plus any offsets."""
         point = point if self._offsets is None else point + self._offsets
         return call_entrywise(self.loss, "inverse_link", point.ravel()).reshape(self._shape)
 
     def centers(self, cells: Ints, n_cells: int) -> Floats:
+        """Return the best common ``u`` for each label in ``cells``, or NaN if its entries are all missing."""
         labels, starts = self._entries(cells), self._entries(self.points)
         offsets, sizes = self._arguments(np.zeros(self._shape)), np.bincount(labels, minlength=n_cells)
         low, high = np.where(sizes > 0, [[np.inf], [-np.inf]], 0.0)
@@ -192,6 +203,7 @@ class EntrywiseLoss(DataLoss):
 
     @cached_property
     def extent(self) -> Box:
+        """Two arrays that bracket each cell's minimisers from below and above, with NaN where missing."""
         # The gradient has the last word, since a link may be only about right. A tail without a minimiser
         # ends where its slope has vanished.
         middle, nudge = made_finite(self._minimisers), 1e-9 * self._unit
@@ -210,6 +222,7 @@ class EntrywiseLoss(DataLoss):
         return least, most
 
     def admitted(self, slopes: Floats, *box: Floats) -> Floats:
+        """Return ``slopes`` clipped to the range of each cell's gradient, within the ``box`` if given."""
         least, most = self._slope_range
         if box:
             low, high = (self._slope(self._arguments(end)) for end in box)
@@ -217,6 +230,7 @@ class EntrywiseLoss(DataLoss):
         return self._array(np.clip(self._entries(slopes), self._weights * least, self._weights * most))
 
     def conjugate_gap(self, point: Floats, slopes: Floats) -> float:
+        """Return ``F(point) + F*(slopes) - <slopes, point>``, by a search where ``F*`` has no formula."""
         u, s = self._arguments(point), np.clip(self._entries(slopes) / self._weights, *self._slope_range)
         values, gaps = self._call("value", u), np.full(u.shape, np.nan)
         given = (
@@ -249,6 +263,7 @@ class EntrywiseLoss(DataLoss):
         return np.where(np.isfinite(rises), np.maximum(s * sides * moves - rises, 0), np.abs(misses) * moves)
 
     def flat_part(self, point: Floats, slopes: Floats) -> Projection:
+        """Return a function that keeps only the cells where the loss is linear or ``slopes`` too steep."""
         u, step = self._arguments(point), 1e-3 * self._unit
         rises = self._slope(u + step) - self._slope(u - step)
         is_flat = self._array(rises <= 1e-2 * typical(rises), 1.0) > 0
@@ -272,14 +287,17 @@ class CoupledLoss(DataLoss):
 
     @property
     def traits(self) -> Traits:
+        """Whether the loss is smooth, convex and robust. Undeclared, it is only the first two."""
         return Traits(self.loss.smooth is not False, self.loss.convex is not False, bool(self.loss.robust))
 
     @property
     def saturated(self) -> Floats:
+        """The link of the data, with NaN for a missing cell."""
         return call_entrywise(self.loss, "link", self._values, allow_nan=True)
 
     @cached_property
     def points(self) -> Floats:
+        """The link of the data, with finite values in place of its infinities."""
         return made_finite(self.saturated)
 
     def value(self, point: Floats) -> float:
@@ -289,6 +307,7 @@ class CoupledLoss(DataLoss):
         return call_entrywise(self.loss, "gradient", point)
 
     def curvature(self, point: Floats) -> Floats | None:
+        """Return the loss's diagonal bound on the Hessian, shaped like ``point``, or None if it has none."""
         if (given := call(self.loss, "curvature", point)) is None:
             return None
         return checked(self.loss, "curvature", given, point.shape if np.ndim(given) else ()) + 0 * point
@@ -314,10 +333,12 @@ class _MultinomialOfData(CoupledLoss):
         self.margins = np.full(values.shape[-1], NEGLIGIBLE_LOG * self._totals.size)
 
     def start(self) -> Floats:
+        """Return the first iterate, with a very low log-probability for each category never observed."""
         is_present = self._counts.reshape(-1, self.shape[-1]).any(axis=0)
         return np.where(is_present, self._start, -NEGLIGIBLE_LOG)
 
     def admitted(self, slopes: Floats, *box: Floats) -> Floats:
+        """Return ``slopes`` moved so that each row sums to 0 and no entry is below minus its count."""
         # In terms of the slopes, which may be far smaller than the rounding of the counts.
         slopes = np.maximum(slopes, -self._counts) * (self.loss.weights * self._totals > 0)
         surplus = slopes.sum(axis=-1, keepdims=True)
@@ -325,9 +346,11 @@ class _MultinomialOfData(CoupledLoss):
         return (totals > 0) * (slopes - surplus * (self._counts + slopes) / np.where(totals > 0, totals, 1.0))
 
     def conjugate_gap(self, point: Floats, slopes: Floats) -> float:
+        """Return the Kullback-Leibler divergence of ``counts + slopes`` from the expected counts."""
         return float(kl_div(np.maximum(self._counts + slopes, 0.0), self.loss.curvature(point)).sum())
 
     def flat_part(self, point: Floats, slopes: Floats) -> Projection:
+        """Return the projection on shifts of whole rows and on cells of negligible expected count."""
         is_curved = self.loss.curvature(point) > 1e-4 * self._totals / point.shape[-1]
         return partial(_along_groups, ~is_curved, 1.0 * is_curved, (-1,))
 
@@ -346,15 +369,18 @@ class _SlackOfData(CoupledLoss):
         return self.loss._sizes(slopes / np.where(self._seen, self.loss.weights, np.inf))
 
     def admitted(self, slopes: Floats, *box: Floats) -> Floats:
+        """Return ``slopes`` with 0 in missing cells, and each row or column shrunk to a norm within beta."""
         return slopes * self._seen / np.maximum(self._sizes(slopes)[0] / self.loss.beta, 1.0)
 
     def conjugate_gap(self, point: Floats, slopes: Floats) -> float:
+        """Return ``F(point) + F*(slopes) - <slopes, point>``, with the conjugate in closed form."""
         sizes, weights = self._sizes(slopes)
         return self.value(point) + float(
             np.sum(weights * sizes**2) / 2 - np.vdot(slopes, point - self.loss.x)
         )
 
     def flat_part(self, point: Floats, slopes: Floats) -> Projection:
+        """Return the projection on the missing cells and on the residuals whose norm exceeds beta."""
         residuals = (point - self.loss.x) * self._seen
         is_linear = self.loss._sizes(residuals)[0] > self.loss.beta
         return partial(_along_groups, ~self._seen, residuals * is_linear, self.loss._within(point.ndim))
@@ -400,6 +426,7 @@ class ColumnwiseLoss(DataLoss):
 
     @property
     def traits(self) -> Traits:
+        """Whether all the columns' losses are smooth, whether all are convex, and whether any is robust."""
         smooth, convex, robust = zip(*(view.traits for view in self._views), strict=True)
         return Traits(all(smooth), all(convex), any(robust))
 
@@ -420,12 +447,14 @@ class ColumnwiseLoss(DataLoss):
         return self._joined(self._each("start"))
 
     def value(self, point: Floats) -> float:
+        """Return the weighted sum of the losses of the groups of columns."""
         return float(np.dot([share for *_, share in self.parts], self._each("value", point)))
 
     def gradient(self, point: Floats) -> Floats:
         return self._shares * self._joined(self._each("gradient", point))
 
     def curvature(self, point: Floats) -> Floats | None:
+        """Return the weighted curvatures of all columns, or None if any of their losses has none."""
         pieces = self._each("curvature", point)
         return None if any(piece is None for piece in pieces) else self._shares * self._joined(pieces)
 
@@ -440,6 +469,7 @@ class ColumnwiseLoss(DataLoss):
         return self._joined(self._each("fitted", point))
 
     def centers(self, cells: Ints, n_cells: int) -> Floats | None:
+        """Return the best common ``u`` for each label, or None if a label spans losses or one is coupled."""
         if not self.is_entrywise:
             return None
         cells = np.broadcast_to(cells, self._shape)

@@ -187,6 +187,7 @@ class DataLoss(Objective):
         raise NotImplementedError
 
     def lower_bound(self, blocks: Sequence[Block], point: Floats, duals: Duals, wanted: float) -> DualPoint:
+        """Return the feasible duals with the least gap at ``point``, of ``duals`` and repairs of them."""
         problem, box = ProxProblem(point, np.zeros((1,) * point.ndim), tuple(blocks)), self._box(blocks)
         # The dual's value is the same from any point, but far outside the box it is lost to rounding.
         inside, surplus = np.clip(point, *box), 0.0
@@ -232,6 +233,7 @@ class DataLoss(Objective):
         return np.broadcast_to(low, self.shape), np.broadcast_to(high, self.shape)
 
     def rounding(self, point: Floats) -> float:
+        """Return the duality gap that rounding of the loss's value and of ``point`` can cause."""
         # No minimiser needs to lie far from the data, so a point that does cannot excuse its own gap.
         sizes = np.minimum(np.abs(point), np.nanmax(np.abs(self.extent)) + self.margins)
         return ROUNDING * (abs(self.value(self.start())) + length(self.gradient(point) * sizes) / 8)

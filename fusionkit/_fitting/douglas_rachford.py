@@ -33,9 +33,11 @@ class DouglasRachford(Driver):
 
     @staticmethod
     def suits(objective: Objective) -> bool:
+        """Return whether ``objective`` is not smooth, or is flat along directions that mix cells."""
         return objective.has_valleys or not objective.smooth
 
     def steps(self) -> Iterator[tuple[float, float]]:
+        """Take Douglas-Rachford steps, and yield the estimated and the allowed excess over the minimum."""
         objective, start, spread = self.objective, self.best.centroids, self.spread
         # A restricted objective has no prox of its own, so the first half runs on the whole array.
         whole, cells = objective, Partition((None,) * start.ndim)

@@ -58,9 +58,11 @@ class InteriorPath(Driver):
 
     @staticmethod
     def suits(objective: Objective) -> bool:
+        """Return whether ``objective`` is a loss of linear predictors."""
         return isinstance(objective, LinearObjective)
 
     def steps(self) -> Iterator[tuple[float, float]]:
+        """Take interior-point steps, and yield the estimated and the allowed excess over the minimum."""
         self._loss = loss = self.objective.linear_loss(self.best.centroids)
         self._system = system = NewtonSystem.of(loss.design, self.blocks, self.objective.shape)
         self._path: CentralPath | None = None
@@ -171,6 +173,7 @@ class InteriorPath(Driver):
         return 1e3 * float(force + loss.ridge @ (np.abs(x) + np.abs(loss.centre))) or 1.0
 
     def measured(self, has_settled: bool) -> Solution:
+        """Return the best solution so far, with its clusters, duals and any duality gap."""
         loss, system, candidates = self._loss, self._system, [self._lowest]
 
         def level(x: Floats) -> float:

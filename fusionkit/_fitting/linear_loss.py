@@ -49,6 +49,7 @@ class LinearObjective(Objective):
         return self._first_loss.term.has_lower_bound
 
     def lower_bound(self, blocks: Sequence[Block], point: Floats, duals: Duals, wanted: float) -> DualPoint:
+        """Return feasible duals near ``duals``, found by Newton's method, and their gap at ``point``."""
         loss = self.linear_loss(point)
         system = GraphSystem(loss.design, blocks, point.shape, most_work=0)
         eta = loss.predictors(loss.coefficients)
@@ -64,6 +65,7 @@ class LinearObjective(Objective):
         )
 
     def rounding(self, point: Floats) -> float:
+        """Return the rounding error of the value at ``point``, capped near that at the start."""
         # A wild iterate is all rounding, and must not excuse its own gap.
         return min(_rounding(self.linear_loss(point)), self._most_rounding)
 
@@ -92,9 +94,11 @@ class LinearLoss(LinearObjective):
     constant: float = 0.0
 
     def start(self) -> Floats:
+        """Return the stored coefficients as a matrix with a column for each outcome."""
         return self.coefficients.reshape(-1, self.term.shape[1])
 
     def linear_loss(self, point: Floats) -> "LinearLoss":
+        """Return a copy of this loss with ``point`` as its coefficients."""
         return replace(self, coefficients=point.ravel())
 
     def predictors(self, x: Floats) -> Floats:

@@ -74,6 +74,7 @@ class SquaresWithHoles(EntrywiseLoss):
         return self.target
 
     def value(self, point: Floats) -> float:
+        """Return half the weighted sum of squares about ``target``, plus the constant."""
         return self.constant + dot(self.gradient(point), point - self.target) / 2
 
     def gradient(self, point: Floats) -> Floats:
@@ -83,6 +84,7 @@ class SquaresWithHoles(EntrywiseLoss):
         return self.weights
 
     def restrict(self, partition: Partition) -> "SquaresWithHoles":
+        """Return the same sum of squares as a function of one value for each block of ``partition``."""
         weights = partition.sum(self.weights)
         target = partition.mean(self.target, self.weights + partition.expand(weights == 0))
         return SquaresWithHoles(target, weights, self.value(partition.expand(target)))

@@ -129,6 +129,7 @@ class GraphSystem(NewtonSystem):
         return np.concatenate([[], *map(np.ravel, duals)]).reshape(-1, self._width)[self._kept]
 
     def duals(self, flows: Floats) -> Duals:
+        """Return ``flows`` split into one array of duals for each block, with 0 for edges left out."""
         rows = np.zeros((len(self._kept), self._width))
         rows[self._kept] = flows
         return tuple(np.split(rows.reshape(-1, self.shape[1]), np.cumsum(self._counts, dtype=int))[:-1])
@@ -141,22 +142,26 @@ class GraphSystem(NewtonSystem):
 
     @cached_property
     def shifts(self) -> sparse.csr_array:
+        """A sparse matrix with an indicator column for each component that is tied to no anchor."""
         trees = np.asarray(self._forest.trees.labels[0])
         members = sparse.eye_array(trees.max() + 1, format="csr")[trees[:-1]]
         return members[:, np.arange(trees.max() + 1) != trees[-1]]
 
     def factor_shifts(self, hessian: Hessian, ridge: Floats, errors: Floats, compliance: Compliance) -> Solve:
+        """Return a solver of the Newton system whose steps move each component as a whole."""
         shifts = self.shifts
         system = NormalEquations(Design(self._design.matrix @ shifts), hessian, ridge @ shifts)
         return lambda forces, misses: (shifts @ system.solve(forces @ shifts, errors @ shifts), misses)
 
     def rerouted(self, flows: Floats, demand: Floats) -> Floats:
+        """Return ``flows`` plus those on the heaviest spanning forest that carry ``demand``."""
         supply = (demand @ self.shifts).sum() - demand.sum()  # that of the anchors
         return self._forest.route(np.append(demand, supply)[:, None], flows.reshape(-1, 1))[1].reshape(
             flows.shape
         )
 
     def factor(self, hessian: Hessian, ridge: Floats, errors: Floats, compliance: Compliance) -> Solve:
+        """Return a function that solves the Newton system for the steps of the coefficients and flows."""
         masses = (self._design.diagonal(hessian.weights) + ridge)[: self.size]
         masses = masses.reshape(-1, self._width).max(axis=0)
         inverse = 1 / (compliance.diagonal + 1 / (_STIFFEST * np.where(masses > 0, masses, np.inf)))
@@ -181,6 +186,7 @@ class GraphSystem(NewtonSystem):
         return solve
 
     def fused(self, path: CentralPath, masses: Floats) -> Iterator[Floats]:
+        """Yield versions of the current coefficients, averaged over the edges whose differences vanish."""
         heights, before, after = (each[:, 0] for each in path.lengths())
         # An edge that carries next to no flow has a difference of next to nothing, and no trend.
         vanishes = (after <= VANISHES_BELOW * before) | (after <= 1e-4 * (heights - before))
@@ -210,11 +216,13 @@ class MatrixSystem(NewtonSystem):
         return (flows,)
 
     def factor(self, hessian: Hessian, ridge: Floats, errors: Floats, compliance: Compliance) -> Solve:
+        """Return a function that solves the Newton system for the steps of the coefficients and flows."""
         (n, width), sums, rows = self.shape, self._design.transposed, hessian.rows
         couplings = None if rows is None else (sums @ rows.reshape(-1, width)).reshape(n, width, width)
         return self._saddle.factored((sums @ hessian.diagonal).reshape(n, width), couplings, compliance)
 
     def fused(self, path: CentralPath, masses: Floats) -> Iterator[Floats]:
+        """Yield the current point with its vanishing differences made zero, if it can be, then as it is."""
         with suppress(np.linalg.LinAlgError):
             yield path.on_face(self.radii == 0)
         yield path.point

@@ -108,6 +108,7 @@ class Quadratic(Objective):
         return self.target
 
     def value(self, point: Floats) -> float:
+        """Return ``constant + sum(weights * (point - target) ** 2) / 2``."""
         return self.constant + float(np.sum(self.weights * (point - self.target) ** 2)) / 2
 
     def gradient(self, point: Floats) -> Floats:
@@ -117,6 +118,7 @@ class Quadratic(Objective):
         return self.weights
 
     def restrict(self, partition: Partition) -> "Quadratic":
+        """Return the quadratic in one value for each block of ``partition``, about the weighted means."""
         target, weights, constant = contract_quadratic(self.target, self.weights, partition)
         return Quadratic(target, weights, self.constant + constant)
 
@@ -129,23 +131,29 @@ class Restricted(Objective):
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of the array with one value for each block of the partition."""
         return self.partition.compact_shape(self.whole.shape)
 
     def start(self) -> Floats:
+        """Return the mean over each block of the whole objective's first iterate."""
         start = self.whole.start()
         return self.partition.mean(start, np.ones((1,) * start.ndim))
 
     def value(self, point: Floats) -> float:
+        """Return the whole objective, with each block's value in ``point`` repeated over its entries."""
         return self.whole.value(self.partition.expand(point))
 
     def gradient(self, point: Floats) -> Floats:
+        """Return the whole objective's gradient, summed over each block."""
         return self.partition.sum(self.whole.gradient(self.partition.expand(point)))
 
     def curvature(self, point: Floats) -> Floats | None:
+        """Return the whole objective's ``curvature`` summed over each block, or None if it has none."""
         curvature = self.whole.curvature(self.partition.expand(point))
         return None if curvature is None else self.partition.sum(np.array(curvature, float, ndmin=point.ndim))
 
     def local_curvature(self, point: Floats) -> Floats | None:
+        """Return the whole objective's ``local_curvature`` summed over each block, or None."""
         curvature = self.whole.local_curvature(self.partition.expand(point))
         return None if curvature is None else self.partition.sum(np.array(curvature, float, ndmin=point.ndim))
 
@@ -154,4 +162,5 @@ class Restricted(Objective):
         return cells.take(self.whole.feasible(cells.expand(point), cells.then(partition)))
 
     def restrict(self, partition: Partition) -> Objective:
+        """Return the whole objective restricted to the coarser blocks that ``partition`` makes of these."""
         return self.whole.restrict(self.partition.then(partition))

@@ -43,9 +43,11 @@ class ProximalNewton(Driver):
 
     @staticmethod
     def suits(objective: Objective) -> bool:
+        """Return whether ``objective`` is smooth."""
         return objective.smooth
 
     def steps(self) -> Iterator[tuple[float, float]]:
+        """Take proximal Newton steps, and yield the estimated and the allowed excess over the minimum."""
         objective, tol = self.objective, self.settings.tol
         self._move_to(self.best)
         self._boost: Floats | float = 1.0

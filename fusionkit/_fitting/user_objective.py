@@ -71,15 +71,19 @@ class UserObjective(Objective):
         self._check_gradient()
 
     def start(self) -> Floats:
+        """Return the caller's starting values of the fused parameters."""
         return self.first.values
 
     def value(self, point: Floats) -> float:
+        """Return the caller's objective at ``point``, minimised over any shared parameters."""
         return self._value(point, self.best_shared(point))
 
     def gradient(self, point: Floats) -> Floats:
+        """Return the caller's gradient in the fused parameters, at the best shared ones for ``point``."""
         return self._gradient(point, self.best_shared(point))[: point.size].reshape(point.shape)
 
     def curvature(self, point: Floats) -> Floats | None:
+        """Return the caller's diagonal curvature at ``point``, or None if the objective has none."""
         if not hasattr(self.supplied, "curvature"):
             return None
         arguments = self._arguments(point, self.best_shared(point))

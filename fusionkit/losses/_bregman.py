@@ -60,24 +60,29 @@ class Bregman(Loss):
             raise ValueError(f"domain must be (low, high) with low < high, not {self.domain!r}.")
 
     def check_data(self, x: Floats) -> None:
+        """Raise ``ValueError`` unless every entry is in the domain and has a finite generator."""
         if not (self._contains(x).all() and np.isfinite(self.generator(x)).all()):
             raise ValueError(f"values must lie in the domain {self.domain}, where the generator is finite")
 
     def link(self, x: Floats) -> Floats:
+        """Return ``F'(x)``, the derivative of the generator."""
         return self.derivative(x)
 
     def inverse_link(self, u: Floats) -> Floats:
+        """Return the mean ``m`` at which ``F'(m) = u``."""
         if self.inverse is not None:
             return self.inverse(u)
         reach = np.full(np.shape(u), _LOG_REACH)
         return self._mean_at(find_roots(lambda t: self.derivative(self._mean_at(t)) - u, -reach, reach))
 
     def value(self, x: Floats, u: Floats) -> Floats:
+        """Return each entry's divergence from the mean ``inverse_link(u)``: infinite outside the domain."""
         mean = self.inverse_link(u)
         divergence = self.generator(x) - self.generator(mean) - u * (x - mean)
         return np.where(self._contains(mean) & ~np.isnan(divergence), divergence, np.inf)
 
     def gradient(self, x: Floats, u: Floats) -> Floats:
+        """Return the derivative in ``u``, which is the mean less ``x``: infinite outside the domain."""
         mean = self.inverse_link(u)
         if self._contains(mean).all():
             return mean - x

@@ -74,12 +74,14 @@ class ByColumn(BaseLoss):
         return f"ByColumn({', '.join(repr(loss) for loss, _ in self.views)})"
 
     def inverse_link(self, u: Floats) -> Floats:
+        """Return ``u`` in the data's units, by the inverse link of each column's own loss."""
         means = np.empty_like(u)
         for loss, columns in located(self, u.shape[-1]).views:
             means[..., columns] = call_entrywise(loss, "inverse_link", u[..., columns], allow_nan=True)
         return means
 
     def take(self, axis: int, indices: Ints) -> Self:
+        """Return the loss for ``np.take(x, indices, axis)``, without the views that keep no column."""
         if axis != self._column_axis:
             views = [(call(loss, "take", axis, indices), columns) for loss, columns in self.views]
             return replace(self, views=views)

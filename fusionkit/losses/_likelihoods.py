@@ -22,13 +22,16 @@ class _LogLink(BaseLoss):
     robust = False
 
     def link(self, x: Floats) -> Floats:
+        """Return ``log(x)``, which is minus infinity at zero."""
         with np.errstate(divide="ignore"):
             return np.log(x)
 
     def inverse_link(self, u: Floats) -> Floats:
+        """Return the mean ``exp(u)``."""
         return np.exp(u)
 
     def check_data(self, x: Floats) -> None:
+        """Raise ``ValueError`` if any entry is negative."""
         if (x < 0).any():
             raise ValueError("counts must be zero or more")
 
@@ -55,15 +58,19 @@ class Poisson(_LogLink, OffsetLoss):
     """
 
     def value(self, x: Floats, u: Floats) -> Floats:
+        """Return ``exp(u) - x * u``, the negative log-likelihood up to a term in ``x`` alone."""
         return np.exp(u) - x * u
 
     def gradient(self, x: Floats, u: Floats) -> Floats:
+        """Return ``exp(u) - x``, the derivative in ``u``."""
         return np.exp(u) - x
 
     def curvature(self, x: Floats, u: Floats) -> Floats:
+        """Return ``exp(u)``, the second derivative in ``u``."""
         return np.exp(u)
 
     def conjugate(self, x: Floats, s: Floats) -> Floats:
+        """Return the convex conjugate at ``s``: ``m * log(m) - m``, with ``m = x + s``."""
         return -entr(x + s) - (x + s)
 
 
@@ -97,19 +104,26 @@ class NegativeBinomial(_LogLink, OffsetLoss):
         check_number("alpha", self.alpha, low=0, open_low=True)
 
     def value(self, x: Floats, u: Floats) -> Floats:
+        """Return the negative log-likelihood at the mean ``exp(u)``, up to a term free of ``u``."""
         # Arranged so that large counts do not cancel.
         odds = u + np.log(self.alpha)
         return x * (np.logaddexp(0, -odds) + np.log(self.alpha)) + np.logaddexp(0, odds) / self.alpha
 
     def gradient(self, x: Floats, u: Floats) -> Floats:
+        """Return the derivative in ``u``: ``(m - x) / (1 + alpha * m)``, with ``m = exp(u)``."""
         odds = u + np.log(self.alpha)
         return expit(odds) / self.alpha - x * expit(-odds)
 
     def curvature(self, x: Floats, u: Floats) -> Floats:
+        """Return the second derivative in ``u``: ``m * (1 + alpha * x) / (1 + alpha * m) ** 2``.
+
+        Here ``m = exp(u)`` is the mean.
+        """
         odds = u + np.log(self.alpha)
         return (x + 1 / self.alpha) * expit(odds) * expit(-odds)
 
     def conjugate(self, x: Floats, s: Floats) -> Floats:
+        """Return the convex conjugate at ``s``, which is finite from ``-x`` to ``1 / alpha``."""
         total = x + 1 / self.alpha
         shares = entr((x + s) / total) + entr((1 / self.alpha - s) / total)
         return -total * shares - (x + s) * np.log(self.alpha)
@@ -137,19 +151,24 @@ class Gamma(_LogLink, OffsetLoss):
     """
 
     def check_data(self, x: Floats) -> None:
+        """Raise ``ValueError`` unless every entry is positive."""
         if (x <= 0).any():
             raise ValueError("values must be positive")
 
     def value(self, x: Floats, u: Floats) -> Floats:
+        """Return ``x * exp(-u) + u``, the negative log-likelihood of shape 1 and mean ``exp(u)``."""
         return x * np.exp(-u) + u
 
     def gradient(self, x: Floats, u: Floats) -> Floats:
+        """Return ``1 - x * exp(-u)``, the derivative in ``u``."""
         return 1 - x * np.exp(-u)
 
     def curvature(self, x: Floats, u: Floats) -> Floats:
+        """Return ``x * exp(-u)``, the second derivative in ``u``."""
         return x * np.exp(-u)
 
     def conjugate(self, x: Floats, s: Floats) -> Floats:
+        """Return the convex conjugate at ``s``: ``(1 - s) * (log((1 - s) / x) - 1)``."""
         return -entr(1 - s) - (1 - s) * (1 + np.log(x))
 
 
@@ -178,27 +197,34 @@ class Bernoulli(OffsetLoss):
     robust = False
 
     def link(self, x: Floats) -> Floats:
+        """Return the log-odds of ``x``, which are infinite at 0 and 1."""
         return logit(x)
 
     def inverse_link(self, u: Floats) -> Floats:
+        """Return the probability whose log-odds are ``u``."""
         return expit(u)
 
     def check_data(self, x: Floats) -> None:
+        """Raise ``ValueError`` unless every entry lies from 0 to 1."""
         if ((x < 0) | (x > 1)).any():
             raise ValueError("values must lie between 0 and 1")
 
     def value(self, x: Floats, u: Floats) -> Floats:
+        """Return ``log(1 + exp(u)) - x * u``, the negative log-likelihood."""
         return np.log1p(np.exp(-np.abs(u))) + ((u > 0) - x) * u
 
     def gradient(self, x: Floats, u: Floats) -> Floats:
+        """Return ``expit(u) - x``, the derivative in ``u``."""
         tail = expit(-np.abs(u))
         return np.where(u > 0, (1 - x) - tail, tail - x)
 
     def curvature(self, x: Floats, u: Floats) -> Floats:
+        """Return the second derivative in ``u``: ``p * (1 - p)``, with ``p = expit(u)``."""
         tail = expit(-np.abs(u))
         return tail * (1 - tail)
 
     def conjugate(self, x: Floats, s: Floats) -> Floats:
+        """Return the convex conjugate at ``s``: minus the entropy of the probability ``x + s``."""
         return -entr(x + s) - entr((1 - x) - s)
 
 
@@ -221,6 +247,7 @@ class Multinomial(_LogLink, ArrayLoss):
     """
 
     def link(self, x: Floats) -> Floats:
+        """Return each row's centred log counts, with zeros raised to half the least positive count or 1/2."""
         # Half a count, and the centring, make rows with different totals comparable.
         smallest = x[x > 0].min(initial=1.0)
         observed = ~np.isnan(x)
@@ -229,6 +256,7 @@ class Multinomial(_LogLink, ArrayLoss):
         return logs - level
 
     def inverse_link(self, u: Floats) -> Floats:
+        """Return each row's probabilities, the softmax of ``u``."""
         return softmax(u, axis=-1)
 
     def _log_shares(self, U: Floats) -> Floats:
@@ -239,18 +267,23 @@ class Multinomial(_LogLink, ArrayLoss):
         return shifted - np.log(np.exp(shifted).sum(axis=-1, keepdims=True, where=observed))
 
     def value(self, U: Floats) -> float:
+        """Return the total weighted negative log-likelihood, up to a term free of ``U``."""
         return -float(np.vdot(self.weights * self.x, self._log_shares(U)))
 
     def fitted(self, U: Floats) -> Floats:
+        """Return the expected counts: each row's total times its probabilities."""
         return self.x.sum(axis=-1, keepdims=True) * np.exp(self._log_shares(U))
 
     def curvature(self, U: Floats) -> Floats:
+        """Return the weighted expected counts, a diagonal that bounds the Hessian at ``U``."""
         return np.where(self.weights > 0, self.weights * self.fitted(U), 0.0)
 
     def gradient(self, U: Floats) -> Floats:
+        """Return the gradient in ``U``: the expected less the observed counts, times the weights."""
         return self.curvature(U) - self.weights * self.x
 
     def prox(self, V: Floats, H: Floats) -> Floats:
+        """Return ``argmin_U value(U) + sum(H * (U - V) ** 2) / 2``, by one root search for each row."""
         # Given a row's logsumexp, each cell is a Poisson prox. Its fitted counts must add up to the total.
         counts = self.weights * self.x
         totals = counts.sum(axis=-1, keepdims=True)

@@ -74,18 +74,23 @@ class Squared(Loss):
     robust = False
 
     def value(self, x: Floats, u: Floats) -> Floats:
+        """Return ``(x - u) ** 2 / 2`` for each entry."""
         return (x - u) ** 2 / 2
 
     def gradient(self, x: Floats, u: Floats) -> Floats:
+        """Return ``u - x``, the derivative in ``u``."""
         return u - x
 
     def curvature(self, x: Floats, u: Floats) -> Floats:
+        """Return the second derivative in ``u``, which is 1 for each entry."""
         return np.ones_like(u)
 
     def conjugate(self, x: Floats, s: Floats) -> Floats:
+        """Return the convex conjugate at ``s``: ``s * x + s ** 2 / 2``."""
         return s * (x + s / 2)
 
     def prox(self, x: Floats, v: Floats, h: Floats) -> Floats:
+        """Return the proximal point: the mean of ``x`` and ``v`` with the weights 1 and ``h``."""
         return v + (x - v) / (1 + h)
 
 
@@ -118,6 +123,7 @@ class Huber(Loss):
             check_number("delta", self.delta, low=0, open_low=True)
 
     def calibrate(self, x: Floats) -> Self:
+        """Return the loss with ``delta`` set from the spread of ``x``, unless it was given."""
         return self._calibrated(x, None)
 
     def _calibrated(self, x: Floats, weights: Floats | None) -> Self:
@@ -130,18 +136,23 @@ class Huber(Loss):
         return calibrated(self.delta, self, "delta")
 
     def value(self, x: Floats, u: Floats) -> Floats:
+        """Return half the squared residual up to ``delta``, and its linear continuation beyond."""
         return huber(np.abs(x - u), self._delta)
 
     def gradient(self, x: Floats, u: Floats) -> Floats:
+        """Return the derivative in ``u``: ``u - x`` clipped to plus or minus ``delta``."""
         return np.clip(u - x, -self._delta, self._delta)
 
     def curvature(self, x: Floats, u: Floats) -> Floats:
+        """Return ``min(1, delta / abs(x - u))``, the curvature of a quadratic above the loss."""
         return self._delta / np.maximum(np.abs(x - u), self._delta)
 
     def conjugate(self, x: Floats, s: Floats) -> Floats:
+        """Return the convex conjugate: ``s * x + s ** 2 / 2``, or infinity if ``abs(s) > delta``."""
         return np.where(np.abs(s) <= self._delta, s * (x + s / 2), np.inf)
 
     def prox(self, x: Floats, v: Floats, h: Floats) -> Floats:
+        """Return the proximal point of the squared loss, but at most ``delta / h`` from ``v``."""
         return v + np.clip((x - v) / (1 + h), -self._delta / h, self._delta / h)
 
 
@@ -164,15 +175,19 @@ class Absolute(Loss):
     convex = robust = True
 
     def value(self, x: Floats, u: Floats) -> Floats:
+        """Return ``abs(x - u)`` for each entry."""
         return np.abs(x - u)
 
     def gradient(self, x: Floats, u: Floats) -> Floats:
+        """Return ``sign(u - x)``, a subgradient in ``u``."""
         return np.sign(u - x)
 
     def conjugate(self, x: Floats, s: Floats) -> Floats:
+        """Return the convex conjugate: ``s * x``, or infinity if ``abs(s) > 1``."""
         return np.where(np.abs(s) <= 1, s * x, np.inf)
 
     def prox(self, x: Floats, v: Floats, h: Floats) -> Floats:
+        """Return the proximal point: ``v`` moved toward ``x`` by at most ``1 / h``."""
         return np.clip(x, v - 1 / h, v + 1 / h)
 
 
@@ -203,13 +218,17 @@ class Quantile(Loss):
         check_number("tau", self.tau, low=0, high=1, open_low=True, open_high=True)
 
     def value(self, x: Floats, u: Floats) -> Floats:
+        """Return the check loss: ``tau * (x - u)`` where ``x > u``, and else ``(1 - tau) * (u - x)``."""
         return (u - x) * self.gradient(x, u)
 
     def gradient(self, x: Floats, u: Floats) -> Floats:
+        """Return a subgradient in ``u``: ``-tau`` below ``x``, ``1 - tau`` above it, and 0 at it."""
         return (1 - self.tau) * (u > x) - self.tau * (u < x)
 
     def conjugate(self, x: Floats, s: Floats) -> Floats:
+        """Return the convex conjugate: ``s * x`` for ``s`` from ``-tau`` to ``1 - tau``, else infinity."""
         return np.where((s >= -self.tau) & (s <= 1 - self.tau), s * x, np.inf)
 
     def prox(self, x: Floats, v: Floats, h: Floats) -> Floats:
+        """Return the proximal point: ``x`` clipped to ``[v - (1 - tau) / h, v + tau / h]``."""
         return np.clip(x, v - (1 - self.tau) / h, v + self.tau / h)

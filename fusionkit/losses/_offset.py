@@ -36,6 +36,7 @@ class OffsetLoss(Loss):
             vars(self).update(offset=data.values, _index=data.names[0] if data.is_pandas else None)
 
     def take(self, axis: int, indices: Ints) -> Self:
+        """Return the loss for ``np.take(x, indices, axis)``, with the offsets of those slices."""
         if self.offset is None or axis >= np.ndim(self.offset) or np.shape(self.offset)[axis] == 1:
             return self
         return replace(self, offset=np.take(self.offset, indices, axis))

@@ -37,23 +37,29 @@ class Slack(ArrayLoss):
         """Return the norm of each group's residual, and the group's weight."""
 
     def calibrate(self, x: Floats) -> Self:
+        """Return the loss with ``beta``, unless given, set to the median norm of deviations from medians."""
         if self.beta is not None:
             return self
         sizes, _ = self.bind(x, 1.0 * ~np.isnan(x))._sizes(np.nan_to_num(median_deviations(x)))
         return replace(self, beta=float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0)
 
     def value(self, U: Floats) -> float:
+        """Return the weighted sum of Huber's function of the residual norm of each row or column."""
         sizes, weights = self._sizes(U - self.x)
         return float(np.sum(weights * huber(sizes, calibrated(self.beta, self, "beta"))))
 
     def curvature(self, U: Floats) -> Floats:
+        """Return the weights times ``min(1, beta / residual norm)``, which bounds the Hessian."""
         beta = calibrated(self.beta, self, "beta")
         return self.weights * (beta / np.maximum(self._sizes(U - self.x)[0], beta))
 
     def gradient(self, U: Floats) -> Floats:
+        """Return the weighted residuals ``U - x``, with each row or column shrunk to a norm within beta."""
         return self.curvature(U) * (U - self.x)
 
     def prox(self, V: Floats, H: Floats) -> Floats:
+        """Return ``argmin_U value(U) + sum(H * (U - V) ** 2) / 2``, by a root search per row or column."""
+
         # It is the prox of squares, of which each group keeps the share that holds its slope within beta.
         def residuals(shares: Floats) -> Floats:
             """Return the residuals of the prox of squares whose weights are these shares of the loss's."""
@@ -85,9 +91,11 @@ class RowSlack(Slack):
     """
 
     def _within(self, ndim: int) -> tuple[int, ...]:
+        """Return the axes over which a row's norm is taken: all but the first."""
         return tuple(range(1, ndim))
 
     def _sizes(self, residual: Floats) -> tuple[Floats, Floats]:
+        """Return the norm of each row's observed residuals, and the row's weight."""
         within = self._within(residual.ndim)
         squares = np.sum(residual**2, axis=within, keepdims=True, where=self.weights > 0)
         return np.sqrt(squares), self.weights.max(axis=within, keepdims=True)
@@ -114,8 +122,10 @@ class ColumnSlack(Slack):
     """
 
     def _within(self, ndim: int) -> tuple[int, ...]:
+        """Return the axes over which a column's norm is taken: all but the last."""
         return tuple(range(ndim - 1))
 
     def _sizes(self, residual: Floats) -> tuple[Floats, float]:
+        """Return the weighted norm of each column's residuals, and 1 as the columns' weight."""
         within = self._within(residual.ndim)
         return np.sqrt(np.sum(self.weights * residual**2, axis=within, keepdims=True)), 1.0

@@ -84,6 +84,7 @@ class FromFamily(OffsetLoss):
         return (mean >= low) & (mean <= high) & np.isfinite(mean)
 
     def check_data(self, x: Floats) -> None:
+        """Raise ``ValueError`` if any entry is outside the range that the family allows."""
         needs_positive = is_family(self.family, "Gamma") or is_family(self.family, "InverseGaussian")
         if (needs_positive or getattr(self.family, "var_power", 0) >= 2) and (x <= 0).any():
             raise ValueError("values must be positive")
@@ -91,20 +92,24 @@ class FromFamily(OffsetLoss):
             raise ValueError("values must lie between {:g} and {:g}".format(*self._means))
 
     def link(self, x: Floats) -> Floats:
+        """Return the family's link of ``x``, which is infinite at the limits of the mean."""
         # statsmodels would clip these infinities to numbers that look like estimates.
         # A link may also be finite at an end of the means, as the log is at a probability of one.
         limits = self.inverse_link(np.array([np.inf, -np.inf]))
         return np.select([x == limits[0], x == limits[1]], [np.inf, -np.inf], self.family.link(x))
 
     def inverse_link(self, u: Floats) -> Floats:
+        """Return the family's mean at the linear predictor ``u``."""
         return self.family.link.inverse(u)
 
     def value(self, x: Floats, u: Floats) -> Floats:
+        """Return half of each entry's deviance, or infinity where the mean is out of range."""
         mean = self.inverse_link(u)
         deviance = np.where(mean == x, 0.0, self.family.resid_dev(x, mean) ** 2)
         return np.where(self._admits(mean) & ~np.isnan(deviance), deviance / 2, np.inf)
 
     def gradient(self, x: Floats, u: Floats) -> Floats:
+        """Return the derivative in ``u`` of half the deviance: infinite where the mean is out of range."""
         mean = self.inverse_link(u)
         slope = (mean - x) * self.family.link.inverse_deriv(u) / self.family.variance(mean)
         slope = np.where(mean == x, 0.0, slope)  # also where the variance is zero
@@ -149,6 +154,7 @@ class FromNorm(Loss):
         return f"FromNorm({type(self.norm).__name__}, scale={self.scale})"
 
     def calibrate(self, x: Floats) -> Self:
+        """Return the loss with ``scale`` set to a robust spread of ``x``, unless it was given."""
         return replace(self, scale=resistant_scale(x)) if self.scale is None else self
 
     @property
@@ -157,10 +163,13 @@ class FromNorm(Loss):
         return calibrated(self.scale, self, "scale")
 
     def value(self, x: Floats, u: Floats) -> Floats:
+        """Return ``scale ** 2 * (rho((x - u) / scale) - rho(0))`` for each entry."""
         return self._scale**2 * (self.norm.rho((x - u) / self._scale) - self.norm.rho(np.zeros(1)))
 
     def gradient(self, x: Floats, u: Floats) -> Floats:
+        """Return ``-scale * psi((x - u) / scale)``, the derivative in ``u``."""
         return -self._scale * self.norm.psi((x - u) / self._scale)
 
     def curvature(self, x: Floats, u: Floats) -> Floats:
+        """Return the norm's weights for reweighted least squares, at ``(x - u) / scale``."""
         return self.norm.weights((x - u) / self._scale)

@@ -83,7 +83,9 @@ class Custom(Penalty):
         return f"Custom({getattr(self._value, '__name__', 'value')}, steps={self.steps})"
 
     def value(self, t: Floats) -> Floats:
+        """Return the caller's penalty of each distance."""
         return self._value(t)
 
     def derivative(self, t: Floats) -> Floats:
+        """Return the caller's derivative of the penalty at each distance."""
         return self._derivative(t)

@@ -30,6 +30,7 @@ class _Scaled(Penalty):
             check_integer("steps", self.steps, low=1)
 
     def calibrate(self, length: float, gamma: float) -> Self:
+        """Return the penalty with a numeric scale: a share of ``length`` for None, ``gamma`` for "gamma"."""
         if self.scale is None:
             return replace(self, scale=length / _SCALES_PER_EDGE)
         return replace(self, scale=gamma) if self.scale == "gamma" else self
@@ -74,11 +75,13 @@ class MCP(_Scaled):
         check_number("concavity", self.concavity, low=1, open_low=True)
 
     def value(self, t: Floats) -> Floats:
+        """Return ``t - t ** 2 / (2 * r)`` up to ``r = concavity * scale``, and ``r / 2`` beyond."""
         reach = self.concavity * self._scale
         t = np.minimum(t, reach)
         return t * (1 - t / (2 * reach))
 
     def derivative(self, t: Floats) -> Floats:
+        """Return the slope, which falls linearly from 1 at zero to 0 at ``concavity * scale``."""
         return np.maximum(1 - t / (self.concavity * self._scale), 0.0)
 
 
@@ -111,11 +114,13 @@ class SCAD(_Scaled):
         check_number("concavity", self.concavity, low=2, open_low=True)
 
     def value(self, t: Floats) -> Floats:
+        """Return ``t`` up to ``scale``, then a quadratic, and a constant from ``concavity * scale`` on."""
         t = np.minimum(t, self.concavity * self._scale)
         bent = np.maximum(t - self._scale, 0.0)
         return t - bent * (bent / (2 * (self.concavity - 1) * self._scale))
 
     def derivative(self, t: Floats) -> Floats:
+        """Return the slope, which is 1 up to ``scale`` and falls linearly to 0 at ``concavity * scale``."""
         return np.clip((self.concavity - t / self._scale) / (self.concavity - 1), 0.0, 1.0)
 
 
@@ -139,9 +144,11 @@ class Log(_Scaled):
     """
 
     def value(self, t: Floats) -> Floats:
+        """Return ``scale * log(1 + t / scale)`` for each distance."""
         return self._scale * np.log1p(t / self._scale)
 
     def derivative(self, t: Floats) -> Floats:
+        """Return the slope ``scale / (scale + t)`` at each distance."""
         return self._scale / (self._scale + t)
 
 
@@ -165,9 +172,11 @@ class GaussianIntegral(_Scaled):
     """
 
     def value(self, t: Floats) -> Floats:
+        """Return the integral of ``exp(-(s / scale) ** 2)`` from 0 to each distance."""
         return self._scale * np.sqrt(np.pi) / 2 * erf(t / self._scale)
 
     def derivative(self, t: Floats) -> Floats:
+        """Return the slope ``exp(-(t / scale) ** 2)`` at each distance."""
         return np.exp(-((t / self._scale) ** 2))
 
 

@@ -26,8 +26,9 @@ _LEAST_EDGES = 200  # iterations cross a smaller forest sooner than it is ordere
 
 
 def is_like_forest(problem: ProxProblem, share: float = 0.0) -> bool:
-    """Return whether the penalty is one plain block of many edges, of which at most ``share``
-    close a cycle.
+    """Return whether the penalty is one large, plain graph with at most ``share`` of its edges surplus.
+
+    An edge is surplus if it is left out of a spanning forest.
     """
     block = problem.blocks[0]
     m, n = len(block.edges), problem.shape[block.mode]
