@@ -29,7 +29,7 @@ def verb_model(verb: Verb, X: TableLike, modes: Sequence[int] | None, options: O
 
 
 def fit_model(spec: ModelSpec, options: Options, selector: Selector | None = None) -> Fit:
-    """Return the fit at the given gamma or counts.
+    """Return the fit at the given gamma or numbers of clusters, or else as ``selector`` chooses.
 
     With neither, ``selector`` or the automatic rule chooses.
     """

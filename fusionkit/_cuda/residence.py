@@ -79,6 +79,7 @@ class CudaDual(ResidentDual):
     residence: Residence
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Floats:
+        """Return a copy on the host, with one row for each edge in the caller's order."""
         return np.asarray(machine.to_host(restored(self.values, self.residence.edge_order)), dtype)
 
     def extended(self, earlier: Dual | None, reach: float) -> "CudaDual":

@@ -88,6 +88,7 @@ class Border:
     """Which replicas stand for the same row. Those of all shards are listed end to end."""
 
     def __init__(self, ghosts: Sequence[Ints]) -> None:
+        """Number the rows that several shards hold, given the names of each shard's ``ghosts``."""
         names = np.unique(np.concatenate(ghosts))
         #: For each shard, the names of its home rows that are on the border.
         self.homes = homes = np.split(
@@ -140,10 +141,10 @@ class Border:
 
 
 class ConsensusAdmm:
-    """Its variables: a common value and a stiffness for each border row, and a multiplier per replica."""
+    """ADMM's state across shards: a common value and penalty for each shared row, and multipliers."""
 
     def __init__(self, border: Border, reports: Sequence[ShardReport]) -> None:
-        """Those under which the shards' duals, if they are optimal, stay as they are."""
+        """Start at the values under which the shards' duals, if they are optimal, stay as they are."""
         targets, moves = _end_to_end(reports, "rows"), _end_to_end(reports, "moves")
         self._border, self._common = border, border.mean(targets) - border.sum(moves)
         self._multipliers = border.is_home[:, None] * border.total_moves(reports) - moves

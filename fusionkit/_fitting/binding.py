@@ -48,6 +48,7 @@ class EntrywiseLoss(DataLoss):
     """A ``Loss`` of the data. The loss sees only flat arrays of observed entries, with the offsets added."""
 
     def __init__(self, loss: Loss, values: Floats, weights: Floats, offsets: Floats | None = None) -> None:
+        """Keep the cells of ``values`` that are not NaN, with their weights and the loss's offsets."""
         self.loss, self._shape, holes = loss, values.shape, np.isnan(values)
         self._observed = np.flatnonzero(~holes) if holes.any() else None
         self._x = self._entries(values)
@@ -278,6 +279,7 @@ class CoupledLoss(DataLoss):
     is_entrywise = is_rowwise = False
 
     def __init__(self, loss: ArrayLoss, values: Floats, weights: Floats) -> None:
+        """Bind ``loss`` to ``values``, with a weight of zero in the missing cells."""
         self._values = values
         self.loss = call(loss, "bind", np.nan_to_num(values), ~np.isnan(values) * weights)
 
@@ -398,6 +400,7 @@ class ColumnwiseLoss(DataLoss):
     """A ``ByColumn`` of the data. ``parts`` has each view's loss of its data, its columns and its weight."""
 
     def __init__(self, loss: ByColumn, values: Floats, weights: Floats) -> None:
+        """Bind the loss of each group of columns to those columns of ``values``."""
         views, weights = located(loss, values.shape[-1]).views, np.broadcast_to(weights, values.shape)
         shares = np.ones(len(views)) if loss.weights is None else loss.weights
         self._views = [bind_loss(view, values.take(at, -1), weights.take(at, -1)) for view, at in views]

@@ -44,6 +44,7 @@ class CoxLoss(DataLoss):
     traits = Traits(smooth=True, convex=True, robust=False)
 
     def __init__(self, times: Floats, repeats: Ints, strata: Ints, weights: Floats, offset: Floats) -> None:
+        """Group the rows by stratum and tied time, and compute the weights of Efron's approximation."""
         self._strata, self._weights, self._offset = strata, weights[:, None], offset[:, None]
         self._is_event = repeats[:, None] > 0
         #: The weight of each row's event, or zero.

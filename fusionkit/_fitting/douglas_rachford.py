@@ -52,7 +52,7 @@ class DouglasRachford(Driver):
             slope = slope - cells.expand(sum(flows, cells.sum(slope)) / cells.sum(np.ones((1,) * point.ndim)))
 
         def nearness(lengths: list[Floats]) -> Floats:
-            """Return the share of the full tie that each cell of the whole array gets, at these lengths."""
+            """Return each cell's factor on the proximal weight, at these edge lengths: at most 1."""
             shares = self._nearness(lengths)
             if whole.needs_even_weights or shares.min() == 1:
                 return np.ones((1,) * point.ndim)

@@ -41,6 +41,7 @@ class Driver(ABC):
         start: Floats,
         duals: Sequence[Dual] | None = None,
     ) -> None:
+        """Take ``start`` as the best point so far, and measure the typical length of an edge."""
         self.objective, self.blocks, self.settings = objective, blocks, settings
         #: The lowest point so far, and the latest duals.
         self.best, self.duals = Solution.of(start, (), self.equal_slices(start)), duals

@@ -10,7 +10,7 @@ from fusionkit._utils.types import Floats
 
 
 def room_in_ball(loads: Floats) -> Floats:
-    """Return how freely duals that take these shares of their radii can move outward, from nearly 0 to 1."""
+    """Return ``(1 - loads) / 0.3`` clipped to (0, 1], where ``loads`` are the duals' norms over radii."""
     return np.clip((1 - loads) / 0.3, 1e-12, 1.0)
 
 

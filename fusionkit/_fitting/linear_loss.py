@@ -33,7 +33,7 @@ class LinearObjective(Objective):
 
     @abstractmethod
     def linear_loss(self, point: Floats) -> "LinearLoss":
-        """Return that loss, with ``point`` and the best shared coefficients there as its coefficients."""
+        """Return the objective as a ``LinearLoss`` at ``point`` and the best shared coefficients there."""
 
     @cached_property
     def _first_loss(self) -> "LinearLoss":

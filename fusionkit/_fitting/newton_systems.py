@@ -108,6 +108,7 @@ class GraphSystem(NewtonSystem):
     def __init__(
         self, design: Design, blocks: Sequence[Block], shape: tuple[int, ...], most_work: float = MOST_WORK
     ) -> None:
+        """Build the differences along all the blocks' edges."""
         super().__init__(design, shape)
         width, size = shape[1], design.matrix.shape[1]
         work = factor_work(design, blocks, shape)

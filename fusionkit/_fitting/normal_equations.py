@@ -30,6 +30,7 @@ class Design:
     """A dense or sparse matrix, which keeps its latest Gram matrix."""
 
     def __init__(self, matrix: Matrix) -> None:
+        """Keep ``matrix`` and its transpose. A small sparse one is made dense."""
         is_small = sparse.issparse(matrix) and matrix.shape[0] * matrix.shape[1] <= _SMALL
         self.matrix: Any = sparse.csr_array(matrix).toarray() if is_small else matrix
         self.transposed = self.matrix.T
@@ -136,6 +137,7 @@ class NormalEquations:
         edges: tuple[Design, Hessian] | None = None,
         work: tuple[float, bool] | None = None,
     ) -> None:
+        """Keep the terms of the normal equations, and prepare their preconditioner."""
         self._terms = [(design, hessian), edges] if edges else [(design, hessian)]
         cost, is_dense = work or factor_work(design)
         masses = design.diagonal(hessian.weights) + ridge

@@ -51,6 +51,7 @@ class UserObjective(Objective):
     """
 
     def __init__(self, supplied: SmoothObjective, first: Data, shared: Data | None) -> None:
+        """Keep the caller's objective, and check its value and gradient at the start ``first``."""
         name = getattr(supplied, "__name__", type(supplied).__name__)
         if isinstance(supplied, type):
             raise TypeError(f"objective must be an instance. Pass {name}(...) in place of the class.")

@@ -35,6 +35,7 @@ class Descent:
     """A search among ``points``, which may hold NaN. A cost is a squared or a Manhattan distance."""
 
     def __init__(self, points: Floats, squared: bool) -> None:
+        """Order the rows along several random trees, from which the search for neighbours starts."""
         self._metric = metric_of(points, squared)
         # Pivots are drawn from the rows sorted by distance from the centre, so that their order has no say.
         ranked = np.nansum((points - np.nanmean(points, axis=0)) ** 2, axis=1).argsort(kind="stable")
@@ -92,7 +93,7 @@ class Descent:
 
 
 def metric_of(points: Floats, squared: bool) -> _Metric:
-    """Return how the kernels are to measure ``points``.
+    """Return ``squared``, whether any cell is missing, and the cost between the points' extreme corners.
 
     Rows with no column in common are taken to be as far apart as the corners of the data's box.
     """

@@ -19,6 +19,7 @@ class KDTree:
     """Points in tree order, with the range and bounding box of every node."""
 
     def __init__(self, points: Floats, leaf_size: int = 16) -> None:
+        """Build the tree on a copy of ``points``, with at most ``leaf_size`` in each leaf."""
         n, p = points.shape
         n_nodes = 2 << max(0, int(np.ceil(np.log2(n / leaf_size))))
         self.points = np.array(points, order="C")

@@ -59,6 +59,7 @@ class Space:
     def __init__(
         self, points: Floats, metric: Metric = "euclidean", n_neighbors: int = 1, *, as_given: bool = False
     ) -> None:
+        """Find the distinct rows, unless ``as_given``, and choose how to search for their neighbours."""
         self.metric = "cityblock" if metric == "manhattan" else metric
         every = np.arange(len(points))
         self.first_row, self.site_of = (every, every) if as_given else distinct_rows(points)

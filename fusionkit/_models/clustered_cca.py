@@ -148,6 +148,7 @@ class ClusteredCCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FusionMode
     explained_variance_ratio_: Floats = field(init=False)
 
     def __sklearn_tags__(self) -> Tags:
+        """Return scikit-learn's tags, which say that ``y`` is required and may have several columns."""
         tags = super().__sklearn_tags__()
         tags.target_tags.required = tags.target_tags.multi_output = True
         return tags

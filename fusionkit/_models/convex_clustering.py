@@ -92,6 +92,7 @@ class TensorCoclustering(FusionModel):
     _verb: ClassVar[Callable[..., Fit]] = cocluster
 
     def __sklearn_tags__(self) -> Tags:
+        """Return scikit-learn's tags, which allow sparse input, missing cells and, to cocluster, tensors."""
         return with_input_tags(super().__sklearn_tags__(), holes=True, tensors=type(self)._verb is cocluster)
 
     @with_shared_parameters

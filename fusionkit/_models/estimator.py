@@ -92,6 +92,7 @@ class FusionModel(BaseEstimator):
         return [name for name in super().__dir__() if name != "path_"]
 
     def __sklearn_tags__(self) -> Tags:
+        """Return scikit-learn's tags, which allow sparse input."""
         return with_input_tags(super().__sklearn_tags__())
 
     def _options(self) -> Options:

@@ -33,6 +33,7 @@ class _Pass:
     """The state of ADMM. Any loss but a sum of squares gives it a new target at each pass."""
 
     def __init__(self, problem: Problem, gamma: float) -> None:
+        """Solve the problem at ``gamma``, and start ADMM from that solution."""
         self.problem, self.gamma, objective = problem, gamma, problem.objective
         first = problem.solve(gamma)
         self.partition, self.n_passes = first.partition, 0

@@ -55,7 +55,7 @@ class Continuation:
 
     @classmethod
     def pilot(cls, problem: Problem, merged: Partition | None = None) -> "Continuation":
-        """Return a forced continuation that solves roughly, and starts with the clusters of ``merged``."""
+        """Return a continuation that solves roughly and never splits a cluster, starting from ``merged``."""
         if merged is None:
             start = cls.at(problem, None, forced=True)
         else:

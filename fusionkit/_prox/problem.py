@@ -41,7 +41,7 @@ class ProxProblem:
 
     @property
     def work(self) -> int:
-        """What an iteration costs, in entries of the dual. Each edge costs some beyond its own."""
+        """The cost of one iteration: the number of dual variables, plus a constant for each edge."""
         return self.dual_size + EDGE_WORK * sum(len(block.edges) for block in self.blocks)
 
     @cached_property

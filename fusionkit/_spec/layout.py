@@ -46,7 +46,7 @@ class Layout:
 
     @cached_property
     def values(self) -> Floats:
-        """The working array."""
+        """The array that is fitted: the data less left-out slices, with any scaling and effects applied."""
         with np.errstate(over="ignore"):
             return self.to_working(self.data.values)
 
@@ -76,7 +76,7 @@ class Layout:
         return replace(part, center=self.center[indices], scale=self.scale[indices])
 
     def to_working(self, values: Floats, *, new_rows: bool = False) -> Floats:
-        """Return ``values`` dropped, standardised and adjusted as for the fit.
+        """Return ``values`` without the left-out slices, standardised and less the effects, as in the fit.
 
         All ``new_rows`` stay, and keep their levels.
         """

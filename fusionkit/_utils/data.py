@@ -55,6 +55,7 @@ class Data:
     codebook: Codebook | None = None
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Floats:
+        """Return ``values`` as a numpy array, without the names."""
         return np.array(self.values, dtype, copy=copy)
 
     @property

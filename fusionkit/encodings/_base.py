@@ -21,6 +21,7 @@ class Encoding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator,
     _n_features_out: int
 
     def __sklearn_tags__(self) -> Tags:
+        """Return scikit-learn's tags, which say whether the input may be missing or negative."""
         tags = with_input_tags(super().__sklearn_tags__(), holes=self._allows_missing)
         tags.input_tags.positive_only = self._takes_amounts
         return tags

@@ -85,6 +85,7 @@ class ClassicalScaling(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         self.n_components = n_components
 
     def __sklearn_tags__(self) -> Tags:
+        """Return scikit-learn's tags: the input is pairwise, and a kernel may be sparse or negative."""
         tags = super().__sklearn_tags__()
         tags.input_tags.pairwise = True
         tags.input_tags.sparse = self.kind == "kernel"

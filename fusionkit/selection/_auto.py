@@ -159,7 +159,7 @@ class Auto(Selector):
         return chosen_cut(spec, trees, self, scores, chosen, ranked, " ".join(notes), trust=trust)
 
     def _findings(self, spec: ModelSpec, trees: Trees, modes: Sequence[int]) -> list[Finding]:
-        """Return what the rule finds in each of ``modes``.
+        """Return for each of ``modes`` the number of clusters chosen, the cuts' scores, and the reason.
 
         Among several modes, one with too few slices to be a sample is cut by the block model's BIC.
         """

@@ -54,7 +54,7 @@ def resolve_selector(select: SelectorLike, options: Options) -> Selector | None:
 
 
 def choose(spec: ModelSpec, options: Options, selector: Selector | None = None) -> Cut:
-    """Return the cut at the given gamma or counts.
+    """Return the clusters at the given gamma or numbers of clusters, or else as ``selector`` chooses.
 
     With neither, ``selector`` or the automatic rule chooses.
     """

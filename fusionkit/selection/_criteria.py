@@ -52,7 +52,7 @@ class BIC(Selector):
 
     @property
     def _price(self) -> float:
-        """How many parameters each one counts for."""
+        """The factor on the number of parameters in the criterion."""
         return 1.0
 
     def _check(self, spec: ModelSpec) -> None:
@@ -127,7 +127,7 @@ class EBIC(BIC):
 
     @property
     def _price(self) -> float:
-        """How many parameters each one counts for."""
+        """The factor on the number of parameters in the criterion."""
         return 1 + 2 * self.xi
 
 

@@ -132,13 +132,13 @@ def _bracket(force: Floats, blocks: Sequence[Block], tol: float) -> tuple[float,
     forests = [Forest(block, shape[block.mode]) for block in blocks]
 
     def lower_bound(direction: Floats) -> float:
-        """Return the work of the force along ``direction``, over the penalty of that direction."""
+        """Return ``<force, direction>`` over the penalty of ``direction``, or 0 if that is 0."""
         penalty = sum(block.penalty(direction) for block in blocks)
         # Measured from one entry, since a common level adds only rounding to the product.
         return float(np.vdot(force, direction - direction.flat[0])) / penalty if penalty > 0 else 0.0
 
     def upper_bound(duals: Sequence[Floats]) -> float:
-        """Return the largest load on an edge, once trees carry the force that the flows ``duals`` leave."""
+        """Return the largest dual norm over edge weight, once ``duals`` are completed along trees."""
         residual = force - sum(block.flow(dual, shape) for block, dual in zip(blocks, duals, strict=True))
         load = 0.0
         for block, forest, dual in zip(blocks, forests, duals, strict=True):

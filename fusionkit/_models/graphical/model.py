@@ -242,7 +242,7 @@ def _sharpened(graph: Graph, places: Floats) -> Graph:
 
 
 def _named(unknown: Floats, data: Data) -> Data:
-    """Return the unknown with the names of the table's columns on both axes, and last "(diagonal)"."""
+    """Return the matrix ``unknown`` with the table's column names on both axes, and last "(diagonal)"."""
     names = data.names[1]
     wider = None if names is None else (*names, "(diagonal)")
     return Data(

@@ -77,7 +77,7 @@ class SteinLoss(Objective):
         return max(float(np.vdot(self.correlation, precision)) - log_det - len(point), 0.0)
 
     def gradient(self, point: Floats) -> Floats:
-        """Return ``R - inv(T)`` laid out as the unknown, with zeros in the free cells."""
+        """Return ``R - inv(T)``, with its diagonal moved to a last column and zeros in its place."""
         covariance = Exchangeable.nearest(precision_in(point), self.labels).inverse()
         return unknown_of(self.correlation - covariance.full(), np.zeros(len(point)))
 
@@ -94,7 +94,7 @@ class SteinLoss(Objective):
         return unknown_of(moved.mapped(root).full(), target.diagonal())
 
     def feasible(self, point: Floats, partition: Partition) -> Floats:
-        """Return a nearby unknown whose precision is positive definite, with the blocks of ``partition``."""
+        """Return a nearby point whose precision is positive definite, with the blocks of ``partition``."""
         # At any minimiser the covariance has the trace p, so no eigenvalue of its inverse is below 1 / p.
         precision = Exchangeable.nearest(precision_in(point), np.asarray(partition.labels[0]))
         return _fused(precision.at_least(1 / len(point)), point.diagonal())
@@ -104,7 +104,10 @@ class SteinLoss(Objective):
         return Restricted(replace(self, labels=np.asarray(partition.labels[0])), partition)
 
     def refit(self, partition: Partition, averages: Floats) -> Floats:
-        """Return one row per cluster of the unknown that inverts the blocks' mean correlations."""
+        """Return the inverse of the block-averaged correlation matrix, with one row for each cluster.
+
+        The rows are laid out as by ``unknown_of``, with the precision's diagonal in a last column.
+        """
         pooled = Exchangeable.nearest(self.correlation, np.asarray(partition.labels[0]))
         return partition.take(_fused(pooled.inverse(), partition.expand(averages).diagonal()))
 
@@ -124,7 +127,7 @@ class SteinLoss(Objective):
 
 
 def _fused(precision: Exchangeable, free: Floats) -> Floats:
-    """Return the unknown of ``precision`` whose rows are equal within clusters.
+    """Return ``precision`` as ``unknown_of`` lays it out, with equal rows within each cluster.
 
     Only a variable that is alone keeps its value of ``free``.
     """

@@ -131,6 +131,7 @@ class CoManifold(FusionModel):
     column_labels_: Ints = field(init=False)
 
     def __sklearn_tags__(self) -> Tags:
+        """Return scikit-learn's tags, which allow sparse input and missing cells."""
         return with_input_tags(super().__sklearn_tags__(), holes=True)
 
     def fit(self, X: TableLike, y: object = None) -> Self:

@@ -95,6 +95,7 @@ class DiffusionMap(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     diffusion_time_: int = field(init=False)
 
     def __sklearn_tags__(self) -> Tags:
+        """Return scikit-learn's tags, which allow sparse input."""
         return with_input_tags(super().__sklearn_tags__())
 
     def fit(self, X: TableLike, y: object = None) -> Self:

@@ -103,6 +103,7 @@ class NetworkClustering(ClusterMixin, FusionModel):
     n_components_: int = field(init=False)
 
     def __sklearn_tags__(self) -> Tags:
+        """Return scikit-learn's tags, which say that the input is pairwise and not negative."""
         tags = super().__sklearn_tags__()
         tags.input_tags.pairwise = tags.input_tags.positive_only = True
         return tags

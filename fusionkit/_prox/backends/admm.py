@@ -28,6 +28,7 @@ class Admm(Backend):
     point: Floats
 
     def __init__(self, problem: ProxProblem, duals: Duals, rho: float | None = None) -> None:
+        """Start from ``duals``, with the penalty parameter ``rho`` or else the mean weight."""
         super().__init__(problem, duals)
         self.point = problem.primal(self.duals)
         #: V, which stands for the differences.

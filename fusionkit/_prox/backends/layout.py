@@ -40,6 +40,7 @@ class KernelLayout:
     """The arrays of ``kernels.pdhg.iterate``. ``duals`` and ``moves`` are views of its state."""
 
     def __init__(self, problem: ProxProblem, dtype: Any, warm: Duals) -> None:
+        """Copy the problem into the padded arrays that the kernels read, with the largest block first."""
         shape, given = problem.shape, problem.blocks
         # The heaviest block comes first, so that the second half of its flow needs no transposing.
         order = sorted(range(len(given)), key=lambda b: -len(given[b].edges) * given[b].width(shape))
@@ -117,7 +118,7 @@ class KernelLayout:
 
 
 def _claims(block: Block, dual: Floats) -> Floats:
-    """Return, for each edge, what stands for its radius when a node's step is shared among its edges.
+    """Return each edge's weight in sharing a node's step: its radius, or a capped dual norm squared.
 
     With it an edge's share follows its flow. Late in a path most radii are far above any flow, and the
     bridges that carry it would be starved. A lone block is sieved instead.

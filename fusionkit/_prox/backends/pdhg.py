@@ -64,7 +64,7 @@ class Pdhg(Backend):
         return limit
 
     def _epoch(self, count: int) -> None:
-        """Run ``count`` iterations, and then set the age back if the point is swinging."""
+        """Run ``count`` iterations, and then reduce the momentum if the point oscillates."""
         ages, schedule = self._damped_age + np.arange(count), np.empty((count, 3))
         schedule[:, 1] = _DAMPING / (_DAMPING + ages)
         # A dual step follows the primal step before it, whose alpha is larger.

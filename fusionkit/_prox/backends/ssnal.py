@@ -33,6 +33,7 @@ class Ssnal(Backend):
     point: Floats
 
     def __init__(self, problem: ProxProblem, duals: Duals) -> None:
+        """Start from ``duals``, improved by a few steps of PDHG."""
         # As its authors do, start with first-order steps: enough to cross a flat graph.
         steps, first = (
             min(_MOST_WARM_UP, 2 * math.isqrt(max(problem.shape))),

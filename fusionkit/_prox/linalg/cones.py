@@ -47,6 +47,7 @@ class NesterovToddScaling:
     """
 
     def __init__(self, primal: Floats, dual: Floats) -> None:
+        """Compute for each row the scaling ``W`` with ``W dual = W^-1 primal``."""
         # The heights are divided out, since their squares may underflow.
         primal_size, dual_size = (p[:, :1] * np.sqrt(determinants(p / p[:, :1])) for p in (primal, dual))
         unit_primal, unit_dual = primal / primal_size, dual / dual_size

@@ -16,6 +16,7 @@ class Forest:
     """
 
     def __init__(self, block: Block, n_nodes: int, allowed: Mask | None = None) -> None:
+        """Find the spanning forest of greatest radii among the ``allowed`` edges, by Boruvka's method."""
         chosen, labels = np.zeros(len(block.edges), bool), np.arange(n_nodes, dtype=np.int32)
         exits = np.flatnonzero(~chosen if allowed is None else allowed)
         while len(exits):

@@ -39,6 +39,7 @@ class Saddle(ABC):
     """The system's pattern, for unknowns with ``width`` columns."""
 
     def __init__(self, matrix: sparse.csr_array, width: int) -> None:
+        """Keep the matrix ``D`` and the number of columns of the unknowns."""
         self.matrix, self.width = matrix, width
 
     @staticmethod
@@ -55,7 +56,7 @@ class Saddle(ABC):
 
     @abstractmethod
     def factored(self, masses: Floats, coupling: Floats | None, compliance: Compliance) -> Solve:
-        """Return the system's solver for ``H = diag(masses) + coupling``.
+        """Return a function that solves the saddle-point system with ``H = diag(masses) + coupling``.
 
         It raises ``LinAlgError`` if the system is singular.
         """
@@ -69,6 +70,7 @@ class BandedSaddle(Saddle):
     """
 
     def __init__(self, matrix: sparse.csr_array, width: int) -> None:
+        """Interleave the nodes and the rows of ``matrix``, so that the system is banded."""
         super().__init__(matrix, width)
         n, (first, last) = matrix.shape[1], _spans(matrix)
         order = np.argsort(np.concatenate([np.arange(n), (first + last) / 2 + 0.25]), kind="stable")
@@ -95,7 +97,7 @@ class BandedSaddle(Saddle):
         return table
 
     def factored(self, masses: Floats, coupling: Floats | None, compliance: Compliance) -> Solve:
-        """Return the system's solver for ``H = diag(masses) + coupling``, from a pivoted factorisation."""
+        """Return a function that solves the system with ``H = diag(masses) + coupling``, by banded LU."""
         (diagonal, normal), band, width = compliance, self._band, self.width
         # Pivots are chosen well if the two diagonals are of one size.
         usual = max(_middle(masses), 1e-8 * float(masses.mean()))
@@ -135,7 +137,10 @@ class SparseSaddle(Saddle):
         return 24.0 * self.width**2 * (4 * links.nnz + min(n * cut, 8 * cut**2 + 30 * n))
 
     def factored(self, masses: Floats, coupling: Floats | None, compliance: Compliance) -> Solve:
-        """Return the system's solver for ``H = diag(masses) + coupling``, with the duals eliminated."""
+        """Return a function that solves the system with ``H = diag(masses) + coupling``.
+
+        The duals are eliminated, and what remains is factored as a sparse matrix.
+        """
         (diagonal, normal), matrix, width = compliance, self.matrix, self.width
         m, usual = matrix.shape[0], float(masses.mean())
         inverse = np.broadcast_to(1 / (diagonal + 1 / (_STIFFEST * usual)), (m, width))
