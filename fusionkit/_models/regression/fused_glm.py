@@ -332,7 +332,7 @@ class FusedGLM(FusionRegression):
     def _cluster_predictors(self, rows: Rows) -> pd.Series:
         """Return the linear predictor of each cluster of levels, with all other terms at their means."""
         mean = rows.mean(self._linear_predictor(rows))
-        predictors: dict[str, float] = {}
+        predictors: dict[str, Any] = {}
         for factor in (factor for factor in self._factors if not factor.slope):
             labels, effects = (
                 self._levels[factor.name][column].to_numpy() for column in ("cluster", "effect")
