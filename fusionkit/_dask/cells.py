@@ -16,6 +16,7 @@ from fusionkit._utils.types import Floats, Ints, Mask
 
 #: A cell sees this many neighbourhoods beyond a cut, but within these shares of the rows that were cut.
 _SPILLED_HOPS, _SPILLED_SHARES = 4, (0.005, 0.1)
+_POWER_STEPS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,8 +74,12 @@ def _heights(rows: Floats, direction: Floats) -> Floats:
 
 
 def _widest_direction(rows: Floats) -> Floats:
-    """Return the first principal axis of the rows, with the far ones drawn in so that none turns it."""
+    """Return about the first principal axis of the rows, with far ones drawn in so that none turns it."""
     rows = rows - np.median(rows, axis=0)
     sizes = np.abs(rows).max(axis=1, keepdims=True)
     rows /= np.maximum(sizes, np.quantile(sizes, 0.9, method="higher"))
-    return np.linalg.svd(rows, full_matrices=False)[2][0]
+    direction = rows[np.argmax(np.einsum("ij,ij->i", rows, rows))]
+    for _ in range(_POWER_STEPS):
+        direction = (rows @ direction) @ rows
+        direction /= np.linalg.norm(direction)
+    return direction

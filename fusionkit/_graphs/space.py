@@ -141,16 +141,16 @@ class Space:
         """
         n_shards = _hardware.get()[1]
         hardware: Any = device_module("neighbors", "cuda" if self._uses_gpu else "cpu", n_shards)
+        height = min(max(32, BLOCK_ENTRIES // self.n_sites), max(128, self.points.shape[1]))
         if not self.is_exact and banned is None:
             found, costs = self._descent.nearest(sites, k, groups)
         elif n_shards and groups is banned is None and len(sites) == self.n_sites:
-            return hardware.nearest_on_workers(self, sites, k, n_shards)
+            return hardware.nearest_on_workers(self, sites, k, n_shards, 1 if self._uses_tree else height)
         elif self._uses_tree:
             found, costs = self._tree.nearest(sites, k, self.metric == "euclidean", groups, banned, reach)
         elif self._uses_gpu and banned is None:
             return hardware.nearest_on_gpu(self.points, sites, k, groups)
         else:
-            height = min(max(32, BLOCK_ENTRIES // self.n_sites), max(128, self.points.shape[1]))
             return nearest_in_blocks(self.distances_from, sites, k, height, groups, banned)
         return found, np.sqrt(costs) if self.metric == "euclidean" else costs
 
