@@ -92,7 +92,12 @@ def read_weights(
 
 
 def aligned(name: str, series: Any, index: "pd.Index | None") -> Any:
-    """Return a pandas or xarray object reordered to match ``index``, and anything else as it is."""
+    """Return a pandas or xarray object reordered to match ``index``, and anything else as it is.
+
+    In a dict of columns, each is matched.
+    """
+    if type(series) is dict:
+        return {title: aligned(name, column, index) for title, column in series.items()}
     if index is not None and hasattr(series, "indexes"):  # an xarray array, which may have no names
         series = series.to_pandas() if series.ndim and series.dims[0] in series.indexes else series.values
     is_indexed = hasattr(series, "reindex") and hasattr(series, "index")  # an Index has only the first

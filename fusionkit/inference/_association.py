@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special, stats
 
 from fusionkit._results.results import Fit
 from fusionkit._utils.frames import as_pandas, is_table, read_column
@@ -39,8 +39,9 @@ def associate(
 
     Numbers, dates and ordered categories get the Kruskal-Wallis test. Other categories, text, and any column
     of two values get Pearson's chi-squared test. Survival gets the log-rank test. Where fewer than 5 cases or
-    events are expected in some cell, the p-value comes from 10,000 permutations of the labels. Each test
-    passes over the members that lack its value, and counts each member once, whatever its weight.
+    events are expected in some cell, the p-value comes from 10,000 permutations of the labels, and the
+    log-rank statistic is then ``2 * sum(O * log(O / E))``, of the clusters' observed and expected events.
+    Each test passes over the members that lack its value, and counts each member once, whatever its weight.
 
     The tests are valid only if these facts had no part in the fit, or in the choice among fits.
 
@@ -136,7 +137,9 @@ def _test_of_column(column: pd.Series, clusters: Ints, random: np.random.Generat
     statistic, p_value, df, expected = stats.chi2_contingency(table, correction=False)
     if expected.min() < _LEAST_EXPECTED:
         tables = stats.random_table(table.sum(axis=1), table.sum(axis=0), seed=random)
-        p_value = _permutation_p_value(table, lambda: tables.rvs(_BATCH), expected)
+        p_value = _permutation_p_value(
+            statistic, lambda: np.sum((tables.rvs(_BATCH) - expected) ** 2 / expected, axis=(1, 2))
+        )
     return "chi-squared", statistic, df, np.sqrt(statistic / n / (min(table.shape) - 1)), p_value
 
 
@@ -152,23 +155,23 @@ def _log_rank_test(outcomes: Floats, clusters: Ints, random: np.random.Generator
     if (hazards @ members).min() >= _LEAST_EXPECTED:
         statistic, p_value = survdiff(times, events, clusters)
         return "log-rank", statistic, clusters.max(), np.nan, p_value
-    # The permutation form: the clusters' observed less expected events, over their permutation variances.
-    scores, sizes = events - hazards, members.sum(axis=0)
-    scores /= scores.std(ddof=1) or 1.0
-    totals, batch = sizes + scores @ members, np.tile(scores, (_BATCH, 1))
-    p_value = _permutation_p_value(totals, lambda: sizes + random.permuted(batch, axis=1) @ members, sizes)
-    return "log-rank", np.sum((totals - sizes) ** 2 / sizes), clusters.max(), np.nan, p_value
+    # Each permutation gets its own expected events, or clusters that were followed for longer would seem to
+    # differ. Their deviance, unlike a sum of squares, is not ruled by a lone member's early event.
+    batch = np.tile(np.arange(len(times)), (_BATCH, 1))
+
+    def statistics(orders: Ints) -> Floats:
+        """Return the statistic when the outcomes are dealt to the members in each of these ``orders``."""
+        return 2 * special.kl_div(events[orders] @ members, hazards[orders] @ members).sum(axis=1)
+
+    statistic = statistics(batch[:1]).item()
+    p_value = _permutation_p_value(statistic, lambda: statistics(random.permuted(batch, axis=1)))
+    return "log-rank", statistic, clusters.max(), np.nan, p_value
 
 
-def _permutation_p_value(observed: Floats, draw: Callable[[], Floats], expected: Floats) -> float:
-    """Return the share of drawn arrays whose ``sum((x - expected) ** 2 / expected)`` reaches the observed.
+def _permutation_p_value(statistic: float, draw: Callable[[], Floats]) -> float:
+    """Return the share of drawn statistics that reach ``statistic``, which counts among them.
 
-    ``draw`` gives a batch of arrays under the null hypothesis. The observed array counts among them.
+    ``draw`` gives a batch of statistics under the null hypothesis. Ties survive rounding.
     """
-
-    def distances(arrays: Floats) -> Floats:
-        """Return the statistic of one array or of each in a batch, rounded so that ties stay ties."""
-        return np.sum(((arrays - expected) ** 2 / expected).reshape(-1, expected.size), axis=1).round(9)
-
-    n_as_far = sum(np.sum(distances(draw()) >= distances(observed)) for _ in range(_BATCH))
+    n_as_far = sum(np.sum(draw() >= statistic - 1e-9) for _ in range(_BATCH))
     return (1 + n_as_far) / (1 + _BATCH**2)

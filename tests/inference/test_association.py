@@ -101,3 +101,24 @@ def test_a_column_that_was_clustered_draws_a_warning():
 def test_bad_input_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         associate(fit_of_sizes(2, 2)[0], **options)
+
+
+def test_a_dict_of_series_is_matched_by_index():
+    (fit, labels), random = fit_of_sizes(20, 20), np.random.default_rng(0)
+    facts = pd.DataFrame(survival_times(random, 1.0 + 9 * labels), fit.labels.index, ["time", "event"])
+    shuffled = {name: column.sample(frac=1, random_state=random) for name, column in facts.items()}
+    pd.testing.assert_frame_equal(associate(fit, shuffled, shuffled), associate(fit, facts, facts))
+
+
+@pytest.mark.slow
+def test_small_clusters_that_are_followed_for_longer_do_not_seem_to_differ(monkeypatch):
+    monkeypatch.setattr("fusionkit.inference._association._BATCH", 20)
+    (fit, labels), random = fit_of_sizes(60, 8, 4, 2, 1, 1), np.random.default_rng(0)
+
+    def rejections(rates, follow_up):
+        times, ends = random.exponential(1 / rates, (200, 76)), random.exponential(follow_up, (200, 76))
+        draws = np.stack([np.minimum(times, ends), times < ends], axis=-1)
+        return sum(associate(fit, survival=draw, correction="bonferroni").reject.item() for draw in draws)
+
+    assert rejections(1, np.where(labels, 5, 0.2)) <= stats.binom.isf(0.001, 200, 0.05)
+    assert rejections(np.where(labels == 1, 5, 1), 2) > 100
