@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -49,7 +50,7 @@ class Consensus:
     fit: Fit
     mode: int
     by_count: pd.DataFrame
-    #: A row of labels for each subsample, at the fit's count, with -1 for the members left out.
+    #: A row of labels for each subsample, with -1 for the members left out.
     _refits: Ints
 
     @cached_property
@@ -110,7 +111,8 @@ def consensus(
     Each subsample leaves out a fifth of the members, and gets its own graph and its own tree of convex
     clustering, on the scale on which the fit compared them. The fit's effects stay as they are. Stability is
     no p-value: the two halves of one long blob can be very stable, which is why ``by_count`` sets it beside
-    that of structureless data.
+    that of structureless data. A graph that you gave is kept, for the structureless data too. If it was built
+    from the data, it makes both stable, and ``by_count`` cannot bear a count out.
 
     Parameters
     ----------
@@ -152,9 +154,13 @@ def consensus(
     counts = np.union1d(
         np.arange(2, min(chosen + _FURTHER_COUNTS, _MOST_COUNTS, len(view.sites[0]) // 2) + 1), chosen
     )
+    settings, labels, least_size = fit._problem.settings, np.asarray(fit._partition.labels[mode]), None
+    if np.bincount(labels).min() == 1:
+        # A given gamma or min_cluster_size=1 cuts off lone members early, and so must the subsamples.
+        least_size = None if np.array_equal(view.tree(settings).labels(chosen), labels) else 1
     seeds = task_seeds(options.random_state, n_pairs + 1 + (n_pairs - 1) // _FOLDS)
     pairs = run_tasks(
-        partial(_two_subsamples, view, fit._problem.settings, counts, chosen),
+        partial(_two_subsamples, view, settings, counts, labels, least_size),
         [(seed, place >= n_pairs) for place, seed in enumerate(seeds)],
         n_jobs=options.n_jobs, progress=options.progress, description="Subsamples",
     )  # fmt: skip
@@ -214,11 +220,18 @@ def confidence(
 
 
 def _two_subsamples(
-    view: ModeView, settings: Settings, counts: Ints, chosen: int, task: tuple[np.random.SeedSequence, bool]
+    view: ModeView,
+    settings: Settings,
+    counts: Ints,
+    fitted: Ints,
+    least_size: int | None,
+    task: tuple[np.random.SeedSequence, bool],
 ) -> tuple[Ints, list[float]]:
-    """Return two subsamples' labels at the ``chosen`` count, and their adjusted Rand index by count.
+    """Return two subsamples' labels, and their adjusted Rand index at each of ``counts``.
 
-    The ``task`` has a seed, and says whether a normal cloud of the same covariance replaces the data.
+    The labels have as many clusters as the subsample holds of the ``fitted`` ones, or one that is left out
+    would force another to split. The ``task`` has a seed, and says whether a normal cloud of the same
+    covariance replaces the data.
     """
     random, (firsts, site_of) = np.random.default_rng(task[0]), view.sites
     if task[1]:
@@ -226,13 +239,14 @@ def _two_subsamples(
         view = replace(view, coordinates=(random.normal(size=(len(firsts), len(root))) @ root)[site_of])
     # Copies are drawn together and compared once, since they always agree.
     folds = random.permutation(len(firsts)) % _FOLDS
-    labels = np.full((len(counts), 2, len(site_of)), -1, np.int32)
+    labels = np.full((1 + len(counts), 2, len(site_of)), -1, np.int32)
     for fold in range(2):
         kept = np.flatnonzero((folds[site_of] != fold) | (len(firsts) < _FOLDS))
         tree = _subsample(view, kept).tree(settings)
-        labels[:, fold, kept] = [tree.labels(tree.counts(count)[-1]) for count in counts]
+        cuts = [(tree.with_least_size(least_size), len(np.unique(fitted[kept]))), *product([tree], counts)]
+        labels[:, fold, kept] = [each.labels(each.counts(count)[-1]) for each, count in cuts]
     shared = firsts[labels[0, :, firsts].min(axis=1) >= 0]
-    return labels[counts == chosen][0], [_adjusted_rand_index(*pair[:, shared]) for pair in labels]
+    return labels[0], [_adjusted_rand_index(*pair[:, shared]) for pair in labels[1:]]
 
 
 def _subsample(view: ModeView, kept: Ints) -> ModeView:

@@ -102,3 +102,11 @@ def test_bad_arguments_are_named():
     for options in ({"n_repeats": 1}, {"mode": 1}):
         with pytest.raises(ValueError, match=f"{next(iter(options))} must"):
             consensus(fk.cluster(blobs(9, 2), 2), **options)
+
+
+def test_a_cluster_that_is_left_out_makes_no_other_split():
+    X = np.vstack([blobs(60, 3), 80 * np.eye(2, 5)])
+    fit = fk.cluster(X, 5, min_cluster_size=1)
+    assert sorted(np.bincount(fit.labels)) == [1, 1, 20, 20, 20]
+    assert consensus(fit, 10).confidence.min() == 1
+    assert consensus(fk.cluster(np.repeat(np.eye(6), 5, axis=0), 6), 10).confidence.min() == 1
