@@ -33,7 +33,8 @@ def blocks_frame(spec: ModelSpec, partition: Partition, means: Floats, n_members
     values /= (unit := np.nanmax(np.abs(values)) or 1.0)  # which keeps the squares in range
     excess = values - observed_means(values, weights, rows, 0 * columns)[rows]
     excess -= observed_means(values, weights, 0 * rows, columns)[:, columns]
-    effects = observed_means(excess, weights, rows, columns)
+    # With one cluster in a mode every effect is zero, and round-off must not give it a sign.
+    effects = observed_means(excess, weights, rows, columns).round(12) + 0.0
     # Positive where a cell lies on the side of its block's effect.
     agreement = excess * partition.expand(np.sign(effects))
     masses = partition.sum(weights * ~np.isnan(values))
@@ -55,11 +56,11 @@ def blocks_frame(spec: ModelSpec, partition: Partition, means: Floats, n_members
 
 
 def _leaders(spec: ModelSpec, mode: int, labels: Ints, scores: Floats, count: int) -> Floats:
-    """Return, by cluster of ``mode`` and column of ``scores``, the names of the highest members."""
+    """Return, by cluster of ``mode`` and column of ``scores``, the names of the highest members above 0."""
     kept, names = spec.layout.kept[mode], spec.layout.data.names[mode]
     leaders = np.empty((labels.max() + 1, scores.shape[1]), object)
     for cluster, other in np.ndindex(leaders.shape):
-        is_member = labels == cluster
+        is_member = (labels == cluster) & (scores[:, other] > 0)
         places = kept[is_member][np.argsort(-scores[is_member, other], kind="stable")[:count]].tolist()
         leaders[cluster, other] = places if names is None else [names[place] for place in places]
     return leaders

@@ -331,7 +331,7 @@ class Fit(Result):
         DataFrame
             - ``row_cluster``, ``column_cluster``, ``n_rows``, ``n_columns``
             - ``mean``: the block's entry of :attr:`centers`.
-            - ``effect``: the mean excess of its cells.
+            - ``effect``: the mean excess of its cells. It is 0 if the rows or the columns are one cluster.
             - ``share``: its cells times its effect squared, over the table's total sum of squares. The frame
               is sorted by this.
             - ``coherence``: the share of its cells whose excess has the sign of its effect. Noise gives 0.5.

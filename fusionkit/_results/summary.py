@@ -92,9 +92,8 @@ def _report(
         f"{count:,} cluster{'s' * (count != 1)} of {spec.slices_of(mode)}"
         for mode, count in zip(spec.modes, counts, strict=True)
     )
-    finding = (
-        f"{found}, at the given {'n_clusters' if cut.searched else 'gamma'}. Their evidence was not weighed."
-    )
+    given = "n_clusters" if cut.searched else "gamma"
+    finding = f"{found}, at the given {given}. The evidence for what is given is not weighed."
     if selection:
         finding = f"{found}, chosen by {selection.method!r}. {selection.note}"
     facts |= {

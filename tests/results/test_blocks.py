@@ -95,3 +95,9 @@ def test_a_fit_of_rows_alone_has_no_blocks():
     for describe in (fit.biclusters, fit.module_scores):
         with pytest.raises(ValueError, match="bicluster"):
             describe()
+
+
+def test_one_cluster_of_columns_leaves_no_block_an_effect_or_leaders():
+    blocks = fk.bicluster(planted(), (3, 1)).biclusters()
+    assert blocks.row_cluster.tolist() == [0, 1, 2] and not blocks.effect.any()
+    assert blocks.coherence.eq(0.5).all() and not blocks.rows.sum() + blocks["columns"].sum()

@@ -22,7 +22,7 @@ def test_the_finding_comes_before_the_clusters_and_those_before_the_solve():
 @pytest.mark.parametrize("options", [{"n_clusters": 2}, {"gamma": 1.0}])
 def test_no_evidence_is_claimed_for_what_the_caller_chose(options):
     text = " ".join(fk.cluster(two_blobs(), **options).summary().split())
-    assert f"at the given {next(iter(options))}. Their evidence was not weighed." in text
+    assert f"at the given {next(iter(options))}. The evidence for what is given is not weighed." in text
 
 
 @pytest.mark.parametrize("select", ["auto", "bic", "holdout"])
