@@ -40,6 +40,9 @@ class Placement:
         self.is_robust = spec.loss is not None and is_robust(spec.values, spec.loss)
         self.metric = "cityblock" if self.is_robust else "euclidean"
         self.distinct = distinct_rows(np.c_[self.rows, labels])[0]
+        design, is_scaled = spec.layout.effects and spec.layout.effects._design, spec.layout.scale is not None
+        #: How many numbers were fitted to each column, besides its level.
+        self.n_terms = is_scaled + (0 if design is None else np.linalg.matrix_rank(design))
         self.sample = self.distinct[:: 1 + len(self.distinct) // _MOST_SAMPLED]
 
     def nearest_labels(self) -> Ints:
@@ -52,7 +55,8 @@ class Placement:
         """Return, by new row and cluster, probabilities proportional to ``distance ** -power``.
 
         The distance is that to the cluster's nearest prototype. The power is the one under which the fitted
-        rows, each without its own prototype, best predict their labels.
+        rows, each without its own prototype, best predict their labels, times the new row's share of observed
+        cells.
         """
         (points, new, prototypes), count = self._points, self.labels.max() + 1
         known, queries = self.labels[self.sample], np.vstack([points[self.sample], new])
@@ -75,6 +79,7 @@ class Placement:
             return -np.vdot(targets[usable], special.log_softmax(-power * fitted_logs[usable], axis=1))
 
         power = optimize.minimize_scalar(cross_entropy, bounds=(1, len(known) + 1)).x
+        power = power * np.mean(~np.isnan(self.new), axis=1, keepdims=True)
         shares, is_copy = special.softmax(-power * new_logs, axis=1), self.copies < len(self.labels)
         shares[is_copy] = self.labels[self.copies[is_copy], None] == np.arange(count)
         return np.where(self.is_empty[:, None], np.nan, shares)
@@ -90,25 +95,35 @@ class Placement:
         limit, n = np.quantile(spacings, 1 - level, method="weibull"), len(spacings)
         tail = np.sort(spacings)[-1 - round(np.sqrt(n)) :]
         limit += np.mean(tail - tail[0]) * max(-np.log(level * (n + 1)), 0)
+        # Scales and coefficients suit the fitted rows best, so these lie nearer each other than new ones do.
+        limit *= np.sqrt((len(rows) + self.n_terms) / max(len(rows) - self.n_terms, 1))
         return search_rows(rows, self.new, self.metric)[1] > limit
 
     @cached_property
     def _points(self) -> tuple[Floats, Floats, Floats]:
-        """The fitted rows, the new rows and the prototypes, complete and in the default graph's space."""
+        """The fitted rows, the new rows and the prototypes, in the default graph's space."""
         rows, new = self.rows, self.new
         rows = completed(without_wrong_cells(rows) if self.is_robust else rows)
         if self.is_robust or np.isnan(new).any():
-            # The nearest fitted row fills a new row's holes, and bounds how far a wrong cell can take it.
-            nearest = rows[search_rows(self.rows, new, self.metric)[0]]
+            # The nearest prototype fills a new row's holes, and bounds how far a wrong cell can take it.
+            prototypes = self._prototypes(rows)
+            nearest = prototypes[search_rows(prototypes, new, self.metric)[0]]
             reach = 2 * rows.std(axis=0) if self.is_robust else np.inf
             new = np.where(np.isnan(new), nearest, np.clip(new, nearest - reach, nearest + reach))
         distinct = rows[distinct_rows(rows)[0]]
         places = embedded(np.vstack([distinct, rows, new]), len(distinct))
         _, points, new = np.split(places, np.cumsum([len(distinct), len(rows)]))
+        # Where the columns are the space, holes stay holes: a filled one would pass for evidence.
+        if new.shape == self.new.shape:
+            new[np.isnan(self.new) & ~self.is_empty[:, None]] = np.nan
+        return points, new, self._prototypes(points)
+
+    def _prototypes(self, points: Floats) -> Floats:
+        """Return the fitted rows' complete ``points``, drawn toward the centres of their clusters."""
         centers = Partition((self.labels, None)).mean(points, self.weights)[self.labels]
         few = self.distinct[:: 1 + len(self.distinct) // _SAMPLED_FOR_MEDIAN]
         spacing = np.median(search_rows(points[self.distinct], points[few], rank=2)[1])
         radius = np.median(np.hypot.reduce((points - centers)[few], axis=1, initial=0.0))
         # Under noise, neighbours are about as far as the centre. Along a thin shape they are far nearer.
         shrinkage = min(4 * (spacing / radius) ** 4, 1) if radius else 1
-        return points, new, centers + (1 - shrinkage) * (points - centers)
+        return centers + (1 - shrinkage) * (points - centers)

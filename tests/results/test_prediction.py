@@ -140,3 +140,28 @@ def test_bad_arguments_are_named():
         fk.cluster(counts, 2).predict(counts, covariates=np.arange(8))
     with pytest.raises(ValueError, match="offset per row"):
         fk.cluster(counts, 2, loss=fk.losses.Poisson(offset=np.arange(8) / 8)).predict(counts)
+
+
+@pytest.mark.parametrize("p", [12, 60])
+def test_rows_with_holes_are_placed_as_well_as_by_the_nearest_centre(p):
+    groups, random = np.arange(600) % 3, np.random.default_rng(0)
+    X = random.normal((groups[:, None] == np.arange(p) % 3) * 9 / np.sqrt(p))
+    X[random.random(X.shape) < 0.3] = np.nan
+    fit = with_labels(X[:200], groups[:200])
+    nearest = np.nansum((X[200:, None] - fit.centers) ** 2, axis=2).argmin(axis=1)
+    assert np.mean(fit.predict(X[200:]) == groups[200:]) >= np.mean(nearest == groups[200:]) - 0.01
+
+
+def test_a_hole_is_no_evidence():
+    X, groups = blobs(150, 6, 0)
+    shares = with_labels(X, groups).predict_proba([[np.nan] * 3 + [1, -1, 1], [np.nan] * 6])
+    assert shares[0].max() < 0.6 and np.isnan(shares[1]).all()
+
+
+@pytest.mark.parametrize("n_covariates", [0, 3])
+def test_scales_and_covariates_from_few_rows_reject_no_more(n_covariates):
+    (X, groups), Z = blobs(340, 1000, 0), np.random.default_rng(1).normal(size=(340, n_covariates))
+    old, new = (Z[:40], Z[40:]) if n_covariates else (None, None)
+    fit = with_labels(X[:40], groups[:40], covariates=old, standardize=not n_covariates)
+    assert np.mean(fit.predict(X[40:], reject=0.01, covariates=new) < 0) <= 0.03
+    assert (fit.predict(X[40:] + 1, reject=0.01, covariates=new) < 0).all()
