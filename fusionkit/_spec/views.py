@@ -78,7 +78,8 @@ class ModeView:
         """A complete row for each slice, about the median one, in a unit in which no square overflows."""
         rows = self._completed - np.median(self._completed, axis=0)
         sizes = np.abs(rows).max(axis=1, initial=0.0)
-        return np.clip(rows / (np.median(sizes) or sizes.max() or 1.0), -1e50, 1e50)[self.sites[1]]
+        # On a grid, Ward's criterion has exact ties, which round-off from a shift or a unit must not decide.
+        return np.clip(rows / (np.median(sizes) or sizes.max() or 1.0), -1e50, 1e50).round(13)[self.sites[1]]
 
     @cached_property
     def _embedding(self) -> Floats:
