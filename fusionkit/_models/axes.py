@@ -8,23 +8,13 @@ from sklearn.utils.extmath import svd_flip
 
 from fusionkit._graphs.graph import Graph, component_labels
 from fusionkit._models.spectrum import DENSE_UP_TO
-from fusionkit._spec.layout import Layout
-from fusionkit._spec.scaling import column_moments, warn_of_dominant_column
-from fusionkit._utils.data import Data
+from fusionkit._spec.scaling import column_moments
 from fusionkit._utils.types import Floats, Ints
-
-
-def centred(data: Data) -> tuple[Floats, Floats]:
-    """Return the columns' means, and the rows less those. One column in far larger units draws a warning."""
-    remedy = "standardise them first, as StandardScaler does"
-    warn_of_dominant_column(Layout.whole(data), data.values, np.ones(data.shape[1], bool), remedy)
-    means = data.values.mean(axis=0)
-    return means, data.values - means
 
 
 def standardized(values: Floats) -> tuple[Floats, Floats, Floats]:
     """Return the columns' means, their standard deviations (1 if constant), and the standardised rows."""
-    means, scales = column_moments(values, None, np.ones(values.shape[1], bool))
+    means, scales = column_moments(values, None)
     return means, scales, (values - means) / scales
 
 

@@ -4,7 +4,7 @@ From Buch, Liston and Grosenick (2024), with no bound on a loading's norm. This 
 minimisers at both ends of the path, and so can use the monotone descent.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Self, overload
 
 import numpy as np
@@ -25,7 +25,7 @@ from fusionkit._models.axes import (
     whitening,
     with_agreeing_signs,
 )
-from fusionkit._models.estimator import FusionModel, estimator
+from fusionkit._models.estimator import FusionModel, estimator, set_by_fit
 from fusionkit._prox.partition import Partition
 from fusionkit._spec.of_objective import spec_of_objective
 from fusionkit._utils.estimator_input import read_rows, read_target
@@ -138,14 +138,14 @@ class ClusteredCCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FusionMode
     n_components: int = 1
     shrinkage: float | None = None
 
-    x_mean_: Floats = field(init=False)
-    y_mean_: Floats = field(init=False)
-    x_weights_: Floats = field(init=False)
-    y_weights_: Floats = field(init=False)
-    x_scores_: Floats = field(init=False)
-    y_scores_: Floats = field(init=False)
-    correlations_: Floats = field(init=False)
-    explained_variance_ratio_: Floats = field(init=False)
+    x_mean_: Floats = set_by_fit()
+    y_mean_: Floats = set_by_fit()
+    x_weights_: Floats = set_by_fit()
+    y_weights_: Floats = set_by_fit()
+    x_scores_: Floats = set_by_fit()
+    y_scores_: Floats = set_by_fit()
+    correlations_: Floats = set_by_fit()
+    explained_variance_ratio_: Floats = set_by_fit()
 
     def __sklearn_tags__(self) -> Tags:
         """Return scikit-learn's tags, which say that ``y`` is required and may have several columns."""

@@ -4,15 +4,13 @@ From Buch, Liston and Grosenick (2024), with no bound on a loading's norm. This 
 minimisers at both ends of the path, and so can use the monotone descent.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from sklearn.base import ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin
 
 from fusionkit._fitting.objective import Objective
 from fusionkit._models.axes import (
-    centred,
     directions,
     explained_variance,
     firmer_at_long_rows,
@@ -21,10 +19,10 @@ from fusionkit._models.axes import (
     singular_axes,
     with_agreeing_signs,
 )
-from fusionkit._models.estimator import FusionModel, estimator
+from fusionkit._models.clustered_pca import PrincipalAxesModel
+from fusionkit._models.estimator import estimator, set_by_fit
 from fusionkit._prox.partition import Partition
 from fusionkit._spec.of_objective import spec_of_objective
-from fusionkit._utils.estimator_input import read_rows
 from fusionkit._utils.types import Floats, Ints, TableLike
 from fusionkit._utils.validation import check_integer
 
@@ -65,7 +63,7 @@ class LocalAxis(Objective):
 
 
 @estimator
-class ClusteredLLE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, FusionModel):
+class ClusteredLLE(PrincipalAxesModel):
     """Give each row its own principal axis, and fuse the axes into clusters.
 
     For centred rows it minimises ``1/2 sum_i ||x_i - (x_i' v_i) v_i||^2`` plus
@@ -111,21 +109,15 @@ class ClusteredLLE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
 
     n_components: int = 1
 
-    mean_: Floats = field(init=False)
-    components_: Floats = field(init=False)
-    loadings_: Floats = field(init=False)
-    scores_: Floats = field(init=False)
-    explained_variance_: Floats = field(init=False)
-    explained_variance_ratio_: Floats = field(init=False)
+    loadings_: Floats = set_by_fit()
 
     def fit(self, X: TableLike, y: object = None) -> Self:
         """Fit the axes and cluster the rows of ``X``. ``y`` is ignored."""
-        data = read_rows(self, X, reset=True)
+        data, rows = self._centre(X)
         p = data.shape[1]
         self._n_features_out = check_integer(
             f"n_components, for n_features={p},", self.n_components, low=1, high=p
         )
-        self.mean_, rows = centred(data)
         if rows.any() and not 1e-60 < np.abs(rows).max() < 1e60:
             raise ValueError(
                 f"X varies by {np.abs(rows).max():g}, and this model needs its fourth power. Rescale X."
@@ -146,9 +138,9 @@ class ClusteredLLE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
 
     def predict(self, X: TableLike) -> Ints:
         """Return the cluster of the nearest fitted row."""
-        return self._nearest_labels(read_rows(self, X, reset=False).values - self.mean_)
+        return self._nearest_labels(self._less_mean(X))
 
     def transform(self, X: TableLike) -> Floats:
         """Return the coordinates of each row on the axes of its predicted cluster."""
-        rows = read_rows(self, X, reset=False).values - self.mean_
+        rows = self._less_mean(X)
         return np.einsum("ikp,ip->ik", self.components_[self._nearest_labels(rows)], rows)

@@ -1,16 +1,19 @@
 """Principal components whose scores are fused."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin
 
 from fusionkit._fitting.objective import Objective
-from fusionkit._models.axes import centred, explained_variance, singular_axes, with_fixed_signs
-from fusionkit._models.estimator import FusionModel, estimator
+from fusionkit._models.axes import explained_variance, singular_axes, with_fixed_signs
+from fusionkit._models.estimator import FusionModel, estimator, set_by_fit
 from fusionkit._prox.partition import Partition
+from fusionkit._spec.layout import Layout
 from fusionkit._spec.of_objective import spec_of_objective
+from fusionkit._spec.scaling import warn_of_dominant_column
+from fusionkit._utils.data import Data
 from fusionkit._utils.estimator_input import read_rows, read_transformed
 from fusionkit._utils.types import Floats, Ints, TableLike
 from fusionkit._utils.validation import check_integer
@@ -89,7 +92,29 @@ def _nearest_orthonormal(matrix: Floats) -> Floats:
 
 
 @estimator
-class ClusteredPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, FusionModel):
+class PrincipalAxesModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, FusionModel):
+    """The base of the estimators that give centred rows their scores on principal axes."""
+
+    mean_: Floats = set_by_fit()
+    components_: Floats = set_by_fit()
+    scores_: Floats = set_by_fit()
+    explained_variance_: Floats = set_by_fit()
+    explained_variance_ratio_: Floats = set_by_fit()
+
+    def _centre(self, X: TableLike) -> tuple[Data, Floats]:
+        """Set ``mean_``, and return the table and its centred rows. A column in huge units is warned of."""
+        data, remedy = read_rows(self, X, reset=True), "standardise them first, as StandardScaler does"
+        warn_of_dominant_column(Layout.whole(data), data.values, np.ones(data.shape[1], bool), remedy)
+        self.mean_ = data.values.mean(axis=0)
+        return data, data.values - self.mean_
+
+    def _less_mean(self, X: TableLike) -> Floats:
+        """Return new rows, checked against the fitted columns, less ``mean_``."""
+        return read_rows(self, X, reset=False).values - self.mean_
+
+
+@estimator
+class ClusteredPCA(PrincipalAxesModel):
     """Find a subspace and a clustering within it together.
 
     For centred ``X`` it minimises ``1/2 ||X - F W'||^2 + gamma * sum(w_ij * ||F[i] - F[j]||)`` over scores
@@ -135,16 +160,9 @@ class ClusteredPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
 
     n_components: int | None = None
 
-    mean_: Floats = field(init=False)
-    components_: Floats = field(init=False)
-    scores_: Floats = field(init=False)
-    explained_variance_: Floats = field(init=False)
-    explained_variance_ratio_: Floats = field(init=False)
-
     def fit(self, X: TableLike, y: object = None) -> Self:
         """Fit the subspace and cluster the rows of ``X``. ``y`` is ignored."""
-        data = read_rows(self, X, reset=True)
-        self.mean_, rows = centred(data)
+        data, rows = self._centre(X)
         (n, p), rank = rows.shape, self.n_components
         if rank is None:
             rank = min(check_integer("n_clusters", self.n_clusters or _DEFAULT_RANK, low=1), n, p)
@@ -169,7 +187,7 @@ class ClusteredPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
 
     def transform(self, X: TableLike) -> Floats:
         """Return the projections of rows on the loadings. Unlike ``scores_``, they are not fused."""
-        return (read_rows(self, X, reset=False).values - self.mean_) @ self.components_.T
+        return self._less_mean(X) @ self.components_.T
 
     def inverse_transform(self, X: TableLike) -> Floats:
         """Return the points of the data's space that have the scores ``X``."""
@@ -177,4 +195,4 @@ class ClusteredPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
 
     def predict(self, X: TableLike) -> Ints:
         """Return the cluster of the fitted row that is nearest in the space of the default graph."""
-        return self._nearest_labels((read_rows(self, X, reset=False).values - self.mean_) @ self._graph_axes)
+        return self._nearest_labels(self._less_mean(X) @ self._graph_axes)

@@ -18,12 +18,12 @@ from sklearn.utils import Tags
 
 from fusionkit._api.docstrings import with_shared_parameters
 from fusionkit._api.verbs import bicluster, cluster, cocluster
-from fusionkit._models.estimator import FusionModel, estimator
+from fusionkit._models.estimator import FusionModel, estimator, set_by_fit
 from fusionkit._results.results import Fit
 from fusionkit._spec.effects import EffectsLike
 from fusionkit._spec.nearest import distances_to
 from fusionkit._spec.options import GraphLike, GraphsLike
-from fusionkit._utils.estimator_input import read_rows, with_input_tags
+from fusionkit._utils.estimator_input import read_rows
 from fusionkit._utils.memory import require_memory
 from fusionkit._utils.reading import read_data
 from fusionkit._utils.types import Auto, Counts, Device, Floats, Ints, Mask, Seed, TableLike
@@ -87,13 +87,16 @@ class TensorCoclustering(FusionModel):
     random_state: Seed = 0
     n_jobs: int | None = None
 
-    n_clusters_: Counts = field(init=False)  # type: ignore[assignment]
+    n_clusters_: Counts = set_by_fit()  # type: ignore[assignment]
 
     _verb: ClassVar[Callable[..., Fit]] = cocluster
+    _allows_missing = True
 
     def __sklearn_tags__(self) -> Tags:
-        """Return scikit-learn's tags, which allow sparse input, missing cells and, to cocluster, tensors."""
-        return with_input_tags(super().__sklearn_tags__(), holes=True, tensors=type(self)._verb is cocluster)
+        """Return scikit-learn's tags, which allow tensors if the verb is ``cocluster``."""
+        tags = super().__sklearn_tags__()
+        tags.input_tags.three_d_array = type(self)._verb is cocluster
+        return tags
 
     @with_shared_parameters
     def fit(
@@ -206,7 +209,7 @@ class ConvexClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluste
     effects: EffectsLike = field(default="none", init=False)
     flip: bool = field(default=False, init=False)
 
-    n_clusters_: int = field(init=False)
+    n_clusters_: int = set_by_fit()
 
     _verb = cluster
 
@@ -293,7 +296,7 @@ class ConvexBiclustering(BiclusterMixin, TensorCoclustering):
 
     modes: None = field(default=None, init=False)  # both are clustered, so it is no parameter here
 
-    n_clusters_: tuple[int, int] = field(init=False)
+    n_clusters_: tuple[int, int] = set_by_fit()
 
     _verb = bicluster
 

@@ -1,12 +1,10 @@
 """What every clustering estimator offers: its parameters, its summary, its path and its tree."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, TypeVar, dataclass_transform
+from typing import TYPE_CHECKING, Any, Literal, TypeVar, dataclass_transform
 
 import numpy as np
 from numpy.typing import NDArray
-from sklearn.base import BaseEstimator
-from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from fusionkit._api.docstrings import with_shared_parameters
@@ -19,7 +17,7 @@ from fusionkit._results.text import Summary
 from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._spec.nearest import nearest_rows
 from fusionkit._spec.options import GraphLike, Options, read_graph
-from fusionkit._utils.estimator_input import read_rows, with_input_tags
+from fusionkit._utils.estimator_input import TableEstimator, read_rows
 from fusionkit._utils.types import Floats, Ints, Progress, Solver, TableLike
 from fusionkit.penalties._built_in import PenaltyLike
 from fusionkit.selection._selector import Selector
@@ -31,7 +29,12 @@ if TYPE_CHECKING:
 Instance = TypeVar("Instance")
 
 
-@dataclass_transform(kw_only_default=True, eq_default=False, field_specifiers=(field,))
+def set_by_fit(*, init: Literal[False] = False) -> Any:
+    """Return the field of a fitted attribute, which is no parameter. Type checkers read that off ``init``."""
+    return field(init=init)
+
+
+@dataclass_transform(kw_only_default=True, eq_default=False, field_specifiers=(field, set_by_fit))
 def estimator(cls: type[Instance]) -> type[Instance]:
     """Return the class with its annotated fields as keyword parameters, and its docstring filled in.
 
@@ -41,7 +44,7 @@ def estimator(cls: type[Instance]) -> type[Instance]:
 
 
 @estimator
-class FusionModel(BaseEstimator):
+class FusionModel(TableEstimator):
     """The base of every estimator that fuses: the parameters, attributes and methods that all have.
 
     A model's ``fit`` builds an ``Objective``, makes a ``ModelSpec`` of that with ``spec_of_objective``, and
@@ -58,16 +61,16 @@ class FusionModel(BaseEstimator):
     max_iter: int | None = None
     progress: Progress = "auto"
 
-    result_: Fit = field(init=False)
-    labels_: Ints = field(init=False)
-    n_clusters_: int = field(init=False)
-    gamma_: float = field(init=False)
-    objective_: float = field(init=False)
-    gap_: float = field(init=False)
-    converged_: bool = field(init=False)
-    n_iter_: int = field(init=False)
-    n_features_in_: int = field(init=False)
-    feature_names_in_: NDArray[np.object_] = field(init=False)
+    result_: Fit = set_by_fit()
+    labels_: Ints = set_by_fit()
+    n_clusters_: int = set_by_fit()
+    gamma_: float = set_by_fit()
+    objective_: float = set_by_fit()
+    gap_: float = set_by_fit()
+    converged_: bool = set_by_fit()
+    n_iter_: int = set_by_fit()
+    n_features_in_: int = set_by_fit()
+    feature_names_in_: NDArray[np.object_] = set_by_fit()
 
     def summary(self) -> Summary:
         """Return a report of the model, its clusters, and what its convergence rests on."""
@@ -90,10 +93,6 @@ class FusionModel(BaseEstimator):
     def __dir__(self) -> list[str]:
         # Tools that read every attribute, as a notebook's display does, must not set off a whole path.
         return [name for name in super().__dir__() if name != "path_"]
-
-    def __sklearn_tags__(self) -> Tags:
-        """Return scikit-learn's tags, which allow sparse input."""
-        return with_input_tags(super().__sklearn_tags__())
 
     def _options(self) -> Options:
         """Return the parameters that all models have, checked, as one object."""

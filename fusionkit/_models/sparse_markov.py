@@ -1,6 +1,6 @@
 """A Markov chain of high order, whose histories share a few distributions of the next symbol."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy.special import xlogy
 from sklearn.utils.validation import check_is_fitted
 
 from fusionkit._graphs.pipeline import default_graph
-from fusionkit._models.estimator import FusionModel, estimator
+from fusionkit._models.estimator import FusionModel, estimator, set_by_fit
 from fusionkit._prox.partition import sum_by_label
 from fusionkit._spec.information import bic, label_cost
 from fusionkit._spec.of_loss import spec_of_loss
@@ -106,11 +106,11 @@ class SparseMarkovModel(FusionModel, _OrderFirst):
 
     symbols: SequencesLike | None = None
 
-    symbols_: NDArray[Any] = field(init=False)
-    histories_: NDArray[Any] = field(init=False)
-    counts_: Floats = field(init=False)
-    transitions_: Floats = field(init=False)
-    bic_: float = field(init=False)
+    symbols_: NDArray[Any] = set_by_fit()
+    histories_: NDArray[Any] = set_by_fit()
+    counts_: Floats = set_by_fit()
+    transitions_: Floats = set_by_fit()
+    bic_: float = set_by_fit()
 
     def fit(self, X: SequencesLike, y: object = None) -> Self:
         """Fit the chain. ``y`` is ignored.

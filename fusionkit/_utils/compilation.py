@@ -49,8 +49,11 @@ def _jit(function: Callable[..., object], **options: Any) -> Compiled:
         _SUSPENSION.on_end()
 
 
-def _compile(function: Callable[..., object], **options: Any) -> Compiled:
-    """Return ``function`` compiled to release the GIL, and cached on disk if a folder is writable."""
+def kernel(function: Callable[..., object], **options: Any) -> Compiled:
+    """Return a loop compiled by numba, by default with strict floating-point order.
+
+    It releases the GIL, and is cached on disk if a folder is writable.
+    """
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return _jit(function, cache=True, **options)
@@ -58,14 +61,9 @@ def _compile(function: Callable[..., object], **options: Any) -> Compiled:
         return _jit(function, **options)
 
 
-def kernel(function: Callable[..., object]) -> Compiled:
-    """Return a loop compiled by numba, with strict floating-point order."""
-    return _compile(function)
-
-
 def vector_kernel(function: Callable[..., object]) -> Compiled:
     """Return a loop compiled by numba, whose sums may be reordered to use SIMD."""
-    return _compile(function, fastmath=_REORDERING)
+    return kernel(function, fastmath=_REORDERING)
 
 
 def inner_kernel(function: Callable[..., object]) -> Compiled:

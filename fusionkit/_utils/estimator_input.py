@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Hashable
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -17,10 +18,16 @@ from fusionkit._utils.types import Floats, TableLike
 from fusionkit._utils.validation import aligned
 
 
-def with_input_tags(tags: Tags, *, holes: bool = False, tensors: bool = False) -> Tags:
-    """Return ``tags``, set to accept sparse input, and missing cells or tensors if those are asked for."""
-    tags.input_tags.sparse, tags.input_tags.allow_nan, tags.input_tags.three_d_array = True, holes, tensors
-    return tags
+class TableEstimator(BaseEstimator):
+    """An estimator whose input goes through :func:`read_rows`, and so may be sparse."""
+
+    _allows_missing: ClassVar[bool] = False
+
+    def __sklearn_tags__(self) -> Tags:
+        """Return scikit-learn's tags, which allow sparse input, and say whether cells may be missing."""
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse, tags.input_tags.allow_nan = True, self._allows_missing
+        return tags
 
 
 def read_rows(estimator: BaseEstimator, X: TableLike, *, reset: bool) -> Data:

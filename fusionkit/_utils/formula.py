@@ -180,19 +180,13 @@ class Formula:
 
         patsy would make a dense column of each level. A basis, such as a spline's, is left to it.
         """
-        found = {}
-        for term in sorted(
-            self._parts.terms if self.keeps_factors else [], key=lambda term: len(term.factors)
-        ):
+        found, terms = {}, self._parts.terms if self.keeps_factors else []
+        for term in sorted(terms, key=lambda term: len(term.factors)):
             values = {factor: self._evaluator(factor)(self.data) for factor in term.factors}
             numbers = [factor for factor in values if _is_quantity(values[factor])]
-            if len(numbers) < len(values) and all(
-                np.size(values[each]) == len(self.data) for each in numbers
-            ):
-                found[term] = (
-                    patsy.Term([each for each in values if each not in numbers]),
-                    patsy.Term(numbers),
-                )
+            categories = [factor for factor in values if factor not in numbers]
+            if categories and all(np.size(values[factor]) == len(self.data) for factor in numbers):
+                found[term] = patsy.Term(categories), patsy.Term(numbers)
         return found
 
     @cached_property

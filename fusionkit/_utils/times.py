@@ -20,7 +20,9 @@ def in_days(values: Any, *, since_first: bool = False) -> Floats | None:
         values = values.tz_convert(None)
     times = np.asarray(values)
     if times.dtype == object and all(isinstance(time, datetime.date) for time in times):
-        times = np.array([_in_utc(time) for time in times], "datetime64[us]")
+        import pandas as pd
+
+        times = np.array([pd.Timestamp(time).to_datetime64() for time in times], "datetime64[us]")
     elif times.dtype == object and all(isinstance(time, datetime.timedelta) for time in times):
         times = times.astype("timedelta64[us]")
     if times.dtype.kind not in "mM" or not len(times):
@@ -29,10 +31,3 @@ def in_days(values: Any, *, since_first: bool = False) -> Floats | None:
         times = times.astype("datetime64[D]")
     origin = times[np.isnat(times).argmin()] if since_first else np.zeros((), times.dtype)
     return (times - origin) / np.timedelta64(1, "D")
-
-
-def _in_utc(time: datetime.date) -> datetime.date | None:
-    """Return the time in UTC and without a zone, or None for pandas' missing time."""
-    if isinstance(time, datetime.datetime) and time.tzinfo is not None:
-        return time.astimezone(datetime.UTC).replace(tzinfo=None)
-    return time if time == time else None

@@ -4,25 +4,24 @@ from abc import ABC, abstractmethod
 from typing import ClassVar, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
 
 from fusionkit._utils.data import Data
-from fusionkit._utils.estimator_input import read_rows, read_transformed, with_input_tags
+from fusionkit._utils.estimator_input import TableEstimator, read_rows, read_transformed
 from fusionkit._utils.types import Floats, Mask, TableLike
 
 
-class Encoding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, ABC):
+class Encoding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TableEstimator, ABC):
     """A map of single rows, and its inverse."""
 
     #: Whether a row holds amounts of which only the shares matter.
     _takes_amounts: ClassVar[bool] = False
-    _allows_missing: ClassVar[bool] = False
     _n_features_out: int
 
     def __sklearn_tags__(self) -> Tags:
-        """Return scikit-learn's tags, which say whether the input may be missing or negative."""
-        tags = with_input_tags(super().__sklearn_tags__(), holes=self._allows_missing)
+        """Return scikit-learn's tags, which say whether the input may be negative."""
+        tags = super().__sklearn_tags__()
         tags.input_tags.positive_only = self._takes_amounts
         return tags
 

@@ -1,6 +1,6 @@
 """A Gaussian graphical model whose variables fuse."""
 
-from dataclasses import field, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
@@ -9,7 +9,7 @@ from sklearn.covariance import ledoit_wolf_shrinkage, log_likelihood, shrunk_cov
 
 from fusionkit._graphs.graph import Graph
 from fusionkit._models.axes import standardized
-from fusionkit._models.estimator import FusionModel, estimator
+from fusionkit._models.estimator import FusionModel, estimator, set_by_fit
 from fusionkit._models.graphical.criterion import BlockCorrelations
 from fusionkit._models.graphical.exchangeable import Exchangeable
 from fusionkit._models.graphical.stein_loss import SteinLoss, precision_in
@@ -110,11 +110,11 @@ class ClusteredGraphicalModel(FusionModel):
 
     shrinkage: float | Literal["auto"] = 0.0
 
-    precision_: Floats = field(init=False)
-    covariance_: Floats = field(init=False)
-    partial_correlations_: Floats = field(init=False)
-    location_: Floats = field(init=False)
-    shrinkage_: float = field(init=False)
+    precision_: Floats = set_by_fit()
+    covariance_: Floats = set_by_fit()
+    partial_correlations_: Floats = set_by_fit()
+    location_: Floats = set_by_fit()
+    shrinkage_: float = set_by_fit()
 
     def fit(self, X: TableLike, y: object = None) -> Self:
         """Fit the precision matrix and cluster the columns of ``X``. ``y`` is ignored."""

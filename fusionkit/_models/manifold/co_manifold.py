@@ -5,11 +5,10 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.utils import Tags
 
 from fusionkit._graphs.graph import Graph, component_labels
 from fusionkit._graphs.space import Space, first_copies
-from fusionkit._models.estimator import FusionModel, estimator
+from fusionkit._models.estimator import FusionModel, estimator, set_by_fit
 from fusionkit._models.manifold.multiscale import fill_at_many_scales
 from fusionkit._models.manifold.walk import walk_spectrum, walk_weights
 from fusionkit._results.frames import like_input
@@ -17,7 +16,7 @@ from fusionkit._results.summary import Wording
 from fusionkit._spec.of_loss import spec_of_loss
 from fusionkit._spec.options import GraphsLike, Options
 from fusionkit._utils.data import Data
-from fusionkit._utils.estimator_input import read_rows, with_input_tags
+from fusionkit._utils.estimator_input import read_rows
 from fusionkit._utils.memory import require_memory
 from fusionkit._utils.reporting import warn, warn_of_miss
 from fusionkit._utils.types import Array, Counts, Floats, Ints, TableLike
@@ -120,19 +119,17 @@ class CoManifold(FusionModel):
     standardize: bool = False
     tol: float = 1e-4
 
-    row_embedding_: Floats = field(init=False)
-    column_embedding_: Floats = field(init=False)
-    row_distances_: Floats = field(init=False)
-    column_distances_: Floats = field(init=False)
-    imputed_: Array = field(init=False)
-    scales_: pd.DataFrame = field(init=False)
-    graphs_: tuple[Graph, ...] = field(init=False)
-    row_labels_: Ints = field(init=False)
-    column_labels_: Ints = field(init=False)
+    row_embedding_: Floats = set_by_fit()
+    column_embedding_: Floats = set_by_fit()
+    row_distances_: Floats = set_by_fit()
+    column_distances_: Floats = set_by_fit()
+    imputed_: Array = set_by_fit()
+    scales_: pd.DataFrame = set_by_fit()
+    graphs_: tuple[Graph, ...] = set_by_fit()
+    row_labels_: Ints = set_by_fit()
+    column_labels_: Ints = set_by_fit()
 
-    def __sklearn_tags__(self) -> Tags:
-        """Return scikit-learn's tags, which allow sparse input and missing cells."""
-        return with_input_tags(super().__sklearn_tags__(), holes=True)
+    _allows_missing = True
 
     def fit(self, X: TableLike, y: object = None) -> Self:
         """Embed and cluster the rows and the columns of ``X``. ``y`` is ignored."""
@@ -147,15 +144,16 @@ class CoManifold(FusionModel):
         filled, distances, self.scales_ = fill_at_many_scales(spec, n_scales)
         for miss in self.scales_[~self.scales_["converged"]].head(1).itertuples():
             warn_of_miss(miss.gap, miss.objective, options.tol, " at some of scales_")
-        layout, results = spec.layout, []
-        for mode, slices in enumerate([spec.values, spec.values.T]):
-            embedding = _embedding(distances[mode], slices, n_neighbors, count)
-            apart = layout.spread(layout.spread(distances[mode], mode, np.nan), mode, np.nan, axis=1)
-            graph = layout.graph_to_caller(spec.problem.graphs[mode], mode)  # type: ignore[arg-type]
-            results.append((layout.spread(embedding, mode, np.nan), apart, graph))
-        embeddings, all_distances, self.graphs_ = zip(*results, strict=True)
-        self.row_embedding_, self.column_embedding_ = embeddings
-        self.row_distances_, self.column_distances_ = all_distances
+        layout, slices = spec.layout, (spec.values, spec.values.T)
+        self.row_embedding_, self.column_embedding_ = (
+            layout.spread(_embedding(distances[mode], slices[mode], n_neighbors, count), mode, np.nan)
+            for mode in (0, 1)
+        )
+        self.row_distances_, self.column_distances_ = (
+            layout.spread(layout.spread(distances[mode], mode, np.nan), mode, np.nan, axis=1)
+            for mode in (0, 1)
+        )
+        self.graphs_ = tuple(map(layout.graph_to_caller, spec.problem.graphs, (0, 1)))  # type: ignore[arg-type]
         holes = np.isnan(data.values)
         whole = np.where(holes, layout.to_caller(filled), data.values)
         self.imputed_, self._n_holes = like_input(data, whole), holes.sum()

@@ -5,13 +5,12 @@ from typing import Self
 
 import numpy as np
 from scipy.special import softmax
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.utils import Tags
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
 from fusionkit._graphs.space import Space
-from fusionkit._models.estimator import estimator
+from fusionkit._models.estimator import estimator, set_by_fit
 from fusionkit._models.manifold.walk import walk_spectrum, walk_weights
-from fusionkit._utils.estimator_input import read_rows, with_input_tags
+from fusionkit._utils.estimator_input import TableEstimator, read_rows
 from fusionkit._utils.types import Floats, TableLike
 from fusionkit._utils.validation import check_integer, check_number
 
@@ -37,7 +36,7 @@ def _automatic_time(values: Floats) -> int:
 
 
 @estimator
-class DiffusionMap(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+class DiffusionMap(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TableEstimator):
     """Embed rows so that distance reflects how slowly a random walk passes between them.
 
     The kernel is ``K_ij = exp(-||x_i - x_j||^2 / (s_i s_j))`` where either row is among the other's
@@ -89,14 +88,10 @@ class DiffusionMap(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     alpha: float = 0.5
     diffusion_time: int | None = None
 
-    embedding_: Floats = field(init=False)
-    eigenvalues_: Floats = field(init=False)
-    n_components_: int = field(init=False)
-    diffusion_time_: int = field(init=False)
-
-    def __sklearn_tags__(self) -> Tags:
-        """Return scikit-learn's tags, which allow sparse input."""
-        return with_input_tags(super().__sklearn_tags__())
+    embedding_: Floats = set_by_fit()
+    eigenvalues_: Floats = set_by_fit()
+    n_components_: int = set_by_fit()
+    diffusion_time_: int = set_by_fit()
 
     def fit(self, X: TableLike, y: object = None) -> Self:
         """Embed the rows of ``X``. ``y`` is ignored."""

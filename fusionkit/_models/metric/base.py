@@ -2,18 +2,19 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+from sklearn.base import ClusterMixin, OneToOneFeatureMixin, TransformerMixin
 
 from fusionkit._fitting.objective import Objective
 from fusionkit._models.axes import standardized
-from fusionkit._models.estimator import FusionModel
+from fusionkit._models.estimator import FusionModel, estimator, set_by_fit
 from fusionkit._prox.partition import Partition
 from fusionkit._spec.layout import Layout
 from fusionkit._spec.of_objective import spec_of_objective
-from fusionkit._utils.data import Data
-from fusionkit._utils.types import Floats
+from fusionkit._utils.estimator_input import read_rows
+from fusionkit._utils.types import Floats, Ints, TableLike
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,17 +52,45 @@ class LearnedMetric(Objective):
         return partition.mean(self.rows, self.sizes)
 
 
-def fit_in_metric(model: FusionModel, objective: LearnedMetric, data: Data, coordinates: Floats) -> Floats:
-    """Fit ``model`` to ``data`` on the graph of ``coordinates``, and return its standardised estimate of U.
+@estimator
+class MetricModel(OneToOneFeatureMixin, TransformerMixin, ClusterMixin, FusionModel):
+    """The base of the estimators that cluster standardised rows while they learn a metric."""
 
-    It also sets ``cluster_centers_`` and ``centroids_``, in the caller's units.
-    """
-    means, scales, _ = standardized(data.values)
-    layout = replace(Layout.whole(data), center=means, scale=scales)
-    spec = spec_of_objective(
-        objective, model._options(), title=type(model).__name__, loss_name="squared", layout=layout,
-        coordinates=coordinates,
-    )  # fmt: skip
-    fit = model._fit(spec)
-    model.cluster_centers_, model.centroids_ = np.array(fit.centers), np.array(fit.centroids)
-    return layout.to_working(model._estimate())
+    cluster_centers_: Floats = set_by_fit()
+    centroids_: Floats = set_by_fit()
+
+    @abstractmethod
+    def _prepare(self, rows: Floats) -> tuple[LearnedMetric, Floats]:
+        """Return the objective of standardised ``rows``, and the map to the space of their graph."""
+
+    @abstractmethod
+    def _keep_metric(self, objective: Any, centroids: Floats) -> Floats:
+        """Keep the best metric for ``centroids``, and return the map under which it is Euclidean."""
+
+    def fit(self, X: TableLike, y: object = None) -> Self:
+        """Learn the metric and cluster the rows of ``X``. ``y`` is ignored."""
+        data = read_rows(self, X, reset=True)
+        means, scales, rows = standardized(data.values)
+        objective, self._graph_map = self._prepare(rows)
+        layout = replace(Layout.whole(data), center=means, scale=scales)
+        spec = spec_of_objective(
+            objective, self._options(), title=type(self).__name__, loss_name="squared", layout=layout,
+            coordinates=_mapped(rows, self._graph_map),
+        )  # fmt: skip
+        fit = self._fit(spec)
+        self.cluster_centers_, self.centroids_ = np.array(fit.centers), np.array(fit.centroids)
+        self._learned_map = self._keep_metric(objective, layout.to_working(self._estimate()))
+        return self
+
+    def predict(self, X: TableLike) -> Ints:
+        """Return the cluster of the fitted row that is nearest in the space of the default graph."""
+        return self._nearest_labels(_mapped(self._in_fitted_units(X), self._graph_map))
+
+    def transform(self, X: TableLike) -> Floats:
+        """Return rows whose Euclidean distances are those of the learned metric."""
+        return _mapped(self._in_fitted_units(X), self._learned_map)
+
+
+def _mapped(rows: Floats, linear_map: Floats) -> Floats:
+    """Return the rows under a linear map, which is a matrix or one factor for each column."""
+    return rows @ linear_map if linear_map.ndim == 2 else rows * linear_map

@@ -1,17 +1,13 @@
 """Convex clustering with learned feature weights."""
 
-from dataclasses import dataclass, field
-from typing import Self
+from dataclasses import dataclass
 
 import numpy as np
-from sklearn.base import ClusterMixin, OneToOneFeatureMixin, TransformerMixin
 
-from fusionkit._models.axes import standardized
-from fusionkit._models.estimator import FusionModel, estimator
-from fusionkit._models.metric.base import LearnedMetric, fit_in_metric
+from fusionkit._models.estimator import estimator, set_by_fit
+from fusionkit._models.metric.base import LearnedMetric, MetricModel
 from fusionkit._spec.relevance import measure_relevance
-from fusionkit._utils.estimator_input import read_rows
-from fusionkit._utils.types import Floats, Ints, TableLike
+from fusionkit._utils.types import Floats
 from fusionkit._utils.validation import check_number
 
 
@@ -32,27 +28,27 @@ class FeatureWeighted(LearnedMetric):
         level = np.min((2 + self.sparsity * np.arange(1, len(gains) + 1)) / np.cumsum(falling))
         return np.maximum(level * gains - self.sparsity, 0) / 2
 
-    def _factors(self, point: Floats) -> Floats:
+    def factors(self, point: Floats) -> Floats:
         """Return ``v^2 + sparsity * v`` at the best weights: what multiplies each column's sum of squares."""
         weights = self.weights(point)
         return weights * (weights + self.sparsity)
 
     def value(self, point: Floats) -> float:
         """Return half the sum of the columns' scatters about ``point``, each times its best factor."""
-        factors = self._factors(point)
+        factors = self.factors(point)
         return float(factors[factors > 0] @ self.scatter_at(point)[factors > 0]) / 2
 
     def gradient(self, point: Floats) -> Floats:
         """Return the gradient of the objective in ``point``."""
-        return self.sizes * self._factors(point) * (point - self.rows)
+        return self.sizes * self.factors(point) * (point - self.rows)
 
     def curvature(self, point: Floats) -> Floats:
         """Return each row's weight times the largest factor of a column, which bounds its Hessian."""
-        return self.sizes * self._factors(point).max()
+        return self.sizes * self.factors(point).max()
 
 
 @estimator
-class BiconvexClustering(OneToOneFeatureMixin, TransformerMixin, ClusterMixin, FusionModel):
+class BiconvexClustering(MetricModel):
     """Cluster the rows while weighting the columns (Chakraborty and Xu 2023).
 
     For standardised ``X`` and weights ``v`` on the simplex, it minimises
@@ -97,32 +93,19 @@ class BiconvexClustering(OneToOneFeatureMixin, TransformerMixin, ClusterMixin, F
     sparsity: float | None = None
     floor: float = 0.2
 
-    cluster_centers_: Floats = field(init=False)
-    centroids_: Floats = field(init=False)
-    feature_weights_: Floats = field(init=False)
+    feature_weights_: Floats = set_by_fit()
 
-    def fit(self, X: TableLike, y: object = None) -> Self:
-        """Weight the columns and cluster the rows of ``X``. ``y`` is ignored."""
-        data = read_rows(self, X, reset=True)
-        *_, rows = standardized(data.values)
+    def _prepare(self, rows: Floats) -> tuple[FeatureWeighted, Floats]:
+        """Return the objective of standardised ``rows``, and each column's relevance for the graph."""
         floor = len(rows) * check_number("floor", self.floor, low=0, open_low=True)
         shares, noise = measure_relevance(rows, 0, robust=False)
-        self._graph_map = (
-            np.where(shares > noise, shares, 0.0) if (shares > noise).any() else np.ones(len(shares))
-        )
-        sparsity = 1 / np.count_nonzero(self._graph_map) if self.sparsity is None else self.sparsity
+        relevance = np.where(shares > noise, shares, 0.0) if (shares > noise).any() else np.ones(len(shares))
+        sparsity = 1 / np.count_nonzero(relevance) if self.sparsity is None else self.sparsity
         check_number("sparsity", sparsity, low=0)
         floors = np.where(rows.any(axis=0) | ~rows.any(), floor, np.inf)
-        objective = FeatureWeighted(rows, np.ones((len(rows), 1)), floors, sparsity)
-        estimate = fit_in_metric(self, objective, data, rows * self._graph_map)
-        self.feature_weights_ = objective.weights(estimate)
-        self._learned_map = np.sqrt(self.feature_weights_ * (self.feature_weights_ + sparsity))
-        return self
+        return FeatureWeighted(rows, np.ones((len(rows), 1)), floors, sparsity), relevance
 
-    def predict(self, X: TableLike) -> Ints:
-        """Return the cluster of the fitted row that is nearest in the space of the default graph."""
-        return self._nearest_labels(self._in_fitted_units(X) * self._graph_map)
-
-    def transform(self, X: TableLike) -> Floats:
-        """Return rows whose Euclidean distances are those of the learned metric."""
-        return self._in_fitted_units(X) * self._learned_map
+    def _keep_metric(self, objective: FeatureWeighted, centroids: Floats) -> Floats:
+        """Keep the best weights v for ``centroids``, and return ``sqrt(v^2 + sparsity * v)``."""
+        self.feature_weights_ = objective.weights(centroids)
+        return np.sqrt(objective.factors(centroids))

@@ -1,19 +1,16 @@
 """Convex clustering with a learned Mahalanobis metric."""
 
-from dataclasses import dataclass, field
-from typing import Self
+from dataclasses import dataclass
 
 import numpy as np
-from sklearn.base import ClusterMixin, OneToOneFeatureMixin, TransformerMixin
 
 from fusionkit._graphs.edges import nearest_neighbors
 from fusionkit._graphs.space import Space
-from fusionkit._models.axes import standardized, whitening
-from fusionkit._models.estimator import FusionModel, estimator
-from fusionkit._models.metric.base import LearnedMetric, fit_in_metric
-from fusionkit._utils.estimator_input import read_rows
+from fusionkit._models.axes import whitening
+from fusionkit._models.estimator import estimator, set_by_fit
+from fusionkit._models.metric.base import LearnedMetric, MetricModel
 from fusionkit._utils.memory import require_memory
-from fusionkit._utils.types import Floats, Ints, TableLike
+from fusionkit._utils.types import Floats
 from fusionkit._utils.validation import check_number
 
 # The section ``ablations`` of benchmarks/models.py shows what these earn.
@@ -65,7 +62,7 @@ def neighborhood_whitening(rows: Floats, floor: float) -> Floats:
 
 
 @estimator
-class MetricLearningClustering(OneToOneFeatureMixin, TransformerMixin, ClusterMixin, FusionModel):
+class MetricLearningClustering(MetricModel):
     """Cluster the rows while learning the shape of the clusters (after Sui, Xu, Qian and Liu 2018).
 
     For standardised ``X`` and positive definite ``B`` of determinant 1, it minimises
@@ -104,14 +101,10 @@ class MetricLearningClustering(OneToOneFeatureMixin, TransformerMixin, ClusterMi
 
     floor: float | None = None
 
-    cluster_centers_: Floats = field(init=False)
-    centroids_: Floats = field(init=False)
-    metric_: Floats = field(init=False)
+    metric_: Floats = set_by_fit()
 
-    def fit(self, X: TableLike, y: object = None) -> Self:
-        """Learn the metric and cluster the rows of ``X``. ``y`` is ignored."""
-        data = read_rows(self, X, reset=True)
-        *_, rows = standardized(data.values)
+    def _prepare(self, rows: Floats) -> tuple[Mahalanobis, Floats]:
+        """Return the objective of standardised ``rows``, and the matrix that whitens them for the graph."""
         n, p = rows.shape
         require_memory(
             _BYTES_PER_CELL * p**2, f"A metric on {p:,} columns", "Use BiconvexClustering or ClusteredPCA."
@@ -119,17 +112,9 @@ class MetricLearningClustering(OneToOneFeatureMixin, TransformerMixin, ClusterMi
         floor = (
             0.01 + p / n if self.floor is None else check_number("floor", self.floor, low=0, open_low=True)
         )
-        self._graph_map = neighborhood_whitening(rows, floor)
-        objective = Mahalanobis(rows, np.ones((n, 1)), n * floor * np.eye(p))
-        estimate = fit_in_metric(self, objective, data, rows @ self._graph_map)
-        self.metric_ = objective.metric(estimate)
-        self._learned_map = whitening(np.linalg.inv(self.metric_))
-        return self
+        return Mahalanobis(rows, np.ones((n, 1)), n * floor * np.eye(p)), neighborhood_whitening(rows, floor)
 
-    def predict(self, X: TableLike) -> Ints:
-        """Return the cluster of the fitted row that is nearest in the space of the default graph."""
-        return self._nearest_labels(self._in_fitted_units(X) @ self._graph_map)
-
-    def transform(self, X: TableLike) -> Floats:
-        """Return rows whose Euclidean distances are those of the learned metric."""
-        return self._in_fitted_units(X) @ self._learned_map
+    def _keep_metric(self, objective: Mahalanobis, centroids: Floats) -> Floats:
+        """Keep the best metric for ``centroids``, and return its symmetric square root."""
+        self.metric_ = objective.metric(centroids)
+        return whitening(np.linalg.inv(self.metric_))

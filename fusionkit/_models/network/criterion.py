@@ -78,17 +78,8 @@ class PlantedPartition(Selector):
             rest += steps[scores.argmin() :]
         # With the best cuts of every component first, the order between components does not matter.
         order, changes = np.reshape(best + rest, (-1, 2)).T
-        totals = np.cumsum([0.0, *changes])
-        by_count: dict[tuple[int, ...], float] = {
-            (count,): total for count, total in enumerate(totals, tree.fewest)
+        totals: dict[tuple[int, ...], float] = {
+            (count,): total for count, total in enumerate(np.cumsum([0.0, *changes]), tree.fewest)
         }
-        trees = {0: replace(tree, order=order.astype(int))}
-        return chosen_cut(
-            spec,
-            trees,
-            self,
-            by_count,
-            (tree.fewest + len(best),),
-            sorted(by_count, key=by_count.__getitem__),
-            "",
-        )
+        trees, chosen = {0: replace(tree, order=order.astype(int))}, (tree.fewest + len(best),)
+        return chosen_cut(spec, trees, self, totals, chosen, sorted(totals, key=totals.__getitem__), "")

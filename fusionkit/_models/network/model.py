@@ -1,6 +1,6 @@
 """The communities of one network, and their tree."""
 
-from dataclasses import field, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -12,7 +12,7 @@ from sklearn.utils import Tags
 from fusionkit._fitting.objective import Quadratic
 from fusionkit._graphs.graph import Graph
 from fusionkit._models.axes import members
-from fusionkit._models.estimator import FusionModel, estimator
+from fusionkit._models.estimator import FusionModel, estimator, set_by_fit
 from fusionkit._models.network.criterion import PlantedPartition
 from fusionkit._models.network.embedding import fusion_weights, regularised_spectrum, smoothed, tempered
 from fusionkit._results.summary import Wording
@@ -99,8 +99,8 @@ class NetworkClustering(ClusterMixin, FusionModel):
 
     n_components: int | None = None
 
-    embedding_: Floats = field(init=False)
-    n_components_: int = field(init=False)
+    embedding_: Floats = set_by_fit()
+    n_components_: int = set_by_fit()
 
     def __sklearn_tags__(self) -> Tags:
         """Return scikit-learn's tags, which say that the input is pairwise and not negative."""
