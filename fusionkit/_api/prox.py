@@ -138,9 +138,7 @@ def prox(
     check_range(Layout.whole(data), data.values, (0,))
     weights = np.ones(1)
     if node_weights is not None:
-        weights = read_weights(
-            "node_weights", node_weights, n, index=data.names[0] if data.is_pandas else None
-        )
+        weights = read_weights("node_weights", node_weights, n, index=data.pandas_index())
     duals = _read_warm_start(warm_start, (len(unit_block.radii), p))
     with np.errstate(over="ignore"):
         block = unit_block.with_radii(gamma * unit_block.radii)

@@ -8,8 +8,9 @@ from sklearn.utils.extmath import svd_flip
 
 from fusionkit._graphs.graph import Graph, component_labels
 from fusionkit._models.spectrum import DENSE_UP_TO
+from fusionkit._prox.linalg.cones import row_dots
 from fusionkit._spec.scaling import column_moments
-from fusionkit._utils.types import Floats, Ints
+from fusionkit._utils.types import Floats
 
 
 def standardized(values: Floats) -> tuple[Floats, Floats, Floats]:
@@ -50,11 +51,6 @@ def whitening(covariance: Floats) -> Floats:
     return vectors[:, kept] / np.sqrt(values[kept]) @ vectors[:, kept].T
 
 
-def row_dots(left: Floats, right: Floats) -> Floats:
-    """Return the inner product of each row of ``left`` with the same row of ``right``, as a column."""
-    return np.einsum("ik,ik->i", left, right)[:, None]
-
-
 def directions(rows: Floats) -> Floats:
     """Return the rows at unit length. A row of zeros gets the direction of (1, ..., 1)."""
     rows = rows + (row_dots(rows, rows) == 0)
@@ -83,8 +79,3 @@ def with_agreeing_signs(rows: Floats, graph: Graph) -> Floats:
     crossing = n * (row_dots(unit[heads], unit[tails])[:, 0] < 0)
     images = component_labels(2 * n, np.r_[heads, heads + n], np.r_[tails + crossing, tails + n - crossing])
     return rows * np.sign(images[n:] - images[:n])[:, None]
-
-
-def members(labels: Ints) -> list[Ints]:
-    """Return, for each cluster in turn, the positions of its members."""
-    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])

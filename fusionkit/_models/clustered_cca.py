@@ -18,15 +18,14 @@ from fusionkit._models.axes import (
     directions,
     explained_variance,
     firmer_at_long_rows,
-    members,
-    row_dots,
     singular_axes,
     standardized,
     whitening,
     with_agreeing_signs,
 )
 from fusionkit._models.estimator import FusionModel, estimator, set_by_fit
-from fusionkit._prox.partition import Partition
+from fusionkit._prox.linalg.cones import row_dots
+from fusionkit._prox.partition import Partition, members
 from fusionkit._spec.of_objective import spec_of_objective
 from fusionkit._utils.estimator_input import read_rows, read_target
 from fusionkit._utils.types import Floats, Ints, TableLike

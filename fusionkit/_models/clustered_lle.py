@@ -14,14 +14,13 @@ from fusionkit._models.axes import (
     directions,
     explained_variance,
     firmer_at_long_rows,
-    members,
-    row_dots,
     singular_axes,
     with_agreeing_signs,
 )
 from fusionkit._models.clustered_pca import PrincipalAxesModel
 from fusionkit._models.estimator import estimator, set_by_fit
-from fusionkit._prox.partition import Partition
+from fusionkit._prox.linalg.cones import row_dots
+from fusionkit._prox.partition import Partition, members
 from fusionkit._spec.of_objective import spec_of_objective
 from fusionkit._utils.types import Floats, Ints, TableLike
 from fusionkit._utils.validation import check_integer

@@ -22,6 +22,11 @@ def _add_slices(array: Floats, labels: Ints, out: Floats) -> None:
                 out[outer, label, inner] += array[outer, node, inner]
 
 
+def members(labels: Ints) -> list[Ints]:
+    """Return, for each cluster in turn, the positions of its members."""
+    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
+
+
 def sum_by_label(array: Floats, labels: Ints, count: int, mode: int = 0) -> Floats:
     """Return the sum of the slices of ``array`` along ``mode`` for each of ``count`` labels."""
     before, after = array.shape[:mode], array.shape[mode + 1 :]

@@ -73,7 +73,7 @@ def _design(spec: ModelSpec, effects: Effects, new: Data, covariates: TableLike)
     fitted = effects._covariates
     if fitted is None or fitted.codebook is None or effects._design is None:
         raise ValueError("This fit's file does not say how its covariates were coded. Fit it again.")
-    given = aligned("covariates", covariates, new.names[0] if new.is_pandas else None)
+    given = aligned("covariates", covariates, new.pandas_index())
     table = read_new_rows(given, fitted, "covariates")
     if len(table.values) != len(new.values) or np.isnan(table.values).any():
         raise ValueError(

@@ -49,7 +49,7 @@ from fusionkit._utils.types import (
     TableLike,
     Vector,
 )
-from fusionkit._utils.validation import check_integer, check_number
+from fusionkit._utils.validation import check_integer, check_share
 from fusionkit.selection._choice import choose, cut_at_gamma
 from fusionkit.selection._cut import Cut
 from fusionkit.selection._record import Selection
@@ -279,11 +279,7 @@ class Fit(Result):
         new, placement = self._placed(X_new, covariates)
         labels = placement.nearest_labels()
         if reject is not None:
-            labels[
-                placement.is_unlike(
-                    check_number("reject", reject, low=0, high=1, open_low=True, open_high=True)
-                )
-            ] = -1
+            labels[placement.is_unlike(check_share("reject", reject))] = -1
         return like_slices(new, 0, labels, "cluster").copy()
 
     def predict_proba(self, X_new: TableLike, *, covariates: TableLike | None = None) -> Array:

@@ -118,7 +118,7 @@ def _with_covariates(
 ) -> Effects:
     """Return ``effects`` with the centred design of ``covariates``, a column for each number or level."""
     data = layout.data
-    given = aligned("covariates", covariates, data.names[0] if data.is_pandas else None)
+    given = aligned("covariates", covariates, data.pandas_index())
     table = read_table(given, name="covariates", allow_missing=False, loss="mixed")
     if len(table.values) != len(data.values):
         raise ValueError(

@@ -136,7 +136,7 @@ def read_layout(data: Data, sample_weight: object, cell_weight: object) -> tuple
 
     A cell of weight zero is a hole. Empty slices are warned of, unless they are rows of weight zero.
     """
-    weights, precisions, index = None, None, data.names[0] if data.is_pandas else None
+    weights, precisions, index = None, None, data.pandas_index()
     if sample_weight is not None:
         weights = read_weights("sample_weight", sample_weight, len(data.values), allow_zero=True, index=index)
     if cell_weight is not None:

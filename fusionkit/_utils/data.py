@@ -63,6 +63,10 @@ class Data:
         """Return the shape of ``values``."""
         return self.values.shape
 
+    def pandas_index(self, mode: int = 0) -> Any:
+        """Return the pandas Index of ``mode``, to which other arguments are matched, or None without one."""
+        return self.names[mode] if self.is_pandas else None
+
     def lacks_coordinates(self, mode: int) -> bool:
         """Return whether this is an xarray array whose names for ``mode`` are mere positions."""
         return self.dims is not None and list(self.names[mode]) == list(range(self.shape[mode]))

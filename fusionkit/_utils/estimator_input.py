@@ -75,7 +75,7 @@ def read_target(estimator: BaseEstimator, y: TableLike | None, data: Data, *, nd
     """Return ``y`` as a finite value for each row of ``data``, or a row if ``ndim=2``, matched by index."""
     if y is None:
         raise ValueError(f"{type(estimator).__name__} requires y to be passed, but the target y is None.")
-    y = aligned("y", y, data.names[0] if data.is_pandas else None)
+    y = aligned("y", y, data.pandas_index())
     values = read_data(y, name="y", ndim=ndim, allow_missing=False).values
     if ndim == 1 and len(getattr(y, "shape", None) or np.asarray(y).shape) == 2:
         warn("A column-vector y was passed when a 1d array was expected.", DataConversionWarning)

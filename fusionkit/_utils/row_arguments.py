@@ -23,7 +23,7 @@ def by_index(name: str, values: Any, X: Data) -> Any:
     """Return ``values`` in the order of the rows of ``X`` if both have an index, and a scalar repeated."""
     if np.isscalar(values) or isinstance(values, pd.Timestamp):
         return np.full(len(X.values), values)
-    matched = aligned(name, values, X.names[0] if X.is_pandas else None)
+    matched = aligned(name, values, X.pandas_index())
     if matched is not values and len(matched) == len(values):
         warn(
             f"The rows of {name} were reordered, to match its index to that of X. To match by position, "

@@ -61,6 +61,11 @@ def check_number(
     return number
 
 
+def check_share(name: str, value: object) -> float:
+    """Return ``value`` as a float, if it lies strictly between 0 and 1."""
+    return check_number(name, value, low=0, high=1, open_low=True, open_high=True)
+
+
 def check_integer(name: str, value: object, *, low: float = -math.inf, high: float = math.inf) -> int:
     """Return ``value`` as an int, if it is one from ``low`` to ``high``, both included."""
     value = _scalar(value)

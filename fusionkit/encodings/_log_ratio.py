@@ -1,6 +1,7 @@
 """Compositions as centred log ratios."""
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 from scipy.special import softmax
 from sklearn.base import OneToOneFeatureMixin
 
@@ -14,7 +15,7 @@ _SHALLOW = 0.1  # a quantile of the totals, so that one nearly empty row does no
 _MOST_AXES = 50  # of the covariance, to bound the time; the others count only by their diagonal
 
 
-class LogRatio(OneToOneFeatureMixin, Encoding):
+class LogRatio(Encoding):
     """Encode compositions as ``log(x) - mean(log(x))``, so that distance is Aitchison's.
 
     ``inverse_transform`` gives shares that sum to 1.
@@ -54,6 +55,10 @@ class LogRatio(OneToOneFeatureMixin, Encoding):
 
     def __init__(self, *, zero_value: float | None = None) -> None:
         self.zero_value = zero_value
+
+    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> NDArray[np.object_]:
+        """Return the names of the parts, which the codes keep."""
+        return OneToOneFeatureMixin.get_feature_names_out(self, input_features)
 
     def _prepare(self, data: Data) -> int:
         """Set what stands in for a zero and the model of the deep rows, and return the number of parts."""

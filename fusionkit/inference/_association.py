@@ -12,8 +12,8 @@ from fusionkit._utils.frames import as_pandas, is_table, read_column
 from fusionkit._utils.reading import read_data
 from fusionkit._utils.reporting import warn
 from fusionkit._utils.types import Floats, Ints, Seed, TableLike
-from fusionkit._utils.validation import aligned
-from fusionkit.inference._arguments import read_share, require_fit
+from fusionkit._utils.validation import aligned, check_share
+from fusionkit.inference._arguments import require_fit
 from fusionkit.inference._multiplicity import Correction, read_correction, with_adjusted_p_values
 
 #: Cochran's rule: where fewer cases or events are expected in some cell, the chi-squared law is not trusted.
@@ -81,7 +81,7 @@ def associate(
     require_fit(fit, "associate")
     mode, alpha, correction = (
         fit._clustered_mode(mode),
-        read_share("alpha", alpha),
+        check_share("alpha", alpha),
         read_correction(correction),
     )
     labels, random, rows = fit._labels(mode), np.random.default_rng(random_state), []

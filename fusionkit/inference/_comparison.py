@@ -17,7 +17,7 @@ from fusionkit._utils.memory import require_memory
 from fusionkit._utils.reading import read_data
 from fusionkit._utils.reporting import warn
 from fusionkit._utils.types import Seed, TableLike, Vector
-from fusionkit.inference._arguments import read_share
+from fusionkit._utils.validation import check_share
 from fusionkit.inference._clustered_part import ClusteredPart
 from fusionkit.inference._counts import CountNoise
 from fusionkit.inference._multiplicity import Correction, read_correction, with_adjusted_p_values
@@ -139,7 +139,7 @@ def compare_clusters(
     >>> fk.inference.compare_clusters(X, 2, sigma=1.0).table["reject"].tolist()
     [True, False]
     """
-    data, fraction, alpha = read_data(X), read_share("fraction", fraction), read_share("alpha", alpha)
+    data, fraction, alpha = read_data(X), check_share("fraction", fraction), check_share("alpha", alpha)
     correction = read_correction(correction)
     noise, random = read_noise(data, family, sigma, covariance, dispersion), thinning_stream(random_state)
     first = noise.first_part(data.values, fraction, random)

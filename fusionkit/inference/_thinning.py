@@ -9,8 +9,7 @@ from fusionkit._results.frames import like_input
 from fusionkit._utils.data import Data
 from fusionkit._utils.reading import read_data
 from fusionkit._utils.types import Array, Floats, Seed, TableLike
-from fusionkit._utils.validation import aligned, check_choice, check_number, read_weights
-from fusionkit.inference._arguments import read_share
+from fusionkit._utils.validation import aligned, check_choice, check_number, check_share, read_weights
 from fusionkit.inference._counts import CountNoise
 from fusionkit.inference._estimated_noise import estimate_noise
 from fusionkit.inference._gaussian import GaussianNoise
@@ -75,7 +74,7 @@ def thin(
     """
     data = read_data(X)
     noise = read_noise(data, family, sigma, covariance, dispersion)
-    first = noise.first_part(data.values, read_share("fraction", fraction), thinning_stream(random_state))
+    first = noise.first_part(data.values, check_share("fraction", fraction), thinning_stream(random_state))
     return like_input(data, first), like_input(data, data.values - first)
 
 
@@ -153,4 +152,4 @@ def _per_column(name: str, value: ArrayLike, data: Data) -> Floats:
     p = data.shape[1]
     if np.ndim(value) == 0:
         return np.full(p, check_number(name, value, low=0, open_low=True))
-    return read_weights(name, value, p, index=data.names[1] if data.is_pandas else None)
+    return read_weights(name, value, p, index=data.pandas_index(1))

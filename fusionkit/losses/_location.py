@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from fusionkit._utils.types import Floats
-from fusionkit._utils.validation import check_number
+from fusionkit._utils.validation import check_number, check_share
 from fusionkit.losses._base import Loss
 
 # Huber's constant, which keeps 95% efficiency at the normal, and the normal's MAD.
@@ -215,7 +215,7 @@ class Quantile(Loss):
     convex = robust = True
 
     def __post_init__(self) -> None:
-        check_number("tau", self.tau, low=0, high=1, open_low=True, open_high=True)
+        check_share("tau", self.tau)
 
     def value(self, x: Floats, u: Floats) -> Floats:
         """Return the check loss: ``tau * (x - u)`` where ``x > u``, and else ``(1 - tau) * (u - x)``."""

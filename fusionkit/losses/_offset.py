@@ -33,7 +33,7 @@ class OffsetLoss(Loss):
             cells = np.atleast_1d(self.offset) if np.ndim(self.offset) == 0 else self.offset
             ndim = 1 if np.ndim(cells) == 1 else None
             data = read_data(cells, name="offset", ndim=ndim, allow_missing=False)
-            vars(self).update(offset=data.values, _index=data.names[0] if data.is_pandas else None)
+            vars(self).update(offset=data.values, _index=data.pandas_index())
 
     def take(self, axis: int, indices: Ints) -> Self:
         """Return the loss for ``np.take(x, indices, axis)``, with the offsets of those slices."""

@@ -46,7 +46,7 @@ def annotation_bars(
         for title, column in _each_annotation(given):
             if np.ndim(column) != 1:
                 raise TypeError("An annotation is one value per slice. For several, pass a dict or a frame.")
-            values = read_column(aligned(name, column, data.names[mode] if data.is_pandas else None))
+            values = read_column(aligned(name, column, data.pandas_index(mode)))
             if len(values) != data.shape[mode]:
                 raise ValueError(f"{name} must have length {data.shape[mode]}, not {len(values)}.")
             title = "" if title is None else str(title)

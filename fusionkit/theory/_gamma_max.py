@@ -19,7 +19,7 @@ from fusionkit._spec.options import GraphLike, GraphsLike, Options
 from fusionkit._utils.reading import read_data
 from fusionkit._utils.reporting import warn_not_converged
 from fusionkit._utils.types import Floats, Mask, TableLike
-from fusionkit._utils.validation import check_number, read_modes
+from fusionkit._utils.validation import check_share, read_modes
 from fusionkit.losses._names import LossLike
 
 _MOST_ROUNDS = 60
@@ -76,7 +76,7 @@ def gamma_max(
     >>> round(fk.theory.gamma_max([1.0, 0.0, 10.0], chain), 6)
     2.666667
     """
-    tol = check_number("tol", tol, low=0, high=1, open_low=True, open_high=True)
+    tol = check_share("tol", tol)
     data = read_data(X, name="X", ndim=None)
     options = Options(graph=graph, loss=loss, standardize=standardize, sample_weight=sample_weight, norm=norm)
     spec = spec_of_loss(data, read_modes(modes, data.values.ndim), options)

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.spatial.distance import pdist
 
 from fusionkit._graphs.graph import Graph
-from fusionkit._prox.partition import Partition
+from fusionkit._prox.partition import Partition, members
 from fusionkit._spec.options import GraphLike, read_graph, read_norm
 from fusionkit._utils.reading import read_data
 from fusionkit._utils.types import Floats, Ints, TableLike
@@ -130,7 +130,7 @@ def _sun_toh_yuan(X: Floats, labels: Ints, graph: Graph | None, norm: float) -> 
         adjacency = graph.adjacency()
         to_clusters = adjacency @ sparse.csr_array((np.ones(len(X)), (np.arange(len(X)), labels)))
         low, pulls = 0.0, np.zeros(len(sizes))
-        for cluster, rows in enumerate(_members(labels)):
+        for cluster, rows in enumerate(members(labels)):
             outward = to_clusters[rows].toarray()
             outward[:, cluster] = 0
             pulls[cluster] = outward.sum() / len(rows)
@@ -177,7 +177,7 @@ def _zhu(X: Floats, labels: Ints, graph: Graph | None, norm: float) -> tuple[flo
     weight, sizes, n = _common_weight(graph), np.bincount(labels), len(X)
     if norm != 2 or len(sizes) != 2 or sizes.min() < 2:
         raise _NotApplicable("the theorem is for norm 2 and two clusters, each of at least two rows")
-    lows, highs = (np.array([end(X[rows], axis=0) for rows in _members(labels)]) for end in (np.min, np.max))
+    lows, highs = (np.array([end(X[rows], axis=0) for rows in members(labels)]) for end in (np.min, np.max))
     size = np.max((2 * (n - sizes) * (sizes - 1) / sizes**2 + 1) * np.linalg.norm(highs - lows, axis=1))
     distance = np.linalg.norm(np.maximum(lows.max(axis=0) - highs.min(axis=0), 0))
     return size / (n * weight), float(distance) / (n * weight)
@@ -190,14 +190,9 @@ _THEOREMS: dict[Theorem, Callable[[Floats, Ints, Graph | None, float], tuple[flo
 }
 
 
-def _members(labels: Ints) -> list[Ints]:
-    """Return the positions of the rows of each cluster."""
-    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
-
-
 def _diameter_per_member(X: Floats, labels: Ints, norm: float) -> float:
     """Return the largest ratio of a cluster's diameter, in the dual norm, to its number of rows."""
-    return max(pdist(X[rows], _DUAL_METRICS[norm]).max(initial=0.0) / len(rows) for rows in _members(labels))
+    return max(pdist(X[rows], _DUAL_METRICS[norm]).max(initial=0.0) / len(rows) for rows in members(labels))
 
 
 def _distances_of_means(X: Floats, labels: Ints, norm: float) -> Floats:

@@ -11,10 +11,10 @@ from sklearn.utils import Tags
 
 from fusionkit._fitting.objective import Quadratic
 from fusionkit._graphs.graph import Graph
-from fusionkit._models.axes import members
 from fusionkit._models.estimator import FusionModel, estimator, set_by_fit
 from fusionkit._models.network.criterion import PlantedPartition
 from fusionkit._models.network.embedding import fusion_weights, regularised_spectrum, smoothed, tempered
+from fusionkit._prox.partition import members
 from fusionkit._results.summary import Wording
 from fusionkit._spec.layout import Layout
 from fusionkit._spec.of_objective import spec_of_objective

@@ -42,7 +42,7 @@ from fusionkit._utils.plugins import call
 from fusionkit._utils.reporting import warn
 from fusionkit._utils.row_arguments import by_index, read_further_columns, read_new_frame, read_numbers
 from fusionkit._utils.types import Floats, FrameLike, Ints, Seed, TableLike
-from fusionkit._utils.validation import check_choice, check_flag, check_number, read_weights
+from fusionkit._utils.validation import check_choice, check_flag, check_share, read_weights
 from fusionkit.losses import BaseLoss, OffsetLoss, Squared
 from fusionkit.losses._names import LossLike, resolve_loss
 from fusionkit.losses._offset import cell_offsets
@@ -562,7 +562,7 @@ class FusionRegression(RegressorMixin, FusionModel):
         self._check_held_out_rows("An honest refit")
         rows = self._rows
         if np.ndim(held_out) == 0:
-            share = check_number("held_out", held_out, low=0, high=1, open_low=True, open_high=True)
+            share = check_share("held_out", held_out)
             places = self._places_in_shuffle(rows, random_state)
             is_held = np.floor((places + 1) * share) > np.floor(places * share)
         else:

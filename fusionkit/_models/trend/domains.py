@@ -157,7 +157,7 @@ def _divided_differences(x: Floats, order: int) -> sparse.csr_array:
 
 def read_positions(x: Any, data: Data) -> tuple[Floats, Any]:
     """Return the position of each row as a number, in days if it is a time, and as the caller knows it."""
-    n, index = len(data.values), data.names[0] if data.is_pandas else None
+    n, index = len(data.values), data.pandas_index()
     if x is None:
         if index is not None and (days := in_days(index, since_first=True)) is not None and n > 1:
             steps = np.diff(days) * np.sign(days[-1] - days[0])

@@ -104,7 +104,7 @@ def trend_filter(
         raise ValueError("Give x or graph, not both: each says which rows are neighbours.")
     weights = np.ones(n := len(data.values))
     if sample_weight is not None:
-        index = data.names[0] if data.is_pandas else None
+        index = data.pandas_index()
         weights = read_weights("sample_weight", sample_weight, n, allow_zero=True, index=index)
     seen = replace(data, values=np.where(weights[:, None] > 0, data.values, np.nan))
     weights = np.where(weights > 0, weights, 1.0)
