@@ -40,7 +40,7 @@ class Placement:
         self.is_robust = spec.loss is not None and is_robust(spec.values, spec.loss)
         self.metric = "cityblock" if self.is_robust else "euclidean"
         self.distinct = distinct_rows(np.c_[self.rows, labels])[0]
-        design, is_scaled = spec.layout.effects and spec.layout.effects._design, spec.layout.scale is not None
+        design, is_scaled = getattr(spec.layout.effects, "_design", None), spec.layout.scale is not None
         #: How many numbers were fitted to each column, besides its level.
         self.n_terms = is_scaled + (0 if design is None else np.linalg.matrix_rank(design))
         self.sample = self.distinct[:: 1 + len(self.distinct) // _MOST_SAMPLED]
