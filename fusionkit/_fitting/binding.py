@@ -49,26 +49,22 @@ class EntrywiseLoss(DataLoss):
 
     def __init__(self, loss: Loss, values: Floats, weights: Floats, offsets: Floats | None = None) -> None:
         """Keep the cells of ``values`` that are not NaN, with their weights and the loss's offsets."""
-        self.loss, self._shape, holes = loss, values.shape, np.isnan(values)
+        self.loss, self.shape, holes = loss, values.shape, np.isnan(values)
         self._observed = np.flatnonzero(~holes) if holes.any() else None
         self._x = self._entries(values)
         self._weights = weights.item() if weights.size == 1 else self._entries(weights)
         self._offsets = cell_offsets(loss, values.shape) if offsets is None else offsets
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self._shape
-
     def _entries(self, array: Floats) -> Floats:
         """Return the observed entries of ``array`` as a vector."""
-        flat = (array if array.shape == self._shape else np.broadcast_to(array, self._shape)).ravel()
+        flat = (array if array.shape == self.shape else np.broadcast_to(array, self.shape)).ravel()
         return flat if self._observed is None else flat[self._observed]
 
     def _array(self, entries: Floats, holes: Floats | float = 0.0) -> Floats:
         """Return the array that has these observed entries, and ``holes`` in its other cells."""
         if self._observed is None:
-            return entries.reshape(self._shape)
-        array = np.full(self._shape, holes)
+            return entries.reshape(self.shape)
+        array = np.full(self.shape, holes)
         array.ravel()[self._observed] = entries
         return array
 
@@ -103,7 +99,7 @@ class EntrywiseLoss(DataLoss):
         return SHORT_STEP * (self._unit + SHORT_STEP * np.abs(u))
 
     @cached_property
-    def traits(self) -> Traits:
+    def traits(self) -> Traits:  # type: ignore[override]
         """Whether the loss is smooth, convex and robust: as declared, or else as measured on the data."""
         declared = self.loss.smooth, self.loss.convex, self.loss.robust
         found = (
@@ -119,12 +115,12 @@ class EntrywiseLoss(DataLoss):
         return self.convex
 
     @cached_property
-    def saturated(self) -> Floats:
+    def saturated(self) -> Floats:  # type: ignore[override]
         """The ``u`` that fits each cell best on its own, or NaN where the cell is missing."""
         return self._point(self._minimisers)
 
     @cached_property
-    def points(self) -> Floats:
+    def points(self) -> Floats:  # type: ignore[override]
         """Each cell's best ``u``, made finite. An error is raised if the loss is infinite there."""
         finite = made_finite(self._minimisers)
         for method in ("value", "gradient"):
@@ -174,12 +170,12 @@ class EntrywiseLoss(DataLoss):
     def fitted(self, point: Floats) -> Floats:
         """Return each cell's expected value: the inverse link of ``point`` plus any offsets."""
         point = point if self._offsets is None else point + self._offsets
-        return call_entrywise(self.loss, "inverse_link", point.ravel()).reshape(self._shape)
+        return call_entrywise(self.loss, "inverse_link", point.ravel()).reshape(self.shape)
 
     def centers(self, cells: Ints, n_cells: int) -> Floats:
         """Return the best common ``u`` for each label in ``cells``, or NaN if its entries are all missing."""
         labels, starts = self._entries(cells), self._entries(self.points)
-        offsets, sizes = self._arguments(np.zeros(self._shape)), np.bincount(labels, minlength=n_cells)
+        offsets, sizes = self._arguments(np.zeros(self.shape)), np.bincount(labels, minlength=n_cells)
         low, high = np.where(sizes > 0, [[np.inf], [-np.inf]], 0.0)
         np.minimum.at(low, labels, starts)
         np.maximum.at(high, labels, starts)
@@ -192,14 +188,14 @@ class EntrywiseLoss(DataLoss):
         if self.convex and self.traits.robust:
             # Of an interval of minimisers take the midpoint, as a median does.
             centers = sum(find_roots(partial(slope, tilt=side * 1e-13), low, high) for side in (-1, 1)) / 2
-            return np.where(sizes > 0, centers, np.nan)
-        unit = 1.0
-        if not self.convex:
-            # Of many local minima take the one reached from the median, which outliers cannot move.
-            ranked = starts[np.lexsort((starts, labels))]
-            low = high = ranked.take(np.cumsum(sizes) - (sizes + 1) // 2, mode="clip")
-            unit = typical(np.abs(starts - low[labels]), 1.0) / 8
-        centers = find_roots(slope, widen(slope, low, -1, unit)[0], widen(slope, high, 1, unit)[0])
+        else:
+            unit = 1.0
+            if not self.convex:
+                # Of many local minima take the one reached from the median, which outliers cannot move.
+                ranked = starts[np.lexsort((starts, labels))]
+                low = high = ranked.take(np.cumsum(sizes) - (sizes + 1) // 2, mode="clip")
+                unit = typical(np.abs(starts - low[labels]), 1.0) / 8
+            centers = find_roots(slope, widen(slope, low, -1, unit)[0], widen(slope, high, 1, unit)[0])
         return np.where(sizes > 0, centers, np.nan)
 
     @cached_property
@@ -280,25 +276,18 @@ class CoupledLoss(DataLoss):
 
     def __init__(self, loss: ArrayLoss, values: Floats, weights: Floats) -> None:
         """Bind ``loss`` to ``values``, with a weight of zero in the missing cells."""
-        self._values = values
-        self.loss = call(loss, "bind", np.nan_to_num(values), ~np.isnan(values) * weights)
+        self._values, self.shape = values, values.shape
+        self.loss = loss = call(loss, "bind", np.nan_to_num(values), ~np.isnan(values) * weights)
+        # Unless it says otherwise, it is smooth and convex, and is not robust.
+        self.traits = Traits(loss.smooth is not False, loss.convex is not False, bool(loss.robust))
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self._values.shape
-
-    @property
-    def traits(self) -> Traits:
-        """Whether the loss is smooth, convex and robust. Undeclared, it is only the first two."""
-        return Traits(self.loss.smooth is not False, self.loss.convex is not False, bool(self.loss.robust))
-
-    @property
-    def saturated(self) -> Floats:
+    @cached_property
+    def saturated(self) -> Floats:  # type: ignore[override]
         """The link of the data, with NaN for a missing cell."""
         return call_entrywise(self.loss, "link", self._values, allow_nan=True)
 
     @cached_property
-    def points(self) -> Floats:
+    def points(self) -> Floats:  # type: ignore[override]
         """The link of the data, with finite values in place of its infinities."""
         return made_finite(self.saturated)
 
@@ -402,11 +391,13 @@ class ColumnwiseLoss(DataLoss):
     def __init__(self, loss: ByColumn, values: Floats, weights: Floats) -> None:
         """Bind the loss of each group of columns to those columns of ``values``."""
         views, weights = located(loss, values.shape[-1]).views, np.broadcast_to(weights, values.shape)
-        shares = np.ones(len(views)) if loss.weights is None else loss.weights
+        self.shape, self._columns = values.shape, [columns for _, columns in views]
         self._views = [bind_loss(view, values.take(at, -1), weights.take(at, -1)) for view, at in views]
-        self._columns = [columns for _, columns in views]
-        self._shape, self.parts = values.shape, list(zip(self._views, self._columns, shares, strict=True))
-        self._shares = self._joined(shares)
+        self._view_shares = np.ones(len(views)) if loss.weights is None else loss.weights
+        self.parts = list(zip(self._views, self._columns, self._view_shares, strict=True))
+        self._shares = self._joined(self._view_shares)
+        smooth, convex, robust = zip(*(view.traits for view in self._views), strict=True)
+        self.traits = Traits(all(smooth), all(convex), any(robust))
         self.margins = self._joined([view.margins for view in self._views])
         for name in ("is_entrywise", "is_rowwise", "has_lower_bound"):
             setattr(self, name, all(getattr(view, name) for view in self._views))
@@ -414,7 +405,7 @@ class ColumnwiseLoss(DataLoss):
 
     def _joined(self, pieces: Sequence[Floats | float] | Floats) -> Floats:
         """Return the array that has each view's piece, or number, in that view's columns."""
-        whole = np.empty((*np.shape(pieces[0])[:-1], self._shape[-1]))
+        whole = np.empty((*np.shape(pieces[0])[:-1], self.shape[-1]))
         for piece, columns in zip(pieces, self._columns, strict=True):
             whole[..., columns] = piece
         return whole
@@ -423,22 +414,12 @@ class ColumnwiseLoss(DataLoss):
         """Return the result of each view's ``method``, given that view's columns of the arrays."""
         return [getattr(view, method)(*(a.take(at, -1) for a in arrays)) for view, at, _ in self.parts]
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self._shape
-
-    @property
-    def traits(self) -> Traits:
-        """Whether all the columns' losses are smooth, whether all are convex, and whether any is robust."""
-        smooth, convex, robust = zip(*(view.traits for view in self._views), strict=True)
-        return Traits(all(smooth), all(convex), any(robust))
-
-    @property
-    def saturated(self) -> Floats:
+    @cached_property
+    def saturated(self) -> Floats:  # type: ignore[override]
         return self._joined([view.saturated for view in self._views])
 
     @cached_property
-    def points(self) -> Floats:
+    def points(self) -> Floats:  # type: ignore[override]
         return self._joined([view.points for view in self._views])
 
     @cached_property
@@ -451,7 +432,7 @@ class ColumnwiseLoss(DataLoss):
 
     def value(self, point: Floats) -> float:
         """Return the weighted sum of the losses of the groups of columns."""
-        return float(np.dot([share for *_, share in self.parts], self._each("value", point)))
+        return float(np.dot(self._view_shares, self._each("value", point)))
 
     def gradient(self, point: Floats) -> Floats:
         return self._shares * self._joined(self._each("gradient", point))
@@ -466,7 +447,7 @@ class ColumnwiseLoss(DataLoss):
         return None if any(piece is None for piece in pieces) else self._shares * self._joined(pieces)
 
     def prox(self, target: Floats, weights: Floats) -> Floats:
-        return self._joined(self._each("prox", target, np.broadcast_to(weights / self._shares, self._shape)))
+        return self._joined(self._each("prox", target, np.broadcast_to(weights / self._shares, self.shape)))
 
     def fitted(self, point: Floats) -> Floats:
         return self._joined(self._each("fitted", point))
@@ -475,7 +456,7 @@ class ColumnwiseLoss(DataLoss):
         """Return the best common ``u`` for each label, or None if a label spans losses or one is coupled."""
         if not self.is_entrywise:
             return None
-        cells = np.broadcast_to(cells, self._shape)
+        cells = np.broadcast_to(cells, self.shape)
         found = np.array([view.centers(cells.take(at, -1), n_cells) for view, at, _ in self.parts])
         return None if np.sum(~np.isnan(found), axis=0).max() > 1 else np.fmax.reduce(found)
 
@@ -484,7 +465,7 @@ class ColumnwiseLoss(DataLoss):
 
     def conjugate_gap(self, point: Floats, slopes: Floats) -> float:
         gaps = self._each("conjugate_gap", point, slopes / self._shares)
-        return float(np.dot([share for *_, share in self.parts], gaps))
+        return float(np.dot(self._view_shares, gaps))
 
     def flat_part(self, point: Floats, slopes: Floats) -> Projection:
         parts = list(zip(self._each("flat_part", point, slopes / self._shares), self._columns, strict=True))

@@ -57,22 +57,9 @@ class CoxLoss(DataLoss):
         self._masses = self._by_tie(self.observed)[self._ties] / sizes
         # By Jensen's inequality, even a tie that has the risk set to itself costs this much.
         self._least = dot(self._masses, np.log(self._masses * sizes * (1 - self._fractions)))
-
-    @property
-    def points(self) -> Floats:
-        """Zero for every row, since a time alone says nothing of its predictor."""
-        return 0 * self.observed
-
-    @property
-    def saturated(self) -> Floats:
-        """Minus infinity for a censored row that is at risk at some event, and zero for any other."""
-        is_ever_at_risk = self._while_at_risk(self._masses) > 0
-        return np.where(is_ever_at_risk & ~self._is_event, -np.inf, 0.0)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """One row for each observation, and one column."""
-        return self.observed.shape
+        # A time alone says nothing of its predictor, but a censored row that is ever at risk is best at -inf.
+        self.shape, self.points = self.observed.shape, 0 * self.observed
+        self.saturated = np.where((self._while_at_risk(self._masses) > 0) & ~self._is_event, -np.inf, 0.0)
 
     def _by_tie(self, values: Floats, ties: Ints | None = None) -> Floats:
         """Return the sums of ``values`` within the ties of the rows, or within these ``ties``."""

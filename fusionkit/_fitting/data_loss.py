@@ -5,7 +5,6 @@ at most ``[F(U) + F*(S) - <S, U>] + [penalty(U) + <S, U>]``. ``F`` is restricted
 minimiser, so that its conjugate ``F*`` is finite everywhere.
 """
 
-from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
@@ -32,15 +31,16 @@ Box = tuple[Floats, Floats]
 class DataLoss(Objective):
     """The weighted sum of a loss over the observed cells of an array, as a function of ``U``."""
 
+    #: Whether the loss is smooth, convex and robust.
+    traits: Traits
+    #: The ``u`` that fits each cell best on its own: NaN in a hole, and infinite where none is best.
+    saturated: Floats
+    #: The data on the scale of the link: ``saturated``, with finite stand-ins for its infinities.
+    points: Floats
     #: Whether it is a sum of functions of single cells, and whether it is one of functions of single rows.
     is_entrywise = is_rowwise = True
     #: For each feature, how far beyond ``extent`` a minimiser may have to lie.
     margins: Floats | float = 0.0
-
-    @property
-    @abstractmethod
-    def traits(self) -> Traits:
-        """Whether the loss is smooth, convex and robust."""
 
     @property
     def smooth(self) -> bool:  # type: ignore[override]
@@ -49,16 +49,6 @@ class DataLoss(Objective):
     @property
     def convex(self) -> bool:  # type: ignore[override]
         return self.traits.convex
-
-    @property
-    @abstractmethod
-    def saturated(self) -> Floats:
-        """The ``u`` that fits each cell best on its own: NaN in a hole, and infinite where none is best."""
-
-    @property
-    @abstractmethod
-    def points(self) -> Floats:
-        """The data on the scale of the link: ``saturated``, with finite stand-ins for its infinities."""
 
     def fitted(self, point: Floats) -> Floats:
         """Return the expected value of every cell at ``point``, holes included."""

@@ -13,7 +13,7 @@ from itertools import count
 import numpy as np
 
 from fusionkit._fitting.driver import Driver
-from fusionkit._fitting.objective import Objective, Restricted
+from fusionkit._fitting.objective import Restricted
 from fusionkit._fitting.scales import OUTLYING, ROUNDING, half_square, slice_totals, typical
 from fusionkit._prox.linalg.solvers import dot
 from fusionkit._prox.partition import Partition
@@ -30,11 +30,6 @@ class DouglasRachford(Driver):
     """Repeats ``Y = objective.prox(S; rho)``, ``U = prox(2 Y - S; rho)`` and ``S += U - Y``."""
 
     max_iter = 10_000
-
-    @staticmethod
-    def suits(objective: Objective) -> bool:
-        """Return whether ``objective`` is not smooth, or is flat along directions that mix cells."""
-        return objective.has_valleys or not objective.smooth
 
     def steps(self) -> Iterator[tuple[float, float]]:
         """Take Douglas-Rachford steps, and yield the estimated and the allowed excess over the minimum."""

@@ -28,7 +28,7 @@ _MOST_FUTILE = 12
 
 
 class Driver(ABC):
-    """A method of minimisation. It says which objectives it ``suits``, and takes ``steps``."""
+    """A method of minimisation. Each kind takes its own ``steps``."""
 
     #: The most steps, if the settings name no limit.
     max_iter: ClassVar[int]
@@ -52,11 +52,6 @@ class Driver(ABC):
         self.has_gap = settings.certify and objective.has_lower_bound
         #: The share of its goal at which the driver must aim. It falls if the gap proves to be larger.
         self.strictness = 1.0
-
-    @staticmethod
-    @abstractmethod
-    def suits(objective: Objective) -> bool:
-        """Return whether ``objective`` has what this method needs."""
 
     @abstractmethod
     def steps(self) -> Iterator[tuple[float, float]]:

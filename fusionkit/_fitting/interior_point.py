@@ -17,8 +17,7 @@ from scipy import sparse
 from fusionkit._fitting.driver import Driver
 from fusionkit._fitting.linear_loss import LinearLoss, LinearObjective
 from fusionkit._fitting.newton import HALVINGS, MOST_STEPS, newton_steps, next_damping
-from fusionkit._fitting.newton_systems import MatrixSystem, NewtonSystem
-from fusionkit._fitting.objective import Objective
+from fusionkit._fitting.newton_systems import GraphSystem, MatrixSystem, NewtonSystem
 from fusionkit._fitting.scales import OUTLYING, typical
 from fusionkit._prox.backends.central_path import CentralPath
 from fusionkit._prox.linalg.saddle import Compliance
@@ -56,18 +55,17 @@ class InteriorPath(Driver):
     max_iter = 500
     objective: LinearObjective
 
-    @staticmethod
-    def suits(objective: Objective) -> bool:
-        """Return whether ``objective`` is a loss of linear predictors."""
-        return isinstance(objective, LinearObjective)
-
     def steps(self) -> Iterator[tuple[float, float]]:
         """Take interior-point steps, and yield the estimated and the allowed excess over the minimum."""
         self._loss = loss = self.objective.linear_loss(self.best.centroids)
-        self._system = system = NewtonSystem.of(loss.design, self.blocks, self.objective.shape)
+        blocks, shape = self.blocks, self.objective.shape
+        if blocks and isinstance(blocks[0], MatrixBlock):
+            self._system: NewtonSystem = MatrixSystem(loss.design, blocks[0], shape)
+        else:
+            self._system = GraphSystem(loss.design, blocks, shape)
         self._path: CentralPath | None = None
         self._lowest = loss.coefficients
-        if len(system.radii) or loss.term.kinks:
+        if len(self._system.radii) or loss.term.kinks:
             with suppress(np.linalg.LinAlgError):
                 yield from self._follow_path()
             return

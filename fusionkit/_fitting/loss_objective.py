@@ -7,7 +7,7 @@ import numpy as np
 from fusionkit._fitting.binding import EntrywiseLoss, bind_loss, cell_weights
 from fusionkit._fitting.data_loss import DataLoss, filled
 from fusionkit._fitting.minimize import minimize
-from fusionkit._fitting.objective import Objective, Quadratic
+from fusionkit._fitting.objective import Quadratic, SumOfSquares
 from fusionkit._prox.linalg.solvers import dot
 from fusionkit._prox.partition import Partition
 from fusionkit._prox.settings import Settings
@@ -15,7 +15,7 @@ from fusionkit._utils.types import Floats
 from fusionkit.losses import BaseLoss, Squared
 
 
-def loss_objective(loss: BaseLoss, values: Floats, weights: Floats | None = None) -> Objective:
+def loss_objective(loss: BaseLoss, values: Floats, weights: Floats | None = None) -> Quadratic | DataLoss:
     """Return the calibrated ``loss`` summed over the observed cells, with weights for rows or for cells."""
     if type(loss) is not Squared:
         return bind_loss(loss, values, weights)
@@ -36,7 +36,7 @@ def refit_centers(
     minimiser exists the centre is finite, and within 1e-12 of the limit in the data's units.
     """
     objective = loss_objective(loss, values, sample_weight)
-    if type(loss) is Squared or not isinstance(objective, DataLoss):
+    if isinstance(objective, SumOfSquares):
         centers = objective.restrict(partition).start()
     else:
         centers = best_centers(objective, partition)
@@ -59,7 +59,7 @@ def best_centers(total: DataLoss, partition: Partition) -> Floats:
     return centers.reshape(shape)
 
 
-class SquaresWithHoles(EntrywiseLoss):
+class SquaresWithHoles(SumOfSquares, EntrywiseLoss):
     """``constant + 1/2 sum weights * (U - target)^2``, where some weights are zero.
 
     The operator alone cannot minimise it. Unlike other losses, it is as small as the clusters when
@@ -70,18 +70,9 @@ class SquaresWithHoles(EntrywiseLoss):
         super().__init__(Squared(), np.where(weights > 0, target, np.nan), weights)
         self.target, self.weights, self.constant = target, weights, constant
 
-    def start(self) -> Floats:
-        return self.target
-
     def value(self, point: Floats) -> float:
         """Return half the weighted sum of squares about ``target``, plus the constant."""
         return self.constant + dot(self.gradient(point), point - self.target) / 2
-
-    def gradient(self, point: Floats) -> Floats:
-        return self.weights * (point - self.target)
-
-    def curvature(self, point: Floats) -> Floats:
-        return self.weights
 
     def restrict(self, partition: Partition) -> "SquaresWithHoles":
         """Return the same sum of squares as a function of one value for each block of ``partition``."""

@@ -42,10 +42,10 @@ def minimize(
             objective.target, objective.weights, blocks, settings, duals=duals, constant=objective.constant
         )
     blocks, start = tuple(blocks), objective.start() if start is None else start
-    drivers: list[type[Driver]] = [DouglasRachford, ProximalNewton]
     if _is_worth_factoring(objective, blocks, settings, start):
-        drivers.insert(0, InteriorPath)
-    driver = next(driver for driver in drivers if driver.suits(objective))
+        driver: type[Driver] = InteriorPath
+    else:
+        driver = DouglasRachford if objective.has_valleys or not objective.smooth else ProximalNewton
     with np.errstate(all="ignore"):
         return driver(objective, blocks, settings, start, duals).run()
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fusionkit._fitting.linear_loss import LEAST_DAMPING, LinearLoss
-from fusionkit._fitting.normal_equations import NormalEquations, factor_work
+from fusionkit._fitting.normal_equations import factor_work, newton_solver
 from fusionkit._fitting.scales import ROUNDING
 from fusionkit._prox.linalg.solvers import dot
 from fusionkit._utils.types import Floats
@@ -31,8 +31,8 @@ def newton_steps(loss: LinearLoss) -> Iterator[tuple[Floats, Floats]]:
     while len(x) and np.isfinite(level):
         slopes, hessian = loss.slopes(eta), loss.hessian(eta, damping)
         gradient = loss.gradient(x, slopes)
-        system = NormalEquations(loss.design, hessian, loss.ridge, work=work)
-        step = system.solve(-gradient, loss.gradient_errors(slopes))
+        solve = newton_solver(loss.design, hessian, loss.ridge, loss.gradient_errors(slopes), work=work)
+        step = solve(-gradient)
         gain, noise = -dot(gradient, step), ROUNDING * abs(level) + loss.rounding_of_value(x, slopes, hessian)
         if not np.inf > gain > 1e-18 * abs(level):
             return

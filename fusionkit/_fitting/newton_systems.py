@@ -2,7 +2,6 @@
 
 import copy
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
@@ -11,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from fusionkit._fitting.faces import flow_along
-from fusionkit._fitting.normal_equations import MOST_WORK, Design, Hessian, NormalEquations, factor_work
+from fusionkit._fitting.normal_equations import MOST_WORK, Design, Hessian, factor_work, newton_solver
 from fusionkit._prox.backends.central_path import VANISHES_BELOW, CentralPath, Differences
 from fusionkit._prox.block import Block
 from fusionkit._prox.linalg.cones import row_dots
@@ -27,7 +26,7 @@ from fusionkit._utils.types import Floats
 _STIFFEST = 1e7
 
 
-class NewtonSystem(ABC):
+class _PenalisedDesign:
     """A penalty ``sum_e radii[e] * ||differences(x)[e]||_2`` on the coefficients ``x`` of a design.
 
     ``x`` is ``U.ravel()`` and then any shared coefficients. A dual of this penalty is called a flow.
@@ -44,13 +43,6 @@ class NewtonSystem(ABC):
         #: The shape of ``U``, and the number of its entries.
         self._design, self.shape, self.size = design, shape, math.prod(shape)
 
-    @staticmethod
-    def of(design: Design, blocks: Sequence[Block], shape: tuple[int, ...]) -> "NewtonSystem":
-        """Return the system of these blocks, which act on the rows of a matrix ``U`` of this shape."""
-        if blocks and isinstance(blocks[0], MatrixBlock):
-            return MatrixSystem(design, blocks[0], shape)
-        return GraphSystem(design, blocks, shape)
-
     def differences(self, x: Floats, /, *, linear: bool = False) -> Floats:
         """Return a row for each edge, whose norm is penalised. With ``linear``, any anchors are zero."""
         return (self._edges.matrix @ x).reshape(self._at_zero.shape) + (0.0 if linear else self._at_zero)
@@ -63,43 +55,12 @@ class NewtonSystem(ABC):
         """Return the matrix ``U`` with which the coefficients ``x`` begin."""
         return x[: self.size].reshape(self.shape)
 
-    @cached_property
-    def shifts(self) -> sparse.csr_array:
-        """Columns of zeros and ones that span the imbalances which ``rerouted`` cannot remove."""
-        return sparse.eye_array(self.size, format="csr")
-
-    def factor_shifts(self, hessian: Hessian, ridge: Floats, errors: Floats, compliance: Compliance) -> Solve:
-        """Return a solver like that of ``factor``, which need only solve within the span of ``shifts``."""
-        return self.factor(hessian, ridge, errors, compliance)
-
-    def rerouted(self, flows: Floats, demand: Floats) -> Floats:
-        """Return flows whose ``D' flows`` is larger by ``demand``, but for its part along ``shifts``."""
-        return flows
-
-    def with_radii(self, radii: Floats) -> Differences:
-        """Return the same differences with other radii, as the central path takes them."""
-        twin = copy.copy(self)
-        twin.radii = radii
-        return twin
-
     def traffic(self, flows: Floats) -> Floats:
         """Return ``|D'| |flows|``, which sets the rounding error of ``flow``."""
         return np.abs(flows).ravel() @ abs(self._edges.matrix)
 
-    @abstractmethod
-    def duals(self, flows: Floats) -> Duals:
-        """Return ``flows`` as one array of duals for each block."""
 
-    @abstractmethod
-    def factor(self, hessian: Hessian, ridge: Floats, errors: Floats, compliance: Compliance) -> Solve:
-        """Return the solver of the Newton system, for forces with about these rounding ``errors``."""
-
-    @abstractmethod
-    def fused(self, path: CentralPath, masses: Floats) -> Iterator[Floats]:
-        """Yield coefficients near the path's point, first those whose vanishing differences are zero."""
-
-
-class GraphSystem(NewtonSystem):
+class GraphSystem(_PenalisedDesign):
     """Any design, and the edges of positive radius.
 
     Under norm 1, each entry of a row has edges of its own.
@@ -124,6 +85,12 @@ class GraphSystem(NewtonSystem):
         self._at_zero = self.flows_of([block.differences(np.zeros(shape)) for block in blocks])
         picks = sparse.eye_array(size + 1, size, format="csr")
         self._edges = Design(picks[ends[0]] - picks[ends[1]])
+
+    def with_radii(self, radii: Floats) -> Differences:
+        """Return the same differences with other radii, as the central path takes them."""
+        twin = copy.copy(self)
+        twin.radii = radii
+        return twin
 
     def flows_of(self, duals: Sequence[Floats]) -> Floats:
         """Return the blocks' duals as flows, which is the inverse of ``duals``."""
@@ -151,8 +118,8 @@ class GraphSystem(NewtonSystem):
     def factor_shifts(self, hessian: Hessian, ridge: Floats, errors: Floats, compliance: Compliance) -> Solve:
         """Return a solver of the Newton system whose steps move each component as a whole."""
         shifts = self.shifts
-        system = NormalEquations(Design(self._design.matrix @ shifts), hessian, ridge @ shifts)
-        return lambda forces, misses: (shifts @ system.solve(forces @ shifts, errors @ shifts), misses)
+        solve = newton_solver(Design(self._design.matrix @ shifts), hessian, ridge @ shifts, errors @ shifts)
+        return lambda forces, misses: (shifts @ solve(forces @ shifts), misses)
 
     def rerouted(self, flows: Floats, demand: Floats) -> Floats:
         """Return ``flows`` plus those on the heaviest spanning forest that carry ``demand``."""
@@ -174,11 +141,11 @@ class GraphSystem(NewtonSystem):
         stiffness = Hessian(
             np.abs(diagonal).ravel(), rows, lambda x: flow_along(bends, x.reshape(inverse.shape)).ravel()
         )
-        system = NormalEquations(self._design, hessian, ridge, (self._edges, stiffness), self._work)
+        step_for = newton_solver(self._design, hessian, ridge, errors, (self._edges, stiffness), self._work)
 
         def solve(forces: Floats, misses: Floats) -> tuple[Floats, Floats]:
             """Return the changes of the coefficients and of the flows that remove these forces and misses."""
-            step = system.solve(forces + self.flow(flow_along(bends, misses), forces.shape), errors)
+            step = step_for(forces + self.flow(flow_along(bends, misses), forces.shape))
             flows = flow_along(bends, stretches := self.differences(step, linear=True) - misses)
             # Along the normal the flow is a small difference of large numbers, so it is refined once.
             rest = stretches - flows / inverse - normal * row_dots(normal, flows)
@@ -201,7 +168,7 @@ class GraphSystem(NewtonSystem):
             yield groups.expand(means)
 
 
-class MatrixSystem(NewtonSystem):
+class MatrixSystem(_PenalisedDesign):
     """A design that only picks nodes, with no ridge, and any differences. It solves saddle-point systems."""
 
     def __init__(self, design: Design, block: MatrixBlock, shape: tuple[int, ...]) -> None:
@@ -211,9 +178,11 @@ class MatrixSystem(NewtonSystem):
         self._at_zero = block.differences(np.zeros(shape))
 
     def with_radii(self, radii: Floats) -> Differences:
+        """Return the same differences with other radii, as the central path takes them."""
         return self._block.with_radii(radii)
 
     def duals(self, flows: Floats) -> Duals:
+        """Return ``flows`` as the duals of the one block."""
         return (flows,)
 
     def factor(self, hessian: Hessian, ridge: Floats, errors: Floats, compliance: Compliance) -> Solve:
@@ -222,8 +191,22 @@ class MatrixSystem(NewtonSystem):
         couplings = None if rows is None else (sums @ rows.reshape(-1, width)).reshape(n, width, width)
         return self._saddle.factored((sums @ hessian.diagonal).reshape(n, width), couplings, compliance)
 
+    factor_shifts = factor
+
+    @cached_property
+    def shifts(self) -> sparse.csr_array:
+        """The identity, since no imbalance is removed by ``rerouted``."""
+        return sparse.eye_array(self.size, format="csr")
+
+    def rerouted(self, flows: Floats, demand: Floats) -> Floats:
+        """Return ``flows`` as they are, since general differences have no forest to carry ``demand``."""
+        return flows
+
     def fused(self, path: CentralPath, masses: Floats) -> Iterator[Floats]:
         """Yield the current point with its vanishing differences made zero, if it can be, then as it is."""
         with suppress(np.linalg.LinAlgError):
             yield path.on_face(self.radii == 0)
         yield path.point
+
+
+NewtonSystem = GraphSystem | MatrixSystem

@@ -6,7 +6,7 @@ gradients, which multiply by the design itself.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -35,13 +35,6 @@ class Design:
         self.matrix: Any = sparse.csr_array(matrix).toarray() if is_small else matrix
         self.transposed = self.matrix.T
         self._gram: tuple[Floats, Matrix] | None = None
-
-    @classmethod
-    def of(cls, *parts: Matrix) -> "Design":
-        """Return the design that has the columns of all the parts, side by side."""
-        if any(map(sparse.issparse, parts)):
-            return cls(sparse.hstack([sparse.csr_array(part) for part in parts], format="csr"))
-        return cls(np.hstack(parts))
 
     def diagonal(self, weights: Floats) -> Floats:
         """Return the diagonal of ``M' diag(weights) M``."""
@@ -122,65 +115,67 @@ def factor_work(
     return min(dense, work), dense <= work
 
 
-class NormalEquations:
-    """The matrix ``M' hessian M + diag(ridge)``, plus the same product for the differences along ``edges``.
+def newton_solver(
+    design: Design,
+    hessian: Hessian,
+    ridge: Floats,
+    errors: Floats,
+    edges: tuple[Design, Hessian] | None = None,
+    work: tuple[float, bool] | None = None,
+) -> Operator:
+    """Return the solver of ``M' hessian M + diag(ridge)``, plus the same product for any ``edges``.
 
-    With the ``work`` that ``factor_work`` returns, the whole is factored. Without it the factor has only the
-    diagonal of the edges' part, and if that too would cost more than ``MOST_WORK``, only the diagonal of all.
+    It solves as far as the rounding ``errors`` of a right side determine the solution. With the ``work`` that
+    ``factor_work`` returns, the whole is factored. Without it the factor has only the diagonal of the edges'
+    part, and if that too would cost more than ``MOST_WORK``, only the diagonal of all.
     """
-
-    def __init__(
-        self,
-        design: Design,
-        hessian: Hessian,
-        ridge: Floats,
-        edges: tuple[Design, Hessian] | None = None,
-        work: tuple[float, bool] | None = None,
-    ) -> None:
-        """Keep the terms of the normal equations, and prepare their preconditioner."""
-        self._terms = [(design, hessian), edges] if edges else [(design, hessian)]
-        cost, is_dense = work or factor_work(design)
-        masses = design.diagonal(hessian.weights) + ridge
-        traffic = edges[0].diagonal(edges[1].weights) if edges else 0.0
-        diagonal = masses + traffic
-        self._ridge = ridge + 1e-24 * masses  # which bounds the step itself
-        # A coefficient that nothing depends on stays where it is.
-        scales = 1 / np.sqrt(np.where(diagonal > 1e-280, diagonal, np.inf))
-        if cost > MOST_WORK:
-            self._amplification, self._precondition = scales**2, lambda residual: scales**2 * residual
-            return
+    terms = [(design, hessian), edges] if edges else [(design, hessian)]
+    cost, is_dense = work or factor_work(design)
+    masses = design.diagonal(hessian.weights) + ridge
+    traffic = edges[0].diagonal(edges[1].weights) if edges else 0.0
+    diagonal = masses + traffic
+    bounded_ridge = ridge + 1e-24 * masses  # which bounds the step itself
+    # A coefficient that nothing depends on stays where it is.
+    scales = 1 / np.sqrt(np.where(diagonal > 1e-280, diagonal, np.inf))
+    amplification = scales**2
+    precondition: Operator = partial(np.multiply, amplification)
+    if cost <= MOST_WORK:
         # The first term keeps what the data leave undetermined from drifting. The second covers rounding.
         damping = 1e-11 * masses + 1e-15 * (8 + len(ridge) ** 0.5) * diagonal
-        self._amplification = 1 / np.where(scales > 0, damping, np.inf)
         if hessian.product or (edges and not work):
             # The factor is only near the matrix, so the steps must go on to the last digits.
-            self._ridge, self._amplification = ridge + damping, scales**2
+            bounded_ridge = ridge + damping
             damping = damping + (0.0 if work else traffic)
-        extra, gram = (ridge + damping) * scales**2 + (scales == 0), design.gram(hessian)
+        else:
+            amplification = 1 / np.where(scales > 0, damping, np.inf)
+        gram = design.gram(hessian)
         if work and edges:
             gram = gram + edges[0].gram(edges[1])
-        if is_dense:
-            gram = sparse.csr_array(gram).toarray() if sparse.issparse(gram) else np.asarray(gram)
-            factors, pivots, _ = lapack.dgetrf(
-                (gram * scales * scales[:, None] + np.diag(extra)).T, overwrite_a=True
-            )
-            self._precondition = lambda residual: (
-                scales * lapack.dgetrs(factors, pivots, scales * residual)[0]
-            )
-        else:
-            solve = factor(sparse.csc_array(gram * scales * scales[:, None] + sparse.diags_array(extra)))
-            self._precondition = lambda residual: scales * solve(scales * residual)
+        precondition = _factored(gram, ridge + damping, scales, is_dense)
 
-    def _apply(self, step: Floats) -> Floats:
+    def apply(step: Floats) -> Floats:
         """Return the product of the matrix with ``step``."""
-        return sum((d.transposed @ h.times(d.matrix @ step) for d, h in self._terms), self._ridge * step)
+        return sum((d.transposed @ h.times(d.matrix @ step) for d, h in terms), bounded_ridge * step)
 
-    def solve(self, right: Floats, errors: Floats) -> Floats:
-        """Return the solution for ``right``, as far as its rounding ``errors`` determine it."""
-        step = self._precondition(right)
-        rest = right - self._apply(step)
-        size = dot(rest, self._precondition(rest))
-        goal = 1e-16 * max(dot(right, step), size) + dot(errors, errors * self._amplification)
+    def solve(right: Floats) -> Floats:
+        """Return the solution for ``right``, refined by conjugate gradients."""
+        step = precondition(right)
+        rest = right - apply(step)
+        size = dot(rest, precondition(rest))
+        goal = 1e-16 * max(dot(right, step), size) + dot(errors, errors * amplification)
         if not size > goal:
             return step
-        return step + conjugate_gradients(self._apply, rest, self._precondition, (goal / size) ** 0.5, 200)[0]
+        return step + conjugate_gradients(apply, rest, precondition, (goal / size) ** 0.5, 200)[0]
+
+    return solve
+
+
+def _factored(gram: Matrix, ridge: Floats, scales: Floats, is_dense: bool) -> Operator:
+    """Return the solver of ``gram + diag(ridge)``, factored with its rows and columns times ``scales``."""
+    extra = ridge * scales**2 + (scales == 0)
+    if not is_dense:
+        solve = factor(sparse.csc_array(gram * scales * scales[:, None] + sparse.diags_array(extra)))
+        return lambda residual: scales * solve(scales * residual)
+    gram = sparse.csr_array(gram).toarray() if sparse.issparse(gram) else np.asarray(gram)
+    factors, pivots, _ = lapack.dgetrf((gram * scales * scales[:, None] + np.diag(extra)).T, overwrite_a=True)
+    return lambda residual: scales * lapack.dgetrs(factors, pivots, scales * residual)[0]

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -40,7 +41,7 @@ class Objective(ABC):
     #: Whether ``prox`` needs one weight for all cells, as a function of a matrix's spectrum does.
     needs_even_weights: bool = False
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
         """The shape of the unknown array."""
         return self.start().shape
@@ -93,8 +94,27 @@ class Objective(ABC):
         return None
 
 
+class SumOfSquares(Objective):
+    """``constant + 1/2 sum weights * (U - target)^2``."""
+
+    target: Floats
+    weights: Floats
+
+    def start(self) -> Floats:
+        """Return ``target``, which is the minimiser."""
+        return self.target
+
+    def gradient(self, point: Floats) -> Floats:
+        """Return ``weights * (point - target)``."""
+        return self.weights * (point - self.target)
+
+    def curvature(self, point: Floats) -> Floats:
+        """Return ``weights``, which are the diagonal of the Hessian."""
+        return self.weights
+
+
 @dataclass(frozen=True, eq=False)
-class Quadratic(Objective):
+class Quadratic(SumOfSquares):
     """``constant + 1/2 sum weights * (U - target)^2``, which one certified call of the operator minimises."""
 
     target: Floats
@@ -104,18 +124,9 @@ class Quadratic(Objective):
     def __post_init__(self) -> None:
         object.__setattr__(self, "weights", np.array(self.weights, float, ndmin=self.target.ndim, copy=None))
 
-    def start(self) -> Floats:
-        return self.target
-
     def value(self, point: Floats) -> float:
         """Return ``constant + sum(weights * (point - target) ** 2) / 2``."""
         return self.constant + float(np.sum(self.weights * (point - self.target) ** 2)) / 2
-
-    def gradient(self, point: Floats) -> Floats:
-        return self.weights * (point - self.target)
-
-    def curvature(self, point: Floats) -> Floats:
-        return self.weights
 
     def restrict(self, partition: Partition) -> "Quadratic":
         """Return the quadratic in one value for each block of ``partition``, about the weighted means."""
@@ -128,16 +139,11 @@ class Restricted(Objective):
 
     def __init__(self, whole: Objective, partition: Partition) -> None:
         self.whole, self.partition, self.smooth = whole, partition, whole.smooth
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The shape of the array with one value for each block of the partition."""
-        return self.partition.compact_shape(self.whole.shape)
+        self.shape = partition.compact_shape(whole.shape)
 
     def start(self) -> Floats:
         """Return the mean over each block of the whole objective's first iterate."""
-        start = self.whole.start()
-        return self.partition.mean(start, np.ones((1,) * start.ndim))
+        return self.partition.mean(self.whole.start())
 
     def value(self, point: Floats) -> float:
         """Return the whole objective, with each block's value in ``point`` repeated over its entries."""

@@ -1,5 +1,6 @@
 """What is done once, before any path or fold: check a loss against the data, and calibrate it."""
 
+from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import cast
@@ -13,10 +14,9 @@ from fusionkit._prox.partition import Partition
 from fusionkit._utils.data import Data
 from fusionkit._utils.plugins import PluginError, blame, call
 from fusionkit._utils.types import Floats, Ints, Mask
-from fusionkit.losses._base import BaseLoss, Loss
+from fusionkit.losses import BaseLoss, Huber, Loss
 from fusionkit.losses._by_column import ByColumn, located
 from fusionkit.losses._likelihoods import NEGLIGIBLE_LOG
-from fusionkit.losses._location import Huber
 from fusionkit.losses._names import LossLike, resolve_loss
 from fusionkit.losses._offset import cell_offsets
 from fusionkit.losses._probing import declares_link, entry_minimisers
@@ -98,18 +98,15 @@ def _check_domain(loss: BaseLoss, data: Data, columns: Ints | None = None) -> No
         cell_offsets(loss, values.shape)
     observed = ~np.isnan(values)
     x = values[observed]
-    rule = _broken_rule(loss, x)
-    if rule is None:
+    if _broken_rule(loss, x) is None:
         return
-    passes, fails = 0, len(x)  # the lengths of a prefix that passes and of one that fails
-    while fails - passes > 1:
-        middle = (passes + fails) // 2
-        broken = _broken_rule(loss, x[:middle])
-        passes, fails, rule = (middle, fails, rule) if broken is None else (passes, middle, broken)
-    *leading, column = np.unravel_index(np.flatnonzero(observed)[passes], values.shape)
+    # The first cell at fault ends the shortest run of cells that is refused.
+    first = bisect_left(range(len(x) - 1), True, key=lambda at: _broken_rule(loss, x[: at + 1]) is not None)
+    rule = str(_broken_rule(loss, x[: first + 1]))
+    *leading, column = np.unravel_index(np.flatnonzero(observed)[first], values.shape)
     cell = data.cell([*leading, int(column if columns is None else columns[column])])
     raise ValueError(
-        f"The data holds {x[passes]:g} at {cell}, which the loss "
+        f"The data holds {x[first]:g} at {cell}, which the loss "
         f"{type(loss).__name__} does not accept: {rule.rstrip('.')}. Correct the cell, mark it missing "
         "with NaN, or choose another loss."
     )

@@ -105,10 +105,10 @@ class Problem:
 
         ``duals`` is a guess at the optimal ones. By default those of ``warm`` are scaled to the new radii.
         """
-        if warm is None:
-            return minimize(self.objective, self.blocks(gamma), self.settings)
-        start = None if isinstance(self.objective, Quadratic) else warm.centroids  # the operator reads none
         blocks = self.blocks(gamma)
+        if warm is None:
+            return minimize(self.objective, blocks, self.settings)
+        start = None if isinstance(self.objective, Quadratic) else warm.centroids  # the operator reads none
         duals = duals or stretch(warm.duals, blocks, warm.partition)
         return minimize(self.objective, blocks, self.settings, start=start, duals=duals)
 

@@ -13,7 +13,6 @@ from itertools import count
 import numpy as np
 
 from fusionkit._fitting.driver import Driver
-from fusionkit._fitting.objective import Objective
 from fusionkit._fitting.scales import OUTLYING, ROUNDING, half_square, slice_totals, typical
 from fusionkit._fitting.stationarity import estimated_curvature, newton_step_on_clusters
 from fusionkit._prox.linalg.solvers import dot
@@ -40,11 +39,6 @@ class ProximalNewton(Driver):
     #: The best point as a full array, and the gradient there.
     _point: Floats
     _gradient: Floats
-
-    @staticmethod
-    def suits(objective: Objective) -> bool:
-        """Return whether ``objective`` is smooth."""
-        return objective.smooth
 
     def steps(self) -> Iterator[tuple[float, float]]:
         """Take proximal Newton steps, and yield the estimated and the allowed excess over the minimum."""

@@ -103,7 +103,10 @@ class Regression(LinearObjective):
     @cached_property
     def _whole_design(self) -> Design:
         """The fused columns and then the shared ones."""
-        return Design.of(self.design, self.shared)
+        parts = self.design, self.shared
+        if any(map(sparse.issparse, parts)):
+            return Design(sparse.hstack([sparse.csr_array(part) for part in parts], format="csr"))
+        return Design(np.hstack(parts))
 
     def linear_loss(self, point: Floats) -> LinearLoss:
         """Return the same objective as a function of ``point`` and the shared coefficients together."""
@@ -118,7 +121,7 @@ class Regression(LinearObjective):
         """Return the regression in which the nodes of each cluster share one row of coefficients."""
         if partition.is_trivial:
             return self
-        first = partition.mean(self.first, np.ones((1, 1)))
+        first = partition.mean(self.first)
         members = sparse.kron(indicators(np.asarray(partition.labels[0])), sparse.eye_array(first.shape[1]))
         # The weights of a mean must not all be zero.
         centre, _, constant = contract_quadratic(self.centre, self.ridge + np.finfo(float).tiny, partition)

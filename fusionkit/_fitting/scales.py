@@ -48,18 +48,14 @@ def half_square(weights: Floats, step: Floats) -> float:
     return dot(weights * step, step) / 2
 
 
-def edge_penalties(block: Block, point: Floats) -> Floats:
-    """Return the penalty on each edge at ``point``.
-
-    A fused edge costs nothing, even at an infinite radius.
-    """
-    lengths = block.lengths(point)
-    return np.where(lengths > 0, block.radii, 0.0) * lengths
-
-
 def duality_slack(blocks: Sequence[Block], point: Floats, duals: Sequence[Floats]) -> float:
     """Return the penalties' part of the duality gap: their value at ``point``, less ``<Z, D point>``."""
-    return sum(b.slack(point, z, edge_penalties(b, point)) for b, z in zip(blocks, duals, strict=True))
+    slack = 0.0
+    for block, dual in zip(blocks, duals, strict=True):
+        lengths = block.lengths(point)
+        # A fused edge costs nothing, even at an infinite radius.
+        slack += block.slack(point, dual, np.where(lengths > 0, block.radii, 0.0) * lengths)
+    return slack
 
 
 def slice_totals(block: Block, per_edge: Floats, shape: tuple[int, ...]) -> Floats:

@@ -48,10 +48,8 @@ def newton_step_on_clusters(
     It is sought along a Newton step, which up to 100 steps of conjugate gradients find.
     """
     partition, point = near.partition, near.cluster_centroids
-    coarse, (edges, duals) = (
-        objective.restrict(partition),
-        contract(blocks, near.duals, partition, objective.shape)[:2],
-    )
+    coarse = objective.restrict(partition)
+    edges, duals, _ = contract(blocks, near.duals, partition, objective.shape)
     gradient, curvature = coarse.gradient(point), coarse.curvature(point)
     if curvature is None:
         curvature = estimated_curvature(coarse, point, spread)

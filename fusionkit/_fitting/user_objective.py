@@ -191,17 +191,17 @@ class UserObjective(Objective):
 
         def level(x: Floats) -> float:
             """Return the value at ``x``, which lists the fused parameters and then the shared ones."""
-            return self._value(x[: start.size].reshape(start.shape), x[start.size :])
+            return self._value(*np.split(x, [start.size]))
 
         # A start is often stationary, where a wrong factor cannot show.
         moves = np.multiply.outer(HALVINGS, _GRADIENT_TOL * spread * random.normal(size=len(joint)))
         joint = next((x for x in joint + moves if level(x) < math.inf), joint)
-        gradient = self._gradient(joint[: start.size].reshape(start.shape), joint[start.size :])
+        gradient = self._gradient(*np.split(joint, [start.size]))
         direction = np.where(gradient < 0, -spread, spread) * random.uniform(0.5, 1, len(joint))
         columns = np.arange(start.size) % start.shape[-1] % _MOST_CHECKS
         parts = {f"column {column} of U": np.flatnonzero(columns == column) for column in np.unique(columns)}
         parts |= {
-            f"shared[{place}]": start.size + np.array([place]) for place in range(len(self._first_shared))
+            f"shared[{place}]": np.array([start.size + place]) for place in range(len(self._first_shared))
         }
         for name, places in parts.items():
             way = np.bincount(places, direction[places], len(joint))

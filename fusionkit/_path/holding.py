@@ -122,7 +122,7 @@ def _holding_gammas(problem: Problem, forests: Sequence[Forest], spread: Floats)
     residual, gammas = -problem.objective.gradient(spread), []
     for forest, block in zip(forests, problem.unit_blocks, strict=False):
         rows = block.rows(residual)
-        means = forest.trees.expand(forest.trees.mean(rows, np.ones((1, 1))))
+        means = forest.trees.expand(forest.trees.mean(rows))
         unit = np.abs(rows).max() or 1.0
         loads = unit * block.dual_lengths(forest.flows((rows - means) / unit)) / block.radii[forest.edges]
         gammas.append(_ROOM * float(loads.max(initial=0.0)))

@@ -91,7 +91,7 @@ def _with_merges_of(other: Solution, point: Solution, problem: Problem) -> Solut
     centroids, blocks = point.centroids, problem.unit_blocks
     fused = [within_clusters(b, point.partition) | within_clusters(b, other.partition) for b in blocks]
     partition = partition_by_edges(centroids.shape, blocks, fused)
-    means = partition.mean(centroids, np.ones((1,) * centroids.ndim))
+    means = partition.mean(centroids)
     return replace(point, partition=partition, cluster_centroids=means, duals=())
 
 

@@ -112,10 +112,11 @@ class Partition:
         members[labels] = np.arange(len(labels))
         return members
 
-    def mean(self, array: Floats, weights: Floats) -> Floats:
+    def mean(self, array: Floats, weights: Floats | None = None) -> Floats:
         """Return the weighted mean of ``array`` in each cell, which is exact where its entries are equal."""
         if self.is_trivial:
             return array
+        weights = np.ones((1,) * array.ndim) if weights is None else weights
         reference = self.take(array).astype(float, copy=False)
         departures = self.expand(reference)
         departures -= array

@@ -116,7 +116,7 @@ class Layout:
         if self.effects is not None or (self.scale is not None and partition.labels[-1] is not None):
             # The cells of a block differ in their units, so its fitted values are averaged.
             fitted = self.to_units(partition.expand(centers), is_mean=True)
-            centers = partition.mean(fitted, np.ones((1,) * centers.ndim))
+            centers = partition.mean(fitted)
         else:
             centers = self.to_units(centers)
         for mode, labels in enumerate(partition.labels):

@@ -162,7 +162,7 @@ class ModelSpec:
         fitted = bind_loss(self.loss, self.values).fitted(spread)
         if (effects := self.layout.effects) is not None and effects._in_loss:
             means = np.asarray(call(self.loss, "inverse_link", spread + effects._offset()), dtype=float)
-            return partition.mean(means, np.ones((1,) * means.ndim)), fitted
+            return partition.mean(means), fitted
         means = np.asarray(call(self.loss, "inverse_link", spread), dtype=float)
         return partition.take(means), None if np.array_equal(fitted, means) else fitted
 

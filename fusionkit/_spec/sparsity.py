@@ -66,7 +66,7 @@ def sparsity_of_objective(
 
     def refit(pooled: Partition) -> Floats:
         """Return the best constant for each block of ``pooled``."""
-        averages = pooled.mean(start, np.ones((1,) * start.ndim))
+        averages = pooled.mean(start)
         if not math.isfinite(objective.value(pooled.expand(averages))):
             raise ValueError(
                 "sparsity ties each feature to one value, but the objective is infinite where the "

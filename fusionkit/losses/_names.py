@@ -1,6 +1,7 @@
 """From a name, an instance or a statsmodels object to a loss."""
 
-from typing import TYPE_CHECKING, Protocol, TypeAlias
+from importlib.metadata import entry_points
+from typing import Protocol, TypeAlias
 
 from fusionkit._utils.types import Floats
 from fusionkit._utils.validation import check_choice
@@ -9,9 +10,6 @@ from fusionkit.losses._likelihoods import Bernoulli, Gamma, Multinomial, Negativ
 from fusionkit.losses._location import Absolute, Huber, Quantile, Squared
 from fusionkit.losses._slack import ColumnSlack, RowSlack
 from fusionkit.losses._statsmodels import FromFamily, FromNorm, is_family, is_norm
-
-if TYPE_CHECKING:
-    from importlib.metadata import EntryPoints
 
 
 class StatsmodelsFamily(Protocol):
@@ -62,7 +60,7 @@ def available() -> list[str]:
     ['squared', 'huber', 'absolute']
     """
     ours = [*BUILT_IN, "mixed"]
-    return [*ours, *sorted({point.name for point in _entry_points()} - set(ours))]
+    return [*ours, *sorted(entry_points(group=ENTRY_POINT_GROUP).names - set(ours))]
 
 
 def resolve_loss(loss: LossLike) -> BaseLoss:
@@ -78,7 +76,7 @@ def resolve_loss(loss: LossLike) -> BaseLoss:
         if loss.lower() in _ADVICE and loss not in available():
             raise ValueError(f"No loss is named {loss!r}. {_ADVICE[loss.lower()]}")
         return BUILT_IN[loss]() if loss in BUILT_IN else _load_plugin(check_choice("loss", loss, available()))
-    if is_family(loss):
+    if is_family(loss, "Family"):
         return FromFamily(loss)
     if is_norm(loss):
         return FromNorm(loss)
@@ -89,16 +87,9 @@ def resolve_loss(loss: LossLike) -> BaseLoss:
     )
 
 
-def _entry_points() -> "EntryPoints":
-    """Return the entry points under which installed packages publish losses."""
-    from importlib.metadata import entry_points
-
-    return entry_points(group=ENTRY_POINT_GROUP)
-
-
 def _load_plugin(name: str) -> BaseLoss:
     """Return an instance of the loss that an installed package publishes under ``name``."""
-    claims = _entry_points().select(name=name)
+    claims = entry_points(group=ENTRY_POINT_GROUP, name=name)
     packages = " and ".join(sorted(repr(point.dist and point.dist.name) for point in claims))
     if len(claims) > 1:
         raise ValueError(

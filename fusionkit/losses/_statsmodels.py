@@ -1,13 +1,12 @@
 """Losses from statsmodels' GLM families and robust norms."""
 
 import copy
-import sys
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from fusionkit._utils.types import Floats, Mask
+from fusionkit._utils.types import Floats, Mask, is_instance
 from fusionkit._utils.validation import check_number
 from fusionkit.losses._base import Loss
 from fusionkit.losses._location import calibrated, resistant_scale
@@ -18,15 +17,14 @@ if TYPE_CHECKING:
     from statsmodels.robust.norms import RobustNorm
 
 
-def is_family(thing: object, name: str = "Family", module: str = "genmod.families.family") -> bool:
-    """Return whether ``thing`` is an instance of statsmodels' class ``name``, by default any GLM family."""
-    # An instance proves that its module is loaded, so statsmodels is never imported here.
-    return isinstance(thing, getattr(sys.modules.get(f"statsmodels.{module}"), name, ()))
+def is_family(thing: object, *names: str) -> bool:
+    """Return whether ``thing`` is an instance of one of the named families of statsmodels."""
+    return is_instance(thing, "statsmodels.genmod.families.family", *names)
 
 
 def is_norm(thing: object) -> bool:
     """Return whether ``thing`` is one of statsmodels' robust norms."""
-    return is_family(thing, "RobustNorm", "robust.norms")
+    return is_instance(thing, "statsmodels.robust.norms", "RobustNorm")
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +59,7 @@ class FromFamily(OffsetLoss):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not is_family(self.family):
+        if not is_family(self.family, "Family"):
             raise TypeError(f"family must be an instance of a statsmodels family, not {self.family!r}.")
         # A GLM leaves its numbers of trials in the family, and may yet be given this one.
         object.__setattr__(self, "family", copy.copy(self.family))
@@ -85,7 +83,7 @@ class FromFamily(OffsetLoss):
 
     def check_data(self, x: Floats) -> None:
         """Raise ``ValueError`` if any entry is outside the range that the family allows."""
-        needs_positive = is_family(self.family, "Gamma") or is_family(self.family, "InverseGaussian")
+        needs_positive = is_family(self.family, "Gamma", "InverseGaussian")
         if (needs_positive or getattr(self.family, "var_power", 0) >= 2) and (x <= 0).any():
             raise ValueError("values must be positive")
         if not self._admits(x).all():

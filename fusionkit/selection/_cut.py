@@ -47,7 +47,7 @@ class Cut:
     def average_centroids(self) -> Floats:
         """Return the mean of the centroids in each block of the partition."""
         centroids = self.point.centroids
-        return self.partition.mean(centroids, np.ones((1,) * centroids.ndim))
+        return self.partition.mean(centroids)
 
     def selected_features(self) -> Mask | None:
         """Return which features the sparsity penalty has not held at their centres, or None without one."""

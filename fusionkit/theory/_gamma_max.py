@@ -12,6 +12,7 @@ from fusionkit._prox.contraction import BlockContraction
 from fusionkit._prox.fusion import is_inside, partition_by_edges
 from fusionkit._prox.linalg.forest import Forest
 from fusionkit._prox.operator import solve_prox
+from fusionkit._prox.problem import Duals, ProxProblem
 from fusionkit._prox.settings import Settings
 from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._spec.of_loss import spec_of_loss
@@ -107,7 +108,7 @@ def _force_at_full_fusion(spec: ModelSpec) -> Floats:
     centers = refit_centers(spec.loss, spec.values, components, spec.sample_weight)
     force = -spec.problem.objective.gradient(components.expand(centers))
     # The centres are exact only to rounding, and no flow can carry a net force out of a component.
-    return force - components.expand(components.mean(force, np.ones((1,) * force.ndim)))
+    return force - components.expand(components.mean(force))
 
 
 def _cut_bound(force: Floats, block: Block, is_fused: Mask) -> float:
@@ -128,8 +129,8 @@ def _bracket(force: Floats, blocks: Sequence[Block], tol: float) -> tuple[float,
 
     This is Dinkelbach's iteration: below gamma_max the prox of ``force`` is a better ``V``, and above, zero.
     """
-    shape = force.shape
-    forests = [Forest(block, shape[block.mode]) for block in blocks]
+    problem = ProxProblem(force, np.ones(1), tuple(blocks))
+    forests = [Forest(block, force.shape[block.mode]) for block in blocks]
 
     def lower_bound(direction: Floats) -> float:
         """Return ``<force, direction>`` over the penalty of ``direction``, or 0 if that is 0."""
@@ -137,16 +138,16 @@ def _bracket(force: Floats, blocks: Sequence[Block], tol: float) -> tuple[float,
         # Measured from one entry, since a common level adds only rounding to the product.
         return float(np.vdot(force, direction - direction.flat[0])) / penalty if penalty > 0 else 0.0
 
-    def upper_bound(duals: Sequence[Floats]) -> float:
+    def upper_bound(duals: Duals) -> float:
         """Return the largest dual norm over edge weight, once ``duals`` are completed along trees."""
-        residual = force - sum(block.flow(dual, shape) for block, dual in zip(blocks, duals, strict=True))
+        residual = force - problem.flow(duals)
         load = 0.0
         for block, forest, dual in zip(blocks, forests, duals, strict=True):
             residual, routed = forest.route(residual, dual)
             load = max(load, float(np.max(block.dual_lengths(routed) / block.radii)))
         return load
 
-    duals = tuple(np.zeros((len(block.edges), block.width(shape))) for block in blocks)
+    duals = problem.zero_duals()
     lower, upper = lower_bound(force), upper_bound(duals)
     gap, misses = 1e-4 * float(np.vdot(force, force)), 0
     for _ in range(_MOST_ROUNDS):

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.spatial.distance import pdist
 
+from fusionkit._fitting.regression import indicators
 from fusionkit._graphs.graph import Graph
 from fusionkit._prox.partition import Partition, members
 from fusionkit._spec.options import GraphLike, read_graph, read_norm
@@ -128,7 +129,7 @@ def _sun_toh_yuan(X: Floats, labels: Ints, graph: Graph | None, norm: float) -> 
         low, pulls = _diameter_per_member(X, labels, norm), 1.0 * (len(X) - sizes)
     else:
         adjacency = graph.adjacency()
-        to_clusters = adjacency @ sparse.csr_array((np.ones(len(X)), (np.arange(len(X)), labels)))
+        to_clusters = adjacency @ indicators(labels)
         low, pulls = 0.0, np.zeros(len(sizes))
         for cluster, rows in enumerate(members(labels)):
             outward = to_clusters[rows].toarray()
@@ -197,7 +198,7 @@ def _diameter_per_member(X: Floats, labels: Ints, norm: float) -> float:
 
 def _distances_of_means(X: Floats, labels: Ints, norm: float) -> Floats:
     """Return the distance in the dual norm between each two clusters' means, in the order of ``pdist``."""
-    gaps = pdist(Partition((labels, None)).mean(X, np.ones((1, 1))), _DUAL_METRICS[norm])
+    gaps = pdist(Partition((labels, None)).mean(X), _DUAL_METRICS[norm])
     if not gaps.all():
         raise _NotApplicable("two clusters have the same mean")
     return gaps

@@ -58,7 +58,7 @@ class Formulation:
             # A level without events has next to no curvature at its own fit, and would join any cluster. So
             # the curvature is taken half way to the other end of the path.
             ends = self.spec.problem.components
-            middle = (middle + self.refit(ends, ends.mean(regression.first, np.ones((1, 1)))).eta) / 2
+            middle = (middle + self.refit(ends, ends.mean(regression.first)).eta) / 2
         weights = outcome.working_weights(middle)
         # On kinks, the gradient does not show that the reference fit is a minimiser.
         squares = regression.as_least_squares(

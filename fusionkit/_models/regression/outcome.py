@@ -182,9 +182,7 @@ class Outcome:
         """
         rows, counts_events = self.rows, not (self.is_location or isinstance(self.loss, Gamma))
         if (family := getattr(self.loss, "family", None)) is not None:
-            counts_events = any(
-                is_family(family, kind) for kind in ("Binomial", "Poisson", "NegativeBinomial")
-            )
+            counts_events = is_family(family, "Binomial", "Poisson", "NegativeBinomial")
         if not counts_events:
             return 0.0
         if rows.has_frequencies or not (rows.y % 1).any():

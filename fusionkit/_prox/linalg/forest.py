@@ -40,7 +40,7 @@ class Forest:
     def route(self, residual: Floats, dual: Floats) -> tuple[Floats, Floats]:
         """Return each tree's mean of ``residual``, and ``dual`` plus the flow that carries the rest."""
         rows = unfold(residual, self._mode)
-        means, routed = self.trees.expand(self.trees.mean(rows, np.ones((1, 1)))), dual.copy()
+        means, routed = self.trees.expand(self.trees.mean(rows)), dual.copy()
         routed[self.edges] += self.flows(rows - means)
         return fold(means, self._mode, residual.shape), routed
 
