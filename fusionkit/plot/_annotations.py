@@ -34,16 +34,12 @@ class Bar(NamedTuple):
     scale: ScalarMappable | None = None
 
 
-def annotation_bars(
-    of_rows: Annotations | None, of_columns: Annotations | None, data: Data
-) -> list[list[Bar]]:
+def annotation_bars(by_mode: Sequence[Annotations | None], data: Data) -> list[list[Bar]]:
     """Return a list of bars for the rows and one for the columns. No two classes share a colour."""
     bars: list[list[Bar]] = [[], []]
     n_classes = n_ramps = 0
-    for mode, (name, given) in enumerate(
-        {"row_annotations": of_rows, "column_annotations": of_columns}.items()
-    ):
-        for title, column in _each_annotation(given):
+    for mode, name in enumerate(["row_annotations", "column_annotations"]):
+        for title, column in _each_annotation(by_mode[mode]):
             if np.ndim(column) != 1:
                 raise TypeError("An annotation is one value per slice. For several, pass a dict or a frame.")
             values = read_column(aligned(name, column, data.pandas_index(mode)))

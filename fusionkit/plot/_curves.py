@@ -175,19 +175,17 @@ def coefficient_paths(result: ResultLike, column: int | str = 0, *, ax: Axes | N
     if len(layout.shape) != 2:
         raise ValueError("coefficient_paths draws a column of a matrix. For a tensor, use feature_paths.")
     if isinstance(column, str):
-        names = [] if layout.data.names[1] is None else list(layout.data.names[1])
+        names = caller_names(path, 1, range(layout.shape[1]))
         if names.count(column) != 1:
             raise ValueError(f"{names.count(column)} columns are named {column!r}. Give a position instead.")
         column = names.index(column)
     column = check_integer("column", column, low=0, high=layout.shape[1] - 1)
     if column not in layout.kept[1]:
         raise ValueError(f"There is no path for {layout.data.slices(1, [column])}, which has no data.")
-    working = int(np.searchsorted(layout.kept[1], column))
+    working = np.searchsorted(layout.kept[1], column)
     curves = np.array([layout.to_units(solution.centroids)[:, working] for solution in solutions]).T
     labels, ax = None if fit is None else fit._partition.labels[0], axes_or_new(ax)
-    ax.set_ylabel(
-        "column " * (layout.data.names[1] is None) + plain(*caller_names(path, 1, np.array([column])))
-    )
+    ax.set_ylabel("column " * (layout.data.names[1] is None) + plain(*caller_names(path, 1, [column])))
     return _draw_curves(ax, result, gammas, curves, ink() if labels is None else cluster_colors(labels))
 
 

@@ -23,15 +23,17 @@ def view_of(
     result: Fit | Path,
     values: CellValues,
     standardize: Standardize,
-    row_annotations: Annotations | None,
-    column_annotations: Annotations | None,
+    *annotations: Annotations | None,
 ) -> MatrixView:
-    """Return the numbers to colour, the orders and the bars of a result's matrix. A tensor is refused."""
+    """Return the numbers to colour, the orders and the bars of a result's matrix. A tensor is refused.
+
+    ``annotations`` are those of the rows and then those of the columns.
+    """
     layout = result._spec.layout
     if len(layout.shape) != 2:
         raise ValueError("This figure shows a matrix. For a tensor, use tensor_slices.")
     cells = read_cells(result, values, standardize)
-    bars = annotation_bars(row_annotations, column_annotations, layout.data)
+    bars = annotation_bars(annotations, layout.data)
     if 1 in result.modes and layout.scale is None and layout.effects is None and cells.is_standardized:
         # The columns were clustered with their means, which the cells no longer show.
         means = np.ma.masked_invalid(layout.data.values).mean(axis=0)

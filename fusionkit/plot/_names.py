@@ -78,7 +78,7 @@ def choose_names(
     """
     size, noun = fit._spec.layout.shape[mode], mode_noun(mode, 2)
     if not isinstance(naming, str) and isinstance(naming, Iterable):
-        names, wanted = caller_names(fit, mode, np.arange(size)), set(naming)
+        names, wanted = caller_names(fit, mode, range(size)), set(naming)
         if absent := wanted - set(names):
             raise ValueError(f"{noun}_names lists {min(absent, key=str)!r}, but no {noun} has that name.")
         return np.flatnonzero([name in wanted for name in names]), None

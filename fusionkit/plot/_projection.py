@@ -3,13 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from matplotlib.axes import Axes
 
 from fusionkit._prox.block import unfold
-from fusionkit._prox.solution import Solution
 from fusionkit._results.results import Fit, Path
 from fusionkit._utils.types import Floats
-from fusionkit.plot._names import plain_names
 from fusionkit.plot._reading import caller_names
 
 #: The axes are found from at most this many points, evenly spaced.
@@ -23,17 +20,6 @@ class Plane(NamedTuple):
     basis: Floats
     titles: list[str]
     places: Floats
-
-    def label(self, ax: Axes) -> None:
-        """Title the axes of ``ax``, and give both one scale. A plane of one axis has no y ticks."""
-        ax.set(xlabel=plain_names(self.titles)[0], ylabel=plain_names(self.titles)[1])
-        if self.titles[1]:
-            is_shared = (
-                ax.get_shared_x_axes().get_siblings(ax)[1:] and ax.get_shared_y_axes().get_siblings(ax)[1:]
-            )
-            ax.set_aspect("equal", adjustable="box" if is_shared else "datalim")
-        else:
-            ax.set_yticks([])
 
 
 def plane_through(points: Floats, names: list[str] | None = None) -> Plane:
@@ -52,8 +38,9 @@ def plane_through(points: Floats, names: list[str] | None = None) -> Plane:
     return Plane(origin, basis, titles, (points - origin) @ basis)
 
 
-def plane_of(result: Fit | Path, mode: int, solution: Solution, *, for_centroids: bool = False) -> Plane:
-    """Return the plane of the fitted slices of ``mode``, whose holes the centroids of ``solution`` fill."""
+def plane_of(result: Fit | Path, mode: int, *, for_centroids: bool = False) -> Plane:
+    """Return the plane of the fitted slices of ``mode``. A fit's centroids, or a path's first, fill holes."""
+    solution = result._point if isinstance(result, Fit) else result._path.points[0]
     spec, centroids = result._spec, unfold(solution.centroids, mode)
     points, layout, names = spec.coordinates[mode], spec.layout, None
     is_data = spec.loss is not None and points.shape == centroids.shape

@@ -4,9 +4,9 @@ from collections.abc import Hashable
 from typing import Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fusionkit._results.results import Fit, Path
-from fusionkit._utils.types import Ints
 from fusionkit._utils.validation import check_choice
 
 
@@ -46,7 +46,7 @@ def read_mode(result: Fit | Path, mode: int | None) -> int:
     return result.modes[0] if mode is None else check_choice("mode", mode, result.modes)
 
 
-def caller_names(result: Fit | Path, mode: int, positions: Ints) -> list[Hashable]:
+def caller_names(result: Fit | Path, mode: int, positions: ArrayLike) -> list[Hashable]:
     """Return the caller's names of the slices at ``positions``, or those positions if they have none."""
     names = result._spec.layout.data.names[mode]
     return [position if names is None else names[position] for position in np.asarray(positions).tolist()]

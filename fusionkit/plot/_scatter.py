@@ -13,7 +13,8 @@ from fusionkit._graphs.graph import Graph
 from fusionkit._results.results import Fit, Path
 from fusionkit._utils.reading import read_data
 from fusionkit._utils.types import Floats, TableLike
-from fusionkit.plot._projection import plane_of, plane_through
+from fusionkit.plot._names import plain_names
+from fusionkit.plot._projection import Plane, plane_of, plane_through
 from fusionkit.plot._reading import FitLike, ResultLike, as_fit, as_path, fit_or_none, read_mode
 from fusionkit.plot._style import (
     MOST_IN_LEGEND,
@@ -54,11 +55,7 @@ def clusters(fit: FitLike, *, mode: int | None = None, ax: Axes | None = None) -
     """
     fit = as_fit(fit)
     mode = read_mode(fit, mode)
-    plane = plane_of(fit, mode, fit._point)
-    ax = axes_or_new(ax)
-    draw_points(ax, plane.places, fit, mode)
-    plane.label(ax)
-    return ax
+    return draw_plane(axes_or_new(ax), plane_of(fit, mode), fit, mode)
 
 
 def weight_graph(
@@ -93,9 +90,9 @@ def weight_graph(
     """
     if graph is None:
         fit = fit_or_none(source)
-        result = as_path(source) if fit is None else fit
+        result = fit or as_path(source)
         mode = read_mode(result, mode)
-        plane = plane_of(result, mode, result._path.points[0] if fit is None else fit._point)
+        plane = plane_of(result, mode)
         graph = result._path.problem.graphs[mode]
         assert graph is not None  # the mode is a clustered one
     else:
@@ -110,8 +107,21 @@ def weight_graph(
     # The weakest edges often hold the graph together, so they stay seen. Many edges would be one blot.
     opacities = (0.15 + 0.6 * strength) * np.clip(2500 / (len(strength) + 1), 0.25, 1)
     add_lines(ax, plane.places[graph.edges], to_rgba_array(ink(), opacities), 0.5 + 0.5 * strength)
-    draw_points(ax, plane.places, fit, mode or 0)
-    plane.label(ax)
+    return draw_plane(ax, plane, fit, mode or 0)
+
+
+def draw_plane(ax: Axes, plane: Plane, fit: Fit | None, mode: int) -> Axes:
+    """Draw the points of ``plane``, title its axes and give them one scale, and return ``ax``."""
+    draw_points(ax, plane.places, fit, mode)
+    xlabel, ylabel = plain_names(plane.titles)
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    if plane.titles[1]:
+        is_shared = (
+            ax.get_shared_x_axes().get_siblings(ax)[1:] and ax.get_shared_y_axes().get_siblings(ax)[1:]
+        )
+        ax.set_aspect("equal", adjustable="box" if is_shared else "datalim")
+    else:
+        ax.set_yticks([])
     return ax
 
 
@@ -125,8 +135,11 @@ def draw_points(ax: Axes, places: Floats, fit: Fit | None, mode: int) -> None:
 
     Every nine clusters have a shape of their own, since more colours are hard to tell apart.
     """
-    style: dict[str, Any] = {"s": point_size(len(places)), "zorder": 3}
-    style["rasterized"] = len(places) > MOST_VECTOR_MARKS
+    style: dict[str, Any] = {
+        "s": point_size(len(places)),
+        "zorder": 3,
+        "rasterized": len(places) > MOST_VECTOR_MARKS,
+    }
     if fit is None:
         ax.scatter(*places.T, color=ink(), linewidths=0, **style)
         return

@@ -64,12 +64,13 @@ def tensor_slices(
     """
     fit = as_fit(fit)
     data = fit._spec.layout.data
-    if len(data.shape) < 3:
+    ndim = len(data.shape)
+    if ndim < 3:
         raise ValueError("tensor_slices draws a tensor. For a matrix, use heatmap.")
-    shown = read_modes(modes, len(data.shape))
+    shown = read_modes(modes, ndim)
     if len(shown) != 2:
         raise ValueError(f"modes must be the two modes of each panel, not {modes!r}.")
-    others = [mode for mode in range(len(data.shape)) if mode not in shown]
+    others = [mode for mode in range(ndim) if mode not in shown]
     if slices is None:
         choices = list(product(*(_one_slice_per_cluster(fit, mode) for mode in others)))
         panels = [
@@ -125,7 +126,7 @@ def _read_panels(slices: Slices, shape: tuple[int, ...], others: list[int]) -> l
 
 def _panel_title(fit: Fit, positions: dict[int, int]) -> str:
     """Return a title such as "[:, :, 2], cluster 1", from a panel's position in each mode not shown."""
-    names = {mode: plain(*caller_names(fit, mode, np.array([i]))) for mode, i in positions.items()}
+    names = {mode: plain(*caller_names(fit, mode, [i])) for mode, i in positions.items()}
     index = ", ".join(names.get(mode, ":") for mode in range(len(fit.mode_labels)))
     clusters = [
         str(np.asarray(fit.mode_labels[mode])[i]) for mode, i in positions.items() if mode in fit.modes

@@ -13,7 +13,7 @@ from fusionkit._utils.validation import check_number
 from fusionkit.plot._names import counted
 from fusionkit.plot._projection import plane_of
 from fusionkit.plot._reading import ResultLike, as_path, fit_or_none, read_mode
-from fusionkit.plot._scatter import draw_points, point_size
+from fusionkit.plot._scatter import draw_plane, point_size
 from fusionkit.plot._style import MISSING, add_lines, axes_or_new, ink
 
 
@@ -101,7 +101,7 @@ def _draw_trails(
 
     Return the axes, the trails and, for each gamma, the slices' centroids and the distinct moves to those.
     """
-    plane = plane_of(path, mode, path._path.points[0], for_centroids=True)
+    plane = plane_of(path, mode, for_centroids=True)
     centroids, moves = [plane.places], []
     for solution, labels in zip(path._path.points, path._path.labels(mode), strict=True):
         # Each cluster is projected once, since a product can round equal rows apart.
@@ -110,6 +110,5 @@ def _draw_trails(
         moves.append(np.unique(np.stack(centroids[-2:], axis=1), axis=0))
     ax = axes_or_new(ax)
     trails = add_lines(ax, np.concatenate(moves), MISSING, np.sqrt(point_size(len(plane.places))) / 6)
-    draw_points(ax, plane.places, fit, mode)
-    plane.label(ax)
+    draw_plane(ax, plane, fit, mode)
     return ax, trails, centroids[1:], moves

@@ -19,9 +19,11 @@ class FittedTrend(Protocol):
     """A :class:`fusionkit.TrendFit`."""
 
     order: int
-
-    def _trend_to_draw(self) -> tuple[Data, Floats, Floats | None, Any, Ints]:
-        """Return the data, the trend, the positions (None on a graph), their labels, and the knots."""
+    _data: Data
+    _fitted: Floats
+    _positions: Floats | None
+    _labels: Any
+    _knots: Ints
 
 
 def trend(fit: FittedTrend, *, ax: Axes | None = None) -> Axes:
@@ -44,21 +46,21 @@ def trend(fit: FittedTrend, *, ax: Axes | None = None) -> Axes:
     >>> fk.plot.trend(fk.trend_filter([0, 1, 2, 3, 2, 1, 0], gamma=0.1)).get_title(loc="left")
     'Trend of order 1, with 1 knot'
     """
-    if not hasattr(fit, "_trend_to_draw"):
+    if not hasattr(fit, "_knots"):
         raise TypeError(f"Expected the result of trend_filter, not {type(fit).__name__}.")
-    data, fitted, positions, labels, knots = fit._trend_to_draw()
+    data, fitted, knots = fit._data, fit._fitted, fit._knots
     ax, (n, width) = axes_or_new(ax, (8, 4)), data.shape
     x_name: object
-    if positions is None:
+    if fit._positions is None:
         x, x_name = np.argsort(np.argsort(fitted[:, 0], kind="stable")), "nodes, by rising trend"
     else:
-        x, x_name = _x_values(labels, positions), getattr(labels, "name", None)
+        x, x_name = _x_values(fit._labels, fit._positions), getattr(fit._labels, "name", None)
     rows, lines = np.argsort(x, kind="stable"), []
-    marked = knots if knots.ndim == 1 and len(knots) <= _MOST_KNOTS else np.zeros(0, int)
+    marked = knots if knots.ndim == 1 and len(knots) <= _MOST_KNOTS else []
     names = plain_names(range(width) if data.names[1] is None else data.names[1])
     dots = {"s": np.clip(3000 / n, 1, 12), "alpha": 0.3, "linewidths": 0, "rasterized": n > MOST_VECTOR_MARKS}
     style = "steps-post" if fit.order == 0 else "default"
-    for k, color in enumerate(cluster_colors(np.arange(min(width, N_COLORS)))):
+    for k, color in enumerate(cluster_colors(range(min(width, N_COLORS)))):
         ax.scatter(x, data.values[:, k], color=color if width > 1 else ink(), **dots)
         lines += ax.plot(x[rows], fitted[rows, k], color=color, lw=1.4, drawstyle=style, label=names[k])
         ax.plot(x[marked], fitted[marked, k], "o", ms=3.5, color=color, mec=ink(), mew=0.5)

@@ -19,7 +19,8 @@ def partial_correlations(
     """Draw ``fitted`` above the diagonal and ``sample`` below it, sorted by cluster, and return the axes."""
     ax, order, places = axes_or_new(ax, (7, 5.5)), np.argsort(labels, kind="stable"), np.arange(len(labels))
     side, is_above = Side(places, labels[order]), places[:, None] < places
-    values = np.where(is_above, fitted[np.ix_(order, order)], sample[np.ix_(order, order)])
+    cells = np.ix_(order, order)
+    values = np.where(is_above, fitted[cells], sample[cells])
     np.fill_diagonal(values, np.nan)
     # The sample's are far noisier, and on their scale the fitted blocks would be blank.
     limit = min(1.5 * np.abs(values[is_above]).max(), 1) or 1

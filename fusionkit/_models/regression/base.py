@@ -27,7 +27,6 @@ from fusionkit._models.regression.outcome import Outcome
 from fusionkit._models.regression.report import RefitDesign, Report
 from fusionkit._models.regression.rows import Rows
 from fusionkit._models.regression.survival import concordance, read_survival, survival_curves
-from fusionkit._models.regression.varying import NodeCoefficients, NodeColumns
 from fusionkit._prox.block import Block
 from fusionkit._results.text import Summary
 from fusionkit._spec.layout import Layout
@@ -70,8 +69,7 @@ _ROW_ARGUMENTS = "sample_weight", "offset", "exposure", "strata"
 class FusionRegression(RegressorMixin, FusionModel):
     """A regression some of whose coefficients fuse.
 
-    A model says how to set itself up on some rows. If each row takes its coefficients from one node, it sets
-    ``_coefficients`` and defines ``_columns_of``. Any other says how to predict rows and to refit on them.
+    A model says how to set itself up on some rows, how to predict rows, and how to refit on them.
     """
 
     select: SelectLike = "auto"
@@ -89,7 +87,6 @@ class FusionRegression(RegressorMixin, FusionModel):
     _rows: Rows = field(init=False)
     _loss: BaseLoss = field(init=False)
     _loss_name: str = field(init=False)
-    _coefficients: NodeCoefficients = field(init=False)
 
     # These belong to the rows, so scikit-learn routes them without being asked to.
     __metadata_request__fit: ClassVar = dict.fromkeys(_ROW_ARGUMENTS, True)
@@ -113,22 +110,17 @@ class FusionRegression(RegressorMixin, FusionModel):
         """Return the number of each row's unit if the data is a panel, and else None."""
         return None
 
-    def _columns_of(self, rows: Rows) -> NodeColumns:
-        """Return the columns of ``rows``, led by any intercept, with their names and each row's node."""
-        raise ValueError(f"The clusters of {type(self).__name__} hold no rows. Pass the rows that you mean.")
-
+    @abstractmethod
     def _linear_predictor(self, rows: Rows) -> Floats:
         """Return the fitted predictor of any rows, without their offsets."""
-        return self._coefficients.predictor(self._columns_of(rows))
 
+    @abstractmethod
     def _refit_design(self, rows: Rows) -> RefitDesign:
         """Return the columns, for any rows, of the regression on the clusters."""
-        return self._coefficients.refit_design(self._columns_of(rows))
 
     def _cluster_predictors(self, rows: Rows) -> pd.Series:
-        """Return each cluster's linear predictor, with everything else at its mean over ``rows``."""
-        means = rows.mean(self._columns_of(rows).values)
-        return self._coefficients.cluster_predictors(means)
+        """Return each cluster's linear predictor at the means of ``rows``, or raise if they hold no rows."""
+        raise ValueError(f"The clusters of {type(self).__name__} hold no rows. Pass the rows that you mean.")
 
     def _check_held_out_rows(self, purpose: str) -> None:
         """Raise an error about ``purpose`` if a row that is held out would have no cluster."""
@@ -220,17 +212,14 @@ class FusionRegression(RegressorMixin, FusionModel):
         """Return the rows for one of the three methods, from ``X``, ``y`` and its other arguments by name."""
         is_new, names = task != "fit", getattr(self, "feature_names_in_", ())
         offsets: dict[str, Any] = {}
-        allowed = dict.fromkeys(
-            [self._further, *(("offset", "exposure") if task == "predict" else _ROW_ARGUMENTS)]
-        )
+        allowed = self._further, *(("offset", "exposure") if task == "predict" else _ROW_ARGUMENTS)
         if unknown := given.keys() - allowed:
             raise TypeError(f"{type(self).__name__} got an unexpected argument {min(unknown)!r}.")
-        given = allowed | given
         if is_new:
             self._fitted()
         if (formula := self._fitted_formula) is not None:
             frame = read_new_frame(X) if is_new else formula.data
-            given = {name: formula.argument(name, given[name], frame, is_new=is_new) for name in given}
+            given = {name: formula.argument(name, given.get(name), frame, is_new=is_new) for name in allowed}
             X, offsets["The formula's offset"] = formula.design(frame), formula.offset(frame)
             y = None if task == "predict" else formula.outcome(frame, y)
         elif is_new and isinstance(X, pd.Series) and set(X.index) == set(names):
@@ -250,7 +239,8 @@ class FusionRegression(RegressorMixin, FusionModel):
             self._known_terms = known_terms
             if isinstance(self._loss, OffsetLoss) and self._loss.offset is not None:
                 offset += _offset_of_loss(self._loss, data)
-                self._loss, self._known_terms = replace(self._loss, offset=None), [*known_terms, "loss"]
+                self._loss = replace(self._loss, offset=None)
+                self._known_terms.append("loss")
         elif self._known_terms and not known_terms:
             _report_rates(self._known_terms[0], task)
         survival = None
@@ -308,7 +298,8 @@ class FusionRegression(RegressorMixin, FusionModel):
         """Choose the clusters on ``rows``, keep ``refit_rows`` for the refit, and return the estimator."""
         if not hasattr(self.select, "get_n_splits"):
             check_choice("select, if not a scikit-learn splitter,", self.select, ["auto", "bic", "cv"])
-        options, formulation = self._options(), self._set_up(rows)
+        options = self._options()
+        formulation = self._set_up(rows)
         is_chosen = options.gamma is None and options.n_clusters is None
         fit = self._fit(formulation.spec, self._selector(formulation, rows) if is_chosen else None)
         refit = formulation.refit(fit._cut.partition, fit._centers)
@@ -463,14 +454,15 @@ class FusionRegression(RegressorMixin, FusionModel):
             Those of ``GLM``, ``PHReg`` or ``QuantReg``, or else of a generic likelihood model. A cluster of
             levels is named by them, as ``town[d, e]``, and any other fused coefficient as ``x[cluster 1]``.
         """
-        report, given = self._report(), dict(options.get("cov_kwds") or {})
+        report = self._report()
+        rows = self._outcome.rows
+        given = dict(options.get("cov_kwds") or {})
         for name in given.keys() & {"groups", "time"}:
             # Rows that have no weight, or that chose the clusters, may or may not be among them.
-            rows, is_whole = self._outcome.rows, len(given[name]) == len(self._rows)
+            is_whole = len(given[name]) == len(self._rows)
             values = by_index(name, given[name], (self._rows if is_whole else rows).X)
-            options["cov_kwds"] = given = given | {
-                name: np.asarray(values)[rows.source] if is_whole else values
-            }
+            given[name] = np.asarray(values)[rows.source] if is_whole else values
+            options["cov_kwds"] = given
         return report.results(cov_type, **options)
 
     def get_prediction(
@@ -533,10 +525,10 @@ class FusionRegression(RegressorMixin, FusionModel):
     def _report(self) -> Report:
         """Return the refit's rows and design, from which its results and the summary are made."""
         self._fitted()
-        rows, absorbs_units = self._outcome.rows, getattr(self, "fixed_effects", False)
+        rows = self._outcome.rows
         return Report(
             self._outcome, self._outcome_name, self._refit_design(rows), self._linear_predictor(rows),
-            self._units(rows), absorbs_units, self._is_honest,
+            self._units(rows), getattr(self, "fixed_effects", False), self._is_honest,
         )  # fmt: skip
 
     def honest(self, held_out: float | ArrayLike = 0.5, *, random_state: Seed = 0) -> Self:

@@ -159,9 +159,8 @@ def _first_fit(outcome: Outcome, regression: Regression) -> tuple[Floats, Floats
     eta, estimate = regression.profile(regression.first).eta, _ridge if n > p + 1 else _scaled_lasso
     # Reweighting would discount the very rows that too strong a ridge misfits. So where a robust fit can do
     # without a ridge, one is chosen on its pseudo-observations (Huber 1981), which have even weights.
-    if is_linearised := (outcome.term.traits.robust or not outcome.term.smooth) and n > 2 * (
-        p + has_intercept
-    ):
+    is_robust = outcome.term.traits.robust or not outcome.term.smooth
+    if is_linearised := is_robust and n > 2 * (p + has_intercept):
         eta = regression.unfused(regression.first).eta
     for _ in range(_MOST_ROUNDS):
         information = outcome.working_weights(eta)

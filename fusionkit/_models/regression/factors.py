@@ -81,9 +81,9 @@ class Factor:
     def term_name(self, members: Mask) -> str:
         """Return the name of the term for some of the nodes, such as ``town[a, b]`` or ``town[a, b]:age``."""
         levels = listed(self.observed[members])
-        return (
-            f"{self.slope.factor}[{levels}]:{self.slope.number}" if self.slope else f"{self.name}[{levels}]"
-        )
+        if self.slope:
+            return f"{self.slope.factor}[{levels}]:{self.slope.number}"
+        return f"{self.name}[{levels}]"
 
     def graph(self, kind: str, shares: Floats, first: Floats) -> Graph:
         """Return the graph on the nodes, with the ``kind`` of weights that ``edge_weights`` names.
@@ -125,8 +125,8 @@ def _read_map(name: Hashable, given: Any, levels: pd.Index, observed: Ints) -> t
                 "Give pairs of names, which may mention levels that have no rows."
             )
         return levels, graph
-    ends, weights = _named_edges(name, given, bool(is_named))
-    names = pd.Series([*ends[0], *ends[1]], dtype=object)
+    table = _named_edges(name, given, bool(is_named))
+    names = pd.Series([*table.iloc[:, 0], *table.iloc[:, 1]], dtype=object)
     is_new = positions_among(levels, names) < 0
     if is_new.all():
         raise ValueError(
@@ -139,7 +139,7 @@ def _read_map(name: Hashable, given: Any, levels: pd.Index, observed: Ints) -> t
         warn(f"The graph of {name!r} links no level to {alone[:5].tolist()}, which therefore cannot fuse.")
     # A border is often listed from both of its sides.
     firsts = np.sort(np.unique(pairs, axis=0, return_index=True)[1])
-    return levels, Graph(len(levels), pairs[firsts], None if weights is None else np.asarray(weights)[firsts])
+    return levels, Graph(len(levels), pairs[firsts], table.iloc[firsts, 2] if table.shape[1] == 3 else None)
 
 
 def _is_matrix(given: Any) -> bool:
@@ -148,11 +148,11 @@ def _is_matrix(given: Any) -> bool:
     return is_square and given.dtype.kind in "biuf" and (len(given) > 3 or not given.diagonal().any())
 
 
-def _named_edges(name: Hashable, given: Any, is_adjacency: bool) -> tuple[tuple[Any, Any], Any]:
-    """Return the names at the two ends of each edge, and the weights if there are any."""
+def _named_edges(name: Hashable, given: Any, is_adjacency: bool) -> pd.DataFrame:
+    """Return a row for each edge, with the names at its two ends and perhaps its weight."""
     if is_adjacency:
         graph = Graph.from_adjacency(given[given.index].to_numpy())
-        return (given.index[graph.edges[:, 0]], given.index[graph.edges[:, 1]]), graph.weights
+        return pd.DataFrame(given.index.to_numpy(object)[graph.edges]).assign(weight=graph.weights)
     if isinstance(given := getattr(given, "adj", given), Mapping):
         given = [
             (one, other)
@@ -168,4 +168,4 @@ def _named_edges(name: Hashable, given: Any, is_adjacency: bool) -> tuple[tuple[
             f"The graph of {name!r} must be one of {', '.join(map(repr, _KINDS))}; pairs of levels, each "
             "perhaps with a weight; a dict from each level to its neighbours; a square matrix; or a Graph."
         )
-    return (table.iloc[:, 0], table.iloc[:, 1]), table.iloc[:, 2] if table.shape[1] == 3 else None
+    return table

@@ -154,7 +154,7 @@ class FusedGLM(FusionRegression):
 
     def plot(self, **options: Any) -> "Figure":
         """Draw each factor's effects, with the options of :func:`fusionkit.plot.factor_effects`."""
-        from fusionkit.plot._effects import factor_effects
+        from fusionkit.plot import factor_effects
 
         return factor_effects(self, **options)
 
@@ -333,7 +333,9 @@ class FusedGLM(FusionRegression):
         """Return the linear predictor of each cluster of levels, with all other terms at their means."""
         mean = rows.mean(self._linear_predictor(rows))
         predictors: dict[str, Any] = {}
-        for factor in (factor for factor in self._factors if not factor.slope):
+        for factor in self._factors:
+            if factor.slope:
+                continue
             labels, effects = (
                 self._levels[factor.name][column].to_numpy() for column in ("cluster", "effect")
             )

@@ -13,7 +13,6 @@ from fusionkit._fitting.regression import Coefficients
 from fusionkit._graphs.build import build_graph
 from fusionkit._graphs.graph import Graph
 from fusionkit._models.estimator import estimator
-from fusionkit._models.regression.base import FusionRegression
 from fusionkit._models.regression.columns import Columns, as_list, chosen_columns, with_intercept
 from fusionkit._models.regression.formulation import Formulation
 from fusionkit._models.regression.nodes import (
@@ -24,7 +23,7 @@ from fusionkit._models.regression.nodes import (
     side_by_side,
 )
 from fusionkit._models.regression.rows import Rows
-from fusionkit._models.regression.varying import NodeColumns, VaryingRegression, first_members
+from fusionkit._models.regression.varying import VaryingModel, VaryingRegression, first_members
 from fusionkit._spec.information import label_cost
 from fusionkit._spec.options import read_graph
 from fusionkit._utils.levels import positions_among
@@ -39,7 +38,7 @@ _LIGHTEST_EDGE = 1e-4
 
 
 @estimator
-class NetworkLasso(FusionRegression):
+class NetworkLasso(VaryingModel):
     """Give each row its own coefficients, and fuse them along a graph (Hallac, Leskovec and Boyd 2015).
 
     It minimises ``sum_i loss(y_i, c_i + x_i' b_i) + ridge / 2 * ||b_i||^2`` plus
@@ -159,7 +158,7 @@ class NetworkLasso(FusionRegression):
         if self.graph is not None:
             graph, self._node_of = graph_among(read_graph(self.graph, len(self._rows)), rows.source)
         model = VaryingRegression(
-            self._loss, rows, self._columns_of(rows), varies, has_intercept=self.fit_intercept,
+            self, rows, varies, has_intercept=self.fit_intercept,
             centres_varying=not check_flag("separate", self.separate) and graph is None,
             scales_varying=self.gamma is None,
             ridge=_RIDGE_SHARE if self.ridge is None else check_number("ridge", self.ridge, low=0),
@@ -195,14 +194,15 @@ class NetworkLasso(FusionRegression):
                 fit, refit = (each._replace(fused=each.fused.reshape(-1, n).T) for each in (fit, refit))
                 labels = np.column_stack([pd.factorize(each)[0] for each in labels.reshape(-1, n)])
             note = "The ridge is left out here, unlike in cluster_coef_." * (self.ridge != 0)
-            self._coefficients, refitted = model.fitted(labels, fit, note), model.table(refit)[:, varies]
+            self._keep_nodes(model, labels, fit, note)
+            refitted = model.table(refit)[:, varies]
             if self.separate:
                 self.cluster_coef_ = {
                     term: refitted[first_members(labels[:, k]), k] for k, term in enumerate(terms)
                 }
             else:
                 self.cluster_coef_ = refitted[first_members(labels)]
-            table = self._coefficients.table[nodes := self._nodes(self._rows)]
+            table = self._table[nodes := self._nodes(self._rows)]
             self.labels_, self.coef_ = labels[nodes], table[:, int(self.fit_intercept) :]
             self.intercept_ = table[:, 0] * self.fit_intercept
 
@@ -241,9 +241,9 @@ class NetworkLasso(FusionRegression):
         """Return the fitted row whose coefficients each of ``rows`` takes."""
         return nodes_or_nearest(rows, self._node_of, self._locations, _places(rows))
 
-    def _columns_of(self, rows: Rows) -> NodeColumns:
-        """Return the columns of ``rows``, led by any intercept, with their names and each row's node."""
-        return NodeColumns(*with_intercept(rows.X.values, rows.names, self.fit_intercept), self._nodes(rows))
+    def _columns_of(self, rows: Rows) -> tuple[Floats, list[str]]:
+        """Return the columns of ``rows``, led by any intercept, and their names."""
+        return with_intercept(rows.X.values, rows.names, self.fit_intercept)
 
     def _members(self) -> pd.DataFrame:
         """Return a frame with the cluster of each fitted row, or if ``separate``, of each of its terms."""

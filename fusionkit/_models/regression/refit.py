@@ -93,7 +93,7 @@ def statsmodels_fit(
 
 def _cox_fit(outcome: Outcome, design: pd.DataFrame, start: Floats, **options: Any) -> Any:
     """Return the results of ``PHReg``, or of the same likelihood with the weights and sandwiches it lacks."""
-    rows, model = outcome.rows, None
+    rows = outcome.rows
     assert rows.survival is not None
     times = rows.survival["time"].set_axis(design.index)
     if options["cov_type"].upper() in ("HC1", "HC2", "HC3"):
@@ -101,7 +101,8 @@ def _cox_fit(outcome: Outcome, design: pd.DataFrame, start: Floats, **options: A
     if options["cov_type"] == "nonrobust" and rows.masses is None:
         del options["cov_type"]
         model = PHReg(times, design, rows.y, strata=rows.strata, offset=rows.offset, ties="efron")
-    model = model or PartialLikelihood(times, design, outcome)
+    else:
+        model = PartialLikelihood(times, design, outcome)
     # Only a wrapper gives the results the names of the columns.
     return LikelihoodResultsWrapper(model.fit(start_params=start, **_NEWTON | options))
 
@@ -128,8 +129,13 @@ def family_of(loss: Loss) -> Any:
         return copy.deepcopy(loss.family)  # a GLM writes to its family
     if type(loss) is NegativeBinomial:
         return families.NegativeBinomial(alpha=loss.alpha)
-    plain = {Squared: families.Gaussian(), Poisson: families.Poisson(), Bernoulli: families.Binomial()}
-    return (plain | {Gamma: families.Gamma(families.links.Log())}).get(type(loss))
+    plain = {
+        Squared: families.Gaussian(),
+        Poisson: families.Poisson(),
+        Bernoulli: families.Binomial(),
+        Gamma: families.Gamma(families.links.Log()),
+    }
+    return plain.get(type(loss))
 
 
 class PartialLikelihood(GenericLikelihoodModel):

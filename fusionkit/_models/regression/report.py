@@ -187,18 +187,17 @@ class Report:
         table = pd.DataFrame(terms, columns=["name", "term", "cluster", "size", "levels"])
         table["coef"] = [f"{value:.5g}" if np.isfinite(value) else "-" for value in values]
         table["std err"] = [f"{error:.3g}" if error > 0 else "-" for error in errors]
-        tables, is_fused, has_levels = [], table["size"] > 0, table["levels"].any()
-        for caption, part, header in [
-            (
-                "By cluster",
-                table[is_fused],
-                ["cluster", "size", "term", "coef", "std err", "levels"][: 5 + has_levels],
-            ),
-            ("Shared", table[~is_fused & ~self._reference], ["term", "coef", "std err"]),
-        ]:
-            caption += f" (the first {_MOST_ROWS} of {len(part):,})" * (len(part) > _MOST_ROWS)
-            cells = part[header][:_MOST_ROWS].astype(str).to_numpy().tolist()
-            tables += [TextTable(caption, header, cells, header.count("levels"))] * bool(cells)
+        is_fused = table["size"] > 0
+        header = ["cluster", "size", "term", "coef", "std err", "levels"][: 5 + table["levels"].any()]
+        parts = {
+            "By cluster": table.loc[is_fused, header],
+            "Shared": table.loc[~is_fused & ~self._reference, ["term", "coef", "std err"]],
+        }
+        tables = [
+            TextTable(caption, list(part), part[:_MOST_ROWS].astype(str).values, "levels" in part, len(part))
+            for caption, part in parts.items()
+            if len(part)
+        ]
         covariance = self._default_covariance if has_errors else "none"
         names = table["name"][self._reference & is_fused].tolist()
         facts = [

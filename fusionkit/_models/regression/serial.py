@@ -100,7 +100,8 @@ def _fit_errors(residuals: Floats, design: Floats, units: Ints) -> tuple[_Arma, 
         determinants = errors.log_determinant + np.linalg.slogdet(information)[1].sum()
         return n_left * math.log(variance) + determinants, variance
 
-    best, least, start = None, 0.0, np.zeros(0)
+    best, least = None, 0.0
+    start = np.zeros(0)
     for size in (1, 2):
         fit = optimize.minimize(
             lambda parameters: deviance_and_variance(parameters)[0] / n_left,

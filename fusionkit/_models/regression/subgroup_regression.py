@@ -12,13 +12,12 @@ from scipy.special import softmax
 from fusionkit._api.docstrings import with_shared_parameters
 from fusionkit._fitting.regression import Coefficients, Regression
 from fusionkit._models.estimator import estimator
-from fusionkit._models.regression.base import FusionRegression
 from fusionkit._models.regression.columns import Columns, as_list, chosen_columns, with_intercept
 from fusionkit._models.regression.formulation import Formulation
 from fusionkit._models.regression.nodes import graph_among, layout_of, layout_of_rows
 from fusionkit._models.regression.rows import Rows
 from fusionkit._models.regression.serial import Panel
-from fusionkit._models.regression.varying import NodeColumns, VaryingRegression, first_members
+from fusionkit._models.regression.varying import VaryingModel, VaryingRegression, first_members
 from fusionkit._spec.information import label_cost
 from fusionkit._spec.options import read_graph
 from fusionkit._utils.data import Data
@@ -30,7 +29,7 @@ from fusionkit._utils.validation import check_flag
 
 
 @estimator
-class SubgroupRegression(FusionRegression):
+class SubgroupRegression(VaryingModel):
     """Shared coefficients beside intercepts or slopes that fuse into subgroups (Ma and Huang 2017).
 
     With ``a_i`` the varying columns of row i, ``z_i`` the others and ``g(i)`` its unit, it minimises
@@ -156,7 +155,7 @@ class SubgroupRegression(FusionRegression):
     def _formulate(self, rows: Rows) -> Formulation:
         """Return the problem on ``rows``, whose nodes are their units."""
         varies, self.groups_ = self._varying_columns(rows), pd.unique(_unit_names(rows))
-        columns, n_units = self._columns_of(rows), len(self.groups_)
+        n_units = len(self.groups_)
         if rows.survival is not None and (self._fuses_rows or self.fixed_effects):
             raise ValueError(
                 "Under loss='cox', give groups of several rows, since one time says too little of a hazard. "
@@ -169,7 +168,7 @@ class SubgroupRegression(FusionRegression):
         )
         has_intercept, are_rows = len(varies) > len(rows.names), n_units == len(rows)
         model = VaryingRegression(
-            self._loss, rows, columns, varies, has_intercept=has_intercept,
+            self, rows, varies, has_intercept=has_intercept,
             centres_varying=self.graph is None, scales_varying=self.gamma is None,
             fixed_effects=self.fixed_effects,
         )  # fmt: skip
@@ -186,8 +185,8 @@ class SubgroupRegression(FusionRegression):
         def adopt(labels: Ints, fit: Coefficients, refit: Coefficients) -> None:
             """Set the attributes from the nodes' labels, the coefficients to report, and their refit."""
             note = "Each unit has an intercept of its own, which is not shown." * self.fixed_effects
-            self._coefficients = model.fitted(labels, fit, note)
-            by_unit, mean = self._coefficients.table[:-1], self._coefficients.table[-1]
+            self._keep_nodes(model, labels, fit, note)
+            by_unit, mean = self._table[:-1], self._table[-1]
             self.group_labels_, self.group_coef_ = labels, by_unit[:, varies]
             self.cluster_coef_ = model.table(refit)[first_members(labels)][:, varies]
             self.labels_ = np.r_[labels, -1][self._nodes(self._rows)]
@@ -206,7 +205,7 @@ class SubgroupRegression(FusionRegression):
             layout = layout_of(regression.first, tuple(self.groups_.tolist()), model.terms)
         masses = rows.masses if are_rows else None
         spec = self._spec_of(regression, layout, "units", coordinates=coordinates, graph=graph, masses=masses)
-        panel = None if are_rows else Panel(columns.nodes, varying, n_units * self.fixed_effects)
+        panel = None if are_rows else Panel(self._nodes(rows), varying, n_units * self.fixed_effects)
         reference = model.pooled_eta if are_rows else model.apart_eta
         return Formulation(spec, outcome, reference, adopt, partial(label_cost, masses=masses), panel)
 
@@ -229,10 +228,9 @@ class SubgroupRegression(FusionRegression):
             return np.full(len(rows), -1)
         return positions_among(self.groups_, _unit_names(rows))
 
-    def _columns_of(self, rows: Rows) -> NodeColumns:
-        """Return the columns of ``rows``, led by any intercept, with their names and each row's unit."""
-        wanted = self.fit_intercept or self.fixed_effects
-        return NodeColumns(*with_intercept(rows.X.values, rows.names, wanted), self._nodes(rows))
+    def _columns_of(self, rows: Rows) -> tuple[Floats, list[str]]:
+        """Return the columns of ``rows``, led by any intercept, and their names."""
+        return with_intercept(rows.X.values, rows.names, self.fit_intercept or self.fixed_effects)
 
     def _members(self) -> pd.DataFrame:
         """Return a frame with the cluster of each unit."""

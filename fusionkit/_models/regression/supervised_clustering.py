@@ -15,12 +15,11 @@ from fusionkit._fitting.objective import Quadratic
 from fusionkit._fitting.preparation import null_deviance
 from fusionkit._fitting.regression import Coefficients
 from fusionkit._models.estimator import estimator
-from fusionkit._models.regression.base import FusionRegression
 from fusionkit._models.regression.columns import with_intercept
 from fusionkit._models.regression.formulation import Formulation
 from fusionkit._models.regression.nodes import graph_among, layout_of_rows, nodes_or_nearest
 from fusionkit._models.regression.rows import Rows
-from fusionkit._models.regression.varying import NodeColumns, VaryingRegression, first_members
+from fusionkit._models.regression.varying import VaryingModel, VaryingRegression, first_members
 from fusionkit._prox.partition import Partition
 from fusionkit._spec.information import label_cost
 from fusionkit._spec.nearest import nearest_rows
@@ -34,7 +33,7 @@ from fusionkit.selection._refits import ByRefits
 
 
 @estimator
-class SupervisedClustering(FusionRegression):
+class SupervisedClustering(VaryingModel):
     """Cluster the rows of ``X`` together with their effects on an outcome (Wang, Yao and Allen 2020).
 
     With covariates ``z``, it minimises ``1/2 ||X - U||^2 + weight_ * sum_i loss(y_i, t_i + z_i' b)`` plus
@@ -144,7 +143,7 @@ class SupervisedClustering(FusionRegression):
         self._fitted()
         X = X if self._fitted_formula is None else self._fitted_formula.design(read_new_frame(X))
         nearest = nearest_rows(self._features, read_rows(self, X, reset=False).values, "euclidean")
-        return self._coefficients.labels[nearest]
+        return self._node_labels[nearest]
 
     def _selector(self, formulation: Formulation, rows: Rows) -> ByRefits | None:
         """Return what chooses the number of clusters, or None for the rule of :func:`cluster`."""
@@ -157,10 +156,8 @@ class SupervisedClustering(FusionRegression):
             raise ValueError("SupervisedClustering needs at least one column to cluster.")
         # A row that is held out is placed by its features, as a new one is.
         self._node_of, weights = positions_among(rows.source, self._rows.source), rows.weights[:, None]
-        columns = self._columns_of(rows)
-        model = VaryingRegression(
-            self._loss, rows, columns, np.arange(len(columns.names)) == 0, has_intercept=True
-        )
+        names = self._columns_of(rows)[1]
+        model = VaryingRegression(self, rows, np.arange(len(names)) == 0, has_intercept=True)
         effects, graph = model.regression.first, None
         if self.graph is not None:
             graph = graph_among(read_graph(self.graph, len(self._rows)), rows.source)[0]
@@ -186,10 +183,11 @@ class SupervisedClustering(FusionRegression):
             """Set the attributes from the nodes' labels, the coefficients to report, and their refit."""
             self.cluster_centers_ = refit.fused[first_members(labels), :p]
             fit, refit = (each._replace(fused=each.fused[:, p:] / unit) for each in (fit, refit))
-            self._coefficients, nodes = model.fitted(labels, fit), self._nodes(self._rows)
+            self._keep_nodes(model, labels, fit)
+            nodes = self._nodes(self._rows)
             self.cluster_coef_ = model.table(refit)[first_members(labels), 0]
-            self.labels_, self.intercept_ = labels[nodes], self._coefficients.table[nodes, 0]
-            self.coef_ = self._coefficients.table[0, 1:]
+            self.labels_, self.intercept_ = labels[nodes], self._table[nodes, 0]
+            self.coef_ = self._table[0, 1:]
 
         def cost(labels: Ints) -> float:
             """Return the code length of the labels, and of ``X`` as normal about its clusters' means."""
@@ -206,13 +204,13 @@ class SupervisedClustering(FusionRegression):
         """Return the fitted row whose effect each of ``rows`` takes."""
         return nodes_or_nearest(rows, self._node_of, self._features, rows.X.values)
 
-    def _columns_of(self, rows: Rows) -> NodeColumns:
-        """Return an intercept and the covariates of ``rows``, with their names and each row's node."""
+    def _columns_of(self, rows: Rows) -> tuple[Floats, list[str]]:
+        """Return an intercept and the covariates of ``rows``, and their names."""
         covariates = pd.DataFrame(index=range(len(rows))) if rows.further is None else rows.further
         names = [
             f"z{name}" if isinstance(covariates.columns, pd.RangeIndex) else str(name) for name in covariates
         ]
-        return NodeColumns(*with_intercept(covariates.to_numpy(float), names), self._nodes(rows))
+        return with_intercept(covariates.to_numpy(float), names)
 
     def _members(self) -> pd.DataFrame:
         """Return a frame with the cluster of each fitted row."""

@@ -1,8 +1,8 @@
 """Regressions in which each row takes some of its coefficients from its node: a unit, a place or itself."""
 
+from abc import abstractmethod
 from dataclasses import replace
 from itertools import compress
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from scipy import sparse
 
 from fusionkit._fitting.normal_equations import Matrix
 from fusionkit._fitting.regression import Coefficients, Regression, indicators
+from fusionkit._models.regression.base import FusionRegression
 from fusionkit._models.regression.columns import warn_of_dependent_columns
 from fusionkit._models.regression.nodes import memberships
 from fusionkit._models.regression.outcome import Outcome
@@ -17,22 +18,13 @@ from fusionkit._models.regression.report import RefitDesign, Term
 from fusionkit._models.regression.rows import Rows
 from fusionkit._prox.partition import sum_by_label
 from fusionkit._utils.types import Floats, Ints, Mask
-from fusionkit.losses import BaseLoss
 
 #: In rows' worth of information: keeps a node's first estimate finite and unique.
 _PULL_TO_POOLED = 1e-2
 
 
-class NodeColumns(NamedTuple):
-    """The columns of some rows with their names, any intercept first, and the node of each row or -1."""
-
-    values: Floats
-    names: list[str]
-    nodes: Ints
-
-
 class VaryingRegression:
-    """The regression of ``rows`` on ``columns``, in which those that ``varies`` picks have a slope per node.
+    """A ``model``'s regression on ``rows``. The columns that ``varies`` picks have a slope for each node.
 
     Columns are centred where that leaves the penalty as it is, and with ``centres_varying`` all are. With
     ``scales_varying`` the varying ones get a mean square of 1, so that the penalty ignores their units. With
@@ -42,9 +34,8 @@ class VaryingRegression:
 
     def __init__(
         self,
-        loss: BaseLoss,
+        model: "VaryingModel",
         rows: Rows,
-        columns: NodeColumns,
         varies: Mask,
         *,
         has_intercept: bool,
@@ -54,7 +45,8 @@ class VaryingRegression:
         ridge: float = 0.0,
         is_ridge_relative: bool = False,
     ) -> None:
-        values, names, nodes = columns
+        values, names = model._columns_of(rows)
+        nodes = model._nodes(rows)
         self.varies, self.terms = varies, list(compress(names, varies))
         self.masses = masses = np.bincount(nodes, rows.weights)
         self._has_intercept, self._n_intercepts = has_intercept, len(masses) * fixed_effects
@@ -83,7 +75,7 @@ class VaryingRegression:
             shared, whole = (
                 sparse.hstack([indicators(nodes), part[:, 1:]], "csr") for part in (shared, whole)
             )
-        self.outcome = Outcome.of(loss, rows, whole)
+        self.outcome = Outcome.of(model._loss, rows, whole)
         pooled, self.pooled_eta = self.outcome.pooled_fit(whole)
         first_shared, first = np.split(pooled, [shared.shape[1]])
         first, width = np.tile(first, (len(masses), 1)), len(first)
@@ -114,54 +106,61 @@ class VaryingRegression:
         table[:, ~self.varies] = fit.shared[max(n_intercepts - 1, 0) :]
         if n_intercepts:
             table[:, 0] = fit.shared[:n_intercepts]
-        table[:, 0] -= np.sum(table * self._shifts, axis=1) + self._has_intercept * self.outcome.level(
-            fit.eta
-        )
+        level = self._has_intercept * self.outcome.level(fit.eta)
+        table[:, 0] -= np.sum(table * self._shifts, axis=1) + level
         return table
 
-    def fitted(self, labels: Ints, fit: Coefficients, note: str = "") -> "NodeCoefficients":
-        """Return the coefficients of ``fit`` on the columns as given, with the nodes' ``labels``."""
-        table = self.table(fit)
-        mean = np.average(table, axis=0, weights=self.masses)
-        mean = np.where(np.ptp(table, axis=0) > 0, mean, table[0])
-        return NodeCoefficients(np.vstack([table, mean]), self.varies, labels, self.masses, note)
 
+class VaryingModel(FusionRegression):
+    """An estimator with a row of coefficients for each node. Each row of the data takes those of its node."""
 
-class NodeCoefficients(NamedTuple):
-    """A fitted model with a row of coefficients for each node."""
+    @abstractmethod
+    def _columns_of(self, rows: Rows) -> tuple[Floats, list[str]]:
+        """Return the columns of ``rows``, led by any intercept, and their names."""
 
-    #: The last row, which the unknown node -1 takes, is the mean of the others.
-    table: Floats
-    varies: Mask
-    #: The cluster of each node, or a column of those for each varying term.
-    labels: Ints
-    masses: Floats
-    #: What a reader of the summary must know of the refit's columns.
-    note: str
+    @abstractmethod
+    def _nodes(self, rows: Rows) -> Ints:
+        """Return the node of each of ``rows``, or -1 if it has none."""
 
-    def predictor(self, columns: NodeColumns) -> Floats:
-        """Return the linear predictor of each row, without its offset."""
-        return np.einsum("ik,ik->i", columns.values, self.table[columns.nodes])
+    def _keep_nodes(self, model: VaryingRegression, labels: Ints, fit: Coefficients, note: str = "") -> None:
+        """Keep the coefficients of ``fit``, and a ``note`` on the refit's columns for the summary.
 
-    def cluster_predictors(self, means: Floats) -> pd.Series:
-        """Return each cluster's linear predictor at these ``means`` of the columns."""
-        clusters = list(self.labels.reshape(len(self.labels), -1).T)
-        return pd.Series(self.table[:-1] @ means).groupby(clusters).mean()
+        ``labels`` has the cluster of each node, or a column of those for each varying term.
+        """
+        self._varies, self._masses = model.varies, model.masses
+        self._node_labels = labels
+        self._note = note
+        table = model.table(fit)
+        mean = np.average(table, axis=0, weights=model.masses)
+        # The last row, which the unknown node -1 takes, is the mean of the others.
+        self._table = np.vstack([table, np.where(np.ptp(table, axis=0) > 0, mean, table[0])])
 
-    def refit_design(self, columns: NodeColumns) -> RefitDesign:
+    def _linear_predictor(self, rows: Rows) -> Floats:
+        """Return each row's columns times the coefficients of its node, without its offset."""
+        return np.einsum("ik,ik->i", self._columns_of(rows)[0], self._table[self._nodes(rows)])
+
+    def _cluster_predictors(self, rows: Rows) -> pd.Series:
+        """Return each cluster's linear predictor, with the columns at their means over ``rows``."""
+        predictors = pd.Series(self._table[:-1] @ rows.mean(self._columns_of(rows)[0]))
+        return predictors.groupby(list(np.atleast_2d(self._node_labels.T))).mean()
+
+    def _refit_design(self, rows: Rows) -> RefitDesign:
         """Return the design in which each varying column is split by cluster, beside the shared ones."""
-        values, names, nodes = columns
+        values, names = self._columns_of(rows)
+        nodes, is_joint = self._nodes(rows), self._node_labels.ndim == 1
         blocks, terms = [], []
-        for place, column in enumerate(np.flatnonzero(self.varies)):
-            labels, name = self.labels if self.labels.ndim == 1 else self.labels[:, place], names[column]
-            blocks.append(memberships(nodes, labels, self.masses) * values[:, [column]])
+        for place, column in enumerate(np.flatnonzero(self._varies)):
+            labels = self._node_labels if is_joint else self._node_labels[:, place]
+            name = names[column]
+            blocks.append(memberships(nodes, labels, self._masses) * values[:, [column]])
             terms += [
                 Term(f"{name}[cluster {k}]", name, k, size) for k, size in enumerate(np.bincount(labels))
             ]
-        order = np.argsort([term.cluster * (self.labels.ndim == 1) for term in terms], kind="stable")
-        fused, shared_names = sparse.hstack(blocks, "csc")[:, order], list(compress(names, ~self.varies))
+        order = np.argsort([term.cluster * is_joint for term in terms], kind="stable")
+        fused = sparse.hstack(blocks, "csc")[:, order]
+        shared_names = list(compress(names, ~self._varies))
         return RefitDesign.of(
-            fused, [terms[k] for k in order], values[:, ~self.varies], shared_names, self.note
+            fused, [terms[k] for k in order], values[:, ~self._varies], shared_names, self._note
         )
 
 

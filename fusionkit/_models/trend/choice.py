@@ -115,7 +115,8 @@ def refit_on_graph(problem: Problem, term: DataLoss, weights: Floats, graph: Gra
 
     Above order 0, knots only serve to bend a smooth surface. If the BIC keeps any, AIC says how many.
     """
-    (block,), trends = problem.unit_blocks, list(_penalised_trends(problem, term, graph, 2**0.5))
+    (block,) = problem.unit_blocks
+    trends = list(_penalised_trends(problem, term, graph, 2**0.5))
     sizes = np.array([graph.n_pieces(trend.is_knot) for trend in trends])
     model = Expansion(term, weights, graph, trends[0].solution.centroids)
     dispersions, _, price = model.noise(0.0, sizes[0])

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fusionkit._results.frames import frozen, like_input
-from fusionkit._results.text import Summary, TextTable
+from fusionkit._results.text import MOST_ROWS, Summary, TextTable
 from fusionkit._utils.data import Data
 from fusionkit._utils.types import Array, Floats, Ints
 from fusionkit.losses import BaseLoss
@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from numpy.typing import NDArray
 
-_MOST_LISTED = 12
 _SHAPES = ("constant", "linear", "quadratic", "cubic")
 
 
@@ -91,12 +90,12 @@ class TrendFit:
 
     def summary(self) -> Summary:
         """Return a report of the model, its first knots and its convergence."""
-        (n, width), values = self._data.shape, self._data.values
+        n, width = self._data.shape
         shape = _SHAPES[self.order] if self.order < len(_SHAPES) else "polynomial"
         facts = [
             ("Rows", f"{n:,}"),
             ("Columns", f"{width:,}"),
-            ("Missing cells", f"{np.isnan(values).sum():,}"),
+            ("Missing cells", f"{np.isnan(self._data.values).sum():,}"),
             ("Loss", type(self.loss).__name__),
             ("Order", f"{self.order}, {'on a graph' if self._positions is None else f'piecewise {shape}'}"),
             ("Knots", f"{len(self._knots):,}"),
@@ -112,31 +111,26 @@ class TrendFit:
             notes = [
                 "The pieces are refitted without the penalty. The objective and the gap are the refit's."
             ]
-        if width > 1 and not self._is_chosen:
+        elif width > 1:
             notes.append("The columns share their knots, and one in larger units has more say in them.")
         tables = [self._table_of_knots()] if len(self._knots) else []
         return Summary.of("Trend filtering", facts, tables, notes)
 
     def _table_of_knots(self) -> TextTable:
         """Return the first knots, each with the fitted values of the first four columns there."""
-        shown, width = self._knots[:_MOST_LISTED], min(self._data.shape[1], 4)
+        width = min(self._data.shape[1], 4)
         names = self._data.names[1] if not self._data.is_vector else ["fitted"]
         header = [str(name)[:14] for name in (range(width) if names is None else names[:width])]
         rows = [
             [" - ".join(str(self._labels[row]).removesuffix(" 00:00:00") for row in np.ravel(knot))]
             + [" - ".join(f"{value:.6g}" for value in self._fitted[np.ravel(knot), k]) for k in range(width)]
-            for knot in shown
+            for knot in self._knots[:MOST_ROWS]
         ]
-        caption = "Knots" if len(shown) == len(self._knots) else f"The first {len(shown)} knots"
-        return TextTable(caption, ["at", *header], rows)
+        return TextTable("Knots", ["at", *header], rows, n_in_all=len(self._knots))
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the data, the trend and its knots, as :func:`fusionkit.plot.trend` does."""
         return import_module("fusionkit.plot").trend(self, ax=ax)  # type: ignore[no-any-return]
-
-    def _trend_to_draw(self) -> tuple[Data, Floats, Floats | None, Any, Ints]:
-        """Return the data, the trend, the positions as numbers and as given, and the knots' rows."""
-        return self._data, self._fitted, self._positions, self._labels, self._knots
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()

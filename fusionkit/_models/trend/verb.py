@@ -104,8 +104,7 @@ def trend_filter(
         raise ValueError("Give x or graph, not both: each says which rows are neighbours.")
     weights = np.ones(n := len(data.values))
     if sample_weight is not None:
-        index = data.pandas_index()
-        weights = read_weights("sample_weight", sample_weight, n, allow_zero=True, index=index)
+        weights = read_weights("sample_weight", sample_weight, n, allow_zero=True, index=data.pandas_index())
     seen = replace(data, values=np.where(weights[:, None] > 0, data.values, np.nan))
     weights = np.where(weights > 0, weights, 1.0)
     _check_spread(seen)
@@ -126,8 +125,10 @@ def trend_filter(
     origin = np.nanmedian(seen.values, axis=0) * (
         type(loss) in (Squared, Huber, Absolute, Quantile, FromNorm)
     )
-    problem = trend_problem(seen.values - origin, weights, loss, domain, settings)
-    term, n_differences = bind_loss(loss, seen.values - origin, weights), domain.matrix.shape[0]
+    centred = seen.values - origin
+    problem = trend_problem(centred, weights, loss, domain, settings)
+    term = bind_loss(loss, centred, weights)
+    n_differences = domain.matrix.shape[0]
     if gamma is not None or not n_differences:
         strength, found, is_knot = solve_trend(problem, np.inf if gamma is None else gamma)
     elif isinstance(domain, Line):

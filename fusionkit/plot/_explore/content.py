@@ -24,7 +24,7 @@ _MOST_SLICES, _MOST_CELLS = 1000, 200_000
 def page_content(result: Fit | Path, view: MatrixView) -> JsonObject:
     """Return what the page's script draws: the cells, the points, and the tree and names of each mode."""
     layout, first = result._spec.layout, result.modes[0]
-    markers = [np.arange(0), np.arange(0)]
+    markers = [np.arange(0)] * 2
     if isinstance(result, Fit) and first == 0:
         markers[1] = best_markers(result, 1, MOST_IN_LEGEND).position
     n_rows, n_columns = np.minimum(layout.shape, _MOST_SLICES)
@@ -32,7 +32,7 @@ def page_content(result: Fit | Path, view: MatrixView) -> JsonObject:
     counts = min(n_rows, _MOST_CELLS // n_columns), n_columns
     places = list(map(_places_to_show, view.sides, counts, markers, view.bars))
     shown = [side.order[chosen] for side, chosen in zip(view.sides, places, strict=True)]
-    plane = plane_of(result, first, result._point if isinstance(result, Fit) else result._path.points[0])
+    plane = plane_of(result, first)
     scales = color_scales(view.cells)
     width = layout.shape[1] if layout.data.codebook is None else len(layout.data.codebook.columns)
     return {
@@ -72,7 +72,7 @@ def _places_to_show(side: Side, count: int, markers: Ints, bars: list[Bar]) -> I
 
 def _mode_content(result: Fit | Path, mode: int, side: Side, places: Ints) -> JsonObject:
     """Return the names and order of all slices of a mode, the places that are shown, and any tree."""
-    names = list(map(str, caller_names(result, mode, np.arange(len(side.order)))))
+    names = list(map(str, caller_names(result, mode, range(len(side.order)))))
     content = {
         "noun": mode_noun(mode, 2),
         "names": names,
@@ -89,7 +89,7 @@ def _mode_content(result: Fit | Path, mode: int, side: Side, places: Ints) -> Js
     content["tree"] = {
         "labels": side.labels.tolist(),
         "splits": side.tree.splits[: most - 1].tolist(),
-        "palette": list(map(to_hex, cluster_colors(np.arange(most)))),
+        "palette": list(map(to_hex, cluster_colors(range(most)))),
         "cuts": cuts.tolist(),
         "shapes": list(zip(corners.round(4).tolist(), spans.tolist(), is_wedge.tolist(), strict=True)),
     }
