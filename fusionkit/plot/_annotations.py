@@ -47,9 +47,11 @@ def annotation_bars(by_mode: Sequence[Annotations | None], data: Data) -> list[l
                 raise ValueError(f"{name} must have length {data.shape[mode]}, not {len(values)}.")
             title = "" if title is None else str(title)
             if _is_quantity(values):
-                bar, n_ramps = quantity_bar(title, values, _RAMPS[n_ramps % len(_RAMPS)]), n_ramps + 1
+                bar = quantity_bar(title, values, _RAMPS[n_ramps % len(_RAMPS)])
+                n_ramps = n_ramps + 1
             else:
-                bar, n_classes = _class_bar(title, values, n_classes), n_classes + values.nunique()
+                bar = _class_bar(title, values, n_classes)
+                n_classes = n_classes + values.nunique()
             bar.entries.extend([("unknown", MISSING)] * values.hasnans)
             bars[mode].append(bar)
     return bars

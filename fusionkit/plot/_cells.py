@@ -20,10 +20,12 @@ _GREYS = to_rgba_array(["#5A5A5A", "#C8C8C8"])
 
 def draw_cells(ax: Axes, values: Floats, holes: Mask, sides: Sequence[Side], scale: ScalarMappable) -> None:
     """Draw a matrix with lines between its blocks. A hole is grey, or dotted where a value fills it."""
-    cells, (height, width) = np.ix_(sides[0].order, sides[1].order), values.shape
+    cells = np.ix_(sides[0].order, sides[1].order)
+    height, width = values.shape
     draw_image(ax, values[cells], scale)
     y, x = np.nonzero((holes & ~np.isnan(values))[cells])
-    size, is_many = np.clip(200 / max(values.shape), 1, 4), len(y) > MOST_VECTOR_MARKS
+    size = np.clip(200 / max(values.shape), 1, 4)
+    is_many = len(y) > MOST_VECTOR_MARKS
     ax.scatter(x, y, size**2, "black", edgecolors="white", lw=size / 8, gid="holes", rasterized=is_many)
     color = border_color(values, scale)
     for side, draw, end, noun in (
@@ -65,13 +67,17 @@ def _averaged_rows(values: Floats) -> Floats:
 
 def draw_bars(ax: Axes, mode: int, side: Side, bars: Sequence[Bar], length: float, *, in_grey: bool) -> None:
     """Draw strips along ``length`` points of a mode: its numbered clusters, and then ``bars``."""
-    strips, size, swap = [bar.colors[side.order] for bar in bars], len(side.order), 2 * mode - 1
+    strips = [bar.colors[side.order] for bar in bars]
+    size = len(side.order)
+    swap = 2 * mode - 1
     are_classes = [bar.scale is None for bar in bars]
     if side.labels is not None:
-        colors, sizes = cluster_colors(side.labels), np.diff(side.edges)
+        colors = cluster_colors(side.labels)
+        sizes = np.diff(side.edges)
         if in_grey:
             colors[side.labels >= 0] = _GREYS[np.repeat(np.arange(len(sizes)) % 2, sizes)][side.labels >= 0]
-        strips, are_classes = [colors, *strips], [not in_grey, *are_classes]
+        strips = [colors, *strips]
+        are_classes = [not in_grey, *are_classes]
         for start, count in zip(side.edges, sizes, strict=False):
             text = str(side.labels[start])
             if count * length / size >= TEXT_SIZE * (0.7 * len(text) if mode else 0.9) and text != "-1":

@@ -52,19 +52,26 @@ def selection_curve(selection: Selection | FitLike, *, ax: Axes | None = None) -
         if (record := as_fit(selection).selection) is None:
             raise ValueError("This fit has no selection curve, because gamma or n_clusters was given.")
         selection = record
-    ax, gammas, scores, counts = axes_or_new(ax), selection.gammas, selection.scores, selection.n_clusters
-    is_shown, n_modes = np.isfinite(gammas) & np.isfinite(scores), counts.shape[1]
+    ax = axes_or_new(ax)
+    gammas = selection.gammas
+    scores = selection.scores
+    counts = selection.n_clusters
+    is_shown = np.isfinite(gammas) & np.isfinite(scores)
+    n_modes = counts.shape[1]
     by_gamma = len(np.unique(gammas)) == len(gammas)
     marks = ([selection.best], "chosen", "#D55E00"), (selection.runner_ups, "runner-up", "none")
     for mode, x in enumerate([gammas] if by_gamma else counts.T):
         line, name = np.flatnonzero(is_shown), ""
         if not by_gamma and n_modes > 1:  # the candidates among which this mode alone varies
             others = np.unique(np.delete(counts[line], mode, axis=1), axis=0, return_inverse=True)[1]
-            line, name = line[others == np.bincount(others).argmax()], f"{mode_noun(mode, n_modes)}s"
-        line, style = line[np.argsort(x[line])], ("-", "--", ":", "-.")[mode % 4]
+            line = line[others == np.bincount(others).argmax()]
+            name = f"{mode_noun(mode, n_modes)}s"
+        line = line[np.argsort(x[line])]
+        style = ("-", "--", ":", "-.")[mode % 4]
         ax.plot(x[line], scores[line], style, color=ink(), marker="o", ms=3, lw=1, label=name)
         if selection.errors is not None:
-            low, high = (scores - selection.errors)[line], (scores + selection.errors)[line]
+            low = (scores - selection.errors)[line]
+            high = (scores + selection.errors)[line]
             ax.fill_between(x[line], low, high, color=faint(), alpha=0.5, lw=0, label="± 1 s.e.")
         for marked, label, face in marks:
             if len(chosen := line[np.isin(line, marked)]):
@@ -184,7 +191,8 @@ def coefficient_paths(result: ResultLike, column: int | str = 0, *, ax: Axes | N
         raise ValueError(f"There is no path for {layout.data.slices(1, [column])}, which has no data.")
     working = np.searchsorted(layout.kept[1], column)
     curves = np.array([layout.to_units(solution.centroids)[:, working] for solution in solutions]).T
-    labels, ax = None if fit is None else fit._partition.labels[0], axes_or_new(ax)
+    labels = None if fit is None else fit._partition.labels[0]
+    ax = axes_or_new(ax)
     ax.set_ylabel("column " * (layout.data.names[1] is None) + plain(*caller_names(path, 1, [column])))
     return _draw_curves(ax, result, gammas, curves, ink() if labels is None else cluster_colors(labels))
 

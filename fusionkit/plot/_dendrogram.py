@@ -55,15 +55,19 @@ def dendrogram(
     scale = check_choice("scale", scale, ["log", "linear"])
     fit = fit_or_none(result)
     drawn = fit if fit is not None and fit._cut.is_adapted else as_path(result)
-    mode, layout = read_mode(drawn, mode), drawn._spec.layout
+    mode = read_mode(drawn, mode)
+    layout = drawn._spec.layout
     size = layout.shape[mode]
     if isinstance(drawn, Fit):
-        merges, gammas = layout.kept[mode][drawn._spec.trees[mode].links], drawn._spec.trees[mode].gammas
+        merges = layout.kept[mode][drawn._spec.trees[mode].links]
+        gammas = drawn._spec.trees[mode].gammas
         gammas = np.pad(gammas, (0, size - 1 - len(gammas)), constant_values=2 * gammas.max(initial=0))
     else:
         linkage = drawn.linkage(mode)
-        merges, gammas = merges_of_linkage(linkage), linkage[:, 2]
-    tree, positive = tree_of_merges(size, merges), gammas[gammas > 0]
+        merges = merges_of_linkage(linkage)
+        gammas = linkage[:, 2]
+    tree = tree_of_merges(size, merges)
+    positive = gammas[gammas > 0]
     low, high = (positive.min(), positive.max()) if len(positive) else (1, 1)
     room = max(1.2, (high / low) ** 0.04)
     ends = (0, 1.03 * high) if scale == "linear" else (low / room, high * room)

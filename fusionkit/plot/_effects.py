@@ -70,7 +70,8 @@ def factor_effects(
     columns = np.unique((bottoms - lines / 2) * across // bottoms[-1], return_inverse=True)[1]
     heights = np.bincount(columns, lines + _FRAME_LINES)
     canvas = figure_or_new(fig, (4.2 * len(heights) + 1, _LINE_INCHES * heights.max() + 1))
-    grid, factors_left = canvas.add_gridspec(1, len(heights)), iter(tables.items())
+    grid = canvas.add_gridspec(1, len(heights))
+    factors_left = iter(tables.items())
     for column in range(len(heights)):
         ratios = lines[columns == column]
         for ax in grid[column].subgridspec(len(ratios), 1, height_ratios=ratios).subplots(squeeze=False).flat:
@@ -85,7 +86,8 @@ def factor_effects(
 
 def _draw_factor(ax: Axes, name: Hashable, table: pd.DataFrame) -> None:
     """Draw one factor, with a line for each level: its own estimate as a dot, and its effect as a bar."""
-    places, colors = np.arange(len(table)), cluster_colors(table["cluster"].to_numpy())
+    places = np.arange(len(table))
+    colors = cluster_colors(table["cluster"].to_numpy())
     areas = 6 + min(60, 3000 / len(table)) * table["share"] / table["share"].max()
     ax.axvline(0, color=faint(), lw=0.5, zorder=0)
     ax.scatter(table["unfused"], places, s=areas, color=ink(0.4), lw=0)
@@ -94,6 +96,7 @@ def _draw_factor(ax: Axes, name: Hashable, table: pd.DataFrame) -> None:
     ax.set_yticks(named, plain_names(table.index[named]))
     ax.set_ylim(len(table), -1)
     ax.tick_params(labelsize=TEXT_SIZE)
-    levels, clusters = counted(len(table), "level"), counted(table["cluster"].nunique(), "cluster")
+    levels = counted(len(table), "level")
+    clusters = counted(table["cluster"].nunique(), "cluster")
     ax.set_title(f"{plain(name)}: {levels} in {clusters}", loc="left", size=9)
     ax.spines[["top", "right"]].set_visible(False)

@@ -91,12 +91,14 @@ def heatmap(
     >>> fig.axes[0].images[0].get_array().shape
     (8, 6)
     """
-    fit, trees = as_fit(fit), check_flag("trees", trees)
+    fit = as_fit(fit)
+    trees = check_flag("trees", trees)
     layout = fit._spec.layout
     if standardize == "auto" and (vmin is not None or vmax is not None):
         standardize = layout.scale is not None
     cells, sides, bars = view = view_of(fit, values, standardize, row_annotations, column_annotations)
-    scales, holes = color_scales(cells, cmap, vmin, vmax), np.isnan(layout.data.values)
+    scales = color_scales(cells, cmap, vmin, vmax)
+    holes = np.isnan(layout.data.values)
     titles = [["cluster"] * (mode in fit.modes) + [bar.title for bar in bars[mode]] for mode in (0, 1)]
     margins = [
         [_TREE] * (trees and mode in fit.modes) + [_BAR * len(titles[mode])] * bool(titles[mode])
@@ -117,7 +119,8 @@ def heatmap(
         needed = [(LEAST_ROOM + 0.5) * len(positions) for positions, _ in named]
         lengths = np.clip(needed, lengths, _MOST_POINTS)
     canvas = figure_or_new(fig, tuple((lengths + around)[::-1] / 72))
-    widths, heights = [*margins[0], lengths[1], _KEY], [*margins[1], lengths[0]]
+    widths = [*margins[0], lengths[1], _KEY]
+    heights = [*margins[1], lengths[0]]
     grid = canvas.add_gridspec(len(heights), len(widths), width_ratios=widths, height_ratios=heights)
     grid.update(wspace=0, hspace=0)
 
@@ -132,7 +135,8 @@ def heatmap(
     ax.yaxis.tick_right()
     for mode, (side, length) in enumerate(zip(sides, lengths, strict=True)):
         draw_names(ax, fit, mode, side.order, *named[mode], length)
-        noun, in_grey = mode_noun(mode, 2), mode == 1 and 0 in fit.modes
+        noun = mode_noun(mode, 2)
+        in_grey = mode == 1 and 0 in fit.modes
         places = [grid[(place, -2) if mode else (-1, place)] for place in range(len(margins[mode]))]
         if len(places) == 2:
             _draw_side_tree(canvas.add_subplot(places[0], label=f"{noun} tree"), mode, side, length, in_grey)
@@ -160,13 +164,15 @@ def _grow_by_overhang(figure: Any, axes: list[Any]) -> None:
 
 def _lengths_of_cells(shape: Floats) -> Floats:
     """Return the height and width of a matrix in points: enough to name all slices, unless that is huge."""
-    needed, ample = shape * (LEAST_ROOM + 0.5), np.clip(3 * FULL_ROOM * shape, _SHORTEST, _USUAL)
+    needed = shape * (LEAST_ROOM + 0.5)
+    ample = np.clip(3 * FULL_ROOM * shape, _SHORTEST, _USUAL)
     return np.where(needed <= _LONGEST, np.maximum(needed, ample), _USUAL)
 
 
 def _draw_side_tree(ax: Axes, mode: int, side: Side, length: float, in_grey: bool) -> None:
     """Draw as many forks of a side's tree as can be seen along ``length`` points, and the fit's cut."""
-    size, count = len(side.order), int(np.max(np.asarray(side.labels))) + 1
+    size = len(side.order)
+    count = int(np.max(np.asarray(side.labels))) + 1
     outline, cuts = side.outline(size if 4 * size <= length else int(length / _BAR))
     draw_tree(ax, outline, None if in_grey else side.labels, sideways=mode == 0)
     if 1 < count <= len(cuts):
@@ -178,7 +184,8 @@ def _draw_side_tree(ax: Axes, mode: int, side: Side, length: float, in_grey: boo
 
 def _legend_sections(view: MatrixView, holes: Mask, has_markers: bool) -> list[Section]:
     """Return the parts of the legend: for holes, the coloured clusters, each annotation and the markers."""
-    is_blank, mode = np.isnan(view.cells.values), int(view.sides[0].labels is None)
+    is_blank = np.isnan(view.cells.values)
+    mode = int(view.sides[0].labels is None)
     return [
         (
             "",

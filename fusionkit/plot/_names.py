@@ -43,7 +43,8 @@ def plain_names(names: Iterable[object]) -> list[str]:
 
 def shortened(names: Iterable[object]) -> list[str]:
     """Return each name on one line. A long one loses its middle, but keeps what tells it from the others."""
-    texts, half = [" ".join(str(name).split()) for name in names], _LONGEST_NAME // 2
+    texts = [" ".join(str(name).split()) for name in names]
+    half = _LONGEST_NAME // 2
     alike, short = defaultdict(list), {}
     for text in set(texts):
         alike[text if len(text) <= _LONGEST_NAME else f"{text[: half - 1]}…{text[-half:]}"].append(text)
@@ -61,9 +62,11 @@ def write_names(ax: Axes, mode: int, names: Sequence[object], length: float, spo
 
     They stand at ``spots`` or, by default, at 0, 1, ..., and are then left off if too many to be read.
     """
-    axis, room = (ax.yaxis, ax.xaxis)[mode], length / max(len(names), 1)
+    axis = (ax.yaxis, ax.xaxis)[mode]
+    room = length / max(len(names), 1)
     texts = plain_names(names if spots is not None or room >= LEAST_ROOM else ())
-    size, longest = TEXT_SIZE * min(1, room / FULL_ROOM), max(map(len, texts), default=0)
+    size = TEXT_SIZE * min(1, room / FULL_ROOM)
+    longest = max(map(len, texts), default=0)
     is_upright = mode == 1 and (spots is not None or 0.7 * size * longest > room)
     axis.set_ticks(range(len(texts)) if spots is None else spots, texts, size=size, rotation=90 * is_upright)
     axis.set_tick_params(length=0)
@@ -76,9 +79,11 @@ def choose_names(
 
     Under "auto", markers are sought only with ``may_mark``.
     """
-    size, noun = fit._spec.layout.shape[mode], mode_noun(mode, 2)
+    size = fit._spec.layout.shape[mode]
+    noun = mode_noun(mode, 2)
     if not isinstance(naming, str) and isinstance(naming, Iterable):
-        names, wanted = caller_names(fit, mode, range(size)), set(naming)
+        names = caller_names(fit, mode, range(size))
+        wanted = set(naming)
         if absent := wanted - set(names):
             raise ValueError(f"{noun}_names lists {min(absent, key=str)!r}, but no {noun} has that name.")
         return np.flatnonzero([name in wanted for name in names]), None
@@ -112,17 +117,20 @@ def draw_names(
 
     If only some slices are named, the names are spread out, and a line leads to each from its slice.
     """
-    places, size = np.flatnonzero(np.isin(order, named)), len(order)
+    places = np.flatnonzero(np.isin(order, named))
+    size = len(order)
     if not len(places):
         return
     # Coordinates are the place along the axis and the points outward from the cells, swapped for rows.
     corner = ScaledTranslation(1, 0, ax.transAxes)  # type: ignore[arg-type]
-    outward, swap = Affine2D().scale(1 / 72, -1 / 72) + ax.figure.dpi_scale_trans + corner, 2 * mode - 1
+    outward = Affine2D().scale(1 / 72, -1 / 72) + ax.figure.dpi_scale_trans + corner
+    swap = 2 * mode - 1
     transform = blended_transform_factory(*(ax.transData, outward)[::swap])
     style: dict[str, Any] = {"transform": transform, "clip_on": False, "in_layout": False}
     spots, depth = places, 2.0
     if len(places) < size:
-        spots, depth = _spread_out(places, size * min(FULL_ROOM / length, 1 / len(places)), size), 18
+        spots = _spread_out(places, size * min(FULL_ROOM / length, 1 / len(places)), size)
+        depth = 18
         corners = np.stack(np.broadcast_arrays(np.c_[places, places, spots, spots], [0, 3, 13, 16]), axis=-1)
         add_lines(ax, corners[..., ::swap], ink(), 0.4).set(gid="leaders", **style)
     if markers is not None:

@@ -41,8 +41,11 @@ def plane_through(points: Floats, names: list[str] | None = None) -> Plane:
 def plane_of(result: Fit | Path, mode: int, *, for_centroids: bool = False) -> Plane:
     """Return the plane of the fitted slices of ``mode``. A fit's centroids, or a path's first, fill holes."""
     solution = result._point if isinstance(result, Fit) else result._path.points[0]
-    spec, centroids = result._spec, unfold(solution.centroids, mode)
-    points, layout, names = spec.coordinates[mode], spec.layout, None
+    spec = result._spec
+    centroids = unfold(solution.centroids, mode)
+    points = spec.coordinates[mode]
+    layout = spec.layout
+    names = None
     is_data = spec.loss is not None and points.shape == centroids.shape
     if for_centroids and not is_data:  # a model's centroids, such as coefficients, have a space of their own
         points = centroids

@@ -98,7 +98,8 @@ def weight_graph(
     else:
         if isinstance(getattr(source, "result_", source), Fit | Path) or mode is not None:
             raise TypeError("Give a result, with a mode if need be, or an array and a graph.")
-        fit, points = None, read_data(source, name="source", allow_missing=False).values
+        fit = None
+        points = read_data(source, name="source", allow_missing=False).values
         if not isinstance(graph, Graph) or graph.n_nodes != len(points):
             raise ValueError(f"graph must be a Graph with {len(points)} nodes, one per row, not {graph!r}.")
         plane = plane_through(points)
@@ -164,7 +165,8 @@ def embeddings(fit: Fit, coordinates: Sequence[Floats], fig: Figure | None) -> F
     """Draw the rows' and the columns' first two coordinates in a panel each, and return the figure."""
     fig = figure_or_new(fig, (10, 4))
     for mode, (ax, noun) in enumerate(zip(fig.subplots(1, 2), ("row", "column"), strict=True)):
-        kept, is_lone = fit._spec.layout.kept[mode], coordinates[mode].shape[1] == 1
+        kept = fit._spec.layout.kept[mode]
+        is_lone = coordinates[mode].shape[1] == 1
         draw_points(ax, np.column_stack([coordinates[mode][kept], kept])[:, :2], fit, mode)
         ax.set(xlabel="coordinate 1", ylabel=noun if is_lone else "coordinate 2")
         ax.set_title(f"{noun.capitalize()}s", loc="left")

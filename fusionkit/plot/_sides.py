@@ -50,8 +50,10 @@ def side_of(result: Fit | Path, mode: int) -> Side:
     The tree is the one that ``n_clusters`` cuts. If the fit's clusters are no cut of it, as at a given
     gamma, its merges within a cluster are moved ahead of those between clusters. A path has one cluster.
     """
-    spec, kept = result._spec, result._spec.layout.kept[mode]
-    positions, leaves = np.arange(spec.layout.shape[mode]), np.arange(len(kept))
+    spec = result._spec
+    kept = result._spec.layout.kept[mode]
+    positions = np.arange(spec.layout.shape[mode])
+    leaves = np.arange(len(kept))
     if mode not in result.modes:
         return Side(positions)
     if spec.as_saved and not spec.trees_at_hand:  # the file's model cannot be solved here, but has its path
@@ -60,7 +62,8 @@ def side_of(result: Fit | Path, mode: int) -> Side:
     else:
         merges = spec.trees[mode].links[spec.trees[mode].order[::-1]]
     labels = np.asarray(result._partition.labels[mode]) if isinstance(result, Fit) else 0 * leaves
-    is_within, firsts = np.equal(*labels[merges.T]), np.unique(labels, return_index=True)[1]
+    is_within = np.equal(*labels[merges.T])
+    firsts = np.unique(labels, return_index=True)[1]
     tree = tree_of_merges(len(kept), np.r_[merges[is_within], np.c_[firsts[labels], leaves], merges])
     order = np.r_[kept[tree.order], np.delete(positions, kept)]
     return Side(order, spec.layout.spread(labels, mode, -1)[order], tree)

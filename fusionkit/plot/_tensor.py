@@ -106,7 +106,8 @@ def tensor_slices(
 
 def _one_slice_per_cluster(fit: Fit, mode: int) -> list[int]:
     """Return the position of a member of each cluster that is no outlier, or all if there are no clusters."""
-    kept, labels = fit._spec.layout.kept[mode], fit._partition.labels[mode]
+    kept = fit._spec.layout.kept[mode]
+    labels = fit._partition.labels[mode]
     if labels is not None:
         members = np.argsort(np.asarray(fit._cut.outliers[mode]), kind="stable")
         kept = kept[members[np.unique(labels[members], return_index=True)[1]]]

@@ -45,7 +45,8 @@ def tree_of_merges(n_leaves: int, pairs: Ints) -> Tree:
     for one, other in chain(pairs.tolist(), ((0, leaf) for leaf in range(n_leaves))):
         (first, before), (after, last) = ends[branches[one]], ends[branches[other]]
         if branches.merge(one, other):
-            ends[branches[one]], following[before] = (first, last), after
+            ends[branches[one]] = (first, last)
+            following[before] = after
             sizes.append(branches.subset_size(one))
     order = [ends[branches[0]][0]]
     while order[-1] in following:
@@ -55,7 +56,8 @@ def tree_of_merges(n_leaves: int, pairs: Ints) -> Tree:
 
 def merges_of_linkage(linkage: Floats) -> Ints:
     """Return, for each row of one of SciPy's linkage matrices, a leaf of each of the branches it joins."""
-    leaves, children = list(range(len(linkage) + 1)), linkage[:, :2].astype(int)
+    leaves = list(range(len(linkage) + 1))
+    children = linkage[:, :2].astype(int)
     for child in children[:, 0]:
         leaves.append(leaves[child])
     return np.array(leaves)[children]
@@ -66,7 +68,8 @@ def outline_of(tree: Tree, heights: Floats, is_drawn: Mask) -> Outline:
 
     ``heights`` and ``is_drawn`` have an entry for each fork. Those above a drawn fork must be drawn too.
     """
-    edges, hidden = np.r_[0, np.sort(tree.splits[is_drawn]), len(tree.order)], np.zeros(len(tree.order))
+    edges = np.r_[0, np.sort(tree.splits[is_drawn]), len(tree.order)]
+    hidden = np.zeros(len(tree.order))
     hidden[tree.splits] = heights * ~is_drawn
     shapes, starting, ending = [], {}, {}
     for start, stop, height in zip(edges, edges[1:], np.maximum.reduceat(hidden, edges[:-1]), strict=False):
@@ -87,7 +90,8 @@ def outline_of(tree: Tree, heights: Floats, is_drawn: Mask) -> Outline:
 def draw_tree(ax: Axes, outline: Outline, labels: Ints | None, *, sideways: bool = False) -> None:
     """Draw a tree, with each branch within one cluster in that cluster's colour. ``labels`` are by place."""
     corners, spans, is_wedge = outline
-    corners, colors = corners[..., ::-1] if sideways else corners, np.tile(to_rgba(ink()), (len(spans), 1))
+    corners = corners[..., ::-1] if sideways else corners
+    colors = np.tile(to_rgba(ink()), (len(spans), 1))
     if labels is not None:
         first_block, last_block = np.r_[0, np.cumsum(np.diff(labels) != 0)][spans.T]
         is_pure = first_block == last_block

@@ -49,12 +49,15 @@ def trend(fit: FittedTrend, *, ax: Axes | None = None) -> Axes:
     if not hasattr(fit, "_knots"):
         raise TypeError(f"Expected the result of trend_filter, not {type(fit).__name__}.")
     data, fitted, knots = fit._data, fit._fitted, fit._knots
-    ax, (n, width) = axes_or_new(ax, (8, 4)), data.shape
+    ax = axes_or_new(ax, (8, 4))
+    n, width = data.shape
     x_name: object
     if fit._positions is None:
-        x, x_name = np.argsort(np.argsort(fitted[:, 0], kind="stable")), "nodes, by rising trend"
+        x = np.argsort(np.argsort(fitted[:, 0], kind="stable"))
+        x_name = "nodes, by rising trend"
     else:
-        x, x_name = _x_values(fit._labels, fit._positions), getattr(fit._labels, "name", None)
+        x = _x_values(fit._labels, fit._positions)
+        x_name = getattr(fit._labels, "name", None)
     rows, lines = np.argsort(x, kind="stable"), []
     marked = knots if knots.ndim == 1 and len(knots) <= _MOST_KNOTS else []
     names = plain_names(range(width) if data.names[1] is None else data.names[1])

@@ -58,7 +58,8 @@ def read_cells(result: Fit | Path, values: CellValues, standardize: Standardize)
     table = reference.reshape(-1, len(is_share))
     lowest = np.fmin.reduce(table)
     varies = ~is_share & (np.fmax.reduce(table) > lowest)
-    center, scale = np.nan_to_num(lowest) * ~is_share, np.ones(len(is_share))
+    center = np.nan_to_num(lowest) * ~is_share
+    scale = np.ones(len(is_share))
     center[varies], scale[varies] = column_moments(table[:, varies], None, varies[varies])
     if standardize == "auto":
         standardize = layout.scale is not None

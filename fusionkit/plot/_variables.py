@@ -17,8 +17,11 @@ def partial_correlations(
     fitted: Floats, sample: Floats, labels: Ints, names: Sequence[Hashable] | None, ax: Axes | None
 ) -> Axes:
     """Draw ``fitted`` above the diagonal and ``sample`` below it, sorted by cluster, and return the axes."""
-    ax, order, places = axes_or_new(ax, (7, 5.5)), np.argsort(labels, kind="stable"), np.arange(len(labels))
-    side, is_above = Side(places, labels[order]), places[:, None] < places
+    ax = axes_or_new(ax, (7, 5.5))
+    order = np.argsort(labels, kind="stable")
+    places = np.arange(len(labels))
+    side = Side(places, labels[order])
+    is_above = places[:, None] < places
     cells = np.ix_(order, order)
     values = np.where(is_above, fitted[cells], sample[cells])
     np.fill_diagonal(values, np.nan)

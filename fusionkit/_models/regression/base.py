@@ -148,7 +148,8 @@ class FusionRegression(RegressorMixin, FusionModel):
         """
         caller = sys._getframe(1)
         arguments = {name: options.pop(name) for name in options.keys() & {cls._further, *_ROW_ARGUMENTS}}
-        model, scope = cls(**options), caller.f_globals | dict(caller.f_locals)
+        model = cls(**options)
+        scope = caller.f_globals | dict(caller.f_locals)
         model._formula = Formula.of(formula, data, scope, arguments, cls._keeps_factors)
         if not model._formula.has_intercept and "fit_intercept" in model.get_params():
             model.set_params(fit_intercept=False)
@@ -210,7 +211,8 @@ class FusionRegression(RegressorMixin, FusionModel):
 
     def _read(self, task: Literal["fit", "predict", "score"], X: Any, y: Any, given: dict[str, Any]) -> Rows:
         """Return the rows for one of the three methods, from ``X``, ``y`` and its other arguments by name."""
-        is_new, names = task != "fit", getattr(self, "feature_names_in_", ())
+        is_new = task != "fit"
+        names = getattr(self, "feature_names_in_", ())
         offsets: dict[str, Any] = {}
         allowed = self._further, *(("offset", "exposure") if task == "predict" else _ROW_ARGUMENTS)
         if unknown := given.keys() - allowed:
@@ -225,7 +227,8 @@ class FusionRegression(RegressorMixin, FusionModel):
         elif is_new and isinstance(X, pd.Series) and set(X.index) == set(names):
             X = read_new_frame(X[names])
         data, further = self._read_columns(X, given.get(self._further), reset=not is_new)
-        given, n = {name: value for name, value in given.items() if value is not None}, len(data.values)
+        given = {name: value for name, value in given.items() if value is not None}
+        n = len(data.values)
         weights = by_index("sample_weight", given.get("sample_weight", 1.0), data)
         weights = read_weights("sample_weight", weights, n, allow_zero=True)
         offsets["offset"] = given.get("offset", 0.0)
@@ -353,7 +356,8 @@ class FusionRegression(RegressorMixin, FusionModel):
 
     def _places_in_shuffle(self, rows: Rows, seed: Seed) -> Ints:
         """Return each row's place in a random order that keeps units together, to deal rows out evenly."""
-        order, units = np.random.default_rng(seed).permutation(len(rows)), self._units(rows)
+        order = np.random.default_rng(seed).permutation(len(rows))
+        units = self._units(rows)
         return np.argsort(order if units is None else order[np.argsort(units[order], kind="stable")])
 
     def _held_out_deviance(self, train: Rows, test: Rows) -> Callable[[int, int | None], float]:

@@ -121,7 +121,7 @@ class ClusteredLasso(FusionRegression):
 
         lasso = Block.anchored(0, np.zeros(p), np.full(p, self.sparsity_)) if self.sparsity_ else None
         regression = replace(regression, first=first[:, None], keeps_zeros=lasso is not None)
-        layout = layout_of(regression.first, tuple(rows.names), ["coef"])
+        layout = layout_of(regression.first, rows.names, ["coef"])
         spec = self._spec_of(regression, layout, "coefficients", sparsity=lasso)
         return Formulation(spec, outcome, eta, adopt, label_cost)
 
@@ -154,9 +154,13 @@ def _first_fit(outcome: Outcome, regression: Regression) -> tuple[Floats, Floats
     They come from reweighted least squares: a ridge regression or, if the columns outnumber the rows, a lasso
     whose bias is then taken out.
     """
-    columns, weights, has_intercept = regression.design, outcome.rows.weights, len(regression.first_shared)
-    (n, p), unit = columns.shape, np.sqrt(np.mean(columns**2)) or 1.0
-    eta, estimate = regression.profile(regression.first).eta, _ridge if n > p + 1 else _scaled_lasso
+    columns = regression.design
+    weights = outcome.rows.weights
+    has_intercept = len(regression.first_shared)
+    n, p = columns.shape
+    unit = np.sqrt(np.mean(columns**2)) or 1.0
+    eta = regression.profile(regression.first).eta
+    estimate = _ridge if n > p + 1 else _scaled_lasso
     # Reweighting would discount the very rows that too strong a ridge misfits. So where a robust fit can do
     # without a ridge, one is chosen on its pseudo-observations (Huber 1981), which have even weights.
     is_robust = outcome.term.traits.robust or not outcome.term.smooth
@@ -170,7 +174,8 @@ def _first_fit(outcome: Outcome, regression: Regression) -> tuple[Floats, Floats
         slopes = (
             estimate(columns / unit, targets, information, has_intercept) / unit if n > 2 else np.zeros(p)
         )
-        before, eta = eta, regression.profile(slopes[:, None]).eta
+        before = eta
+        eta = regression.profile(slopes[:, None]).eta
         gradient = outcome.gradient(eta)
         n_left = max(outcome.rows.n_observations - np.count_nonzero(slopes) - has_intercept, 1)
         noise = float(np.sqrt(gradient @ (gradient / weights) / n_left))
@@ -187,10 +192,13 @@ def _ridge(columns: Floats, targets: Floats, weights: Floats, has_intercept: int
 
     scikit-learn's ``RidgeCV`` gives the same, but repeats the largest product for each strength.
     """
-    roots, shares = np.sqrt(weights), has_intercept * weights / weights.sum()
-    columns, targets = roots[:, None] * (columns - shares @ columns), roots * (targets - shares @ targets)
+    roots = np.sqrt(weights)
+    shares = has_intercept * weights / weights.sum()
+    columns = roots[:, None] * (columns - shares @ columns)
+    targets = roots * (targets - shares @ targets)
     values, axes = np.linalg.eigh(columns.T @ columns)
-    scores, gains = columns @ axes, 1 / (np.maximum(values, 0)[:, None] + _RIDGES * weights.sum())
+    scores = columns @ axes
+    gains = 1 / (np.maximum(values, 0)[:, None] + _RIDGES * weights.sum())
     slopes = gains * (targets @ scores)[:, None]
     left = np.maximum(1 - shares[:, None] - scores**2 @ gains, np.finfo(float).eps)
     return axes @ slopes[:, np.sum(((targets[:, None] - scores @ slopes) / left) ** 2, axis=0).argmin()]
@@ -198,7 +206,8 @@ def _ridge(columns: Floats, targets: Floats, weights: Floats, has_intercept: int
 
 def _scaled_lasso(columns: Floats, targets: Floats, weights: Floats, has_intercept: int) -> Floats:
     """Return the slopes of a lasso whose strength follows the noise (after Sun and Zhang 2012)."""
-    (n, p), lasso = columns.shape, Lasso(fit_intercept=bool(has_intercept), warm_start=True)
+    n, p = columns.shape
+    lasso = Lasso(fit_intercept=bool(has_intercept), warm_start=True)
     residuals = targets - has_intercept * targets.mean()
     for _ in range(_MOST_ROUNDS):
         strength = np.sqrt(np.average(residuals**2, weights=weights) * np.log(p + 1) / (2 * n))

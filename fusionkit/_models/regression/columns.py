@@ -50,7 +50,9 @@ def dependent_columns(design: Floats, before: Floats | None = None) -> Mask:
     is_dependent, left = np.ones(design.shape[1], bool), len(rest)
     for place, column in enumerate(rest.T):
         if left and (size := np.linalg.norm(column)) >= 1e-10:
-            is_dependent[place], left, axis = False, left - 1, column / size
+            is_dependent[place] = False
+            left = left - 1
+            axis = column / size
             rest[:, place + 1 :] -= np.outer(axis, axis @ rest[:, place + 1 :])
     return is_dependent
 

@@ -19,7 +19,9 @@ class QuasiLikelihood:
     """
 
     def __init__(self, outcome: Outcome, reference: Floats, panel: Panel | None) -> None:
-        self._outcome, self._reference, rows = outcome, reference, outcome.rows
+        self._outcome = outcome
+        self._reference = reference
+        rows = outcome.rows
         #: The number of observations, less one for each unit that has an intercept of its own.
         self.n_observations = max(rows.n_observations - (panel.n_intercepts if panel else 0), 1)
         slopes, curvature = outcome.gradient(reference), outcome.curvature(reference)
@@ -46,7 +48,8 @@ class QuasiLikelihood:
         Near the reference fit it is the deviance over the dispersion. Under the squared loss, with
         independent rows of equal weight, it is ``n log(RSS)``.
         """
-        deviance, reference = self._outcome.deviance(eta), self._reference_deviance
+        deviance = self._outcome.deviance(eta)
+        reference = self._reference_deviance
         excess = deviance - reference
         if excess > 0 and self._evidence_share:
             excess *= self._evidence_share(eta - self._reference)

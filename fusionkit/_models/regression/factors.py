@@ -47,7 +47,9 @@ class Factor:
     @classmethod
     def of(cls, column: pd.Series, graph: Any) -> "Factor":
         """Return the factor of a categorical column. ``graph`` is the caller's entry of ``graphs``."""
-        name, levels, used = column.name, column.cat.categories, np.unique(column.cat.codes).astype(np.intp)
+        name = column.name
+        levels = column.cat.categories
+        used = np.unique(column.cat.codes).astype(np.intp)
         if isinstance(graph, str | None):
             graph = check_choice(
                 f"The graph of {name!r}, if it is a name,", "auto" if graph is None else graph, _KINDS

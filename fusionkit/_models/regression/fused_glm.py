@@ -14,17 +14,10 @@ from fusionkit._fitting.regression import Coefficients, Regression, indicators
 from fusionkit._graphs.graph import Graph
 from fusionkit._models.estimator import estimator
 from fusionkit._models.regression.base import FusionRegression, no_columns
-from fusionkit._models.regression.columns import (
-    warn_of_dependent_columns,
-    with_intercept,
-)
+from fusionkit._models.regression.columns import warn_of_dependent_columns, with_intercept
 from fusionkit._models.regression.factors import Factor
 from fusionkit._models.regression.formulation import Formulation
-from fusionkit._models.regression.nodes import (
-    layout_of,
-    memberships,
-    side_by_side,
-)
+from fusionkit._models.regression.nodes import layout_of, memberships, side_by_side
 from fusionkit._models.regression.outcome import Outcome
 from fusionkit._models.regression.report import RefitDesign, Term
 from fusionkit._models.regression.rows import Rows
@@ -209,7 +202,8 @@ class FusedGLM(FusionRegression):
         """Return the factors of ``rows``. By default, slopes have the graph of their factor."""
         columns: Any = {} if rows.further is None else rows.further
         graphs = dict(zip(columns, self._given_graphs.values(), strict=True))
-        slopes, factors = self._fitted_formula.slopes if self._fitted_formula else {}, []
+        slopes = self._fitted_formula.slopes if self._fitted_formula else {}
+        factors = []
         for name, graph in graphs.items():
             if (slope := slopes.get(name)) is None:
                 factors.append(Factor.of(columns[name], graph))
@@ -244,20 +238,23 @@ class FusedGLM(FusionRegression):
         shared = shared * ~warn_of_dependent_columns(shared, names)
 
         outcome = Outcome.of(self._loss, rows, sparse.hstack([shared, design], "csr"))
-        zeros, information = np.zeros((design.shape[1], 1)), outcome.curvature(outcome.null)
+        zeros = np.zeros((design.shape[1], 1))
+        information = outcome.curvature(outcome.null)
         regression = Regression(
             outcome.term, design, shared, zeros, outcome.pooled_fit(shared)[0], zeros, zeros
         )
         ridge = _PRIOR_PRECISION * outcome.event_weight or _PULL * information.sum() / rows.n_observations
         first = replace(regression, ridge=zeros + ridge).unfused(zeros)
         regression = replace(regression, first=first.fused, first_shared=first.shared)
-        unfused, shares = first.fused[:, 0], information @ design**2 / information.sum()
+        unfused = first.fused[:, 0]
+        shares = information @ design**2 / information.sum()
         each = list(zip(factors, parts, strict=True))
         self.graphs_ = {factor.name: factor.graph(kind, shares[part], unfused[part]) for factor, part in each}
 
         def adopt(labels: Ints, fit: Coefficients, refit: Coefficients) -> None:
             """Set the attributes from the nodes' labels, the coefficients to report, and their refit."""
-            self.labels_, self.coef_ = labels[: len(labels) * bool(factors)], fit.shared[1:].copy()
+            self.labels_ = labels[: len(labels) * bool(factors)]
+            self.coef_ = fit.shared[1:].copy()
             self.intercept_ = float(fit.shared[0] - means @ self.coef_ - outcome.level(fit.eta))
             self.levels_, self.effects_, self._levels = {}, {}, {}
             for factor, part in each:
@@ -305,10 +302,13 @@ class FusedGLM(FusionRegression):
 
     def _refit_design(self, rows: Rows) -> RefitDesign:
         """Return the numeric columns, and a column for each cluster of levels but the references."""
-        blocks, terms, references = [sparse.csr_array((len(rows), 0))], [], []
+        blocks = [sparse.csr_array((len(rows), 0))]
+        terms = []
+        references = []
         for factor in self._factors:
             labels, shares = (self._levels[factor.name][column].to_numpy() for column in ("cluster", "share"))
-            others, sizes = np.delete(np.unique(labels), labels[0]), np.bincount(labels)
+            others = np.delete(np.unique(labels), labels[0])
+            sizes = np.bincount(labels)
             blocks.append(
                 memberships(factor.nodes_of(rows.further), labels, shares)[:, others] * factor.values(rows)
             )

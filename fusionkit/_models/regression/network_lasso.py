@@ -153,8 +153,11 @@ class NetworkLasso(VaryingModel):
 
     def _formulate(self, rows: Rows) -> Formulation:
         """Return the problem whose nodes are ``rows``, or if ``separate``, each coefficient of each row."""
-        n, varies, self._locations = len(rows), self._varying_columns(rows), _places(rows)
-        graph, self._node_of = None, positions_among(rows.source, self._rows.source)
+        n = len(rows)
+        varies = self._varying_columns(rows)
+        self._locations = _places(rows)
+        graph = None
+        self._node_of = positions_among(rows.source, self._rows.source)
         if self.graph is not None:
             graph, self._node_of = graph_among(read_graph(self.graph, len(self._rows)), rows.source)
         model = VaryingRegression(
@@ -177,7 +180,7 @@ class NetworkLasso(VaryingModel):
             strides = np.arange(len(terms)) * (2 * np.ptp(self._locations, axis=0).sum() or 1.0)
             spec = self._spec_of(
                 regression,
-                layout_of(first, tuple(f"{term}: {row}" for term in terms for row in rows.index), ["coef"]),
+                layout_of(first, [f"{term}: {row}" for term in terms for row in rows.index], ["coef"]),
                 coordinates=np.column_stack([np.tile(self._locations, (len(terms), 1)), strides.repeat(n)]),
                 graph=side_by_side(graphs),
                 masses=None if masses is None else np.tile(masses, len(terms)),
@@ -203,7 +206,8 @@ class NetworkLasso(VaryingModel):
             else:
                 self.cluster_coef_ = refitted[first_members(labels)]
             table = self._table[nodes := self._nodes(self._rows)]
-            self.labels_, self.coef_ = labels[nodes], table[:, int(self.fit_intercept) :]
+            self.labels_ = labels[nodes]
+            self.coef_ = table[:, int(self.fit_intercept) :]
             self.intercept_ = table[:, 0] * self.fit_intercept
 
         def cost(labels: Ints) -> float:
@@ -269,7 +273,8 @@ def _local_differences(graph: Graph, model: VaryingRegression) -> tuple[Floats, 
     # One Newton step from the pooled fit is a least-squares problem, here in whitened columns.
     left, values, right = np.linalg.svd(np.sqrt(weights)[:, None] * model.varying, full_matrices=False)
     n, kept = len(weights), values > 1e-9 * values[0]
-    rows, target = np.sqrt(n) * left[:, kept], -model.outcome.gradient(model.pooled_eta) / np.sqrt(weights)
+    rows = np.sqrt(n) * left[:, kept]
+    target = -model.outcome.gradient(model.pooled_eta) / np.sqrt(weights)
     near = (graph.adjacency() + sparse.eye_array(n)).tocsr()
     if not len(graph.edges) or not 0 < 2 * rows.shape[1] <= near.nnz / n:
         return (np.zeros((len(graph.edges), len(model.terms))),) * 2  # too few neighbours to tell them apart

@@ -1,7 +1,6 @@
 """The nodes whose coefficients fuse: their names, their graphs, and the node of each row."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 from scipy import sparse
@@ -16,9 +15,9 @@ from fusionkit._utils.data import Data
 from fusionkit._utils.types import Floats, Ints
 
 
-def layout_of(first: Floats, nodes: Any, terms: Sequence[str]) -> Layout:
+def layout_of(first: Floats, nodes: Iterable[Hashable], terms: Sequence[str]) -> Layout:
     """Return the layout that names the rows of the estimates ``first`` by nodes, and its columns by terms."""
-    return Layout.whole(Data(first, (nodes, tuple(terms))))
+    return Layout.whole(Data(first, (tuple(nodes), tuple(terms))))
 
 
 def layout_of_rows(first: Floats, rows: Rows, given: Rows, terms: Sequence[str]) -> Layout:

@@ -45,7 +45,8 @@ class Outcome:
             raise ValueError(
                 f"A regression needs an entrywise loss, and {type(loss).__name__} couples cells."
             )
-        is_location, width = bool(location_columns(loss, rows.y[:, None]).all()), design.shape[1]
+        is_location = bool(location_columns(loss, rows.y[:, None]).all())
+        width = design.shape[1]
 
         def calibrated(sample: Floats) -> Outcome:
             """Return the outcome with its loss's constants, such as Huber's delta, set from ``sample``."""
@@ -104,7 +105,8 @@ class Outcome:
         Across a kink the difference spans the nearest ``n^(2/3)`` residuals, and so estimates their density
         there (Powell 1991). Rows that a fit has put on the kink say nothing of it, and get the mean.
         """
-        sizes, weights = np.abs(self.term.points[:, 0] - eta), self.rows.weights
+        sizes = np.abs(self.term.points[:, 0] - eta)
+        weights = self.rows.weights
         is_off = self.term.smooth | (sizes > 1e4 * self.term.resolution[:, 0])
         is_off |= not is_off.any()
         step = (
@@ -116,7 +118,8 @@ class Outcome:
 
     def working_weights(self, eta: Floats) -> Floats:
         """Return the ``curvature``, raised where it is next to nothing so that one can divide by it."""
-        weights, curvature = self.rows.weights, self.curvature(eta)
+        weights = self.rows.weights
+        curvature = self.curvature(eta)
         return np.maximum(curvature, weights * (1e-3 * curvature.sum() / weights.sum() or 1.0))
 
     def mean(self, eta: Floats) -> Floats:
@@ -164,7 +167,8 @@ class Outcome:
 
     def explained(self, eta: Floats) -> float:
         """Return the share of the null deviance that ``eta`` explains, or 1 or 0 if there is none, as R^2."""
-        left, null = self.deviance(eta), self.deviance(self.null)
+        left = self.deviance(eta)
+        null = self.deviance(self.null)
         nothing = 1e-12 * max(abs(self._least), self.rows.weights.sum() * (not self.is_location))
         return 1 - left / null if null > nothing else float(left <= nothing)
 
@@ -180,7 +184,8 @@ class Outcome:
         It is the dispersion of a Poisson or binomial outcome, in the unit of the weights. Any plugin with a
         link is taken for such a likelihood.
         """
-        rows, counts_events = self.rows, not (self.is_location or isinstance(self.loss, Gamma))
+        rows = self.rows
+        counts_events = not (self.is_location or isinstance(self.loss, Gamma))
         if (family := getattr(self.loss, "family", None)) is not None:
             counts_events = is_family(family, "Binomial", "Poisson", "NegativeBinomial")
         if not counts_events:

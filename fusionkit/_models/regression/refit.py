@@ -46,7 +46,9 @@ def statsmodels_fit(
 
     ``absorbed`` numbers units that each have an intercept besides. ``options`` go to statsmodels' ``fit``.
     """
-    rows, family, is_classical = outcome.rows, family_of(outcome.loss), options["cov_type"] == "nonrobust"
+    rows = outcome.rows
+    family = family_of(outcome.loss)
+    is_classical = options["cov_type"] == "nonrobust"
     if rows.survival is not None:
         return _cox_fit(outcome, design, start, **options)
     if family is None:
@@ -62,7 +64,9 @@ def statsmodels_fit(
         totals = np.maximum(information @ members, np.finfo(float).tiny)[absorbed]
         design = design - members @ (members.T @ (information[:, None] * design.to_numpy())) / totals[:, None]
         rows = replace(rows, offset=rows.offset + eta - design.to_numpy() @ start)
-        outcome, n_absorbed, unit_leverages = outcome.on(rows), members.shape[1], information / totals
+        outcome = outcome.on(rows)
+        n_absorbed = members.shape[1]
+        unit_leverages = information / totals
     y = pd.Series(rows.y, design.index, name=name)
     if type(outcome.loss) in (Absolute, Quantile) and is_classical and rows.masses is None and not n_absorbed:
         del options["cov_type"]
@@ -192,13 +196,16 @@ class MEstimator(GenericLikelihoodModel):
         self.freq_weights = counts = weights if outcome.rows.has_frequencies else np.ones(len(y))
         self.df_model = design.shape[1] - self.k_constant
         self.df_resid = counts.sum() - design.shape[1] - n_absorbed
-        self._outcome, self._information, self._scale = outcome, information, 1.0
+        self._outcome = outcome
+        self._information = information
+        self._scale = 1.0
         if outcome.is_location and is_classical:
             mean = np.average(information / weights, weights=counts)
             variance = np.average((information / weights - mean) ** 2, weights=counts)
             correction = 1 + (1 - self.df_resid / counts.sum()) * variance / mean**2
             squares = np.sum(outcome.gradient(self.exog @ best) ** 2 / weights) / self.df_resid
-            self._information, self._scale = mean * weights, correction**2 * squares / mean
+            self._information = mean * weights
+            self._scale = correction**2 * squares / mean
 
     def loglikeobs(self, params: Floats) -> Floats:
         """Return minus each row's weighted loss, over the scale."""
@@ -221,5 +228,6 @@ class MEstimator(GenericLikelihoodModel):
     def predict(self, params: Floats, exog: Floats | None = None, offset: Floats | float = 0.0) -> Floats:
         """Return the fitted means, or those of new rows of the design."""
         if exog is None:
-            exog, offset = self.exog, self._outcome.rows.offset
+            exog = self.exog
+            offset = self._outcome.rows.offset
         return self._outcome.mean(exog @ params + offset)

@@ -118,7 +118,8 @@ class Report:
         """Return statsmodels' results for the refit, with this kind of covariance or the default one."""
         from fusionkit._models.regression.refit import statsmodels_fit  # statsmodels is slow to import
 
-        cov_type, is_kept = cov_type or self._default_covariance, self._is_kept
+        cov_type = cov_type or self._default_covariance
+        is_kept = self._is_kept
         if cov_type == "cluster" and "groups" not in (given := options.get("cov_kwds") or {}):
             if self.units is None:
                 raise ValueError("cov_type='cluster' needs groups: pass cov_kwds={'groups': ...}.")
@@ -149,7 +150,8 @@ class Report:
             raise ValueError(
                 "Fixed effects are absorbed and have no errors, so use predict, or refit for slopes."
             )
-        results, columns = self.results(cov_type), design.matrix[:, self._is_kept].toarray()
+        results = self.results(cov_type)
+        columns = design.matrix[:, self._is_kept].toarray()
         if self.outcome.rows.survival is not None:
             columns -= self.outcome.rows.mean(results.model.exog)
         eta = rows.offset + columns @ np.asarray(results.params)
@@ -175,7 +177,8 @@ class Report:
 
     def summary(self, model: FusionModel) -> Summary:
         """Return the coefficients and errors of the default results, beside the facts of the fit."""
-        (n, width), terms = self.design.matrix.shape, self.design.terms
+        n, width = self.design.matrix.shape
+        terms = self.design.terms
         is_too_large = width >= n or n * width**2 > _MOST_SUMMARY_WORK
         values, errors = np.full((2, width), np.nan)
         if has_errors := not is_too_large and self._is_kept.any():

@@ -46,7 +46,8 @@ def evidence_share(
     def share(change: Floats) -> float:
         """Return Wald's statistic of this change in the predictors, over that under independence."""
         scores = _sums(roots * varying * change[order, None], units)
-        true, claimed = np.einsum("uj,ujk,uk->", scores, precisions, scores), np.sum(scores**2)
+        true = np.einsum("uj,ujk,uk->", scores, precisions, scores)
+        claimed = np.sum(scores**2)
         return float(true / claimed) if claimed > 0 else 1.0
 
     return share
@@ -62,7 +63,8 @@ class _Arma:
         follows = np.r_[units[1:] == units[:-1], False]
         first_variance = 1 + (ar + ma) ** 2 / (1 - ar**2)
         bands = [np.where(np.roll(follows, 1), 1 + ma**2, first_variance), ma * follows]
-        self._factor, self._carried = linalg.cholesky_banded(bands, lower=True), ar * follows
+        self._factor = linalg.cholesky_banded(bands, lower=True)
+        self._carried = ar * follows
         self.log_determinant = 2 * float(np.log(self._factor[0]).sum())
 
     def whiten(self, columns: Floats) -> Floats:
@@ -95,7 +97,8 @@ def _fit_errors(residuals: Floats, design: Floats, units: Ints) -> tuple[_Arma, 
         """Return minus twice the restricted log-likelihood of these errors, and their shocks' variance."""
         errors = _Arma(units, *parameters)
         grams = _grams(errors.whiten(columns), units)
-        information, scores = grams[:, :-1, :-1] + lacking, grams[:, :-1, -1:]
+        information = grams[:, :-1, :-1] + lacking
+        scores = grams[:, :-1, -1:]
         variance = float(grams[:, -1, -1].sum() - np.vdot(scores, np.linalg.solve(information, scores)))
         determinants = errors.log_determinant + np.linalg.slogdet(information)[1].sum()
         return n_left * math.log(variance) + determinants, variance
@@ -108,7 +111,8 @@ def _fit_errors(residuals: Floats, design: Floats, units: Ints) -> tuple[_Arma, 
             np.r_[start, 0.0],
             bounds=[(-_LARGEST_ROOT, _LARGEST_ROOT)] * size,
         )
-        start, bic = fit.x, n_left * fit.fun + size * math.log(len(units))
+        start = fit.x
+        bic = n_left * fit.fun + size * math.log(len(units))
         if bic < least:
             best, least = fit.x, bic
     return None if best is None else (_Arma(units, *best), deviance_and_variance(best)[1])

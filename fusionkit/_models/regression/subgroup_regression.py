@@ -154,7 +154,8 @@ class SubgroupRegression(VaryingModel):
 
     def _formulate(self, rows: Rows) -> Formulation:
         """Return the problem on ``rows``, whose nodes are their units."""
-        varies, self.groups_ = self._varying_columns(rows), pd.unique(_unit_names(rows))
+        varies = self._varying_columns(rows)
+        self.groups_ = pd.unique(_unit_names(rows))
         n_units = len(self.groups_)
         if rows.survival is not None and (self._fuses_rows or self.fixed_effects):
             raise ValueError(
@@ -166,7 +167,8 @@ class SubgroupRegression(VaryingModel):
             f"SubgroupRegression on {len(varies):,} columns",
             f"They are too many for {len(rows):,} rows: select some, or let ClusteredLasso penalise them.",
         )
-        has_intercept, are_rows = len(varies) > len(rows.names), n_units == len(rows)
+        has_intercept = len(varies) > len(rows.names)
+        are_rows = n_units == len(rows)
         model = VaryingRegression(
             self, rows, varies, has_intercept=has_intercept,
             centres_varying=self.graph is None, scales_varying=self.gamma is None,
@@ -187,10 +189,12 @@ class SubgroupRegression(VaryingModel):
             note = "Each unit has an intercept of its own, which is not shown." * self.fixed_effects
             self._keep_nodes(model, labels, fit, note)
             by_unit, mean = self._table[:-1], self._table[-1]
-            self.group_labels_, self.group_coef_ = labels, by_unit[:, varies]
+            self.group_labels_ = labels
+            self.group_coef_ = by_unit[:, varies]
             self.cluster_coef_ = model.table(refit)[first_members(labels)][:, varies]
             self.labels_ = np.r_[labels, -1][self._nodes(self._rows)]
-            self.coef_, self.intercept_ = mean[has_intercept:], float(mean[0]) * has_intercept
+            self.coef_ = mean[has_intercept:]
+            self.intercept_ = float(mean[0]) * has_intercept
             if self.fixed_effects:
                 self.group_intercepts_ = by_unit[:, 0]
 
@@ -202,7 +206,7 @@ class SubgroupRegression(VaryingModel):
         if rows.further is None:
             layout = layout_of_rows(regression.first, rows, self._rows, model.terms)
         else:
-            layout = layout_of(regression.first, tuple(self.groups_.tolist()), model.terms)
+            layout = layout_of(regression.first, self.groups_.tolist(), model.terms)
         masses = rows.masses if are_rows else None
         spec = self._spec_of(regression, layout, "units", coordinates=coordinates, graph=graph, masses=masses)
         panel = None if are_rows else Panel(self._nodes(rows), varying, n_units * self.fixed_effects)

@@ -155,7 +155,8 @@ class SupervisedClustering(VaryingModel):
         if not (p := X.shape[1]):
             raise ValueError("SupervisedClustering needs at least one column to cluster.")
         # A row that is held out is placed by its features, as a new one is.
-        self._node_of, weights = positions_among(rows.source, self._rows.source), rows.weights[:, None]
+        self._node_of = positions_among(rows.source, self._rows.source)
+        weights = rows.weights[:, None]
         names = self._columns_of(rows)[1]
         model = VaryingRegression(self, rows, np.arange(len(names)) == 0, has_intercept=True)
         effects, graph = model.regression.first, None
@@ -186,7 +187,8 @@ class SupervisedClustering(VaryingModel):
             self._keep_nodes(model, labels, fit)
             nodes = self._nodes(self._rows)
             self.cluster_coef_ = model.table(refit)[first_members(labels), 0]
-            self.labels_, self.intercept_ = labels[nodes], self._table[nodes, 0]
+            self.labels_ = labels[nodes]
+            self.intercept_ = self._table[nodes, 0]
             self.coef_ = self._table[0, 1:]
 
         def cost(labels: Ints) -> float:

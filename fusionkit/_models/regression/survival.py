@@ -41,12 +41,15 @@ def concordance(rows: Rows, risks: Floats) -> float:
     assert rows.survival is not None
     # The ranks of the times, at which an event comes before a censoring, led by the stratum's number.
     times = np.unique(rows.survival["time"].to_numpy() - 1j * rows.y, return_inverse=True)[1]
-    n_bits, n = int(times.max()).bit_length(), len(rows)
+    n_bits = int(times.max()).bit_length()
+    n = len(rows)
     times = rows.strata << n_bits | times
-    ranks, counts = np.unique(risks, return_inverse=True)[1], np.zeros(4)
+    ranks = np.unique(risks, return_inverse=True)[1]
+    counts = np.zeros(4)
     # Each pair is counted at the highest bit in which its two times differ.
     for bit in range(n_bits):
-        blocks, is_later = (times >> (bit + 1)) * n, (times >> bit) % 2
+        blocks = (times >> (bit + 1)) * n
+        is_later = (times >> bit) % 2
         order = np.argsort(keys := blocks + ranks)
         later = np.r_[0, np.cumsum((rows.weights * is_later)[order])]
         ends = np.searchsorted(keys[order], [blocks, keys, keys + 1, blocks + n])

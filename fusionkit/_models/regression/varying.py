@@ -47,13 +47,13 @@ class VaryingRegression:
     ) -> None:
         values, names = model._columns_of(rows)
         nodes = model._nodes(rows)
-        self.varies, self.terms = varies, list(compress(names, varies))
+        self.varies = varies
+        self.terms = list(compress(names, varies))
         self.masses = masses = np.bincount(nodes, rows.weights)
-        self._has_intercept, self._n_intercepts = has_intercept, len(masses) * fixed_effects
-        is_slope, is_centred = (
-            np.arange(len(names)) >= has_intercept,
-            ~varies | (varies[0] and centres_varying),
-        )
+        self._has_intercept = has_intercept
+        self._n_intercepts = len(masses) * fixed_effects
+        is_slope = np.arange(len(names)) >= has_intercept
+        is_centred = ~varies | (varies[0] and centres_varying)
         self._shifts = rows.mean(values) * (has_intercept & is_slope & is_centred)
         centred = before = values - self._shifts
         if fixed_effects:
@@ -93,15 +93,15 @@ class VaryingRegression:
         apart = replace(regression, ridge=ridges + ties, centre=first * ties / (ridges + ties)).unfused(first)
         # A path would start at the gamma that fuses the rounding errors between copies of a row.
         first = apart.fused[rows.first_copies()] if are_rows else apart.fused
-        #: The objective, which starts from each node's own estimate, and the predictors of those.
-        self.regression, self.apart_eta = (
-            replace(regression, first=first, first_shared=apart.shared),
-            apart.eta,
-        )
+        #: The objective, which starts from each node's own estimate.
+        self.regression = replace(regression, first=first, first_shared=apart.shared)
+        #: The predictors of those estimates.
+        self.apart_eta = apart.eta
 
     def table(self, fit: Coefficients) -> Floats:
         """Return a row for each node, with its coefficient on each of the columns as they were given."""
-        table, n_intercepts = np.empty((len(self.masses), len(self.varies))), self._n_intercepts
+        table = np.empty((len(self.masses), len(self.varies)))
+        n_intercepts = self._n_intercepts
         table[:, self.varies] = fit.fused / self._scales
         table[:, ~self.varies] = fit.shared[max(n_intercepts - 1, 0) :]
         if n_intercepts:
@@ -147,7 +147,8 @@ class VaryingModel(FusionRegression):
     def _refit_design(self, rows: Rows) -> RefitDesign:
         """Return the design in which each varying column is split by cluster, beside the shared ones."""
         values, names = self._columns_of(rows)
-        nodes, is_joint = self._nodes(rows), self._node_labels.ndim == 1
+        nodes = self._nodes(rows)
+        is_joint = self._node_labels.ndim == 1
         blocks, terms = [], []
         for place, column in enumerate(np.flatnonzero(self._varies)):
             labels = self._node_labels if is_joint else self._node_labels[:, place]

@@ -55,7 +55,8 @@ class Expansion:
         dispersion, raised as autoregressive errors raise that of a mean. A knot has a coefficient in each
         column and a place, which costs more where the columns' errors are correlated.
         """
-        scores, counts = self.slopes + self.weights * changes, np.count_nonzero(self.weights, axis=0)
+        scores = self.slopes + self.weights * changes
+        counts = np.count_nonzero(self.weights, axis=0)
         squares = np.maximum(np.sum(scores**2, axis=0), np.finfo(float).tiny)
         scores = scores / np.sqrt(squares)
         dispersions = squares / self.weights.sum(axis=0) * counts / np.maximum(counts - n_parameters, 1)
@@ -77,7 +78,8 @@ def _expansion(term: DataLoss, cells: Floats, row_weights: Floats, noise: float)
         return both[0], both[1]
     # At a kink, the side on which rounding has left the fit must not decide the slope.
     near = noise * _NEGLIGIBLE**0.5
-    slopes, weights = (term.gradient(cells - near) + term.gradient(cells + near)) / 2, term.curvature(cells)
+    slopes = (term.gradient(cells - near) + term.gradient(cells + near)) / 2
+    weights = term.curvature(cells)
     if weights is None or term.traits.robust or not term.traits.smooth:
         shares = ~np.isnan(term.points) * row_weights[:, None]
         rises = np.maximum(term.gradient(cells + noise) - term.gradient(cells - noise), 0.0).sum(axis=0)
@@ -102,10 +104,12 @@ def _penalised_trends(problem: Problem, term: DataLoss, domain: Domain, ratio: f
     noise = _noise_size(term, domain) * (-1) ** np.arange(term.shape[1])
     slopes = [np.abs(term.gradient(np.nan_to_num(term.points) + side * noise)) for side in (-2, 2)]
     pull = domain.unit * typical(abs(domain.matrix).sum(axis=0), 1.0) / 2**domain.order
-    gamma, n_failed = 3 * typical(np.mean(slopes, axis=0), 1.0) / pull, 0
+    gamma = 3 * typical(np.mean(slopes, axis=0), 1.0) / pull
+    n_failed = 0
     for _ in track(count(), "auto", "Choosing gamma"):
         yield (trend := solve_trend(problem, gamma))
-        gamma, n_failed = gamma * ratio, n_failed + (not trend.solution.converged)
+        gamma = gamma * ratio
+        n_failed = n_failed + (not trend.solution.converged)
         if not trend.is_knot.any() or n_failed > 1:
             return
 
@@ -138,11 +142,13 @@ def _best_predictor(problem: Problem, term: DataLoss, weights: Floats, line: Lin
     """
     trends: list[Trend] = []
     scores = []
-    ratio, points = 2 ** min(line.order + 1.5, 4), np.nan_to_num(term.points)
+    ratio = 2 ** min(line.order + 1.5, 4)
+    points = np.nan_to_num(term.points)
     # Under a robust loss, a few outliers in a row must not make the roughest fit the best.
     reach = 4 * _noise_size(term, line) if term.traits.robust else np.inf
     for trend in _penalised_trends(problem, term, line, ratio):
-        fitted, n_knots = trend.solution.centroids, int(trend.is_knot.sum())
+        fitted = trend.solution.centroids
+        n_knots = int(trend.is_knot.sum())
         if not trends:
             dispersion = Expansion(term, weights, line, fitted).noise(0.0, n_knots)[0].mean()
         deviance = 2 * term.value(np.clip(fitted[line.nodes], points - reach, points + reach)) / dispersion
@@ -155,22 +161,19 @@ def _best_predictor(problem: Problem, term: DataLoss, weights: Floats, line: Lin
 
 def refit_on_line(problem: Problem, term: DataLoss, weights: Floats, line: Line) -> Trend:
     """Return the spline without a penalty on the knots that a stepwise search finds."""
-    pilot, order, shift = (
-        _best_predictor(problem, term, weights, line),
-        line.order,
-        1 + line.order // 2,
-    )
+    pilot = _best_predictor(problem, term, weights, line)
+    order = line.order
+    shift = 1 + line.order // 2
     trend = pilot.solution.centroids
-    model, picks = (
-        Expansion(term, weights, line, trend),
-        indicators(line.nodes),
-    )
+    model = Expansion(term, weights, line, trend)
+    picks = indicators(line.nodes)
     masses = picks.T @ model.weights + _NEGLIGIBLE * model.weights.mean(axis=0)
     targets = trend - picks.T @ model.slopes / masses
 
     n = int(np.count_nonzero(model.weights.any(axis=1)))
     # A knot takes two degrees of freedom, and one more is left to estimate the noise.
-    most, width = max((n - order - 1) // 3, 0), term.shape[1]
+    most = max((n - order - 1) // 3, 0)
+    width = term.shape[1]
 
     def spline(knots: Ints | list[int], degree: int = order) -> Floats:
         """Return, at the nodes, the spline with these knots that fits the targets best."""

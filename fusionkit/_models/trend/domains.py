@@ -23,9 +23,13 @@ class Line:
     """
 
     def __init__(self, data: Data, x: Floats, order: int) -> None:
-        self.order, self._ranked, self._x = order, np.argsort(x, kind="stable"), x
-        places, is_new = np.empty(len(x), np.intp), _is_new(x[self._ranked])
-        places[self._ranked], firsts = np.cumsum(is_new) - 1, self._ranked[is_new]
+        self.order = order
+        self._ranked = np.argsort(x, kind="stable")
+        self._x = x
+        places = np.empty(len(x), np.intp)
+        is_new = _is_new(x[self._ranked])
+        places[self._ranked] = np.cumsum(is_new) - 1
+        firsts = self._ranked[is_new]
         if not is_new.all():  # tied rows are shuffled, in the same way whatever order they came in
             chances = np.empty(len(x))
             chances[np.lexsort((*data.values.T, places))] = np.random.default_rng(0).random(len(x))
@@ -48,7 +52,8 @@ class Line:
             )
         #: The position of each node, in a unit near their spacing.
         self.grid = grid / spacing
-        self.matrix, self.unit = _divided_differences(self.grid, order), spacing**-order
+        self.matrix = _divided_differences(self.grid, order)
+        self.unit = spacing**-order
 
     def at_rows(self, trend: Floats) -> Floats:
         """Return a trend on the nodes at each row. Across a gap, its piece runs straight on."""
@@ -85,7 +90,9 @@ class GraphDomain:
 
     def __init__(self, data: Data, graph: Graph, order: int) -> None:
         n, m = graph.n_nodes, len(graph.edges)
-        self.graph, self.order, self.nodes = graph, order, np.arange(n)
+        self.graph = graph
+        self.order = order
+        self.nodes = np.arange(n)
         self._parts = component_labels(n, *graph.edges.T)
         for column, cells in enumerate(~np.isnan(data.values.T)):
             if len(unseen := np.flatnonzero(np.bincount(self._parts, cells)[self._parts] == 0)):
@@ -186,7 +193,8 @@ def read_positions(x: Any, data: Data) -> tuple[Floats, Any]:
             f"x must hold numbers or times, not text such as {str(labels[0])!r}. Convert it first, as with "
             "pandas.to_datetime."
         )
-    days, whole = in_days(labels, since_first=True), np.asarray(labels)
+    days = in_days(labels, since_first=True)
+    whole = np.asarray(labels)
     if whole.dtype.kind in "iu" and len(whole) and not np.ma.is_masked(x):
         # Whole numbers as large as a clock's would lose their last digits as floats.
         x = whole.astype(np.uint64) - whole.min(keepdims=True).astype(np.uint64)

@@ -44,7 +44,8 @@ def trend_problem(
     values: Floats, weights: Floats, loss: BaseLoss, domain: Domain, settings: Settings
 ) -> Problem:
     """Return the problem of fitting ``values`` under a calibrated loss by a trend on the domain's nodes."""
-    (n_differences, n_nodes), width = domain.matrix.shape, values.shape[1]
+    n_differences, n_nodes = domain.matrix.shape
+    width = values.shape[1]
     picks = indicators(domain.nodes, n_nodes)
     # Plain differences make a graph. On a long chain its back ends are quick for one column only.
     is_graph = domain.order == 0 and n_differences > 0 and (width == 1 or isinstance(domain, GraphDomain))
@@ -52,7 +53,8 @@ def trend_problem(
     if objective is None and is_graph and isinstance(domain, GraphDomain):
         objective = loss_objective(loss, values, weights)
     elif objective is None:
-        objective, is_graph = loss_in_basis(bind_loss(loss, values, weights), picks), False
+        objective = loss_in_basis(bind_loss(loss, values, weights), picks)
+        is_graph = False
     if is_graph:
         block = Block(0, domain.matrix.indices.reshape(-1, 2), np.abs(domain.matrix.data[::2]))
     elif n_differences:
@@ -69,7 +71,8 @@ def trend_problem(
 
 def _sum_of_squares(values: Floats, weights: Floats, picks: sparse.csr_array) -> Quadratic | None:
     """Return the squared loss as a function of the nodes, or None if a node has a hole."""
-    weights, values = ~np.isnan(values) * weights[:, None], np.nan_to_num(values)
+    weights = ~np.isnan(values) * weights[:, None]
+    values = np.nan_to_num(values)
     masses = picks.T @ weights
     if not masses.all():
         return None
@@ -80,7 +83,9 @@ def _sum_of_squares(values: Floats, weights: Floats, picks: sparse.csr_array) ->
 
 def solve_trend(problem: Problem, gamma: float) -> Trend:
     """Return the minimiser at ``gamma`` with its knots, or a local minimiser if the loss is not convex."""
-    objective, (block,), start = problem.objective, problem.unit_blocks, None
+    objective = problem.objective
+    (block,) = problem.unit_blocks
+    start = None
     strength = gamma if block.radii.any() else 0.0
     with np.errstate(all="ignore"):
         if isinstance(objective, LinearLoss) and not objective.term.convex:

@@ -45,9 +45,12 @@ class KnotSearch:
     """
 
     def __init__(self, x: Floats, order: int, targets: Floats, weights: Floats, price: float) -> None:
-        self._x, self._order, self._price = x - x[0], order, price
+        self._x = x - x[0]
+        self._order = order
+        self._price = price
         self._moments = weights.T * np.stack(np.broadcast_arrays(1, targets.T, self._x, self._x**2))
-        self._first, self._last = 1 + order // 2, len(x) - 1 - (order + 1) // 2
+        self._first = 1 + order // 2
+        self._last = len(x) - 1 - (order + 1) // 2
 
     def _gains(self, knots: list[int], i: int, j: int, places: Ints | list[int]) -> Floats:
         """Return how far a knot at each of ``places`` lowers the squares, in place of ``knots[i:j]``."""
@@ -82,14 +85,17 @@ class KnotSearch:
 
     def _move(self, knots: list[int], i: int) -> float:
         """Move ``knots[i]`` as long as that lowers the squares, and return by how much they fell."""
-        fall, visited, steps = 0.0, set(), 2 ** np.arange(len(self._x).bit_length())
+        fall = 0.0
+        visited = set()
+        steps = 2 ** np.arange(len(self._x).bit_length())
         # The bins differ from call to call, which must not send the knot in a circle.
         while knots[i] not in visited:
             visited.add(knots[i])
             places = np.unique(np.clip(knots[i] + np.r_[-steps, 0, steps], *self._room(knots, i, i + 1)))
             gains = self._gains(knots, i, i + 1, places)
             if gains.max() > (1 + _RANK_TOL) * (here := gains[places == knots[i]][0]):
-                knots[i], fall = int(places[gains.argmax()]), fall + gains.max() - here
+                knots[i] = int(places[gains.argmax()])
+                fall = fall + gains.max() - here
         return fall
 
     def moved(self, knots: list[int]) -> list[int]:

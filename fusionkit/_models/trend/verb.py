@@ -97,7 +97,8 @@ def trend_filter(
         raise TypeError("The second argument is the order. Pass the positions by name: trend_filter(y, x=x).")
     settings = Settings(tol=tol, max_iter=max_iter)
     order = check_integer("order", order, low=0, high=_HIGHEST_ORDER)
-    gamma, data = None if gamma is None else read_gamma(gamma), read_data(y, name="y")
+    gamma = None if gamma is None else read_gamma(gamma)
+    data = read_data(y, name="y")
     if data.shape[0] == 1 and data.shape[1] > order + 1:
         warn("y has one row, so its trend is y itself. A series runs down a column: pass y.T.")
     if x is not None and graph is not None:
@@ -113,7 +114,8 @@ def trend_filter(
         positions, labels = read_positions(x, data)
         domain = Line(seen, positions, order)
     else:
-        positions, labels = None, data.names[0] if data.is_pandas else np.arange(n)
+        positions = None
+        labels = data.names[0] if data.is_pandas else np.arange(n)
         domain = GraphDomain(seen, read_graph(graph, n), order)
     loss = check_loss_against(loss, seen)
     if loss.robust and not isinstance(loss, ByColumn) and location_columns(loss, seen.values).all():
@@ -130,11 +132,12 @@ def trend_filter(
     term = bind_loss(loss, centred, weights)
     n_differences = domain.matrix.shape[0]
     if gamma is not None or not n_differences:
-        strength, found, is_knot = solve_trend(problem, np.inf if gamma is None else gamma)
+        trend = solve_trend(problem, np.inf if gamma is None else gamma)
     elif isinstance(domain, Line):
-        strength, found, is_knot = refit_on_line(problem, term, weights, domain)
+        trend = refit_on_line(problem, term, weights, domain)
     else:
-        strength, found, is_knot = refit_on_graph(problem, term, weights, domain)
+        trend = refit_on_graph(problem, term, weights, domain)
+    strength, found, is_knot = trend
     if not found.converged:
         warn_not_converged(
             f"The solver stopped short of tol={tol:g}: the duality gap is {found.gap:.3g} for an "

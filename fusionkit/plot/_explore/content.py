@@ -23,7 +23,8 @@ _MOST_SLICES, _MOST_CELLS = 1000, 200_000
 
 def page_content(result: Fit | Path, view: MatrixView) -> JsonObject:
     """Return what the page's script draws: the cells, the points, and the tree and names of each mode."""
-    layout, first = result._spec.layout, result.modes[0]
+    layout = result._spec.layout
+    first = result.modes[0]
     markers = [np.arange(0)] * 2
     if isinstance(result, Fit) and first == 0:
         markers[1] = best_markers(result, 1, MOST_IN_LEGEND).position
