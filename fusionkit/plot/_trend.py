@@ -59,7 +59,7 @@ def trend(fit: FittedTrend, *, ax: Axes | None = None) -> Axes:
         x = _x_values(fit._labels, fit._positions)
         x_name = getattr(fit._labels, "name", None)
     rows, lines = np.argsort(x, kind="stable"), []
-    marked = knots if knots.ndim == 1 and len(knots) <= _MOST_KNOTS else []
+    marked = knots if knots.ndim == 1 and len(knots) <= _MOST_KNOTS else np.zeros(0, int)
     names = plain_names(range(width) if data.names[1] is None else data.names[1])
     dots = {"s": np.clip(3000 / n, 1, 12), "alpha": 0.3, "linewidths": 0, "rasterized": n > MOST_VECTOR_MARKS}
     style = "steps-post" if fit.order == 0 else "default"
