@@ -21,7 +21,7 @@ from fusionkit._fitting.preparation import check_loss_against
 from fusionkit._fitting.regression import Regression
 from fusionkit._graphs.graph import Graph
 from fusionkit._graphs.pipeline import default_graph
-from fusionkit._models.estimator import FusionModel, estimator
+from fusionkit._models.estimator import FusionModel, estimator, set_by_fit
 from fusionkit._models.regression.formulation import Formulation
 from fusionkit._models.regression.outcome import Outcome
 from fusionkit._models.regression.report import RefitDesign, Report
@@ -84,9 +84,9 @@ class FusionRegression(RegressorMixin, FusionModel):
     _formula: Formula | None = field(default=None, init=False)
     _fitted_formula: Formula | None = field(default=None, init=False)
     #: All the rows that were given to ``fit``.
-    _rows: Rows = field(init=False)
-    _loss: BaseLoss = field(init=False)
-    _loss_name: str = field(init=False)
+    _rows: Rows = set_by_fit()
+    _loss: BaseLoss = set_by_fit()
+    _loss_name: str = set_by_fit()
 
     # These belong to the rows, so scikit-learn routes them without being asked to.
     __metadata_request__fit: ClassVar = dict.fromkeys(_ROW_ARGUMENTS, True)

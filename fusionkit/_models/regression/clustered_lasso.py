@@ -1,6 +1,6 @@
 """A regression whose coefficients fuse with each other and with zero."""
 
-from dataclasses import field, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Lasso
 
 from fusionkit._fitting.regression import Coefficients, Regression, indicators
-from fusionkit._models.estimator import estimator
+from fusionkit._models.estimator import estimator, set_by_fit
 from fusionkit._models.regression.base import FusionRegression
 from fusionkit._models.regression.columns import with_intercept
 from fusionkit._models.regression.formulation import Formulation
@@ -81,10 +81,10 @@ class ClusteredLasso(FusionRegression):
     fit_intercept: bool = True
     min_cluster_size: int | None = 1
 
-    coef_: Floats = field(init=False)
-    cluster_coef_: Floats = field(init=False)
-    intercept_: float = field(init=False)
-    sparsity_: float = field(init=False)
+    coef_: Floats = set_by_fit()
+    cluster_coef_: Floats = set_by_fit()
+    intercept_: float = set_by_fit()
+    sparsity_: float = set_by_fit()
 
     def _formulate(self, rows: Rows) -> Formulation:
         """Return the problem on ``rows``, whose nodes are the coefficients of the columns."""

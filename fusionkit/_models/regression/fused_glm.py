@@ -12,7 +12,7 @@ from sklearn.utils.validation import validate_data
 
 from fusionkit._fitting.regression import Coefficients, Regression, indicators
 from fusionkit._graphs.graph import Graph
-from fusionkit._models.estimator import estimator
+from fusionkit._models.estimator import estimator, set_by_fit
 from fusionkit._models.regression.base import FusionRegression, no_columns
 from fusionkit._models.regression.columns import warn_of_dependent_columns, with_intercept
 from fusionkit._models.regression.factors import Factor
@@ -132,13 +132,13 @@ class FusedGLM(FusionRegression):
     graphs: Mapping[Hashable, Any] | None = None
     edge_weights: EdgeWeights = "adaptive"
 
-    levels_: dict[Hashable, pd.Series] = field(init=False)
-    effects_: dict[Hashable, pd.Series] = field(init=False)
-    graphs_: dict[Hashable, Graph] = field(init=False)
-    origins_: dict[Hashable, float] = field(init=False)
-    coef_: Floats = field(init=False)
-    intercept_: float = field(init=False)
-    _levels: dict[Hashable, pd.DataFrame] = field(init=False)
+    levels_: dict[Hashable, pd.Series] = set_by_fit()
+    effects_: dict[Hashable, pd.Series] = set_by_fit()
+    graphs_: dict[Hashable, Graph] = set_by_fit()
+    origins_: dict[Hashable, float] = set_by_fit()
+    coef_: Floats = set_by_fit()
+    intercept_: float = set_by_fit()
+    _levels: dict[Hashable, pd.DataFrame] = set_by_fit()
 
     _keeps_factors = True
     # The graph is made of ``graphs``, and a level that stands alone is no outlier.

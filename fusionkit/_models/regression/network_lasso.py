@@ -1,6 +1,6 @@
 """A regression with a coefficient vector at each node of a graph."""
 
-from dataclasses import field, replace
+from dataclasses import replace
 from typing import ClassVar, Self
 
 import numpy as np
@@ -12,7 +12,7 @@ from fusionkit._api.docstrings import with_shared_parameters
 from fusionkit._fitting.regression import Coefficients
 from fusionkit._graphs.build import build_graph
 from fusionkit._graphs.graph import Graph
-from fusionkit._models.estimator import estimator
+from fusionkit._models.estimator import estimator, set_by_fit
 from fusionkit._models.regression.columns import Columns, as_list, chosen_columns, with_intercept
 from fusionkit._models.regression.formulation import Formulation
 from fusionkit._models.regression.nodes import (
@@ -99,9 +99,9 @@ class NetworkLasso(VaryingModel):
     ridge: float | None = None
     fit_intercept: bool = True
 
-    coef_: Floats = field(init=False)
-    cluster_coef_: Floats | dict[str, Floats] = field(init=False)
-    intercept_: Floats = field(init=False)
+    coef_: Floats = set_by_fit()
+    cluster_coef_: Floats | dict[str, Floats] = set_by_fit()
+    intercept_: Floats = set_by_fit()
 
     _fuses_rows = True
     _further = "locations"

@@ -1,6 +1,6 @@
 """A regression whose intercepts or slopes differ between latent subgroups."""
 
-from dataclasses import field, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -11,7 +11,7 @@ from scipy.special import softmax
 
 from fusionkit._api.docstrings import with_shared_parameters
 from fusionkit._fitting.regression import Coefficients, Regression
-from fusionkit._models.estimator import estimator
+from fusionkit._models.estimator import estimator, set_by_fit
 from fusionkit._models.regression.columns import Columns, as_list, chosen_columns, with_intercept
 from fusionkit._models.regression.formulation import Formulation
 from fusionkit._models.regression.nodes import graph_among, layout_of, layout_of_rows
@@ -89,13 +89,13 @@ class SubgroupRegression(VaryingModel):
     fixed_effects: bool = False
     fit_intercept: bool = True
 
-    coef_: Floats = field(init=False)
-    cluster_coef_: Floats = field(init=False)
-    group_coef_: Floats = field(init=False)
-    intercept_: float = field(init=False)
-    groups_: NDArray[np.generic] = field(init=False)
-    group_labels_: Ints = field(init=False)
-    group_intercepts_: Floats = field(init=False)
+    coef_: Floats = set_by_fit()
+    cluster_coef_: Floats = set_by_fit()
+    group_coef_: Floats = set_by_fit()
+    intercept_: float = set_by_fit()
+    groups_: NDArray[np.generic] = set_by_fit()
+    group_labels_: Ints = set_by_fit()
+    group_intercepts_: Floats = set_by_fit()
 
     _further = "groups"
     __metadata_request__fit: ClassVar = {"groups": True}

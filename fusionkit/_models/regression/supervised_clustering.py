@@ -1,7 +1,7 @@
 """Clusters of rows that an outcome helps to find."""
 
 import math
-from dataclasses import field, replace
+from dataclasses import replace
 from typing import ClassVar, Self
 
 import numpy as np
@@ -14,7 +14,7 @@ from fusionkit._api.docstrings import with_shared_parameters
 from fusionkit._fitting.objective import Quadratic
 from fusionkit._fitting.preparation import null_deviance
 from fusionkit._fitting.regression import Coefficients
-from fusionkit._models.estimator import estimator
+from fusionkit._models.estimator import estimator, set_by_fit
 from fusionkit._models.regression.columns import with_intercept
 from fusionkit._models.regression.formulation import Formulation
 from fusionkit._models.regression.nodes import graph_among, layout_of_rows, nodes_or_nearest
@@ -79,11 +79,11 @@ class SupervisedClustering(VaryingModel):
 
     supervision: float = 1.0
 
-    cluster_centers_: Floats = field(init=False)
-    coef_: Floats = field(init=False)
-    cluster_coef_: Floats = field(init=False)
-    intercept_: Floats = field(init=False)
-    weight_: float = field(init=False)
+    cluster_centers_: Floats = set_by_fit()
+    coef_: Floats = set_by_fit()
+    cluster_coef_: Floats = set_by_fit()
+    intercept_: Floats = set_by_fit()
+    weight_: float = set_by_fit()
 
     _fuses_rows = True
     _further = "covariates"
