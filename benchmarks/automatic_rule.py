@@ -26,6 +26,7 @@ from sklearn import datasets
 from sklearn.metrics import adjusted_rand_score
 
 import fusionkit as fk
+from fusionkit._path import grid, policy
 from fusionkit._path import tree as trees
 from fusionkit.selection import _auto
 from fusionkit.selection._evidence import Evidence, evidence_of
@@ -267,15 +268,17 @@ def ablation(folder):
 
 
 def order_of_cuts(folder):
-    """With the true count given: the tree's two constants, changed one at a time."""
+    """With the true count given: the constants of the tree and of its path, changed one at a time."""
     families = [family for family in FAMILIES if family not in ("noise", "shuffled")]
 
-    def row(name, value):
-        with mock.patch.object(trees, name, value):
+    def row(module, name, value):
+        with mock.patch.object(module, name, value):
             found = [(case[0], index_at_true_count(*case[2:])) for case in labelled(folder)]
         return f"{name} = {value}", *(np.mean([v for f, v in found if f == family]) for family in families)
 
-    changes = [("SIZE_POWER", power) for power in (trees.SIZE_POWER, 0.0, 1.0)] + [("FENCE", np.inf)]
+    changes = [(trees, "SIZE_POWER", power) for power in (trees.SIZE_POWER, 0.0, 1.0)]
+    changes += [(trees, "FENCE", np.inf), (policy, "_PILOT_OF_SQUARES", (1e-5, 3000))]
+    changes += [(grid, "_FINEST_RATIO", ratio) for ratio in (1.001, 1.01, 1.1)]
     print_table(["tree", *families], itertools.starmap(row, changes))
 
 

@@ -13,7 +13,7 @@ from fusionkit._prox.block import Block, unfold
 from fusionkit._prox.solution import Solution
 from fusionkit._utils.types import Floats, Ints
 
-_FINEST_RATIO = 1.01  # merges closer than this are taken to be tied
+_FINEST_RATIO = 1.003  # merges closer than this are taken to be tied
 _BRACKET_RATIO = 1.35  # how closely a merge of large clusters is located
 LARGEST_GAMMA = 1e300
 

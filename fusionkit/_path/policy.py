@@ -27,8 +27,9 @@ MANY_CLUSTERS = 150
 #: The relative gap that labels need.
 LABEL_TOL = 1e-10
 
-# A tolerance and an iteration limit: for a sum of squares, and for any other objective.
-_PILOT_OF_SQUARES, _PILOT_OF_LOSS = (1e-5, 3000), (1e-4, 25)
+# A tolerance and an iteration limit: for a sum of squares, and for any other objective. With a looser
+# tolerance, the solver's errors decide the order of close merges, and so the clusters.
+_PILOT_OF_SQUARES, _PILOT_OF_LOSS = (1e-6, 3000), (1e-4, 25)
 _KINKED_STEPS = 12  # for each step of a smooth objective
 # Right at a merge the last digits take very long, and either partition is as good as the other.
 _LABEL_WORK, _LABEL_STEPS, _MOST_LABEL_ITERATIONS = 10**8, 200, 20_000
