@@ -38,7 +38,8 @@ def block_bics(
     """
     ndim = (array := np.asarray(views[mode].array)).ndim
     array = winsorised(array, ndim - 1) if views[mode].is_robust else array
-    counts, labels = 1.0 * ~np.isnan(array), [np.arange(n, dtype=np.int32) for n in array.shape]
+    counts = views[mode].relative_precisions * ~np.isnan(array)
+    labels = [np.arange(n, dtype=np.int32) for n in array.shape]
     # Copies and weights share out the number of distinct slices, and add no evidence.
     masses = {m: view.weights * view.n_distinct / view.weights.sum() for m, view in views.items()}
     for other, view in views.items():

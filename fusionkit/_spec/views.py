@@ -49,6 +49,8 @@ class ModeView:
     is_robust: bool = False
     #: Whether each slice has had its own level and scale taken out, as variables do.
     has_effects: bool = False
+    #: The known precision of each cell of ``array``, over the mean of its row.
+    relative_precisions: Floats | float = 1.0
     #: The tree of the slices' own path, once it has been grown.
     _trees: list[ClusterTree] = field(default_factory=list, init=False)
 
@@ -135,9 +137,11 @@ def mode_views(
     """
     effects, views = effects or Effects._none(values.shape), {}
     array, is_robust = coordinates_of(values, loss, weights, effects, precisions)
+    relative: Floats | float = 1.0
     if precisions is not None:
         means = np.mean(unfold(precisions, 0), axis=1, where=~np.isnan(unfold(values, 0)))
         weights = means / means.mean() * (1 if weights is None else weights)
+        relative = precisions / along(means, 0, values.ndim)
     for mode in modes:
         part = array * effects._factor(skip=mode)
         part = part if features is None or mode == values.ndim - 1 else on_features(part, features)
@@ -153,7 +157,7 @@ def mode_views(
             rows = rows.round(9)  # slices that differ only in level and scale are then copies
         views[mode] = ModeView(
             without_round_off(rows), None if mode else weights, graphs[mode] if graphs else None, array,
-            tuple(np.delete(part.shape, mode)) * (values.ndim > 2), is_robust, has_effects,
+            tuple(np.delete(part.shape, mode)) * (values.ndim > 2), is_robust, has_effects, relative,
         )  # fmt: skip
     return views
 
