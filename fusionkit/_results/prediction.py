@@ -37,6 +37,11 @@ class Placement:
         #: For each new row, the first row that equals it. Positions below n are those of fitted rows.
         self.copies = first_copies(rows)[n:]
         self.weights = np.ones((1, 1)) if spec.sample_weight is None else spec.sample_weight[:, None]
+        #: The known variance of each fitted cell, if any are known.
+        self.variances = None
+        if (precisions := spec.layout.precisions) is not None:
+            units = spec.layout.effects._factor(skip=0) if spec.layout.effects else 1
+            self.variances = feature_rows(units**2 / precisions, spec.features)
         self.is_robust = spec.loss is not None and is_robust(spec.values, spec.loss)
         self.metric = "cityblock" if self.is_robust else "euclidean"
         self.distinct = distinct_rows(np.c_[self.rows, labels])[0]
@@ -104,6 +109,12 @@ class Placement:
         """The fitted rows, the new rows and the prototypes, in the default graph's space."""
         rows, new = self.rows, self.new
         rows = completed(without_wrong_cells(rows) if self.is_robust else rows)
+        if (variances := self.variances) is not None:
+            # A cell is drawn to its centre as far as its variance exceeds the least of its column.
+            weights = self.weights * ~np.isnan(self.rows) / variances + np.finfo(float).tiny
+            centers = Partition((self.labels, None)).mean(rows, weights)[self.labels]
+            scatter = np.average((rows - centers) ** 2, 0, weights) + np.finfo(float).tiny
+            rows = centers + (rows - centers) * (scatter / (scatter + (variances - variances.min(axis=0))))
         if self.is_robust or np.isnan(new).any():
             # The nearest prototype fills a new row's holes, and bounds how far a wrong cell can take it.
             prototypes = self._prototypes(rows)

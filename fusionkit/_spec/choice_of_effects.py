@@ -55,10 +55,16 @@ def adjusted(
     if options.covariates is not None:
         unfitted = _with_covariates(unfitted, options.covariates, layout, weights)
 
+    by_cell = layout.loss_weights(weights)
+    if (precisions := layout.precisions) is not None and not unfitted._in_loss:
+        # The clusters scatter the cells too, as random effects do. Else a few cells would set each level.
+        cells = np.ma.masked_invalid(values)
+        scatter = np.ma.average((cells - np.ma.average(cells, 0, precisions)) ** 2, 0, precisions).filled(0)
+        by_cell = by_cell * (1 + precisions.max() * scatter) / (1 + precisions * scatter)
+
     def with_effects(free: tuple[int, ...]) -> Layout:
         """Return the layout in which the covariates, and the levels and scales of ``free``, are taken out."""
-        effects = fitted_effects(replace(unfitted, modes=free), values, loss, layout.loss_weights(weights))
-        return replace(layout, effects=effects)
+        return replace(layout, effects=fitted_effects(replace(unfitted, modes=free), values, loss, by_cell))
 
     plain = with_effects(free) if is_asked else layout
     if options.flip:

@@ -1,6 +1,7 @@
 """Known precisions: the objective that they give, and the clusters that they lead to."""
 
 import io
+import warnings
 
 import cvxpy as cp
 import numpy as np
@@ -129,3 +130,39 @@ def test_a_frame_of_weights_is_matched_by_name():
 def test_bad_weights_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         fk.cluster(np.abs(partly_imprecise(0)[0]), **options)
+
+
+def uneven_blocks(seed, decades):
+    """The means of 3 by 2 blocks, a table of them, and its precisions, which span so many powers of ten."""
+    random = np.random.default_rng(seed)
+    means = np.array([[0, 2], [2, 0], [2, 3.0]])[np.arange(45) % 3][:, np.arange(14) % 2]
+    errors = 10 ** random.uniform(-decades / 4, decades / 4, means.shape) / 2
+    return means, random.normal(means, errors), errors**-2
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_imprecise_cells_do_not_pass_for_scales_of_the_columns(seed):
+    means, X, W = uneven_blocks(seed, 4)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # that the rows have levels
+        assert np.allclose(fk.bicluster(X, cell_weight=W).fitted, means, atol=0.1)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_few_precise_cells_do_not_set_a_columns_level(seed):
+    means, X, W = uneven_blocks(seed, 6)
+    levels = fk.bicluster(X, (3, 2), cell_weight=W, effects="columns").effects.levels[1]
+    assert np.sqrt(np.mean((levels - means.mean(axis=0)) ** 2)) < 0.25
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_imprecise_cells_do_not_mislead_predictions(seed):
+    X, W = partly_imprecise(seed, 12)
+    fit = fk.cluster(X, 3, cell_weight=W)
+    expected = [np.bincount(fit.labels[group == GROUPS]).argmax() for group in range(3)]
+    assert fit.predict(np.tile(3 * np.eye(3), 4)).tolist() == expected
+
+
+@pytest.mark.slow
+def test_the_path_of_two_modes_converges_under_weights_that_span_a_million():
+    _, X, W = uneven_blocks(0, 6)
+    assert fk.bicluster_path(X, cell_weight=W, effects="none").converged.all()

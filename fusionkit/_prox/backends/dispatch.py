@@ -84,5 +84,8 @@ def _stages(problem: ProxProblem, goal: GapGoal, solver: Solver) -> Iterator[Sta
 
 
 def _cautious(problem: ProxProblem, duals: Duals) -> Backend:
-    """Return a back end whose steps are sure to converge: PDHG, or SDCA under very uneven weights."""
-    return Pdhg(problem, duals, is_safe=True) if problem.is_even(_UNEVENNESS) else Sdca(problem, duals)
+    """Return a back end whose steps are sure to converge: PDHG, unless the weights are very uneven."""
+    if problem.is_even(_UNEVENNESS):
+        return Pdhg(problem, duals, is_safe=True)
+    # Coordinate steps crawl where two modes pull on a cell of little weight.
+    return (Sdca if len(problem.blocks) == 1 else Ssnal)(problem, duals)
