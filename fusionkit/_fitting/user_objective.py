@@ -227,13 +227,18 @@ def _hessian_axes(
     """Return (values, axes) such that ``axes / values @ axes.T`` inverts the numerical Hessian at ``x``.
 
     The values are the sizes of the eigenvalues of the Hessian when it is scaled to a unit diagonal. Each step
-    is a small share of its entry of ``x`` plus ``least``.
+    is a small share of its entry of ``x`` plus ``least``, and is shortened until the gradient is linear
+    across it, since parameters differ in their units.
     """
-    steps = 1e-5 * (np.abs(x) + least)
-    rises = np.nan_to_num(
-        [gradient(x + step) - gradient(x - step) for step in np.diag(steps)], posinf=0, neginf=0
-    )
-    hessian = rises / steps[:, None] / 2
+    middle, hessian = gradient(x), np.empty((len(x), len(x)))
+    for place, longest in enumerate(np.diag(1e-5 * (np.abs(x) + least))):
+        for step in np.outer([1, 1e-2, 1e-4, 1e-6], longest):
+            up, down = np.nan_to_num(
+                [gradient(x + step) - middle, middle - gradient(x - step)], posinf=0, neginf=0
+            )
+            if abs(up - down)[place] <= 1e-4 * abs(up + down)[place]:
+                break
+        hessian[place] = (up + down) / step[place] / 2
     scales = np.where(hessian.diagonal() != 0, np.abs(hessian.diagonal()), 1.0) ** -0.5
     values, axes = np.linalg.eigh((hessian + hessian.T) / 2 * scales * scales[:, None])
     return np.abs(values), axes * scales[:, None]

@@ -365,3 +365,30 @@ def test_a_wrong_derivative_in_a_column_of_small_scale_is_seen():
 
     with pytest.raises(ValueError, match="column 1 of U"):
         fk.fuse(Uneven(), X, gamma=1.0)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_standard_errors_hold_for_parameters_of_any_unit(unit):
+    random, site = np.random.default_rng(0), np.arange(400) % 4
+    x, z = random.normal(size=(2, 400))
+    y = random.poisson(np.exp(1 + 0.3 * x + 0.2 * z))
+    expected = sm.GLM(y, np.c_[np.ones(400), x, z], sm.families.Poisson()).fit()
+    units = np.array([1, unit, unit])
+
+    class Counts:
+        def predictors(self, U, shared):
+            return U[site, 0] + unit * (U[site, 1] * x + shared * z)
+
+        def value(self, U, shared):
+            return np.sum(np.exp(eta := self.predictors(U, shared)) - y * eta)
+
+        def gradient(self, U, shared):
+            rest = np.exp(self.predictors(U, shared)) - y
+            return np.c_[np.bincount(site, rest), np.bincount(site, unit * rest * x)], unit * rest @ z
+
+    first = expected.params / units
+    fit = fk.fuse(
+        Counts(), np.tile(first[:2], (4, 1)), ring_graph(4, random), gamma=1e3 * unit + 1e3, shared=first[2]
+    )
+    errors = np.append(fit.standard_errors, fit.shared_standard_errors)
+    assert np.allclose(errors * units, expected.bse, rtol=1e-3)
