@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusionkit._utils.plugins import call_entrywise
+from fusionkit._utils.plugins import blame, call_entrywise
 from fusionkit._utils.types import Floats
 from fusionkit.losses._base import BaseLoss, Loss
 from fusionkit.losses._roots import find_roots, widen
@@ -54,6 +54,30 @@ def made_finite(u: Floats) -> Floats:
     return np.clip(u, finite.min() - np.log(2), finite.max() + np.log(2))
 
 
+def _check_gradient(loss: Loss, entries: Floats, middles: Floats, spread: float) -> None:
+    """Raise an error if differences of ``value`` belie the gradient all along a side of an entry's minimiser.
+
+    The fit and its duality gap would otherwise be those of another loss than the one that is reported.
+    """
+    # The axes are the entry, the side, the distance, and three points about that distance.
+    u = middles[..., None, None] + spread * np.multiply.outer([[-0.1, -1], [0.1, 1]], [0.99, 1, 1.01])
+    x = np.broadcast_to(entries[..., None, None], u.shape)
+    values, slopes = (
+        call_entrywise(loss, method, x.ravel(), u.ravel(), allow_nan=True).reshape(u.shape)
+        for method in ("value", "gradient")
+    )
+    steps = u[..., 2] - u[..., 0]
+    chords = (values[..., 2] - values[..., 0]) / steps
+    slack = np.ptp(slopes, axis=-1) + 1e-7 * np.abs(values[..., 1] / steps) + 0.01 * np.abs(chords)
+    if (wrong := np.argwhere(np.all(np.abs(chords - slopes[..., 1]) > slack, axis=-1))).size:
+        at = (*wrong[0], -1)
+        raise blame(
+            loss, "gradient",
+            f"is not the derivative of value: it is {slopes[at][1]:.4g} at x={x[at][1]:.6g}, "
+            f"u={u[at][1]:.6g}, where the slope of value is {chords[at]:.4g}.",
+        )  # fmt: skip
+
+
 def measure_traits(loss: Loss, x: Floats, minimisers: Floats) -> Traits:
     """Return the traits that the gradient shows on a grid about the finite ``minimisers`` of 16 entries.
 
@@ -72,6 +96,7 @@ def measure_traits(loss: Loss, x: Floats, minimisers: Floats) -> Traits:
         return np.where(np.isfinite(slopes), slopes, np.nan)
 
     with np.errstate(all="ignore"):
+        _check_gradient(loss, entries, middles, spread)
         # A duality gap needs convexity as far as a fit can go, which is to the furthest outlier.
         reaches = np.geomspace(1e-3 * spread, max(30 * spread, np.ptp(middles)), 50)
         grid = middles + np.concatenate([-reaches[::-1], reaches])

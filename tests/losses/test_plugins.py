@@ -62,3 +62,23 @@ def test_a_faulty_plugin_is_named_with_its_method(fault, method, verb):
     faulty = type("Faulty", (Expectile,), {method: lambda self, x, u: FAULTS[fault](u)})
     with pytest.raises(ValueError, match=rf"Faulty\.{method}.*{fault}"):
         verb(two_blobs(), gamma=1.0, loss=faulty())
+
+
+class WrongAbove(fk.Loss):
+    def value(self, x, u):
+        return (u - x) ** 2 * np.where(u > x, 2, 1)
+
+    def gradient(self, x, u):
+        return 2 * (u - x)
+
+
+@pytest.mark.parametrize(
+    "fit",
+    [
+        lambda X, loss: fk.cluster(X, gamma=1.0, loss=loss),
+        lambda X, loss: fk.ClusteredLasso(loss=loss).fit(X[:, 1:], X[:, 0]),
+    ],
+)
+def test_a_gradient_that_belies_its_value_is_refused(fit):
+    with pytest.raises(ValueError, match=r"WrongAbove\.gradient .* is not the derivative of value"):
+        fit(np.random.default_rng(0).normal(size=(30, 3)), WrongAbove())
