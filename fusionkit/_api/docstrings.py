@@ -179,8 +179,8 @@ offset : array-like of shape (n,), optional
     A known term of each row's linear predictor.
 exposure : array-like of shape (n,), optional
     Under a log link, a known factor of each row's mean: its log is added to the offset.
-strata : array-like of shape (n,), optional
-    Under ``loss="cox"``, the group of each row. Each has a baseline hazard of its own.""",
+strata : array-like of shape (n,) or DataFrame, optional
+    Under ``loss="cox"``, each row's group, or columns that define it. Each has its own baseline hazard.""",
     "model_fitted": """
 n_clusters_ : int
 gamma_, objective_, gap_ : float

@@ -254,3 +254,28 @@ def test_what_has_no_meaning_is_refused():
         fk.SubgroupRegression(loss="cox").fit(X[["x"]], Y)
     with pytest.raises(ValueError, match="loss='cox'"):
         fk.FusedGLM.from_formula(FORMULA, DATA).fit()
+
+
+@pytest.mark.parametrize(
+    ("kind", "terms", "options"),
+    [(fk.FusedGLM, "site + x", {}), (fk.SubgroupRegression, "x", {"groups": "site"})],
+)
+def test_a_column_that_the_strata_determine_has_no_effect(kind, terms, options):
+    data = DATA.assign(east=1.0 * (DATA.ward == "east"))
+    model = kind.from_formula(
+        f"Surv(time, event) ~ {terms} + east", data, loss="cox", strata="ward", **options
+    )
+    with pytest.warns(UserWarning, match="rank-deficient: east"):
+        model.fit()
+    assert np.allclose(model.predict(data), model.predict(data.assign(east=5.0)))
+
+
+def test_several_columns_make_a_stratum_of_each_combination():
+    data = DATA.assign(heavy=DATA.w > 1, both=DATA.ward + (DATA.w > 1).astype(str))
+    several, one = (
+        fk.FusedGLM.from_formula(FORMULA, data, loss="cox", strata=strata).fit()
+        for strata in (["ward", "heavy"], "both")
+    )
+    assert np.allclose(several.predict(data), one.predict(data))
+    with pytest.raises(ValueError, match="strata is missing"):
+        fk.FusedGLM(loss="cox").fit(X, Y, strata=data[["ward", "both"]].mask(data.x > 1, axis=0))

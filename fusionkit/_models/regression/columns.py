@@ -62,6 +62,6 @@ def warn_of_dependent_columns(design: Floats, names: list[str], before: Floats |
     if (is_dependent := dependent_columns(design, before)).any():
         warn(
             f"The design is rank-deficient: {listed(compress(names, is_dependent))} can be made from earlier "
-            "columns. Predictions are right, but their coefficients cannot be told from each other."
+            "columns or any strata. Predictions are right, but their coefficients cannot be told apart."
         )
     return is_dependent

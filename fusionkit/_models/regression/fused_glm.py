@@ -235,7 +235,7 @@ class FusedGLM(FusionRegression):
         parts = [slice(*ends) for ends in pairwise(np.cumsum([0, *(block.shape[1] for block in blocks)]))]
         means = rows.mean(rows.X.values)
         shared, names = with_intercept(rows.X.values - means, rows.names)
-        shared = shared * ~warn_of_dependent_columns(shared, names)
+        shared = shared * ~warn_of_dependent_columns(rows.within_strata(shared), names, shared)
 
         outcome = Outcome.of(self._loss, rows, sparse.hstack([shared, design], "csr"))
         zeros = np.zeros((design.shape[1], 1))

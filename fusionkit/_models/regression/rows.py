@@ -65,6 +65,14 @@ class Rows:
         """Return the weighted mean over the rows of each of ``columns``."""
         return self.weights @ columns / self.weights.sum()
 
+    def within_strata(self, columns: Floats) -> Floats:
+        """Return ``columns`` less their means in each stratum if there are several, and else as they are."""
+        if self.survival is None or not self.strata.any():
+            return columns
+        # A constant column stays, to stand for the intercept.
+        means = pd.DataFrame(columns).groupby(self.strata).transform("mean").to_numpy()
+        return columns - means * (np.ptp(columns, axis=0) > 0)
+
     def take(self, chosen: Ints | Mask) -> "Rows":
         """Return those of the ``chosen`` rows that have a positive weight."""
         places = np.arange(len(self))[chosen]

@@ -27,6 +27,8 @@ def read_survival(y: Any, strata: Any, X: Data) -> tuple[Floats, pd.DataFrame]:
         )
     if (bad := np.flatnonzero(times < 0)).size:
         raise ValueError(f"Times must not be negative, but are at {X.slices(0, bad)}. Count them from entry.")
+    if isinstance(strata, pd.DataFrame):  # each combination of its columns is a stratum
+        strata = strata.astype(str).agg(", ".join, axis=1).mask(strata.isna().any(axis=1))
     return events, pd.DataFrame(
         {"stratum": 0 if strata is None else read_groups("strata", strata, X), "time": times}
     )

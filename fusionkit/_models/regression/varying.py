@@ -62,7 +62,8 @@ class VaryingRegression:
             centred = values - self._shifts[nodes]
         if not ridge:
             # A zero column keeps its coefficient at zero, which then does not depend on a solver's rounding.
-            centred = centred * (varies | ~warn_of_dependent_columns(centred, names, before))
+            within = np.where(varies, centred, rows.within_strata(centred))
+            centred = centred * (varies | ~warn_of_dependent_columns(within, names, before))
         squares = rows.mean(centred[:, varies] ** 2)
         squares[squares == 0] = 1
         self._scales = np.sqrt(squares) ** scales_varying
