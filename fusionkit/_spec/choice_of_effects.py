@@ -59,7 +59,8 @@ def adjusted(
     if (precisions := layout.precisions) is not None and not unfitted._in_loss:
         # The clusters scatter the cells too, as random effects do. Else a few cells would set each level.
         cells = np.ma.masked_invalid(values)
-        scatter = np.ma.average((cells - np.ma.average(cells, 0, precisions)) ** 2, 0, precisions).filled(0)
+        squares = (cells - np.ma.average(cells, 0, precisions)) ** 2
+        scatter = np.ma.filled(np.ma.average(squares, 0, precisions), 0)
         by_cell = by_cell * (1 + precisions.max() * scatter) / (1 + precisions * scatter)
 
     def with_effects(free: tuple[int, ...]) -> Layout:
