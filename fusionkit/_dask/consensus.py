@@ -91,10 +91,8 @@ class Border:
         """Number the rows that several shards hold, given the names of each shard's ``ghosts``."""
         names = np.unique(np.concatenate(ghosts))
         #: For each shard, the names of its home rows that are on the border.
-        self.homes = homes = np.split(
-            names, np.searchsorted(names, NAMES_PER_SHARD * np.arange(1, len(ghosts)))
-        )
-        parts = [part for pair in zip(homes, ghosts, strict=True) for part in pair]
+        self.homes = np.split(names, names.searchsorted(NAMES_PER_SHARD * np.arange(1, len(ghosts))))
+        parts = [part for pair in zip(self.homes, ghosts, strict=True) for part in pair]
         #: The border row of each replica.
         self.rows, self.n_rows = np.searchsorted(names, np.concatenate(parts)).astype(np.int32), len(names)
         self.is_home = np.repeat(np.arange(len(parts)) % 2 == 0, list(map(len, parts)))

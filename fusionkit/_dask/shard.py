@@ -171,9 +171,9 @@ def _near_border(block: Block, labels: Ints, pieces: Ints, replicas: Ints) -> Ma
     is_near = np.zeros(labels.max() + 1, bool)
     is_near[labels[np.any([np.isin(column, column[replicas]) for column in pieces.T], axis=0)]] = True
     ends = labels.take(block.edges.T)
-    ends = ends[:, ends[0] != ends[1]]
+    ends = ends.compress(ends[0] != ends[1], axis=1)
     for _ in range(_FOCUS_HOPS):
-        is_near[ends[:, is_near[ends[0]] | is_near[ends[1]]]] = True
+        is_near.put(ends.compress(is_near.take(ends).any(axis=0), axis=1), True)
     return is_near[labels] | (not len(replicas))
 
 

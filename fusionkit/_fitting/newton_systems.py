@@ -124,9 +124,9 @@ class GraphSystem(_PenalisedDesign):
     def rerouted(self, flows: Floats, demand: Floats) -> Floats:
         """Return ``flows`` plus those on the heaviest spanning forest that carry ``demand``."""
         supply = (demand @ self.shifts).sum() - demand.sum()  # that of the anchors
-        return self._forest.route(np.append(demand, supply)[:, None], flows.reshape(-1, 1))[1].reshape(
-            flows.shape
-        )
+        routed = flows.copy()
+        self._forest.route(np.append(demand, supply)[:, None], routed.reshape(-1, 1))
+        return routed
 
     def factor(self, hessian: Hessian, ridge: Floats, errors: Floats, compliance: Compliance) -> Solve:
         """Return a function that solves the Newton system for the steps of the coefficients and flows."""

@@ -1,6 +1,7 @@
 """Move from one gamma to the next, carrying a warm start."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -67,32 +68,38 @@ class Continuation:
 
         An exact continuation may be given a rough point ``near`` the solution, to start from.
         """
-        problem, warm, duals = self.problem, self.solution, self._extrapolated_duals(gamma)
+        problem, warm = self._start
+        duals = self._extrapolated_duals(warm, gamma) if warm else None
         if warm is not None and near is not None:
             warm, duals = near, duals or stretch(warm.duals, problem.blocks(gamma), warm.partition)
         found = convex = problem.solve(gamma, warm, duals)
         if not self.is_pilot:
             found = problem.lla(convex, gamma)
-        elif max(count or 0 for count in convex.partition.counts) <= ROUGH_CLUSTERS:
+        elif max(filter(None, convex.partition.counts)) <= ROUGH_CLUSTERS:
             found = problem.lla(convex, gamma, _PILOT_REWEIGHTINGS)
         point = self.basis.leave(found.on_path(gamma, self.merged))
         if self.merged is not None:
             merged = self.merged.then(convex.partition)
-            return Continuation(self.basis, *problem.contract(convex), merged, self.is_pilot, gamma), point
+            return Continuation(self.basis, problem, convex, merged, self.is_pilot, gamma), point
         earlier = self.solution.duals if self.solution and self.gamma else None
         return Continuation(self.basis, problem, convex, None, False, gamma, self.gamma, earlier), point
 
-    def _extrapolated_duals(self, gamma: float) -> tuple[Dual, ...] | None:
-        """Return the duals at ``gamma`` on the line through the last two, or None if that is too far."""
+    @cached_property
+    def _start(self) -> tuple[Problem, Solution | None]:
+        """The problem and warm start of the next move. Many moves are dropped, so it is contracted late."""
+        if self.merged is None or self.solution is None:
+            return self.problem, self.solution
+        return self.problem.contract(self.solution)
+
+    def _extrapolated_duals(self, last: Solution, gamma: float) -> tuple[Dual, ...] | None:
+        """Return the duals at ``gamma`` on the line through the earlier and the ``last``, or None if far."""
         step, last_step = gamma - self.gamma, self.gamma - self.earlier_gamma
         # The sparsity block's duals do not grow from zero with gamma.
         has_line = self.earlier_duals is not None or self.problem.sparsity is None
-        if self.solution is None or not has_line or not 0 < step <= _REACH * last_step:
+        if not has_line or not 0 < step <= _REACH * last_step:
             return None
-        earlier = self.earlier_duals or [None] * len(self.solution.duals)
-        return tuple(
-            extend(*pair, step / last_step) for pair in zip(earlier, self.solution.duals, strict=True)
-        )
+        earlier = self.earlier_duals or [None] * len(last.duals)
+        return tuple(extend(*pair, step / last_step) for pair in zip(earlier, last.duals, strict=True))
 
 
 def start_from(centroids: Floats, problem: Problem, partition: Partition) -> Solution:

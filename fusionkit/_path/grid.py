@@ -85,7 +85,7 @@ def scan(
         crowding, detailed = _crowding(last, point)
         too_long = crowding > 0.3 and span > math.log(_BRACKET_RATIO)
         # In many dimensions noise collapses all at once, and telling those merges apart is dear and idle.
-        is_crowded = max(count or 0 for count in last.partition.counts) > ROUGH_CLUSTERS
+        is_crowded = max(filter(None, last.partition.counts)) > ROUGH_CLUSTERS
         finest = math.log(_BRACKET_RATIO if is_coarse or is_crowded else _FINEST_RATIO)
         if detailed and (crowding > 1 or too_long) and span > finest:
             pending += [gamma, last.gamma * math.exp(span / 2)]

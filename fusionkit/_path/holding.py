@@ -47,11 +47,10 @@ def solve_on_path(problem: Problem, points: Sequence[Solution], centers: Floats)
     last = math.inf if partition.counts == problem.components.counts else points[-1].gamma
     forests = _forests(problem, partition)
     gamma = max(first.gamma, *_holding_gammas(problem, forests, partition.expand(centers)))
-    if _ROOM * gamma <= last:
-        return _solve_along(forests, problem, partition, centers, gamma)
-    gamma = math.sqrt(first.gamma) * math.sqrt(last)
-    if ends_on_full_solve(problem):
-        return solve_point(problem, gamma, first)
+    if not _ROOM * gamma <= last:
+        gamma = math.sqrt(first.gamma) * math.sqrt(last)
+        if ends_on_full_solve(problem):
+            return solve_point(problem, gamma, first)
     return _solve_along(forests, problem, partition, centers, gamma)
 
 
@@ -73,12 +72,10 @@ def solve_adapted(
             block.only(np.arange(0)) if block.mode in loose and block.anchors is None else block
             for block in blocks
         ]
-        alone = [
-            np.arange(n, dtype=np.int32) if mode in loose else None for mode, n in enumerate(spread.shape)
-        ]
-        partition = Partition(
-            tuple(a if b is None else b for a, b in zip(partition.labels, alone, strict=True))
-        )
+        labels = list(partition.labels)
+        for mode in loose:
+            labels[mode] = np.arange(spread.shape[mode], dtype=np.int32)
+        partition = Partition(tuple(labels))
         problem = replace(problem, unit_blocks=tuple(blocks))
         return solve_adapted(problem, partition, problem.objective.restrict(partition).start(), gamma)
 
@@ -145,16 +142,16 @@ def _solve_along(
     found = solve_closely(
         problem, gamma, start_from(partition.expand(centers), problem, partition), partition
     )
-    centroids, duals = found.centroids, list(as_arrays(found.duals))
+    centroids, duals, proof = found.centroids, as_arrays(found.duals), None
     flows = (block.flow(dual, centroids.shape) for block, dual in zip(blocks, duals, strict=True))
     residual = -objective.gradient(centroids) - sum(flows)
-    for place, forest in enumerate(forests):
-        residual, duals[place] = forest.route(residual, duals[place])
-    found = replace(found, duals=tuple(duals), converged=False)
+    for forest, dual in zip(forests, duals, strict=False):
+        residual = forest.route(residual, dual)
     if isinstance(objective, Quadratic):  # those duals are usually optimal, and need no iteration
         whole = ProxProblem(objective.target, objective.weights, blocks, objective.constant)
-        proof = certify(whole, tuple(duals), centroids)
-        if GapGoal(problem.settings.tol).is_met(proof):
-            found = replace(proof, converged=True, n_iter=found.n_iter)
-    found = found if found.converged else problem.solve(gamma, found, found.duals)
+        proof = certify(whole, duals, centroids)
+    if proof and GapGoal(problem.settings.tol).is_met(proof):
+        found = replace(proof, converged=True, n_iter=found.n_iter)
+    else:
+        found = problem.solve(gamma, found, duals)
     return finished(problem, gamma, found, is_settled=found.partition.counts == partition.counts)

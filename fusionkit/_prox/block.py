@@ -184,16 +184,17 @@ class Block:
         It has one column if the entries of each slice agree, and is zero at anchors.
         """
         if self.scale is None and weights.size == weights.shape[self.mode]:
-            softness = np.broadcast_to(1 / weights.reshape(-1, 1), (shape[self.mode], 1))
+            softness = 1 / weights.reshape(-1, 1)
         else:
             softness = unfold(np.broadcast_to(1 / weights, shape), self.mode)
             if self.scale is not None:
                 softness = softness * self.scale**2
             largest = softness.max(axis=1, keepdims=True)
             if np.all(softness >= 0.999 * largest):
-                softness = np.broadcast_to(largest, largest.shape)
-        held = np.zeros((self.n_nodes(shape) - len(softness), softness.shape[1]), like=softness)
-        return np.vstack([softness, held])
+                softness = largest
+        nodes = np.zeros((self.n_nodes(shape), softness.shape[1]), like=softness)
+        nodes[: shape[self.mode]] = softness
+        return nodes
 
 
 def dual_size(blocks: Sequence[Block], shape: tuple[int, ...]) -> int:

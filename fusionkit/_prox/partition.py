@@ -63,7 +63,7 @@ class Partition:
             (mode, labels, count)
             for mode, (labels, count) in enumerate(zip(self.labels, self.counts, strict=True))
             if labels is not None and count is not None
-            if count < len(labels) or np.any(np.diff(labels) != 1)
+            if count < len(labels) or (labels[1:] < labels[:-1]).any()
         ]
 
     @property
@@ -83,7 +83,7 @@ class Partition:
         """Return the full array, in which every entry has the value of its cell in ``compact``."""
         for mode, labels, count in self._merged:
             assert compact.shape[mode] == count, "expand takes one slice for each cluster"
-            compact = np.take(compact, labels, axis=mode)
+            compact = compact.take(labels, axis=mode)
         return compact
 
     def sum(self, array: Floats) -> Floats:
@@ -99,7 +99,7 @@ class Partition:
     def take(self, array: Floats) -> Floats:
         """Return one entry of ``array`` from each cell, which undoes ``expand``."""
         for mode, labels, count in self._merged:
-            array = np.take(array, self._members(labels, count, mode), axis=mode)
+            array = array.take(self._members(labels, count, mode), axis=mode)
         return array
 
     def _sum_along(self, array: Floats, labels: Ints, count: int, mode: int) -> Floats:

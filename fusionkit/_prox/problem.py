@@ -39,7 +39,7 @@ class ProxProblem:
         """The number of dual variables, which measures the work of one iteration."""
         return dual_size(self.blocks, self.shape)
 
-    @property
+    @cached_property
     def work(self) -> int:
         """The cost of one iteration: the number of dual variables, plus a constant for each edge."""
         return self.dual_size + EDGE_WORK * sum(len(block.edges) for block in self.blocks)

@@ -143,7 +143,7 @@ def _bracket(force: Floats, blocks: Sequence[Block], tol: float) -> tuple[float,
         residual = force - problem.flow(duals)
         load = 0.0
         for block, forest, dual in zip(blocks, forests, duals, strict=True):
-            residual, routed = forest.route(residual, dual)
+            residual = forest.route(residual, routed := dual.copy())
             load = max(load, float(np.max(block.dual_lengths(routed) / block.radii)))
         return load
 

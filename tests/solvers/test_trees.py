@@ -72,6 +72,6 @@ def test_the_forest_is_the_heaviest_and_its_flows_carry_the_residual():
     assert allowed[forest.edges].all() and len(forest.edges) == expected.nnz
     assert block.radii[forest.edges].sum() == -expected.sum()
     residual = rng.normal(size=(60, 2))
-    rest, dual = forest.route(residual, np.zeros((len(edges), 2)))
+    rest = forest.route(residual, dual := np.zeros((len(edges), 2)))
     np.testing.assert_allclose(block.flow(dual, residual.shape) + rest, residual, atol=1e-12)
     np.testing.assert_array_equal(*rest[edges[allowed].T])

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from fusionkit._prox.backends.base import Backend
+from fusionkit._prox.backends.base import MOST_POWER, Backend
 from fusionkit._prox.kernels.balls import split_step
 from fusionkit._prox.linalg.solvers import conjugate_gradients
 from fusionkit._prox.linalg.system import EdgeCurvature, System, is_cheap_to_factor
@@ -25,6 +25,7 @@ class Admm(Backend):
     """The linear step uses a cached sparse factorisation, or CG where the fill-in would be large."""
 
     max_iter = 50_000
+    least_power = MOST_POWER  # its rate is linear, so the past understates it
     point: Floats
 
     def __init__(self, problem: ProxProblem, duals: Duals, rho: float | None = None) -> None:

@@ -17,8 +17,8 @@ from fusionkit._utils.types import Floats
 #: About the least gap that single precision reaches: relative to the objective, and to the target's energy.
 _SINGLE_TOL, _SINGLE_FLOOR = 5e-9, 1e-12
 _NEAR_FLOOR = 100.0
-#: The power of the iteration count at which a gap falls: the least, the usual and the most.
-_POWERS = 1.0, 4.0, 8.0
+#: The power of the iteration count at which a gap falls: the usual and the most.
+_USUAL_POWER, MOST_POWER = 4.0, 8.0
 
 
 class Backend(ABC):
@@ -28,6 +28,8 @@ class Backend(ABC):
     max_iter = 200_000
     #: The fewest iterations that are worth computing the gap for.
     stride = 10
+    #: The least power of the iteration count at which its gap is expected to fall.
+    least_power = 1.0
     #: Whether it iterates in single precision.
     is_single = False
     #: The iterations since it last started afresh.
@@ -106,7 +108,7 @@ def run(backend: Backend, goal: GapGoal, limit: int, *, may_give_up: bool = Fals
             break
         if gap <= halved_gap / 2:
             halved_at, halved_gap = n_iter, gap
-        forecast, previous_gap = _forecast(previous_gap, gap, wanted, backend.age, done), gap
+        forecast, previous_gap = _forecast(backend, previous_gap, gap, wanted, done), gap
         has_stalled = n_iter > 3 * halved_at + backend.patience
         if may_give_up and (has_stalled or backend.is_spent(latest, wanted, forecast)):
             break
@@ -118,14 +120,14 @@ def run(backend: Backend, goal: GapGoal, limit: int, *, may_give_up: bool = Fals
     return replace(latest, n_iter=n_iter)
 
 
-def _forecast(previous_gap: float, gap: float, wanted_gap: float, age: int, done: int) -> float:
-    """Return the iterations still needed, if the gap goes on falling as the same power of the ``age``.
+def _forecast(backend: Backend, previous_gap: float, gap: float, wanted_gap: float, done: int) -> float:
+    """Return the iterations still needed, if the gap goes on falling as the same power of the age.
 
     It has fallen from ``previous_gap`` in the last ``done`` iterations.
     """
-    least, power, most = _POWERS
+    age, power = backend.age, _USUAL_POWER
     if done < age:
         power = math.log(previous_gap / gap) / math.log(age / (age - done))
     digits = math.log(gap) - math.log(max(wanted_gap, sys.float_info.min))
     with np.errstate(over="ignore"):
-        return 1.1 * age * float(np.expm1(digits / min(max(power, least), most)))
+        return 1.1 * age * float(np.expm1(digits / min(max(power, backend.least_power), MOST_POWER)))

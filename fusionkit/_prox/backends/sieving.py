@@ -28,7 +28,7 @@ from fusionkit._utils.types import Floats, Ints
 _WORTHWHILE = 0.4  # the most groups, as a share of the nodes
 _THIN = 2.5  # with fewer edges per node, as on a grid, a star is too small a group
 _ROOM_ON_TREE = 0.01
-_ROUTING, _COARSE_LIMIT = 20, 2000  # iterations
+_ROUTING, _COARSE_LIMIT = 30, 2000  # iterations
 #: The contracted problem's gap: a share of the present gap, within these multiples of the wanted one.
 _GAP_SHARE, _GAP_RANGE = 0.01, (0.2, 20.0)
 
@@ -111,7 +111,8 @@ class SievedForest(Sieved):
 
     def _route(self, inner: ProxProblem, dual: Floats) -> Floats:
         """Return duals on the edges within groups, whose spanning trees carry what is needed to fuse them."""
-        (block,), forest = inner.blocks, Forest(inner.blocks[0], inner.shape[0])
+        (block,) = inner.blocks
+        forest = Forest(block, inner.shape[0])
         rows, weights = block.rows(inner.primal((dual,))), inner.weights.reshape(-1, 1)
         means = forest.trees.expand(forest.trees.mean(rows, weights))
         dual[forest.edges] += forest.flows(weights * (rows - means))

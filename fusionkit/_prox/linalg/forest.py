@@ -37,12 +37,12 @@ class Forest:
         _add_to_parents(self.children, self.parents, totals)
         return self.signs * totals[self.children]
 
-    def route(self, residual: Floats, dual: Floats) -> tuple[Floats, Floats]:
-        """Return each tree's mean of ``residual``, and ``dual`` plus the flow that carries the rest."""
+    def route(self, residual: Floats, dual: Floats) -> Floats:
+        """Return each tree's mean of ``residual``, and add to ``dual`` the flow that carries the rest."""
         rows = unfold(residual, self._mode)
-        means, routed = self.trees.expand(self.trees.mean(rows)), dual.copy()
-        routed[self.edges] += self.flows(rows - means)
-        return fold(means, self._mode, residual.shape), routed
+        means = self.trees.expand(self.trees.mean(rows))
+        dual[self.edges] += self.flows(rows - means)
+        return fold(means, self._mode, residual.shape)
 
 
 @kernel
