@@ -66,6 +66,16 @@ def test_studies_of_one_effect_are_one_cluster():
     assert sum(fk.cluster(x, cell_weight=errors**-2).n_clusters == 1 for x, errors, _ in draws) >= 95
 
 
+@pytest.mark.parametrize("n_effects", [1, 2, 6])
+def test_a_few_studies_are_judged_by_their_standard_errors(n_effects):
+    counts = []
+    for random in map(np.random.default_rng, range(20)):
+        errors = random.uniform(0.05, 1, (6, 1))
+        x = random.normal(20 * (np.arange(6)[:, None] % n_effects), errors)
+        counts.append(fk.cluster(x, cell_weight=errors**-2).n_clusters)
+    assert counts.count(n_effects) >= 17
+
+
 @each_seed(5)
 def test_the_precise_studies_of_two_effects_are_parted(seed):
     x, errors, second = studies(seed, 1)
