@@ -24,22 +24,27 @@ class Links(NamedTuple):
 
     def take(self, which: Ints | Mask) -> "Links":
         """Return the links that ``which`` selects."""
-        return Links(self.heads[which], self.tails[which], self.lengths[which])
+        return Links(*(column[which] for column in self))
 
     def renamed(self, names: Ints) -> "Links":
         """Return the same links, with each end i called ``names[i]``."""
         return Links(names[self.heads], names[self.tails], self.lengths)
 
-    def keys(self, n_sites: int) -> Ints:
-        """Return one integer per pair, whichever way it points."""
-        low, high = np.minimum(self.heads, self.tails), np.maximum(self.heads, self.tails)
-        return low.astype(np.int64) * n_sites + high
+    def upper(self, n_sites: int, values: Floats) -> sparse.coo_array:
+        """Return the upper triangle, in sorted order, that has the sum of each pair's ``values``."""
+        ends = np.minimum(self.heads, self.tails), np.maximum(self.heads, self.tails)
+        return sparse.csr_array((values, ends), shape=(n_sites, n_sites)).tocoo()
+
+    def undirected(self, n_sites: int) -> tuple["Links", Floats]:
+        """Return each pair once, from its lower end and in sorted order, and how often it is listed."""
+        # SciPy adds up a pair's entries faster than any sort finds them, and the imaginary part counts them.
+        sums = self.upper(n_sites, self.lengths + 1j)
+        return Links(sums.row, sums.col, sums.data.real / sums.data.imag), sums.data.imag
 
     def matrix(self, n_sites: int, values: Floats | None = None) -> sparse.csr_array:
         """Return the sparse matrix that has ``values``, or ones, at (head, tail)."""
         values = np.ones(len(self.heads)) if values is None else values
-        ends = self.heads.astype(np.int32, copy=False), self.tails.astype(np.int32, copy=False)
-        return sparse.csr_array((values, ends), shape=(n_sites, n_sites))
+        return sparse.csr_array((values, np.array(self[:2], np.int32)), shape=(n_sites, n_sites))
 
 
 NO_LINKS = Links(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0))
@@ -55,11 +60,6 @@ class Neighbors(NamedTuple):
 def join(*parts: Links) -> Links:
     """Return the links of all ``parts``, one after another."""
     return Links(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
-
-
-def undirected(links: Links, n_sites: int) -> Links:
-    """Return each pair of ``links`` once, in sorted order."""
-    return links.take(np.unique(links.keys(n_sites), return_index=True)[1])
 
 
 def nearest_neighbors(space: Space, k: int) -> Neighbors:
@@ -96,8 +96,7 @@ def _nearest_with_ties(
     radii = distances[:, k - 1]
     slack = space.slack(sites, radii)
     tied = distances[:, k] <= radii + slack
-    clear = ~tied if tied.any() else slice(None)
-    links = Links(np.repeat(sites[clear], k), found[clear, :k].ravel(), distances[clear, :k].ravel())
+    links = Links(np.repeat(sites[~tied], k), found[~tied, :k].ravel(), distances[~tied, :k].ravel())
     if tied.any():
         more, lengths = space.nearest(sites[tied], k + _MAX_TIED + 1, groups, banned)
         kept = lengths <= (radii + slack)[tied, None]
@@ -120,7 +119,7 @@ def spanning_links(
     known, banned = neighbors.links, None
     if len(used.heads):
         banned = used.matrix(n) + used.matrix(n).T
-        known = known.take(~np.isin(known.keys(n), used.keys(n)))
+        known = known.take(np.ravel(banned[known.heads, known.tails]) == 0) if len(known.heads) else known
     radii = neighbors.distances[:, -1]
     listed_within = radii - space.slack(np.arange(n), radii)
     chosen = [NO_LINKS]
@@ -131,7 +130,7 @@ def spanning_links(
             break
         chosen.append(exits)
         groups = component_labels(groups.max() + 1, groups[exits.heads], groups[exits.tails])[groups]
-    return undirected(join(*chosen), n)
+    return join(*chosen).undirected(n)[0]
 
 
 def _shortest_exits(
@@ -171,7 +170,7 @@ def disjoint_trees(space: Space, neighbors: Neighbors, n_trees: int) -> Links:
         links = links.take(order)
         ranks = minimum_spanning_tree(links.matrix(space.n_sites, np.arange(1.0, len(order) + 1))).data
         used = join(used, links.take(ranks.astype(np.int64) - 1))
-    return undirected(used, space.n_sites)
+    return used.undirected(space.n_sites)[0]
 
 
 def neighbor_count(n_sites: int) -> int:

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
-from fusionkit._graphs.weights import typical_length
+from fusionkit._graphs.weights import median, typical_length
 from fusionkit._utils.types import Floats
 
 #: Rows with more columns are embedded in at most this many.
@@ -56,14 +56,14 @@ def centred(slices: Floats, reach: float, n_fitted: int | None = None) -> tuple[
 
     Cells are clipped at ``reach`` units. The median and the unit are those of the first ``n_fitted`` slices.
     """
-    rest = slices - np.median(slices[:n_fitted], axis=0)
+    rest = slices - median(slices[:n_fitted])
     unit = typical_length(np.abs(rest[:n_fitted]))
     return np.clip(rest / unit, -reach, reach), unit
 
 
 def noise_level(values: Floats, shape: Sequence[int]) -> float:
     """Return the noise's standard deviation, estimated from the median of the singular ``values``."""
-    return float(np.median(values)) / math.sqrt(max(shape) - min(shape) / 3)
+    return float(median(values)) / math.sqrt(max(shape) - min(shape) / 3)
 
 
 def noise_edge(values: Floats, shape: Sequence[int]) -> float:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
+from fusionkit._prox.kernels.components import label_components
 from fusionkit._utils.types import Floats, Ints, TableLike
 from fusionkit._utils.validation import check_integer, check_number
 
@@ -147,8 +147,7 @@ def trusted_graph(n_nodes: int, edges: Ints, weights: Floats) -> Graph:
 
 def component_labels(n_nodes: int, heads: Ints, tails: Ints) -> Ints:
     """Return the number, from 0, of each node's connected component under the edges (heads[e], tails[e])."""
-    links = sparse.csr_array((np.ones(len(heads)), (heads, tails)), shape=(n_nodes, n_nodes))
-    return connected_components(links, directed=False)[1]
+    return label_components(n_nodes, np.column_stack([heads, tails]).astype(np.int32), heads != tails)
 
 
 def _numbers(values: object, name: str) -> Floats:

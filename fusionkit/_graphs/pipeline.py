@@ -60,11 +60,9 @@ def graph_from(points: Floats, recipe: Recipe, masses: Floats | None = None) -> 
     masses moves no solution.
     """
     space = Space(points, recipe.metric, recipe.n_neighbors or 1)
-    count, repeats = edges.neighbor_count(space.n_sites), np.ones(len(points), bool)
-    repeats[space.first_row] = False
-    copies = Links(space.first_row[space.site_of], np.arange(len(points)), np.zeros(len(points))).take(
-        repeats
-    )
+    count, firsts = edges.neighbor_count(space.n_sites), space.first_row[space.site_of]
+    repeats = np.flatnonzero(firsts != np.arange(len(points)))
+    copies = Links(firsts[repeats], repeats, np.zeros(len(repeats)))
     if recipe.kind == "default":
         if space.points.shape[1] == 1:  # on a line, any chance gap cuts the graph
             count = max(count, min(3 * count, space.n_sites // 6))
@@ -105,8 +103,7 @@ def _default_links(recipe: Recipe, space: Space, count: int) -> tuple[Links, Flo
 def _weighted_and_bridged(recipe: Recipe, space: Space, neighbors: Neighbors) -> tuple[Links, Floats]:
     """Return the links to ``neighbors`` and the bridges that connect them, with their default weights."""
     n = space.n_sites
-    _, first, listings = np.unique(neighbors.links.keys(n), return_index=True, return_counts=True)
-    near = neighbors.links.take(first)
+    near, listings = neighbors.links.undirected(n)
     weights = _weights(recipe, space, neighbors, near.renamed(space.first_row))
     weights = weights * np.where(listings > 1, 1, _ONE_SIDED) * formulas.shared_neighbors(near, neighbors)
     weights /= weights.max(initial=0.0) or 1.0
@@ -133,7 +130,7 @@ def _sparse_links(recipe: Recipe, space: Space, neighbors: Neighbors) -> Links:
     if recipe.kind in ("mst", "dmst"):
         return edges.disjoint_trees(space, neighbors, recipe.n_trees if recipe.kind == "dmst" else 1)
     tree = edges.spanning_links(space, neighbors) if recipe.kind == "knn+mst" else edges.NO_LINKS
-    return edges.undirected(edges.join(neighbors.links, tree), space.n_sites)
+    return edges.join(neighbors.links, tree).undirected(space.n_sites)[0]
 
 
 def _weights(recipe: Recipe, space: Space, neighbors: Neighbors, pairs: Links) -> Floats:
@@ -174,7 +171,5 @@ def _all_pairs(space: Space) -> Links:
 
 def _graph_of(n_rows: int, pairs: Links, weights: Floats) -> Graph:
     """Return the graph of the ``pairs`` of rows that have positive weights, in sorted order."""
-    keys = pairs.keys(n_rows)
-    order = np.argsort(keys)
-    order = order[weights[order] > 0]
-    return trusted_graph(n_rows, np.column_stack(np.divmod(keys[order], n_rows)), weights[order])
+    upper = pairs.upper(n_rows, weights)
+    return trusted_graph(n_rows, np.column_stack(upper.nonzero()), upper.data[upper.data > 0])

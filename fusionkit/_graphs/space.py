@@ -160,9 +160,7 @@ def distinct_rows(points: Floats) -> tuple[Ints, Ints]:
     order = np.argsort(points[:, 0])
     leading = points[order, 0]
     if np.all(leading[1:] > leading[:-1]):
-        site_of = np.empty_like(order)
-        site_of[order] = np.arange(len(order))
-        return order, site_of
+        return order, np.argsort(order)
     # Bytes that sort as the numbers do, with one pattern for NaN and one for zero.
     bits = np.where(np.isnan(points), np.inf, points + 0.0).view(np.int64)
     keys = np.ascontiguousarray(bits ^ ((bits >> 63) | np.iinfo(np.int64).min), ">i8")
@@ -190,7 +188,7 @@ def _rescaled(points: Floats) -> tuple[Floats, float]:
     varies = np.fmax.reduce(points, axis=0) > np.fmin.reduce(points, axis=0)
     if not varies.any():
         return np.zeros((len(points), 1)), 1.0
-    points = points if varies.all() else points[:, varies]
+    points = points.compress(varies, 1)
     sizes = np.fmax.reduce(np.abs(points), axis=1)
     exponent = int(np.frexp(np.quantile(sizes[sizes > 0], 0.5, method="higher"))[1]) - 1
     with np.errstate(over="ignore"):

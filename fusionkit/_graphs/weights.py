@@ -16,16 +16,21 @@ _THINNEST = 0.05  # the least factor for a low density
 _SMOOTHING_STEPS, _PEAK_REACH = 10, 4  # in steps along the graph
 
 
+def median(values: Floats) -> Floats:
+    """Return the median along the first axis, by a sort, which is several times faster than np.median."""
+    ordered = np.sort(values, axis=0)
+    return (ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
+
+
 def typical_length(lengths: Floats) -> float:
     """Return the median of the positive lengths, or 1 if there are none."""
     positive = lengths[lengths > 0]
-    return float(np.median(positive)) if len(positive) else 1.0
+    return float(median(positive)) if len(positive) else 1.0
 
 
 def local_scales(neighbors: Neighbors) -> Floats:
     """Return each site's median distance to its neighbours."""
-    k = neighbors.distances.shape[1]
-    scales = (neighbors.distances[:, (k - 1) // 2] + neighbors.distances[:, k // 2]) / 2
+    scales = median(neighbors.distances.T)
     return np.where(scales > 0, scales, typical_length(scales))
 
 
@@ -40,8 +45,7 @@ def shared_neighbors(links: Links, neighbors: Neighbors) -> Floats:
     n = len(neighbors.distances)
     members = neighbors.links.matrix(n) + sparse.eye_array(n, format="csr")
     sizes, shared = np.diff(members.indptr), np.zeros(len(links.heads))
-    arrays = links.heads, links.tails, members.indptr, members.indices
-    _count_shared(*(np.asarray(array, np.int64) for array in arrays), shared)
+    _count_shared(links.heads, links.tails, members.indptr, members.indices, shared)
     return shared / (sizes[links.heads] + sizes[links.tails] - shared)
 
 
@@ -65,7 +69,7 @@ def by_density(links: Links, weights: Floats, neighbors: Neighbors) -> Floats:
     """
     n, heads, tails = len(neighbors.distances), links.heads, links.tails
     adjacency = links.matrix(n, weights)
-    adjacency = (adjacency + adjacency.T).tocsr()
+    adjacency = adjacency + adjacency.T
     degrees, spacings = adjacency.sum(axis=1), np.log(local_scales(neighbors))
     for _ in range(_SMOOTHING_STEPS):
         around = np.divide(adjacency @ spacings, degrees, out=spacings.copy(), where=degrees > 0)

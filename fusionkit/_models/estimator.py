@@ -15,7 +15,7 @@ from fusionkit._results.results import Fit, Path
 from fusionkit._results.summary import Wording, summarise_fit
 from fusionkit._results.text import Summary
 from fusionkit._spec.model_spec import ModelSpec
-from fusionkit._spec.nearest import nearest_rows
+from fusionkit._spec.nearest import search_rows
 from fusionkit._spec.options import GraphLike, Options, read_graph
 from fusionkit._utils.estimator_input import TableEstimator, read_rows
 from fusionkit._utils.types import Floats, Ints, Progress, Solver, TableLike
@@ -141,4 +141,4 @@ class FusionModel(TableEstimator):
         They may have only the first few of its coordinates.
         """
         fitted = self.result_._spec.coordinates[0][:, : coordinates.shape[1]]
-        return self.labels_[nearest_rows(fitted, coordinates, "euclidean")]
+        return self.labels_[search_rows(fitted, coordinates)[0]]

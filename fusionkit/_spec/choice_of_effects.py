@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from fusionkit._fitting.preparation import location_columns
+from fusionkit._graphs.graph import component_labels
 from fusionkit._graphs.pipeline import Recipe, graph_from
 from fusionkit._prox.block import Block
-from fusionkit._prox.kernels.components import label_components
 from fusionkit._prox.linalg.forest import Forest
 from fusionkit._spec.adjusting import fitted_effects
 from fusionkit._spec.block_model import best_cut, block_bics
@@ -155,8 +155,7 @@ def _signs(view: ModeView) -> Floats:
     tree = Forest(Block(0, near, np.abs(products)), n).edges
     # Each slice has a node for either sign, and a negative correlation joins unlike signs.
     links = near[tree] + np.outer(products[tree] < 0, [0, n])
-    links = np.vstack([links, (links + n) % (2 * n)]).astype(np.int32)
-    sides = label_components(2 * n, links, np.ones(len(links), bool))
+    sides = component_labels(2 * n, *np.vstack([links, (links + n) % (2 * n)]).T)
     signs = np.where(sides[:n] < sides[n:], 1.0, -1.0)
     return signs * (np.sign(signs.sum()) or 1)
 

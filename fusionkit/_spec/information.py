@@ -8,7 +8,7 @@ References
 import math
 
 import numpy as np
-from scipy.stats import entropy
+from scipy.special import entr
 
 from fusionkit._graphs.graph import Graph
 from fusionkit._utils.types import Floats, Ints
@@ -30,7 +30,7 @@ def label_cost(labels: Ints, graph: Graph | None = None, masses: Floats | None =
     """
     total = len(labels) if masses is None else float(masses.sum())
     if graph is None or not len(graph.edges):
-        return total * float(entropy(np.bincount(labels, masses)))
+        return total * float(entr(np.bincount(labels, masses) / total).sum())
     ends = labels[np.vstack([graph.edges, graph.edges[:, ::-1]])].astype(np.int64)
     pairs = np.unique(ends[:, 0] * (labels.max() + 1) + ends[:, 1], return_counts=True)[1]
-    return total * float(entropy(pairs) - entropy(np.bincount(ends[:, 0])))
+    return total * float(entr(pairs).sum() - entr(np.bincount(ends[:, 0])).sum()) / len(ends)

@@ -6,11 +6,6 @@ from fusionkit._graphs.space import Space
 from fusionkit._utils.types import Floats, Ints
 
 
-def nearest_rows(points: Floats, queries: Floats, metric: str) -> Ints:
-    """Return the position of the nearest of ``points`` to each query, or -1 for a query with no value."""
-    return search_rows(points, queries, metric)[0]
-
-
 def search_rows(
     points: Floats, queries: Floats, metric: str = "euclidean", rank: int = 1
 ) -> tuple[Ints, Floats]:

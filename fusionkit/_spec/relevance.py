@@ -88,7 +88,7 @@ def _morans_i(scores: Floats, weights: Floats) -> tuple[Floats, float]:
     order = np.argsort(-weights, kind="stable")
     folds = [order[first::_FOLDS] for first in range(min(_FOLDS, p))]
     weighted = scores * np.sqrt(weights + 1e-6 * (weights.max() or 1.0))
-    distances = [_squared_distances(weighted[..., fold].reshape(n, -1)) for fold in folds]
+    distances = [squared_distances(weighted[..., fold].reshape(n, -1)) for fold in folds]
     total, count = np.sum(distances, axis=0), max(2, round(math.sqrt(n)))
     shares, errors = np.empty(p), []
     for fold, of_fold in zip(folds, distances, strict=True):
@@ -102,7 +102,7 @@ def _morans_i(scores: Floats, weights: Floats) -> tuple[Floats, float]:
     return shares + scores.any(axis=(0, 1)) / (n - 1), float(np.median(errors))
 
 
-def _squared_distances(rows: Floats) -> Floats:
+def squared_distances(rows: Floats) -> Floats:
     """Return the matrix of the squared Euclidean distances between the ``rows``."""
     norms = np.square(rows).sum(axis=1)
     return norms[:, None] + norms - 2 * rows @ rows.T

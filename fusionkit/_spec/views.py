@@ -18,6 +18,7 @@ from fusionkit._graphs.holes import completed
 from fusionkit._graphs.pipeline import Recipe, graph_from
 from fusionkit._graphs.space import distinct_rows, on_distinct_rows
 from fusionkit._graphs.tucker import denoised_slices
+from fusionkit._graphs.weights import median
 from fusionkit._path.path import SolutionPath
 from fusionkit._path.pilot import pilot_of_distinct_rows
 from fusionkit._path.tree import ClusterTree, grow_tree
@@ -72,21 +73,22 @@ class ModeView:
 
     @cached_property
     def _completed(self) -> Floats:
-        """The coordinates of the distinct slices, with their holes filled."""
-        return completed(self.coordinates[self.sites[0]])
+        """The coordinates with their holes filled, which are not copied if there are none."""
+        return completed(self.coordinates)
 
     @cached_property
     def points(self) -> Floats:
         """A complete row for each slice, about the median one, in a unit in which no square overflows."""
-        rows = self._completed - np.median(self._completed, axis=0)
+        rows = self._completed[self.sites[0]]
+        rows -= median(rows)
         sizes = np.abs(rows).max(axis=1, initial=0.0)
         # On a grid, Ward's criterion has exact ties, which round-off from a shift or a unit must not decide.
-        return np.clip(rows / (np.median(sizes) or sizes.max() or 1.0), -1e50, 1e50).round(13)[self.sites[1]]
+        return np.clip(rows / (median(sizes) or sizes.max() or 1.0), -1e50, 1e50).round(13)[self.sites[1]]
 
     @cached_property
     def _embedding(self) -> Floats:
         """A row for each slice, in the space where the default graph is built."""
-        rows = self._completed
+        rows = self._completed[self.sites[0]]
         if self.slice_shape:
             reach = ROBUST_REACH if self.is_robust else WILD_REACH
             rows = denoised_slices(rows.reshape(-1, *self.slice_shape), reach)

@@ -16,7 +16,7 @@ from fusionkit._prox.kernels.edges import cut_edges
 from fusionkit._prox.partition import Partition
 from fusionkit._prox.solution import Solution
 from fusionkit._spec.model_spec import ModelSpec
-from fusionkit._spec.nearest import nearest_rows
+from fusionkit._spec.nearest import search_rows
 from fusionkit._spec.views import ModeView
 from fusionkit._utils.types import Floats, Ints, Mask
 from fusionkit.selection._record import Selection
@@ -46,8 +46,7 @@ class Cut:
 
     def average_centroids(self) -> Floats:
         """Return the mean of the centroids in each block of the partition."""
-        centroids = self.point.centroids
-        return self.partition.mean(centroids)
+        return self.partition.mean(self.point.centroids)
 
     def selected_features(self) -> Mask | None:
         """Return which features the sparsity penalty has not held at their centres, or None without one."""
@@ -118,7 +117,7 @@ def _without_gross_outliers(spec: ModelSpec, cut: Cut) -> tuple[Ints | None, ...
 
 def _is_same(first: Partition, second: Partition) -> bool:
     """Return whether two partitions, both numbered by their first members, are equal."""
-    return first.counts == second.counts and all(map(np.array_equal, first.labels, second.labels))  # type: ignore[arg-type]
+    return all(map(np.array_equal, first.labels, second.labels))  # type: ignore[arg-type]
 
 
 def fused_cut(spec: ModelSpec, path: SolutionPath, point: Solution, least_size: float | None = None) -> Cut:
@@ -140,6 +139,6 @@ def _joined(labels: Ints, view: ModeView, least_size: float) -> tuple[Ints, Mask
     large, lengths = np.flatnonzero(~is_small), view.graph.adjacency().power(-1.0)
     nearest = dijkstra(lengths, indices=large, min_only=True, return_predecessors=True)[2]
     if (nearest < 0).any():
-        nearest[nearest < 0] = large[nearest_rows(view.points[large], view.points[nearest < 0], "euclidean")]
+        nearest[nearest < 0] = large[search_rows(view.points[large], view.points[nearest < 0])[0]]
     _, firsts, joined = np.unique(labels[nearest], return_index=True, return_inverse=True)
     return np.argsort(np.argsort(firsts)).astype(np.int32)[joined], is_small

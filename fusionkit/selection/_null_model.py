@@ -1,12 +1,12 @@
 """Monte Carlo tests of whether points have more structure than one cloud, or than their shuffled columns."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from fusionkit._graphs.embedding import LEAST_RANK, noise_edge
-from fusionkit._spec.relevance import FALSE_ALARMS, has_several_peaks
+from fusionkit._spec.relevance import FALSE_ALARMS, has_several_peaks, squared_distances
 from fusionkit._utils.types import Floats
 from fusionkit.selection._observations import LEAST_ROWS
 
@@ -45,13 +45,20 @@ def is_correlated(points: Floats, critical: float, are_centred: bool, by_nearnes
     """
     if not _is_sample(points) or points.shape[1] == 1:
         return _is_sample(points)
-    points, random = points - points.mean(axis=0), np.random.default_rng(0)
-    shuffled = np.array([random.permuted(points, axis=0) for _ in range(_N_DRAWS)])
-    if are_centred:  # that alone makes the columns correlate, so the shuffled points must be centred too
-        shuffled -= shuffled.mean(axis=2, keepdims=True)
-        shuffled *= np.linalg.norm(points) / np.linalg.norm(shuffled, axis=(1, 2), keepdims=True)
+    points = np.asfortranarray(points - points.mean(axis=0))  # each column is shuffled in one piece
+
+    def shuffled() -> Iterable[Floats]:
+        """Yield the same shuffles at every call, one at a time, since together they may not fit in memory."""
+        random = np.random.default_rng(0)
+        for _ in range(_N_DRAWS):
+            draw = random.permuted(points, axis=0)
+            if are_centred:  # that alone makes the columns correlate, so the draws must be centred too
+                draw -= draw.mean(axis=1, keepdims=True)
+                draw *= np.linalg.norm(points) / np.linalg.norm(draw)
+            yield draw
+
     statistics = [_correlation] + [_nearness] * by_nearness
-    return any(_z_score(statistic, points, shuffled) > critical for statistic in statistics)
+    return any(_z_score(statistic, points, shuffled()) > critical for statistic in statistics)
 
 
 def has_one_peak(column: Floats) -> bool:
@@ -72,7 +79,7 @@ def _is_sample(points: Floats) -> bool:
     return len(points) >= LEAST_ROWS and bool(np.ptp(points, axis=0).any())
 
 
-def _z_score(statistic: Callable[[Floats], Floats], points: Floats, draws: Floats) -> float:
+def _z_score(statistic: Callable[[Floats], Floats], points: Floats, draws: Iterable[Floats]) -> float:
     """Return the largest z-score of the entries of ``statistic(points)`` against the null ``draws``."""
     null = np.array([statistic(draw) for draw in draws])
     return float(np.max((statistic(points) - null.mean(axis=0)) / (null.std(axis=0, ddof=1) + 1e-9)))
@@ -81,7 +88,7 @@ def _z_score(statistic: Callable[[Floats], Floats], points: Floats, draws: Float
 def _correlation(points: Floats) -> Floats:
     """Return the log of the sum of the fourth powers of the eigenvalues of the centred points' scatter."""
     products = points @ points.T if len(points) < points.shape[1] else points.T @ points
-    return np.log(np.sum((products @ products) ** 2))
+    return 2 * np.log(np.linalg.norm(products @ products.T))
 
 
 def _nearness(points: Floats) -> Floats:
@@ -89,9 +96,9 @@ def _nearness(points: Floats) -> Floats:
 
     A few show thin shapes and small groups, and many show large groups that overlap.
     """
-    n, norms = len(points), np.einsum("ij,ij->i", points, points)
-    squares = np.sort(((norms - 2 * points @ points.T + norms[:, None]) / norms.mean()).astype(np.float32))
+    n, unit = len(points), np.sum(points**2) / len(points)
+    squares = np.sort(squared_distances(points / unit**0.5).astype(np.float32))
     sums = [
         squares[:, : max(count, 3) + 1].sum(axis=1, dtype=float) for count in (math.isqrt(4 * n // 9), n // 6)
     ]
-    return -np.log(norms.mean() * np.maximum(sums, 1e-12)).mean(axis=1)
+    return -np.log(unit * np.maximum(sums, 1e-12)).mean(axis=1)

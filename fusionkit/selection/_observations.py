@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from fusionkit._graphs.weights import median
 from fusionkit._path.tree import ROUNDING
 from fusionkit._prox.block import Block
 from fusionkit._spec.views import ModeView
@@ -33,10 +34,10 @@ def observations(view: ModeView) -> Floats:
     """
     site_of = view.sites[1]
     masses = np.bincount(site_of, view.weights)
-    counts = np.minimum(masses / np.median(masses), 1)
+    counts = np.minimum(masses / median(masses), 1)
     if np.ptp(masses) > 0 and (steps := _resolution(view)).any():
         lengths = Block(0, view.graph.edges, view.graph.weights).lengths(view.points)
-        are_next = (lengths > 0) & (lengths <= _NEXT_CELL * np.median(steps[steps > 0]))
+        are_next = (lengths > 0) & (lengths <= _NEXT_CELL * median(steps[steps > 0]))
         on_grid = np.unique(site_of[view.graph.edges[are_next]])
         if 2 * masses[on_grid].sum() > masses.sum():
             counts[on_grid] = masses[on_grid] / np.quantile(masses, _RARE, method="lower")
@@ -51,9 +52,9 @@ def sample_of(view: ModeView, members: Mask) -> Floats:
     firsts, site_of = view.sites
     counts = np.bincount(site_of, observations(view))[members[firsts]]
     points = view.points[firsts[members[firsts]]]
-    distances = np.linalg.norm(points - np.median(points, axis=0), axis=1)
+    distances = np.linalg.norm(points - median(points), axis=1)
     order, random = np.argsort(distances.round(9), kind="stable"), np.random.default_rng(0)
-    order = order[distances[order] <= _FAR * np.median(distances)]
+    order = order[distances[order] <= _FAR * median(distances)]
     order = order[random.permutation(len(order))]
     totals = np.cumsum(counts[order])
     size = min(int(totals[-1] / ROUNDING), _MOST_SAMPLED)

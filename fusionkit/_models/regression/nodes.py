@@ -10,7 +10,7 @@ from fusionkit._fitting.regression import indicators
 from fusionkit._graphs.graph import Graph
 from fusionkit._models.regression.rows import Rows
 from fusionkit._spec.layout import Layout
-from fusionkit._spec.nearest import nearest_rows
+from fusionkit._spec.nearest import search_rows
 from fusionkit._utils.data import Data
 from fusionkit._utils.types import Floats, Ints
 
@@ -34,7 +34,7 @@ def nodes_or_nearest(rows: Rows, known: Ints, fitted: Floats, places: Floats) ->
     """
     nodes = np.r_[known, -1][rows.source]
     if (lacking := nodes < 0).any():
-        nodes[lacking] = nearest_rows(fitted, places[lacking], "euclidean")
+        nodes[lacking] = search_rows(fitted, places[lacking])[0]
     return nodes
 
 

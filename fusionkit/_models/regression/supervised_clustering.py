@@ -22,7 +22,7 @@ from fusionkit._models.regression.rows import Rows
 from fusionkit._models.regression.varying import VaryingModel, VaryingRegression, first_members
 from fusionkit._prox.partition import Partition
 from fusionkit._spec.information import label_cost
-from fusionkit._spec.nearest import nearest_rows
+from fusionkit._spec.nearest import search_rows
 from fusionkit._spec.options import read_graph
 from fusionkit._utils.estimator_input import read_rows
 from fusionkit._utils.levels import positions_among
@@ -142,7 +142,7 @@ class SupervisedClustering(VaryingModel):
         """Return, for each row, the cluster of the fitted row that is nearest to it in ``X``."""
         self._fitted()
         X = X if self._fitted_formula is None else self._fitted_formula.design(read_new_frame(X))
-        nearest = nearest_rows(self._features, read_rows(self, X, reset=False).values, "euclidean")
+        nearest = search_rows(self._features, read_rows(self, X, reset=False).values)[0]
         return self._node_labels[nearest]
 
     def _selector(self, formulation: Formulation, rows: Rows) -> ByRefits | None:
