@@ -56,18 +56,6 @@ def _add_rows(source: Floats, parent: Ints, factor: Floats, out: Floats) -> None
                 out[parent[edge], k] += factor[edge] * source[edge, k]
 
 
-@kernel
-def _share_out(dual: Floats, kept: Floats, shared: Floats, parent: Ints, factor: Floats) -> None:
-    """Set each row of ``dual`` that has a factor to its ``kept`` part, plus that multiple of ``shared``.
-
-    ``kept`` and ``shared`` have a row for each coarse edge, and ``parent`` says which is an edge's.
-    """
-    for edge, coarse in enumerate(parent):
-        if factor[edge] != 0:
-            for k in range(dual.shape[1]):
-                dual[edge, k] = kept[coarse] * dual[edge, k] + factor[edge] * shared[coarse, k]
-
-
 @dataclass(frozen=True, eq=False)
 class BlockContraction:
     """A block on the clusters of a partition, and where each of the finer block's edges went."""
@@ -120,9 +108,8 @@ class BlockContraction:
         Each edge between groups takes a share of the flow in proportion to its radius, and keeps its old
         departure from that share as far as there is still room. Edges within a group keep their duals.
         """
-        lifted = dual.copy()
         if not len(before):
-            return lifted
+            return dual.copy()
         radii = np.maximum(self.coarse.radii, np.finfo(float).tiny)
         room, new_room = (radii - self.coarse.dual_lengths(each) for each in (before, after))
         has_room = room > 1e-9 * radii
@@ -136,7 +123,10 @@ class BlockContraction:
             shared = (
                 entries.expand(shared.reshape(-1, *totals.shape) / totals).reshape(len(shared), -1) * parts
             )
-        _share_out(lifted, kept, shared, self.parent, self.sign * self.fine.radii / radii[self.parent])
+        lifted, between = dual.copy(), np.flatnonzero(self.sign)
+        parent, signed = self.parent[between], (self.sign * self.fine.radii)[between]
+        rows = np.take(shared, parent, axis=0) * (signed / radii[parent])[:, None]
+        lifted[between] = rows + np.take(dual, between, axis=0) * kept[parent][:, None]
         return lifted
 
     def _scale_ratios(self) -> Floats:
