@@ -24,9 +24,3 @@ def each_request(n_clusters):
         for seed in range(count)
     ]
     return pytest.mark.parametrize(("options", "seed"), cases)
-
-
-def expect_known_misses(request, misses):
-    """Expect the cases that ``misses`` names by id to fail, for the reasons given, until they are mended."""
-    if reason := misses.get(request.node.callspec.id):
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
