@@ -16,15 +16,16 @@ _LEAST_CELLS = 12
 
 
 def count_from_precisions(view: ModeView, rows: Floats, precisions: Floats) -> int | None:
-    """Return the cut of Ward's tree whose normal mixture has the least BIC, or None if that does not suit.
+    """Return the number of clusters, among the cuts of Ward's tree, whose normal mixture has the least BIC.
 
-    It does not suit if a mixture with one variance for all cells does about as well as one that heeds the
-    ``precisions``. What scatters the ``rows`` is then more than the error of measurement, and may have any
-    shape.
+    Return None under a robust loss, if the graph has too many components, or if a mixture with one variance
+    for all cells does about as well as one that heeds the ``precisions``. In that last case, what scatters
+    the ``rows`` is more than the error of measurement, and may have any shape. A few cells cannot show that,
+    so their precisions are trusted.
     """
-    is_seen, rows, tree = ~np.isnan(rows), np.nan_to_num(rows - np.nanmedian(rows)), view.ward_tree()
-    if view.is_robust or tree.fewest > MOST_CLUSTERS:
+    if view.is_robust or (tree := view.ward_tree()).fewest > MOST_CLUSTERS:
         return None
+    is_seen, rows = ~np.isnan(rows), np.nan_to_num(rows - np.nanmedian(rows))
     if is_seen.sum() < _LEAST_CELLS:
         counts = tree.counts(view.n_distinct)
         return best_cut({n: _mixture_bic(rows, is_seen * precisions, tree.labels(n), True) for n in counts})
