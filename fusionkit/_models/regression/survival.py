@@ -12,21 +12,33 @@ from fusionkit._utils.row_arguments import read_groups, read_numbers
 from fusionkit._utils.types import Floats
 
 
-def read_survival(y: Any, strata: Any, X: Data) -> tuple[Floats, pd.DataFrame]:
-    """Return each row's event indicator, and a frame with its ``stratum`` and its ``time``."""
-    if y is None or (values := read_numbers("y", y, X, 2).values).shape[1] != 2:
+def times_and_events(outcome: Data, name: str) -> Floats:
+    """Return the two checked columns of ``outcome`` as rows: the times, and 1 for an event or 0 if censored.
+
+    Missing values pass. ``name`` is what the messages call the argument.
+    """
+    if outcome.shape[1] != 2:
         raise ValueError(
-            "Under loss='cox', y must have two columns: the time, and 1 for an event or 0 if it is censored. "
-            "In a formula, write Surv(time, event) ~ terms."
+            f"For survival, {name} must have two columns: the time, and 1 for an event or 0 if it is "
+            "censored. In a formula, write Surv(time, event) ~ terms."
         )
-    times, events = values.T
-    if (bad := np.flatnonzero(~np.isin(events, (0, 1)))).size:
+    times, events = outcome.values.T
+    if (bad := np.flatnonzero(~np.isin(np.nan_to_num(events), (0, 1)))).size:
         raise ValueError(
-            f"The second column of y must be 1 for an event and 0 if censored, but is {events[bad[0]]:g} "
-            f"at {X.slices(0, bad[:1])}. Put the time first, and recode a status, as in status == 2."
+            f"The second column of {name} must be 1 for an event and 0 if censored, but is "
+            f"{events[bad[0]]:g} at {outcome.slices(0, bad[:1])}. Put the time first, and recode a status, "
+            "as in status == 2."
         )
     if (bad := np.flatnonzero(times < 0)).size:
-        raise ValueError(f"Times must not be negative, but are at {X.slices(0, bad)}. Count them from entry.")
+        raise ValueError(
+            f"Times must not be negative, but are at {outcome.slices(0, bad)}. Count them from entry."
+        )
+    return outcome.values.T
+
+
+def read_survival(y: Any, strata: Any, X: Data) -> tuple[Floats, pd.DataFrame]:
+    """Return each row's event indicator, and a frame with its ``stratum`` and its ``time``."""
+    times, events = times_and_events(read_numbers("y", 0 if y is None else y, X, 2), "y")
     if isinstance(strata, pd.DataFrame):  # each combination of its columns is a stratum
         strata = strata.astype(str).agg(", ".join, axis=1).mask(strata.isna().any(axis=1))
     return events, pd.DataFrame(
