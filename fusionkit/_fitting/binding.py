@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import kl_div
 
 from fusionkit._fitting.data_loss import Box, DataLoss, Projection
+from fusionkit._fitting.gradient_check import check_gradient
 from fusionkit._fitting.scales import SHORT_STEP, typical
 from fusionkit._utils.plugins import blame, call, call_entrywise, checked
 from fusionkit._utils.types import Floats, Ints
@@ -14,7 +15,7 @@ from fusionkit.losses._base import ArrayLoss, BaseLoss, Loss, is_defined_with_va
 from fusionkit.losses._by_column import ByColumn, located
 from fusionkit.losses._likelihoods import NEGLIGIBLE_LOG, Multinomial
 from fusionkit.losses._offset import cell_offsets
-from fusionkit.losses._probing import Traits, entry_minimisers, made_finite, measure_traits
+from fusionkit.losses._probing import Traits, entry_minimisers, made_finite, traits_of
 from fusionkit.losses._roots import find_roots, widen
 from fusionkit.losses._slack import Slack
 
@@ -35,7 +36,17 @@ def bind_loss(
         raise TypeError(f"{type(loss).__name__} must derive from fk.Loss or fk.losses.ArrayLoss.")
     # A subclass with another value has another conjugate.
     with_conjugate = {Multinomial.value: _MultinomialOfData, Slack.value: _SlackOfData}
-    return with_conjugate.get(type(loss).value, CoupledLoss)(loss, values, weights)  # type: ignore[arg-type]
+    if kind := with_conjugate.get(type(loss).value):  # type: ignore[arg-type]
+        return kind(loss, values, weights)
+    total, shape = CoupledLoss(loss, values, weights), values.shape
+    check_gradient(
+        loss,
+        lambda x: total.value(x.reshape(shape)),
+        lambda x: total.gradient(x.reshape(shape)).ravel(),
+        total.start(),
+        np.zeros(0),
+    )
+    return total
 
 
 def cell_weights(weights: Floats | None, ndim: int) -> Floats:
@@ -101,13 +112,7 @@ class EntrywiseLoss(DataLoss):
     @cached_property
     def traits(self) -> Traits:  # type: ignore[override]
         """Whether the loss is smooth, convex and robust: as declared, or else as measured on the data."""
-        declared = self.loss.smooth, self.loss.convex, self.loss.robust
-        found = (
-            measure_traits(self.loss, self._x, made_finite(self._minimisers))
-            if None in declared
-            else declared
-        )
-        return Traits(*(bool(b if a is None else a) for a, b in zip(declared, found, strict=True)))
+        return traits_of(self.loss, self._x, made_finite(self._minimisers))
 
     @property
     def has_lower_bound(self) -> bool:  # type: ignore[override]

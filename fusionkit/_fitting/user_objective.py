@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from fusionkit._fitting.gradient_check import check_gradient
 from fusionkit._fitting.newton import HALVINGS, MOST_STEPS
 from fusionkit._fitting.objective import Objective
 from fusionkit._fitting.scales import ROUNDING
@@ -15,10 +16,8 @@ from fusionkit._utils.data import Data
 from fusionkit._utils.plugins import blame, call, checked
 from fusionkit._utils.types import Floats
 
-#: The share by which a gradient may differ from the differences of the value.
-_GRADIENT_TOL = 1e-2
-#: The most columns of ``U`` whose derivatives are checked one by one, and the most standard errors.
-_MOST_CHECKS, _MOST_ERRORS = 20, 2000
+#: The most parameters whose standard errors are computed.
+_MOST_ERRORS = 2000
 #: In a Hessian with a unit diagonal, differences of gradients cannot tell a smaller eigenvalue from zero.
 _FLAT = 1e-7
 #: The size that a difference of gradients takes a shared parameter of zero to have.
@@ -69,7 +68,13 @@ class UserObjective(Objective):
                 raise blame(
                     supplied, method, "is infinite at start, which must lie in the objective's domain."
                 )
-        self._check_gradient()
+        check_gradient(
+            supplied,
+            lambda x: self._value(*np.split(x, [first.values.size])),
+            lambda x: self._gradient(*np.split(x, [first.values.size])),
+            first.values,
+            self._first_shared,
+        )
 
     def start(self) -> Floats:
         """Return the caller's starting values of the fused parameters."""
@@ -182,43 +187,6 @@ class UserObjective(Objective):
         shape = self.shared.shape if self.shared else 0
         shared = self.shared and replace(self.shared, values=joint[size:].reshape(shape))
         return Refit(errors[:size].reshape(centers.shape), shared, errors[size:].reshape(shape))
-
-    def _check_gradient(self) -> None:
-        """Raise an error if the caller's gradient disagrees with finite differences of the value."""
-        start, random = self.start(), np.random.default_rng(0)
-        joint = np.append(start, self._first_shared)
-        spread = float(np.ptp(start)) or float(np.abs(start).max()) or 1.0
-
-        def level(x: Floats) -> float:
-            """Return the value at ``x``, which lists the fused parameters and then the shared ones."""
-            return self._value(*np.split(x, [start.size]))
-
-        # A start is often stationary, where a wrong factor cannot show.
-        moves = np.multiply.outer(HALVINGS, _GRADIENT_TOL * spread * random.normal(size=len(joint)))
-        joint = next((x for x in joint + moves if level(x) < math.inf), joint)
-        gradient = self._gradient(*np.split(joint, [start.size]))
-        direction = np.where(gradient < 0, -spread, spread) * random.uniform(0.5, 1, len(joint))
-        columns = np.arange(start.size) % start.shape[-1] % _MOST_CHECKS
-        parts = {f"column {column} of U": np.flatnonzero(columns == column) for column in np.unique(columns)}
-        parts |= {
-            f"shared[{place}]": np.array([start.size + place]) for place in range(len(self._first_shared))
-        }
-        for name, places in parts.items():
-            way = np.bincount(places, direction[places], len(joint))
-            claimed, slope = float(gradient[places] @ way[places]), math.nan
-            for step in np.geomspace(1e-2, 1e-8, 7):
-                before, slope = slope, (level(joint + step * way) - level(joint - step * way)) / (2 * step)
-                rounding = 30 * ROUNDING * abs(level(joint)) / step
-                if abs(slope - claimed) <= _GRADIENT_TOL * claimed + rounding < math.inf:
-                    break
-                # Two steps that agree have measured the slope, and shorter ones would only add rounding.
-                if abs(slope - before) < _GRADIENT_TOL * abs(slope - claimed) < math.inf:
-                    raise blame(
-                        self.supplied,
-                        "gradient",
-                        f"is not the derivative of value: near start, in {name}, it gives a slope of "
-                        f"{claimed:.4g} in a direction along which value has the slope {slope:.4g}.",
-                    )
 
 
 def _hessian_axes(

@@ -78,6 +78,17 @@ def _check_gradient(loss: Loss, entries: Floats, middles: Floats, spread: float)
         )  # fmt: skip
 
 
+def traits_of(loss: Loss, x: Floats, minimisers: Floats) -> Traits:
+    """Return the traits that the loss declares, and the measured ones for those that it leaves at None.
+
+    A loss from outside the package is measured in any case, since that checks its gradient.
+    """
+    declared = loss.smooth, loss.convex, loss.robust
+    is_trusted = None not in declared and type(loss).__module__.startswith(__package__)
+    found = declared if is_trusted else measure_traits(loss, x, minimisers)
+    return Traits(*(bool(b if a is None else a) for a, b in zip(declared, found, strict=True)))
+
+
 def measure_traits(loss: Loss, x: Floats, minimisers: Floats) -> Traits:
     """Return the traits that the gradient shows on a grid about the finite ``minimisers`` of 16 entries.
 

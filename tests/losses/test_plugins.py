@@ -82,3 +82,22 @@ class WrongAbove(fk.Loss):
 def test_a_gradient_that_belies_its_value_is_refused(fit):
     with pytest.raises(ValueError, match=r"WrongAbove\.gradient .* is not the derivative of value"):
         fit(np.random.default_rng(0).normal(size=(30, 3)), WrongAbove())
+
+
+class Declared(WrongAbove):
+    smooth = convex = True
+    robust = False
+
+
+class HalfTheSlope(fk.losses.ArrayLoss):
+    def value(self, U):
+        return np.sum(self.weights * (U - self.x) ** 2)
+
+    def gradient(self, U):
+        return self.weights * (U - self.x)
+
+
+@pytest.mark.parametrize("loss", [Declared, HalfTheSlope])
+def test_a_wrong_gradient_is_refused_whatever_the_kind_of_loss(loss):
+    with pytest.raises(ValueError, match=rf"{loss.__name__}\.gradient .* is not the derivative of value"):
+        fk.cluster(np.random.default_rng(0).normal(size=(30, 3)), gamma=1.0, loss=loss())
