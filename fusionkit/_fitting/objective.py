@@ -99,6 +99,7 @@ class SumOfSquares(Objective):
 
     target: Floats
     weights: Floats
+    constant: float
 
     def start(self) -> Floats:
         """Return ``target``, which is the minimiser."""

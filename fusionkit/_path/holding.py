@@ -1,7 +1,9 @@
 """From a chosen partition to a certified solution whose fused clusters are that partition.
 
-A cluster stays fused if its edges can carry its members' residuals. Its heaviest spanning tree carries them
-from some gamma on, and the flows along the trees are then optimal duals, found in one pass.
+The problem is solved with each cluster as one node. That solves the full problem too if the edges inside each
+cluster can carry its members' residuals, and it is enough that its heaviest spanning tree can. For a sum of
+squares the flows along the trees complete the contracted duals to feasible ones with the same gap. Only
+their norms are needed to show it, so the duals of the full problem are never formed.
 
 References
 ----------
@@ -9,19 +11,21 @@ References
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from fusionkit._fitting.objective import Quadratic
+from fusionkit._fitting.objective import Objective, Quadratic, SumOfSquares
 from fusionkit._fitting.problem import Problem
 from fusionkit._fitting.scales import typical
+from fusionkit._graphs.distances import BLOCK_ENTRIES
 from fusionkit._path.continuation import start_from
-from fusionkit._path.grid import block_meeting_gammas
-from fusionkit._path.policy import ends_on_full_solve
-from fusionkit._path.settling import finished, solve_closely, solve_point
-from fusionkit._prox.certificate import GapGoal, certify
+from fusionkit._path.policy import ends_on_full_solve, for_labels
+from fusionkit._path.settling import finished, solve_point
+from fusionkit._prox.block import Block, fold, unfold
+from fusionkit._prox.certificate import GapGoal
+from fusionkit._prox.contraction import contract
 from fusionkit._prox.duals import as_arrays
 from fusionkit._prox.fusion import within_clusters
 from fusionkit._prox.linalg.forest import Forest
@@ -30,7 +34,7 @@ from fusionkit._prox.problem import ProxProblem
 from fusionkit._prox.solution import Solution
 from fusionkit._utils.types import Floats
 
-#: Trees are given this many times the strength that they need, as the flows between clusters need room too.
+#: Trees are given this many times the strength that they need.
 _ROOM = 2.0
 #: Under adapted weights, clusters merge at no less than this many times the fit's gamma.
 _CLEARANCE = 10.0
@@ -46,12 +50,15 @@ def solve_on_path(problem: Problem, points: Sequence[Solution], centers: Floats)
     first, partition = points[0], points[0].partition
     last = math.inf if partition.counts == problem.components.counts else points[-1].gamma
     forests = _forests(problem, partition)
-    gamma = max(first.gamma, *_holding_gammas(problem, forests, partition.expand(centers)))
+    gamma = max(first.gamma, _ROOM * max(_tree_loads(problem, forests, partition, centers)))
     if not _ROOM * gamma <= last:
         gamma = math.sqrt(first.gamma) * math.sqrt(last)
         if ends_on_full_solve(problem):
             return solve_point(problem, gamma, first)
-    return _solve_along(forests, problem, partition, centers, gamma)
+    coarse = _contracted(problem, partition)
+    found, stationary = _solve_contracted(problem, coarse, centers, gamma)
+    is_held = max(_tree_loads(problem, forests, partition, stationary, gamma)) <= gamma
+    return _full_solution(problem, forests, partition, coarse, found, is_held)
 
 
 def solve_adapted(
@@ -59,49 +66,128 @@ def solve_adapted(
 ) -> tuple[Problem, Solution]:
     """Return the problem with weights under which ``partition`` is fused at ``gamma``, and its solution.
 
-    Inside clusters, weights are raised to at least their median and then scaled up until the trees hold.
-    Between clusters they are scaled down until the ``centers`` of the clusters hardly move.
+    Between clusters, weights are scaled down until the ``centers`` of the clusters hardly move. Inside
+    clusters they are raised to at least their median, and then scaled up until the trees hold.
     """
-    spread, blocks = partition.expand(centers), list(problem.unit_blocks)
-    inside = [within_clusters(block, partition) for block in blocks[: len(problem.modes)]]
-    for place, is_inside in enumerate(inside):
-        radii = blocks[place].radii
-        blocks[place] = blocks[place].with_radii(np.maximum(radii, is_inside * typical(radii[is_inside])))
-    if loose := _modes_to_leave_unfused(problem, partition, spread):
-        blocks = [
-            block.only(np.arange(0)) if block.mode in loose and block.anchors is None else block
-            for block in blocks
-        ]
-        labels = list(partition.labels)
+    coarse = _contracted(problem, partition)
+    if loose := _modes_to_leave_unfused(problem, coarse, partition, centers):
+        labels, blocks = list(partition.labels), list(problem.unit_blocks)
         for mode in loose:
-            labels[mode] = np.arange(spread.shape[mode], dtype=np.int32)
-        partition = Partition(tuple(labels))
-        problem = replace(problem, unit_blocks=tuple(blocks))
+            labels[mode] = np.arange(problem.objective.shape[mode], dtype=np.int32)
+            blocks[problem.modes.index(mode)] = blocks[problem.modes.index(mode)].only(np.arange(0))
+        problem, partition = replace(problem, unit_blocks=tuple(blocks)), Partition(tuple(labels))
         return solve_adapted(problem, partition, problem.objective.restrict(partition).start(), gamma)
 
+    factors = {
+        block.mode: min(_first_meeting(coarse.objective, block, centers) / (_CLEARANCE * gamma), 1.0)
+        for block in coarse.unit_blocks[: len(problem.modes)]
+    }
+    coarse, blocks = coarse.with_scaled_graphs(factors), list(problem.unit_blocks)
+    found, stationary = _solve_contracted(problem, coarse, centers, gamma)
+    inside = [within_clusters(block, partition) for block in blocks[: len(factors)]]
+    for place, (block, is_inside) in enumerate(zip(blocks, inside, strict=False)):
+        raised = np.maximum(block.radii, typical(block.radii[is_inside]))
+        blocks[place] = block.with_radii(np.where(is_inside, raised, factors[block.mode] * block.radii))
     problem = replace(problem, unit_blocks=tuple(blocks))
     forests = _forests(problem, partition)
-    for place, holding in enumerate(_holding_gammas(problem, forests, spread)):
-        block, is_inside = blocks[place], inside[place]
-        meeting = block_meeting_gammas(problem.objective, block.only(np.flatnonzero(~is_inside)), spread)
-        first = meeting.min(where=meeting > 0, initial=np.inf)
-        factors = np.where(is_inside, max(holding / gamma, 1.0), min(first / (_CLEARANCE * gamma), 1.0))
-        blocks[place] = block.with_radii(factors * block.radii)
+    for place, load in enumerate(_tree_loads(problem, forests, partition, stationary, gamma)):
+        factor = np.where(inside[place], max(_ROOM * load / gamma, 1.0), 1.0)
+        blocks[place] = blocks[place].with_radii(factor * blocks[place].radii)
     problem = replace(problem, unit_blocks=tuple(blocks))
-    return problem, _solve_along(forests, problem, partition, centers, gamma)
+    return problem, _full_solution(problem, forests, partition, coarse, found, is_held=True)
 
 
-def _modes_to_leave_unfused(problem: Problem, partition: Partition, spread: Floats) -> list[int]:
+def _contracted(problem: Problem, partition: Partition) -> Problem:
+    """Return the problem with one node for each cluster. Holes vanish from it if no block is all holes."""
+    coarse = problem.restrict(partition)
+    if isinstance(squares := coarse.objective, SumOfSquares) and squares.weights.all():
+        return replace(coarse, objective=Quadratic(squares.target, squares.weights, squares.constant))
+    return coarse
+
+
+def _modes_to_leave_unfused(
+    problem: Problem, coarse: Problem, partition: Partition, centers: Floats
+) -> list[int]:
     """Return the modes of one cluster, if fusing them would give two other clusters the same centre.
 
     Centred columns, for one, all have the mean zero over a single cluster of rows.
     """
-    whole = [mode for mode in problem.modes if partition.counts[mode] == 1 and spread.shape[mode] > 1]
-    for block in problem.unit_blocks[: len(problem.modes) * bool(whole)]:
-        between = block.only(np.flatnonzero(~within_clusters(block, partition)))
-        if np.any(between.lengths(spread) < _EQUAL * between.lengths(problem.objective.start())):
+    whole = [mode for mode in problem.modes if centers.shape[mode] == 1 < problem.objective.shape[mode]]
+    for block in coarse.unit_blocks[: len(problem.modes) * bool(whole)]:
+        firsts = np.unique(np.asarray(partition.labels[block.mode]), return_index=True)[1]
+        members = np.asarray(problem.objective.start().take(firsts, block.mode))
+        if np.any(block.lengths(centers) < _EQUAL * replace(block, scale=None).lengths(members)):
             return whole
     return []
+
+
+def _first_meeting(objective: Objective, block: Block, centers: Floats) -> float:
+    """Return the least gamma at which the edges of a cluster could pull it halfway to its nearest neighbour.
+
+    ``objective`` and ``block`` are those of the contracted problem. With no edges the result is infinite.
+    """
+    nearest = np.arange(centers.shape[block.mode])
+    edges = block.edges[np.argsort(-block.lengths(centers))]  # the shortest is written last
+    nearest[edges] = edges[:, ::-1]
+    halfway = centers / 2 + centers.take(nearest, block.mode) / 2
+    forces = unfold(objective.gradient(halfway) - objective.gradient(centers), block.mode)
+    forces = _dual_norms(block, forces if block.scale is None else forces / block.scale)
+    pulls = block.degrees(centers.shape, block.radii)
+    is_known = (forces > 0) & (pulls > 0)
+    return float(np.min(forces[is_known] / pulls[is_known], initial=np.inf))
+
+
+def _solve_contracted(
+    problem: Problem, coarse: Problem, centers: Floats, gamma: float
+) -> tuple[Solution, Floats]:
+    """Return the convex solution of ``coarse``, a contraction of ``problem``, and where residuals are taken.
+
+    For a sum of squares that is the minimiser of the Lagrangian at the duals, and otherwise the solution.
+    """
+    objective, is_squares = coarse.objective, isinstance(coarse.objective, Quadratic)
+    alone = Partition((None,) * centers.ndim)
+    solver = for_labels(coarse) if is_squares or ends_on_full_solve(problem) else coarse
+    found = replace(solver.solve(gamma, start_from(centers, coarse, alone)), gamma=gamma)
+    if not isinstance(objective, Quadratic):
+        return found, found.centroids
+    allowed = GapGoal(problem.settings.tol).gap_for(objective.value(found.centroids), found.objective)
+    operator = ProxProblem(objective.target, objective.weights, coarse.blocks(gamma))
+    return replace(found, converged=found.gap <= allowed), operator.primal(as_arrays(found.duals))
+
+
+def _full_solution(
+    problem: Problem,
+    forests: Sequence[Forest],
+    partition: Partition,
+    coarse: Problem,
+    found: Solution,
+    is_held: bool,
+) -> Solution:
+    """Return the path's point for ``found``, the solution of the contraction ``coarse`` on ``partition``.
+
+    ``is_held`` says that the ``forests`` carry its residuals. Where that is no proof, the full problem is
+    solved from their flows or, if it is too large, the point is marked as forced.
+    """
+    gamma, point = found.gamma, replace(found, partition=partition.then(found.partition))
+    # The loads leave out the pull of a sparsity penalty on slices that are clustered.
+    is_covered = not problem.penalty and not (problem.sparsity and problem.sparsity.mode in problem.modes)
+    is_spanned = all(
+        forest.trees.counts[0] == partition.counts[mode]
+        for forest, mode in zip(forests, problem.modes, strict=True)
+    )
+    if isinstance(coarse.objective, Quadratic) and is_held and is_covered and is_spanned and found.converged:
+        return point.on_path(gamma)
+    if not ends_on_full_solve(problem):
+        return coarse.lla(found, gamma).on_path(gamma, partition)
+    blocks, centroids = problem.blocks(gamma), point.centroids
+    lift = contract(blocks, start_from(centroids, problem, partition).duals, partition, centroids.shape)[2]
+    duals = as_arrays(lift(found.duals))
+    flows = (block.flow(dual, centroids.shape) for block, dual in zip(blocks, duals, strict=True))
+    residual = -problem.objective.gradient(centroids) - sum(flows)
+    for forest, dual in zip(forests, duals, strict=False):
+        residual = forest.route(residual, dual)
+    found = problem.solve(gamma, point, duals)
+    return finished(problem, gamma, found, is_settled=found.partition.counts == partition.counts)
 
 
 def _forests(problem: Problem, partition: Partition) -> list[Forest]:
@@ -110,48 +196,56 @@ def _forests(problem: Problem, partition: Partition) -> list[Forest]:
     return [Forest(block, shape[block.mode], within_clusters(block, partition)) for block in blocks]
 
 
-def _holding_gammas(problem: Problem, forests: Sequence[Forest], spread: Floats) -> list[float]:
-    """Return, for each mode, twice the gamma from which its trees can carry the residuals.
+def _tree_loads(
+    problem: Problem, forests: Sequence[Forest], partition: Partition, centers: Floats, gamma: float = 0.0
+) -> list[float]:
+    """Return, for each clustered mode, the largest ratio of a tree edge's flow to its weight.
 
-    The residuals are the objective's negative gradient at ``spread``, where each slice has its cluster's
-    centre.
+    The flows carry the objective's gradient at ``centers``, less its mean in each cluster, and the next mode
+    carries those means. To their norms is added the most that edges between clusters can add at ``gamma``.
     """
-    residual, gammas = -problem.objective.gradient(spread), []
+    slabs, loads = _gradient_slabs(problem, partition, centers), []
     for forest, block in zip(forests, problem.unit_blocks, strict=False):
-        rows = block.rows(residual)
-        means = forest.trees.expand(forest.trees.mean(rows))
-        unit = np.abs(rows).max() or 1.0
-        loads = unit * block.dual_lengths(forest.flows((rows - means) / unit)) / block.radii[forest.edges]
-        gammas.append(_ROOM * float(loads.max(initial=0.0)))
-        residual = block.from_rows(means, spread.shape)
-    return gammas
+        trees, mode, norms, rest = forest.trees, block.mode, np.zeros(len(forest.edges)), []
+        sizes = trees.sum(np.ones((1, 1)))
+        combine = {1: np.add, 2: np.hypot, math.inf: np.maximum}[block.dual_norm]
+        # One row stands for all of a cluster's equal means, so it is given the norm of all of them.
+        repeats = sizes ** (1 / block.dual_norm)
+        for slab in slabs:
+            rows = unfold(slab, mode)
+            means = trees.sum(rows) / sizes
+            rows -= trees.expand(means)
+            norms = combine(norms, _dual_norms(block, forest.flows(rows)))
+            rest.append(
+                fold(means * repeats, mode, (*slab.shape[:mode], len(means), *slab.shape[mode + 1 :]))
+            )
+        pulls = block.degrees(problem.objective.shape, block.radii * ~within_clusters(block, partition))[
+            :, None
+        ]
+        norms = norms + gamma * np.abs(forest.flows(pulls + trees.expand(trees.mean(pulls)))).ravel()
+        loads.append(float(np.max(norms / block.radii[forest.edges], initial=0.0)))
+        slabs = [np.concatenate(rest, axis=-1)]
+    return loads
 
 
-def _solve_along(
-    forests: Sequence[Forest], problem: Problem, partition: Partition, centers: Floats, gamma: float
-) -> Solution:
-    """Return the path's point at ``gamma``, found with the clusters of ``partition`` contracted.
+def _gradient_slabs(problem: Problem, partition: Partition, centers: Floats) -> Iterator[Floats]:
+    """Yield the objective's gradient where each block has its value in ``centers``, some columns at a time.
 
-    Unless the problem is too large, the full one is then certified from the flows along the ``forests``.
+    It comes whole unless the objective is a sum of squares and the rows are clustered.
     """
-    if not ends_on_full_solve(problem):
-        coarse = problem.restrict(partition)
-        found = coarse.solve(gamma, start_from(centers, coarse, partition.singletons()))
-        return coarse.lla(found, gamma).on_path(gamma, partition)
-    objective, blocks = problem.objective, problem.blocks(gamma)
-    found = solve_closely(
-        problem, gamma, start_from(partition.expand(centers), problem, partition), partition
-    )
-    centroids, duals, proof = found.centroids, as_arrays(found.duals), None
-    flows = (block.flow(dual, centroids.shape) for block, dual in zip(blocks, duals, strict=True))
-    residual = -objective.gradient(centroids) - sum(flows)
-    for forest, dual in zip(forests, duals, strict=False):
-        residual = forest.route(residual, dual)
-    if isinstance(objective, Quadratic):  # those duals are usually optimal, and need no iteration
-        whole = ProxProblem(objective.target, objective.weights, blocks, objective.constant)
-        proof = certify(whole, duals, centroids)
-    if proof and GapGoal(problem.settings.tol).is_met(proof):
-        found = replace(proof, converged=True, n_iter=found.n_iter)
-    else:
-        found = problem.solve(gamma, found, duals)
-    return finished(problem, gamma, found, is_settled=found.partition.counts == partition.counts)
+    objective, (*labels, last) = problem.objective, partition.labels
+    if not isinstance(objective, SumOfSquares) or problem.modes[0]:
+        yield np.array(objective.gradient(partition.expand(centers)))
+        return
+    weights, others = np.broadcast_to(objective.weights, objective.shape), Partition((*labels, None))
+    width = 1 + BLOCK_ENTRIES // math.prod(objective.shape[:-1])
+    for start in range(0, objective.shape[-1], width):
+        columns = slice(start, start + width)
+        fitted = others.expand(centers[..., columns if last is None else last[columns]])
+        yield weights[..., columns] * (fitted - np.asarray(objective.target[..., columns]))
+
+
+def _dual_norms(block: Block, rows: Floats) -> Floats:
+    """Return the block's dual norm of each of ``rows``, computed in a unit in which squares stay in range."""
+    unit = max(rows.max(initial=0.0), -rows.min(initial=0.0)) or 1.0
+    return unit * block.dual_lengths(rows / unit)

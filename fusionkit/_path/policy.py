@@ -3,7 +3,6 @@
 The *size* of a problem is its ``dual_size``: edges times the length of a slice.
 """
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -13,8 +12,6 @@ from fusionkit._fitting.objective import Quadratic
 from fusionkit._fitting.problem import Problem
 from fusionkit._utils.types import PathMethod
 
-#: Up to here a search ends on a certified solve of the full problem. Its duals take some 400 bytes a cell.
-CERTIFIED_CELLS = 5_000_000
 #: A full solve at each of some forty gammas, or one of the dozens of calls that any other loss makes of the
 #: operator, is affordable up to this many slices in a mode, and this size.
 EXACT_NODES, EXACT_SIZE = 10_000, 2_000_000
@@ -42,10 +39,9 @@ def default_method(problem: Problem) -> PathMethod:
 
 
 def ends_on_full_solve(problem: Problem) -> bool:
-    """Return whether the problem is small enough for the chosen gamma to be solved with no merge forced."""
+    """Return whether a solve of the full problem at the chosen gamma is affordable, should it be needed."""
     is_one_call = isinstance(problem.objective, Quadratic) and problem.penalty is None
-    is_affordable = is_one_call and math.prod(problem.objective.shape) <= CERTIFIED_CELLS
-    return is_affordable or default_method(problem) == "exact"
+    return (is_one_call and not is_premerged(problem)) or default_method(problem) == "exact"
 
 
 def is_premerged(problem: Problem) -> bool:

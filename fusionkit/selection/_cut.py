@@ -46,6 +46,8 @@ class Cut:
 
     def average_centroids(self) -> Floats:
         """Return the mean of the centroids in each block of the partition."""
+        if _is_same(self.partition, self.point.partition):
+            return self.point.cluster_centroids
         return self.partition.mean(self.point.centroids)
 
     def selected_features(self) -> Mask | None:

@@ -85,7 +85,6 @@ def test_quicker_coordinates_change_no_result(shape, monkeypatch):
 @pytest.mark.slow
 def test_a_large_matrix_takes_its_first_merges_from_each_mode_and_says_so(counts, monkeypatch):
     monkeypatch.setattr(policy, "PREMERGED_SIZE", 10)
-    monkeypatch.setattr(policy, "CERTIFIED_CELLS", 10)
     monkeypatch.setattr("fusionkit._path.policy.EXACT_SIZE", 10)
     blocks = np.kron([[0, 6, 12], [9, 0, 3]], np.ones((300, 10)))
     fit = fk.bicluster(blocks + np.random.default_rng(0).normal(size=blocks.shape), counts)
