@@ -2,6 +2,7 @@
 
 import itertools
 import warnings
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -131,6 +132,24 @@ def no_structure(_):
     print(f"\nOverall: {np.mean([row[1:] for row in rows]):.3f}")
 
 
+def few_rows(_):
+    """On tables of 4 to 12 rows, the share of right answers for each width of gap that is asked for."""
+
+    def share(n_groups, distance):
+        rng, right = np.random.default_rng(0), []
+        for size, p, _ in itertools.product([2, 3], [1, 2, 4], range(10)):
+            groups = np.arange(size * n_groups) % n_groups
+            X = distance * groups[:, None] / p**0.5 + rng.normal(size=(len(groups), p))
+            right.append(adjusted_rand_score(groups * (distance > 0), fk.cluster(X).labels) == 1)
+        return np.mean(right)
+
+    def row(gap):
+        with mock.patch("fusionkit.selection._auto.WIDE_GAP", gap):
+            return [str(gap), *((share(2, distance) + share(4, distance)) / 2 for distance in (0, 10, 25))]
+
+    print_table(["gap", "no groups", "10 deviations apart", "25"], map(row, [1.5, 2.5, 4, np.inf]))
+
+
 def checkerboards(folder):
     """The mean over both modes and five draws. The rival is given the true counts."""
     layouts = {
@@ -177,4 +196,4 @@ def tensors(_):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    run_sections(__doc__, [public, first, second, held_out, no_structure, checkerboards, tensors])
+    run_sections(__doc__, [public, first, second, held_out, no_structure, few_rows, checkerboards, tensors])

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import expit
 
 from fusionkit._path.tree import ClusterTree
+from fusionkit._prox.block import Block
 from fusionkit._spec.block_model import best_cut, block_bics
 from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._spec.options import Options
@@ -29,6 +30,8 @@ SIGNIFICANT = 8.5
 CRITICAL = 3.0
 #: The most clusters that are considered in a mode.
 MOST_JUDGED = 300
+#: How many times longer than any link within them the links between very small clusters must be.
+WIDE_GAP = 2.5
 
 
 class Finding(NamedTuple):
@@ -77,6 +80,20 @@ def best_count(
     return (
         coarser if best > 2 and view.points.shape[1] == 1 and has_one_peak(sample_of(view, members)) else best
     )
+
+
+def count_across_wide_gaps(view: ModeView, tree: ClusterTree, most: int) -> int:
+    """Return the count, up to ``most``, whose cut links are longest beside those that it keeps, or else 1.
+
+    They must be ``WIDE_GAP`` times as long, and each cluster must have two distinct slices. The neighbours of
+    so small a cluster lie mostly outside it, so its ``Evidence`` stays low however far away it is.
+    """
+    lengths, ratios = Block(0, tree.links, tree.gammas).lengths(view.points), {1: WIDE_GAP}
+    for count in tree.counts(min(most, LEAST_ROWS))[1:]:
+        cut, kept = lengths[tree.cuts(count)].min(), np.delete(lengths, tree.cuts(count)).max(initial=0)
+        if cut > WIDE_GAP * kept and np.bincount(tree.labels(count)[view.sites[0]]).min() > 1:
+            ratios[count] = cut / kept
+    return max(ratios, key=ratios.__getitem__)
 
 
 def has_structure(view: ModeView, members: Mask, critical: float) -> bool:
@@ -229,6 +246,8 @@ class Auto(Selector):
             )
         elif repeats_few_values(view):
             count, grounds = most, f"The {slices} repeat a few values exactly, which make the clusters."
+        elif (count := count_across_wide_gaps(view, tree, most)) > 1:
+            grounds = f"The clusters of the {slices} are small, but wide gaps part them."
         else:
             grounds = f"No partition of the {slices} stands out from those of structureless data."
         return Finding(count, scores, trusts, grounds)

@@ -121,3 +121,14 @@ def test_principal_components_have_the_clusters_of_their_columns():
     X, truth = datasets.load_wine(return_X_y=True)
     scores = PCA(5).fit_transform((X - X.mean(axis=0)) / X.std(axis=0))
     assert adjusted_rand_score(truth, fk.cluster(scores).labels) > 0.7
+
+
+@pytest.mark.parametrize(("size", "n_groups", "p"), [(2, 2, 1), (2, 3, 2), (3, 3, 1), (3, 4, 2), (2, 3, 30)])
+def test_pairs_and_triples_far_apart_are_clusters(size, n_groups, p):
+    groups = np.arange(size * n_groups) // size
+    X = 40 * groups[:, None] + np.random.default_rng(0).normal(size=(len(groups), p))
+    assert fk.cluster(X).labels.tolist() == groups.tolist()
+
+
+def test_a_few_even_values_or_one_stray_are_one_cluster():
+    assert [fk.cluster(values).n_clusters for values in ([1, 2, 3, 4, 5, 6], [0, 1, 2, 30])] == [1, 1]
