@@ -1,10 +1,11 @@
-"""One problem on a cluster of two worker processes. All but ``dask_array`` need --data."""
+"""One problem on a cluster of two worker processes. The sections on Dask arrays need no --data."""
 
 import os
 import pathlib
 import pickle
 import re
 import signal
+import threading
 import time
 from contextlib import contextmanager
 from functools import partial
@@ -16,6 +17,7 @@ import numpy as np
 from common import print_table, raced, run_sections
 from distributed import Client, LocalCluster, get_client
 from sklearn.datasets import make_moons
+from sklearn.metrics import adjusted_rand_score
 from speed import NAMES
 
 import fusionkit as fk
@@ -164,5 +166,46 @@ def dask_array(_, n_blocks=20, height=250_000, n_shards=16):
     )
 
 
+def _planted(seed, height, width):
+    """A block of noisy rows in 6 clusters, whose columns are in 4, and the rows' labels."""
+    means, rng = np.random.default_rng(1000).normal(size=(6, 4)), np.random.default_rng(seed)
+    labels = rng.integers(6, size=height)
+    return means[:, np.arange(width) % 4][labels] + rng.normal(size=(height, width)), labels
+
+
+def _kill_amid_grouping(client, victim, n_blocks):
+    """Kill a worker once a quarter of the blocks have had their rows grouped."""
+    prefixes = client.cluster.scheduler.task_prefixes
+    while "_block_groups" not in prefixes or prefixes["_block_groups"].state_counts["memory"] < n_blocks / 4:
+        time.sleep(0.05)
+    os.kill(victim, signal.SIGKILL)
+
+
+def dask_bicluster(_, n_blocks=100, height=20_000, width=200):
+    """Planted blocks, also with a worker killed. Run it alone. The client's peak includes the scheduler."""
+    X = da.map_blocks(
+        lambda block_id: _planted(block_id[0], height, width)[0],
+        chunks=((height,) * n_blocks, (width,)),
+        meta=np.empty((0, 0)),
+    )
+    truth = np.concatenate([_planted(seed, height, 0)[1] for seed in range(n_blocks)])
+
+    def row(is_killed):
+        with two_workers() as client:
+            victim, start = min(client.run(os.getpid).values()), time.perf_counter()
+            if is_killed:
+                threading.Thread(
+                    target=_kill_amid_grouping, args=(client, victim, n_blocks), daemon=True
+                ).start()
+            fit = fk.bicluster(X, n_shards=16)
+            seconds, peaks = time.perf_counter() - start, (_peak(), max(client.run(_peak).values()))
+            assert is_killed != (victim in client.run(os.getpid).values())
+        scores = map(adjusted_rand_score, (truth, np.arange(width) % 4), fit.mode_labels)
+        return X.shape, is_killed, fit.n_clusters, *scores, seconds, *peaks
+
+    titles = ["shape", "killed", "clusters", "ARI, rows", "ARI, columns", "s", "client, GB", "worker, GB"]
+    print_table(titles, map(row, (False, True)))
+
+
 if __name__ == "__main__":
-    run_sections(__doc__, [dask_array, certified, after_a_kill, against_one_process])
+    run_sections(__doc__, [dask_array, dask_bicluster, certified, after_a_kill, against_one_process])

@@ -101,7 +101,8 @@ device : {"cpu", "cuda"}, default "cpu"
     "cuda" runs the operator on an NVIDIA GPU, to the same certificate. It needs the ``cuda`` extra.
 n_shards : int, optional
     Cut the problem into this many parts, and solve it on the workers of the current Dask client, to the
-    same certificate. Only one mode may fuse. ``max_iter`` then counts rounds. See :doc:`/scaling`.""",
+    same certificate. ``max_iter`` then counts rounds. With several modes the workers trace the tree of each,
+    so ``gamma`` cannot be given. See :doc:`/scaling`.""",
     "fitted": """
 result_ : Fit
     All that the verb returns, with the caller's names, ``summary()``, ``plot()`` and ``save()``.

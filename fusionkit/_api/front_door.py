@@ -19,12 +19,15 @@ from fusionkit.selection._function import ByFunction
 from fusionkit.selection._selector import Selector
 
 
-def verb_model(verb: Verb, X: TableLike, modes: Sequence[int] | None, options: Options) -> ModelSpec:
+def verb_model(
+    verb: Verb, X: TableLike, modes: Sequence[int] | None, options: Options, *, is_path: bool = False
+) -> ModelSpec:
     """Return the model that ``verb`` fits to the caller's array, whose ``modes`` are clustered."""
     name, ndim = ("T", None) if verb == "cocluster" else ("X", 2)
     data = read_table(X, name=name, ndim=ndim, loss=options.loss)
     modes = read_modes(modes, data.values.ndim)
     options.counts(data.shape, modes)  # which sees the modes in the caller's order
+    options.check_shards(modes, is_path=is_path)
     return spec_of_loss(data, modes, options, verb)
 
 

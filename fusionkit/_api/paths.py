@@ -207,4 +207,6 @@ def _trace(verb: Verb, X: TableLike, modes: Sequence[int] | None, arguments: dic
     # Gammas that the caller gives are in the data's own units, so they bring no effects unasked.
     if options.chooses_effects and gammas is not None and not options.flip:
         options = replace(options, effects="none")
-    return trace_model(verb_model(verb, X, modes, options), options, gammas, arguments["method"])
+    return trace_model(
+        verb_model(verb, X, modes, options, is_path=True), options, gammas, arguments["method"]
+    )

@@ -157,6 +157,7 @@ def bicluster(
     Returns
     -------
     Fit
+        With ``n_shards``, a Dask array ``X`` stays on the workers, and the fit is a :class:`GroupedFit`.
 
     See Also
     --------
@@ -257,8 +258,8 @@ def _fit(verb: Verb, X: TableLike, modes: Sequence[int] | None, arguments: dict[
     """Return the fit that the public function named ``verb`` computes from these ``arguments``."""
     options = Options.of(arguments)
     selector = resolve_selector(arguments["select"], options)
-    if verb == "cluster" and options.n_shards is not None and is_dask_array(X):
-        options.check_shards((0,))
+    if verb != "cocluster" and options.n_shards is not None and is_dask_array(X):
+        options.check_shards(modes or ())
         workers: Any = device_module("cluster", options.device, options.n_shards)
-        return workers.cluster_on_workers(X, options, selector)
+        return workers.fit_on_workers(verb, X, modes, options, selector)
     return fit_model(verb_model(verb, X, modes, options), options, selector)

@@ -1,4 +1,4 @@
-"""``cluster`` on a Dask array: the workers merge its rows into groups, and the client clusters those."""
+"""``cluster`` and ``bicluster`` on a Dask array. The workers merge its rows into groups for the client."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,77 +6,100 @@ from typing import Any
 import numpy as np
 
 from fusionkit._api.front_door import fit_model
+from fusionkit._dask.arrays import SampleSearch, as_row_blocks, survey
+from fusionkit._dask.cells import linked_cells
 from fusionkit._dask.grouped_fit import GroupedFit
-from fusionkit._dask.groups import group_along_paths, group_at_gamma
-from fusionkit._dask.rows import shard_rows
+from fusionkit._dask.groups import groups_around_sample, groups_at_gamma
+from fusionkit._dask.partitioning import partition_nodes
 from fusionkit._dask.workers import Workers
-from fusionkit._prox.settings import Settings
+from fusionkit._graphs.pipeline import default_graph
+from fusionkit._graphs.space import distinct_rows
+from fusionkit._prox.settings import SMALLEST_ON_SHARDS
 from fusionkit._results.results import Fit
+from fusionkit._spec.effects import Effects
 from fusionkit._spec.model_spec import ModelSpec
-from fusionkit._spec.of_loss import spec_of_loss
+from fusionkit._spec.of_loss import Verb, spec_of_loss
 from fusionkit._spec.options import Options
-from fusionkit._spec.scaling import warn_of_dominant_column
 from fusionkit._utils.data import Data
-from fusionkit._utils.reporting import progress_bar, warn_of_miss
+from fusionkit._utils.reporting import ignoring, warn_of_miss
 from fusionkit.losses import Squared
 from fusionkit.selection._auto import Auto
 from fusionkit.selection._choice import choose
 from fusionkit.selection._selector import Selector
 
-#: No group holds more than its share of so many, so that the choice of clusters is left to the client.
-_LEAST_GROUPS, _GROUPS_PER_CLUSTER = 300, 10
+#: The sample is as large as a problem that the client solves itself, with so many edges for each row. It has
+#: at least this many rows in all, and for each cluster that is asked for.
+_EDGES_PER_ROW, _LEAST_SAMPLED, _SAMPLED_PER_CLUSTER = 10, 5000, 10
+_SMALLEST_CELL = 1000  # fewer rows would be given fewer neighbours than the whole array
 
 
-def cluster_on_workers(X: Any, options: Options, selector: Selector | None) -> GroupedFit:
+def fit_on_workers(
+    verb: Verb, X: Any, modes: tuple[int, ...], options: Options, selector: Selector | None
+) -> GroupedFit:
     """Return the fit of a Dask array, whose rows the workers merge into groups for the client."""
     assert options.n_shards is not None
     _refuse_what_needs_all_rows(options, selector)
-    gamma, bound = options.gamma, np.nan
-    local = replace(options, n_shards=None, standardize=False)
+    rows, local = as_row_blocks(X, options.n_shards), replace(options, n_shards=None)
+    (n, width), gamma = rows.shape, options.gamma
+    count = (options.counts(rows.shape, modes) or (1,))[0] or 1
+    size = max(SMALLEST_ON_SHARDS // (_EDGES_PER_ROW * width), _LEAST_SAMPLED, _SAMPLED_PER_CLUSTER * count)
     # At a given gamma the workers' solve and the client's each take half of the gap.
-    halved = replace(local.settings, tol=options.tol / 2)
-    with Workers() as workers, progress_bar(options.progress, "Merging", None, " shards") as advance:
-        shards, survey = shard_rows(workers, X, options.n_shards, options.norm, options.standardize)
-        count = (options.counts((survey.n_rows, len(survey.center)), (0,)) or (1,))[0] or 1
+    halved, graph, bound = replace(local.settings, tol=options.tol / 2), None, np.nan
+    with Workers() as workers:
+        sample, center, scale = survey(workers, rows, min(size, n))
+        weighted = replace(local, sample_weight=np.full(len(sample), n / len(sample)))
+        sample_spec = spec_of_loss(Data(sample, (None, None)), modes, weighted, verb)
+        if options.standardize:
+            rows, sample = (rows - center) / scale, (sample - center) / scale
+        search = SampleSearch(sample[distinct_rows(sample)[0]])
         if gamma is None:
-            largest = survey.n_rows / max(_LEAST_GROUPS, _GROUPS_PER_CLUSTER * count)
-            groups = group_along_paths(workers, shards, survey.n_rows, largest, advance)
+            groups = groups_around_sample(workers, rows, search, options.progress)
         else:
-            groups, bound = group_at_gamma(workers, shards, gamma, halved, advance)
+            n_cells = max(1, min(options.n_shards, n // _SMALLEST_CELL))
+            cells = partition_nodes(len(search.sample), default_graph(search.sample).edges, n_cells)
+            shards = linked_cells(workers, rows, search, cells, options.norm)
+            groups, graph, bound = groups_at_gamma(workers, shards, gamma, halved, options.progress)
     if count > len(groups.means):
-        raise ValueError(
-            f"n_clusters is {count}, but equal and fused rows of X leave {len(groups.means)} to cluster."
-        )
+        raise ValueError(f"n_clusters is {count}, but equal rows of X leave {len(groups.means)} to cluster.")
 
-    local = replace(local, graph=groups.graph(), sample_weight=groups.sizes)
-    spec = spec_of_loss(Data(groups.means, (None, None), is_vector=X.ndim == 1), (0,), local)
+    effects = sample_spec.layout.effects or Effects._none(sample.shape)
+    effects = effects._take(0, np.zeros(len(groups.means), int))
+    if effects.modes and not options.standardize:  # the columns' levels and scales are those of all rows
+        effects = replace(effects, levels=(effects.levels[0], center), scales=(effects.scales[0], scale))
+    local = replace(local, graph=graph, sample_weight=groups.sizes, standardize=False, effects=effects)
+    with ignoring(UserWarning, "The spread of"):  # the sample has already warned of a dominant column
+        spec = spec_of_loss(Data(groups.means, (None, None), is_vector=X.ndim == 1), modes, local, verb)
     if options.standardize:
-        data = replace(spec.layout.data, values=groups.means * survey.scale + survey.center)
-        spec = replace(spec, layout=replace(spec.layout, data=data, center=survey.center, scale=survey.scale))
+        data = replace(spec.layout.data, values=groups.means * scale + center)
+        spec = replace(spec, layout=replace(spec.layout, data=data, center=center, scale=scale))
+
+    if gamma is None:
+        # Grouping thins the noise in some directions only, which could pass for clusters. A sample is
+        # free of that, so it says how many clusters there are.
+        chosen = fit_model(sample_spec, weighted, selector)
+        cut = choose(spec, replace(local, n_clusters=chosen.n_clusters))
+        grouped = Fit._of(spec, replace(cut, selection=chosen.selection))
     else:
-        warn_of_dominant_column(spec.layout, groups.means, np.ones(len(survey.center), bool))
-    grouped = fit_model(spec, local, selector) if gamma is None else _fit_closely(spec, local, halved)
-    fit = GroupedFit(X, groups.labels, grouped, groups.loss, bound)
+        grouped = _fit_at_gamma(spec, local, replace(spec, problem=replace(spec.problem, settings=halved)))
+    fit = GroupedFit(X, groups.labels, grouped, np.sum(groups.loss / effects._factor(skip=0) ** 2), bound)
     if gamma is not None and not fit.converged:
         warn_of_miss(fit.gap, fit.objective, options.tol)
     return fit
 
 
-def _fit_closely(spec: ModelSpec, options: Options, settings: Settings) -> Fit:
-    """Return the fit at the given gamma, solved under ``settings``.
+def _fit_at_gamma(spec: ModelSpec, options: Options, stricter: ModelSpec) -> Fit:
+    """Return the fit of ``spec`` at the given gamma, solved to the tolerance of ``stricter``.
 
     It warns of no miss, since its gap is only a part of the whole.
     """
-    cut = choose(replace(spec, problem=replace(spec.problem, settings=settings)), options)
+    cut = choose(stricter, options)
     cut = replace(cut, path=replace(cut.path, problem=spec.problem))
     return Fit(spec, cut, *spec.unshrunken(cut.partition, cut.average_centroids()))
 
 
 def _refuse_what_needs_all_rows(options: Options, selector: Selector | None) -> None:
     """Raise a ValueError for any option that would need every row in the client."""
-    is_squared = type(options.loss) is Squared or (
-        isinstance(options.loss, str) and options.loss == "squared"
-    )
+    is_squared = type(options.loss) is Squared or options.loss == "squared"
     reasons = {
         "another loss, which is calibrated and evaluated on all cells": not is_squared,
         "a concave penalty, which reweights all edges": options.penalty is not None,
@@ -84,6 +107,8 @@ def _refuse_what_needs_all_rows(options: Options, selector: Selector | None) -> 
         "covariates, which number all rows": options.covariates is not None,
         "cell_weight, which numbers all cells": options.cell_weight is not None,
         "sample_weight, which numbers all rows": options.sample_weight is not None,
+        "any effects but 'auto', 'none' and 'columns'": str(options.effects)
+        not in {"auto", "none", "columns"},
         "any select but the automatic rule, as it scores all rows": not isinstance(selector, Auto | None),
     }
     for reason, applies in reasons.items():

@@ -1,23 +1,29 @@
 """The fit of a Dask array, of which the client has only groups of rows."""
 
-import math
 from functools import cached_property
+from operator import attrgetter
 from typing import Any, NoReturn
 
 import numpy as np
 
+from fusionkit._graphs.distances import BLOCK_ENTRIES
 from fusionkit._results.frames import frozen
 from fusionkit._results.results import Fit
 from fusionkit._results.summary import format_counts, summarise_grouped_fit
 from fusionkit._results.text import Summary
-from fusionkit._utils.types import Array, Ints, Mask, Vector
+from fusionkit._utils.types import Array, Ints, Vector
+
+
+def _as_in_grouped(name: str) -> Any:
+    """Return a property that reads the attribute ``name`` from the fit of the groups."""
+    return property(attrgetter(f"grouped.{name}"), doc=getattr(Fit, name).__doc__)
 
 
 class GroupedFit(Fit):
-    """What :func:`cluster` returns for a Dask array with ``n_shards``.
+    """What :func:`cluster` and :func:`bicluster` return for a Dask array with ``n_shards``.
 
     The workers have merged the rows into small groups, and the client has clustered the groups' means.
-    ``labels``, ``outliers``, ``n_clusters``, ``centers``, ``gamma``, ``objective``, ``gap``, ``converged``,
+    The labels, ``outliers``, ``n_clusters``, ``centers``, ``gamma``, ``objective``, ``gap``, ``converged``,
     ``selection``, ``predict`` and ``summary`` are those of a :class:`Fit`. ``data``, ``centroids`` and
     ``fitted`` are Dask arrays. Whatever needs all rows raises ``ValueError``: ask ``grouped`` for it.
 
@@ -26,8 +32,8 @@ class GroupedFit(Fit):
     groups : ndarray of shape (n,)
         The group of each row.
     grouped : Fit
-        The fit of the groups' means, weighted by their sizes. It has the path, the tree and the figures, and
-        can be saved. For any ``other`` fit on its path, the rows' labels are ``other.labels[groups]``.
+        The fit of the groups' means, weighted by their sizes. It has the path, the effects and the figures,
+        and can be saved. For any ``other`` fit on its path, the labels are ``other.labels[groups]``.
     """
 
     _groups: Ints
@@ -61,35 +67,20 @@ class GroupedFit(Fit):
             "for each group of rows; fit.groups has the group of each row."
         )
 
-    @property
-    def modes(self) -> tuple[int, ...]:
-        """``(0,)``, for the rows."""
-        return (0,)
-
-    @property
-    def n_clusters(self) -> int:
-        """The number of clusters."""
-        return self._partition.counts[0] or 0
+    modes, n_clusters, centers, selected_features = map(
+        _as_in_grouped, ["modes", "n_clusters", "centers", "selected_features"]
+    )
 
     @property
     def mode_labels(self) -> "tuple[Vector | None, ...]":
-        """The labels, and None for the columns."""
-        return self.labels, None
+        """The labels of the rows, and those of the columns or None."""
+        return self.labels, self.column_labels
 
     @property
-    def outliers(self) -> Mask:
-        """Which rows lie far from the cluster that they joined."""
-        return frozen(np.asarray(self.grouped.outliers)[self.groups])
-
-    @property
-    def centers(self) -> Array:
-        """The mean of each cluster."""
-        return self.grouped.centers
-
-    @property
-    def selected_features(self) -> Vector:
-        """All columns."""
-        return self.grouped.selected_features
+    def outliers(self) -> Any:
+        """Which rows lie far from the cluster that they joined; for ``bicluster``, and which columns."""
+        rows = frozen(np.asarray(self._cut.outliers[0])[self.groups])
+        return rows if self.modes == (0,) else (rows, self.grouped.outliers[1])
 
     @property
     def data(self) -> Any:
@@ -141,10 +132,9 @@ class GroupedFit(Fit):
         )
 
     def __repr__(self) -> str:
-        shape = format_counts([len(self.groups), self.grouped._spec.values.shape[1]])
         return (
-            f"<GroupedFit: {shape} data in {len(self.grouped._spec.values):,} groups, {self.n_clusters:,} "
-            f"cluster{'s' * (self.n_clusters != 1)}, gamma={self.gamma:.4g}"
+            f"<GroupedFit: {format_counts([len(self.groups), len(self.selected_features)])} data in "
+            f"{len(self.grouped.data):,} groups, n_clusters={self.n_clusters}, gamma={self.gamma:.4g}"
             f"{'' if self.converged else ', NOT converged'}>"
         )
 
@@ -157,15 +147,14 @@ class GroupedFit(Fit):
         return frozen(np.asarray(self.grouped.labels)[self.groups])
 
     def _labels(self, mode: int) -> "Vector | None":
-        """Return the labels of the rows for mode 0, and None for the columns."""
-        return None if mode else self._row_labels
+        """Return the labels of the rows for mode 0, and for mode 1 those of the columns or None."""
+        return self.grouped.column_labels if mode else self._row_labels
 
     def _for_rows(self, values: Array) -> Any:
         """Return a Dask array in which each row has its group's row of ``values``."""
         import dask.array as da
 
         values = np.asarray(values)
-        height = max(1, 2**23 // math.prod(values.shape[1:]))
-        groups, extra = da.from_array(self.groups, chunks=height), [(n,) for n in values.shape[1:]]
-        axes = list(range(1, values.ndim))
-        return groups.map_blocks(values.take, 0, dtype=float, new_axis=axes, chunks=(*groups.chunks, *extra))
+        groups = da.from_array(self.groups, chunks=1 + BLOCK_ENTRIES // values[0].size)
+        chunks, axes = groups.chunks + values.shape[1:], range(1, values.ndim)
+        return groups.map_blocks(values.take, 0, dtype=float, new_axis=list(axes), chunks=chunks)

@@ -1,153 +1,115 @@
-"""Merge the rows of each shard into groups, where they lie, so that the client can cluster the groups."""
+"""Merge the rows of a Dask array into groups where they lie, so that the client can cluster the groups."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
+from operator import itemgetter
+from typing import Any, NamedTuple
 
+import dask.array as da
 import numpy as np
 
+from fusionkit._dask.arrays import SampleSearch
 from fusionkit._dask.consensus import run_rounds
 from fusionkit._dask.shard import NAMES_PER_SHARD, Shard
 from fusionkit._dask.workers import Remote, Workers
-from fusionkit._fitting.objective import Quadratic
-from fusionkit._fitting.problem import Problem
 from fusionkit._graphs.graph import Graph
-from fusionkit._graphs.space import distinct_rows
-from fusionkit._path.pilot import joint_pilot
-from fusionkit._path.tree import edges_by_step
-from fusionkit._prox.block import Block
 from fusionkit._prox.certificate import GapGoal
 from fusionkit._prox.contraction import BlockContraction, contract_quadratic
 from fusionkit._prox.kernels.components import label_components
-from fusionkit._prox.partition import Partition
+from fusionkit._prox.partition import Partition, sum_by_label
 from fusionkit._prox.rescaling import LARGEST_RADIUS
-from fusionkit._prox.settings import SMALLEST_ON_SHARDS, Settings
+from fusionkit._prox.settings import Settings
 from fusionkit._prox.solution import Solution
-from fusionkit._utils.compilation import kernel
-from fusionkit._utils.types import Floats, Ints, Mask
-
-#: Long rows may never get below the size at which a problem leaves the workers, but so few fit anywhere.
-_FEW_GROUPS = 2000
+from fusionkit._utils.reporting import track
+from fusionkit._utils.types import Floats, Ints, Progress
 
 
-@dataclass(frozen=True, eq=False)
-class Groups:
-    """Groups of rows: those of one shard, or of the whole array."""
+class Groups(NamedTuple):
+    """The group of each row, and each group's mean and size."""
 
-    #: The group of each row.
     labels: Ints
     means: Floats
     sizes: Floats
-    #: The edges between groups. Those of one shard name each group by one of its rows in the whole array.
-    edges: Ints
-    weights: Floats
-    #: Half the sum of squares within the groups.
-    loss: float
+    #: Half the sum of squares within the groups: for each column, or in all.
+    loss: Floats | float
 
-    def graph(self) -> Graph:
-        """Return the graph between the groups of the whole array."""
-        return Graph(len(self.means), self.edges, self.weights)
+    def by_first_rows(self) -> "Groups":
+        """Return the groups that are not empty, numbered in the order of their first rows."""
+        used, firsts, labels = np.unique(self.labels, return_index=True, return_inverse=True)
+        order = np.argsort(firsts)
+        return Groups(np.argsort(order)[labels], self.means[used[order]], self.sizes[used[order]], self.loss)
 
 
-def group_along_paths(
-    workers: Workers, shards: Sequence[Remote], n_rows: int, largest: float, advance: Callable[[], object]
-) -> Groups:
-    """Return few enough groups for one process, none of over ``largest`` rows unless these are equal.
+def groups_around_sample(workers: Workers, rows: Any, search: SampleSearch, progress: Progress) -> Groups:
+    """Return the groups in which each of ``rows`` has joined the nearest sampled row."""
+    parts, (count, width) = workers.map_blocks(_block_groups, rows, search), search.sample.shape
+    sums = [da.from_delayed(part, (count, 2 * width), float) for part in workers.map(itemgetter(1), parts)]
+    remotes = workers.map(itemgetter(0), parts) + workers.compute([da.stack(sums).sum(axis=0)])
+    del parts, sums  # so that Dask frees each block's sums once it has added them
+    *labels, totals = (remote.result() for remote in track(remotes, progress, "Grouping", len(remotes)))
+    labels, (steps, squares) = np.concatenate(labels), np.hsplit(totals, 2)
+    sizes = np.bincount(labels, minlength=count)
+    shifts = steps / np.maximum(sizes, 1)[:, None]
+    loss = np.sum(squares - steps * shifts, axis=0) / 2
+    return Groups(labels, search.sample + shifts, sizes, loss).by_first_rows()
 
-    Each worker traces the pilot path of its own rows, and merges them in the order in which they fuse.
+
+def _block_groups(block: Floats, _: Ints, search: SampleSearch) -> tuple[Ints, Floats]:
+    """Return the nearest sampled row to each row of the block, and a row of sums for each sampled row.
+
+    The sums are of its members' differences from it, and then of their squares. So no offset costs digits.
     """
-    labels = workers.map(partial(_labels_along_path, n_rows=n_rows, largest=largest), shards)
-    return gather_groups(workers, shards, labels, advance)
+    labels = search.nearest(block, 1)[:, 0]
+    steps = block - search.sample[labels]
+    return labels, sum_by_label(np.hstack([steps, steps**2]), labels, len(search.sample))
 
 
-def group_at_gamma(
-    workers: Workers,
-    shards: Sequence[Remote],
-    gamma: float,
-    settings: Settings,
-    advance: Callable[[], object],
-) -> tuple[Groups, float]:
-    """Return the rows of each shard that are fused at ``gamma``, and a lower bound on the objective there."""
-    scaled = workers.map(partial(_at_gamma, gamma), shards)
+def groups_at_gamma(
+    workers: Workers, shards: list[Remote], gamma: float, settings: Settings, progress: Progress
+) -> tuple[Groups, Graph, float]:
+    """Return each shard's rows that fuse at ``gamma``, the graph between these groups, and a lower bound.
+
+    The bound is on the objective of all rows at ``gamma``.
+    """
+    scaled = workers.map(_at_gamma, shards, [gamma] * len(shards))
     solutions, _ = run_rounds(workers, scaled, GapGoal(settings.tol), settings)
     bound = sum(workers.fetch(lambda part: part.objective - part.gap, solutions))
-    return gather_groups(workers, shards, workers.map(_fused_labels, shards, solutions), advance), bound
-
-
-def gather_groups(
-    workers: Workers, shards: Sequence[Remote], labels: Sequence[Remote], advance: Callable[[], object]
-) -> Groups:
-    """Return the groups that each shard's ``labels`` give its home rows, in the order of their first rows."""
-    parts, count = [], 0
-    numbers = np.empty(sum(workers.fetch(len, labels)), np.int32)
-    for remote in workers.map(_shard_groups, shards, labels):
-        ((rows, part),) = workers.gather([remote])
-        numbers[rows], count = count + part.labels, count + len(part.means)
-        parts.append((part.means, part.sizes, part.edges, part.weights, [part.loss]))
-        advance()
-    means, sizes, edges, weights, losses = map(np.concatenate, zip(*parts, strict=True))
-    order = np.argsort(np.unique(numbers, return_index=True)[1])
-    numbers = np.argsort(order).astype(np.int32)[numbers]
-    between = BlockContraction.of(Block(0, edges, weights), Partition((numbers,)), numbers.shape).coarse
-    return Groups(numbers, means[order], sizes[order], between.edges, between.radii, float(losses.sum()))
-
-
-def _shard_groups(shard: Shard, labels: Ints) -> tuple[Ints, Groups]:
-    """Return the numbers of the shard's home rows in the whole array, and their groups."""
-    n, numbers = len(labels), np.r_[shard.homes, shard.ghosts] % NAMES_PER_SHARD
-    means, sizes, loss = contract_quadratic(shard.target[:n], shard.weights[:n], Partition((labels, None)))
-    nodes = Partition((np.r_[labels, len(means) + np.arange(len(shard.ghosts))].astype(np.int32),))
-    between = BlockContraction.of(shard.block, nodes, numbers.shape).coarse
-    return numbers[:n], Groups(
-        labels, means, sizes[:, 0], nodes.take(numbers)[between.edges], between.radii, loss
+    remotes = track(workers.map(_shard_groups, shards, solutions), progress, "Grouping", len(shards))
+    rows, names, means, sizes, losses, edges, weights = (
+        np.concatenate(arrays) for arrays in zip(*(remote.result() for remote in remotes), strict=True)
     )
+    labels = np.unique(names, return_inverse=True)[1][np.argsort(rows)]
+    groups = Groups(labels, means, sizes, losses.sum()).by_first_rows()
+    return groups, Graph(len(means), groups.labels[edges], weights), bound
 
 
-def _home_block(shard: Shard) -> Block:
-    """Return the shard's edges that join two home rows."""
-    return shard.block.only(np.flatnonzero(shard.block.edges.max(axis=1) < len(shard.homes)))
-
-
-def _at_gamma(gamma: float, shard: Shard) -> Shard:
+def _at_gamma(shard: Shard, gamma: float) -> Shard:
     """Return the shard with its radii multiplied by ``gamma``, and kept finite."""
     with np.errstate(over="ignore"):
         radii = np.minimum(gamma * shard.block.radii, LARGEST_RADIUS * (np.abs(shard.target).max() or 1.0))
     return replace(shard, block=shard.block.with_radii(radii))
 
 
-def _fused_labels(shard: Shard, solution: Solution) -> Ints:
-    """Return the clusters of the home rows, along the edges between them that ``solution`` has closed."""
-    block = _home_block(shard)
-    return label_components(len(shard.homes), block.edges, block.lengths(solution.centroids) == 0)
+def _shard_groups(shard: Shard, solution: Solution) -> tuple[Any, ...]:
+    """Return the groups of the shard's home rows that ``solution`` has fused, as seven arrays.
 
-
-def _labels_along_path(shard: Shard, n_rows: int, largest: float) -> Ints:
-    """Return the groups of the home rows, which are the shard's share of what the client can take."""
-    rows = shard.target[: len(shard.homes)]
-    firsts, labels = distinct_rows(rows)
-    wanted = len(rows) / n_rows * max(_FEW_GROUPS, SMALLEST_ON_SHARDS * len(rows) / (shard.dual.size or 1))
-    if len(firsts) <= wanted:
-        return labels
-    problem = Problem(Quadratic(rows, np.ones((1, 1))), (_home_block(shard),), None, Settings())
-    distinct = problem.restrict(Partition((labels, None)))
-    graph = distinct.graphs[0]
-    assert graph is not None
-    edges = graph.edges[edges_by_step(joint_pilot(distinct, {}).labels(0), graph)[0]]
-    is_merged = _first_merges(edges, np.bincount(labels), largest, len(firsts) - int(wanted))
-    return label_components(len(firsts), edges, is_merged)[labels]
-
-
-@kernel
-def _first_merges(edges: Ints, sizes: Ints, largest: float, count: int) -> Mask:
-    """Return which edges make the first ``count`` merges in order, passing over those above ``largest``."""
-    parents, is_merged = np.arange(len(sizes)), np.zeros(len(edges), np.bool_)
-    for edge in range(len(edges)):
-        i, j = np.int64(edges[edge, 0]), np.int64(edges[edge, 1])
-        while parents[i] != i:
-            parents[i] = i = parents[parents[i]]
-        while parents[j] != j:
-            parents[j] = j = parents[parents[j]]
-        if count and i != j and sizes[i] + sizes[j] <= largest:
-            is_merged[edge], parents[j], count = True, i, count - 1
-            sizes[i] += sizes[j]
-    return is_merged
+    They are the rows' numbers in the whole array; their groups, named apart from those of other shards; the
+    groups' means, sizes and total loss; and the edges that leave them, between rows, with their weights.
+    """
+    block, n = shard.block, len(shard.homes)
+    cells, numbers = np.divmod(np.r_[shard.homes, shard.ghosts], NAMES_PER_SHARD)
+    is_fused = (block.lengths(solution.centroids) == 0) & (block.edges.max(axis=1) < n)
+    labels = label_components(len(numbers), block.edges, is_fused)
+    means, sizes, loss = contract_quadratic(
+        shard.target[:n], shard.weights[:n], Partition((labels[:n], None))
+    )
+    nodes = Partition((labels,))
+    between, names = BlockContraction.of(block, nodes, numbers.shape).coarse, NAMES_PER_SHARD * cells + labels
+    return (
+        numbers[:n],
+        names[:n],
+        means,
+        sizes[:, 0],
+        [loss],
+        nodes.take(numbers)[between.edges],
+        between.radii,
+    )

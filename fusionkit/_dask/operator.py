@@ -30,23 +30,19 @@ def _solve_in_shards(problem: ProxProblem, duals: Duals, goal: GapGoal, settings
         unfold(np.broadcast_to(a, shape), block.mode) for a in (problem.target, problem.weights)
     )
     weights = weights[:, :1] if problem.weights.size == problem.weights.shape[block.mode] else weights
-    numbers, order = partition_nodes(len(target), block.edges, min(settings.n_shards or 1, len(target)))
-    names, owners = (
-        NAMES_PER_SHARD * numbers.astype(np.int64) + np.arange(len(target)),
-        edge_owners(*numbers[block.edges.T]),
-    )
-    homes = np.split(order, np.cumsum(np.bincount(numbers))[:-1])
-    owned = [np.flatnonzero(owners == number) for number in range(len(homes))]
+    numbers = partition_nodes(len(target), block.edges, settings.n_shards or 1)
+    names, owners = NAMES_PER_SHARD * numbers + np.arange(len(target)), edge_owners(*numbers[block.edges.T])
+    owned = [np.flatnonzero(owners == number) for number in range(numbers.max() + 1)]
     shards = [
-        Shard.of(target, weights, block.only(edges), dual[edges], names, home)
-        for home, edges in zip(homes, owned, strict=True)
+        Shard.of(target, weights, block.only(edges), dual[edges], names, number)
+        for number, edges in enumerate(owned)
     ]
     with Workers() as workers:
         remotes, n_rounds = run_rounds(workers, workers.place(shards), goal, settings, problem.constant)
         parts = workers.gather(remotes)
     rows = np.empty_like(target)
-    for home, edges, part in zip(homes, owned, parts, strict=True):
-        rows[home], dual[edges] = part.centroids[: len(home)], part.duals[0]
+    for shard, edges, part in zip(shards, owned, parts, strict=True):
+        rows[shard.homes % NAMES_PER_SHARD], dual[edges] = part.centroids[: len(shard.homes)], part.duals[0]
     point = fold(rows, block.mode, shape)
     partition = partition_by_edges(shape, problem.blocks, [block.lengths(point) == 0])
     loss, objective, gap = np.sum([(part.loss, part.objective, part.gap) for part in parts], axis=0).tolist()

@@ -9,6 +9,7 @@ from fusionkit._prox.block import Block
 from fusionkit._prox.certificate import duality_gap
 from fusionkit._prox.fusion import SURFACE
 from fusionkit._prox.kernels.components import label_components
+from fusionkit._prox.linalg.solvers import local_positions
 from fusionkit._prox.operator import solve_prox
 from fusionkit._prox.partition import Partition, sum_by_label
 from fusionkit._prox.problem import ProxProblem
@@ -40,13 +41,17 @@ class Shard:
 
     @classmethod
     def of(
-        cls, target: Floats, weights: Floats, block: Block, dual: Floats, names: Ints, home: Ints
+        cls, target: Floats, weights: Floats, block: Block, dual: Floats, names: Ints, number: int
     ) -> "Shard":
-        """Return the shard that has the rows ``home`` of ``target``, and owns the edges of ``block``."""
-        places = np.full(len(target), -1, np.int32)
-        places[home] = np.arange(len(home))
-        ghosts = np.unique(block.edges[places[block.edges] < 0])
-        places[ghosts], nodes = len(home) + np.arange(len(ghosts)), np.r_[home, ghosts]
+        """Return the shard of this ``number``, which owns the edges of ``block``.
+
+        Its home rows are those of ``target`` whose ``names`` say so, and its ghosts the edges' other ends.
+        """
+        is_home = names // NAMES_PER_SHARD == number
+        order = np.argsort(local_positions(len(target), block.edges))  # neighbours lie close in memory
+        home, ghosts = order[is_home[order]], np.unique(block.edges[~is_home[block.edges]])
+        nodes, places = np.r_[home, ghosts], np.empty(len(target), np.int32)
+        places[nodes] = np.arange(len(nodes))
         block = replace(block, mode=0, edges=places[block.edges])
         return cls(target[nodes], weights[nodes], block, dual, names[home], names[ghosts])
 

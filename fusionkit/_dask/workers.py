@@ -3,14 +3,17 @@
 Each task is a pure function of earlier results, so Dask itself recomputes what a lost worker held.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
 from traceback import clear_frames
 from types import TracebackType
 from typing import Any, Self, TypeAlias
 from weakref import WeakSet
 
+import dask.array as da
+from dask import delayed
+
 from fusionkit._prox.devices import current_client
+from fusionkit._utils.reporting import ignoring
 
 #: A Dask future, whose value stays on a worker.
 Remote: TypeAlias = Any
@@ -42,9 +45,7 @@ class Workers:
 
     def compute(self, collections: list[Any]) -> list[Remote]:
         """Return futures of the caller's Dask collections."""
-        remotes = self._client.compute(collections)
-        self._alive.update(remotes)
-        return remotes  # type: ignore[no-any-return]
+        return self._kept(self._client.compute, collections)
 
     def deal(self, function: Callable[..., object], *columns: Sequence[object]) -> list[Remote]:
         """Return futures of ``function`` on each row of ``columns``, with neighbouring rows on one worker."""
@@ -52,12 +53,23 @@ class Workers:
         for row, arguments in enumerate(zip(*columns, strict=True)):
             home = [addresses[row * len(addresses) // len(columns[0])]] if addresses else None
             where = {"workers": home, "allow_other_workers": True} if home else {}
-            remotes += self._kept(self._client.submit, function, *arguments, **where)
+            remotes += self._kept(self._client.submit, function, *arguments, pure=False, **where)
         return remotes
 
     def map(self, function: Callable[..., object], *columns: Sequence[object]) -> list[Remote]:
         """Return futures of ``function`` on each row of ``columns``, run where its arguments are held."""
-        return self._kept(self._client.map, function, *columns)
+        return self._kept(self._client.map, function, *columns, pure=False)
+
+    def map_blocks(self, function: Callable[..., object], rows: Any, *shared: object) -> list[Remote]:
+        """Return futures of ``function(block, its rows' numbers, *shared)`` for the blocks of a Dask matrix.
+
+        A block is computed for its task and then let go, so the matrix need not fit in the workers' memory.
+        """
+        blocks, numbers = rows.to_delayed().flat, da.arange(len(rows), chunks=rows.chunks[:1]).to_delayed()
+        arguments = [delayed(argument, traverse=False) for argument in shared]
+        return self.compute(
+            [delayed(function)(*pair, *arguments) for pair in zip(blocks, numbers, strict=True)]
+        )
 
     def fetch(self, function: Callable[..., object], *columns: Sequence[object]) -> list[Any]:
         """Return the values of ``function`` on each row of ``columns``, computed on the workers."""
@@ -69,10 +81,9 @@ class Workers:
 
     def _kept(self, submit: Callable[..., Any], *arguments: object, **options: object) -> list[Remote]:
         """Return the futures that ``submit`` makes, and record them for release at the end."""
-        with warnings.catch_warnings():
-            # Dask would have large arguments scattered, but what is scattered is lost with its worker.
-            warnings.filterwarnings("ignore", "Sending large graph")
-            found = submit(*arguments, pure=False, **options)
+        # Dask would have large arguments scattered, but what is scattered is lost with its worker.
+        with ignoring(UserWarning, "Sending large graph"):
+            found = submit(*arguments, **options)
         remotes = found if isinstance(found, list) else [found]
         self._alive.update(remotes)
         return remotes

@@ -34,7 +34,8 @@ def solve_prox(
     target = np.asarray(target, np.float64)
     weights = np.array(weights, np.float64, ndmin=target.ndim, copy=None)
     given = ProxProblem(target, weights, tuple(blocks), constant)
-    if blocks and (module := device_module("operator", settings.device, settings.n_shards)):
+    n_shards = settings.n_shards if len(blocks) == 1 else None  # a second block would cross every shard
+    if blocks and (module := device_module("operator", settings.device, n_shards)):
         return module.solve(given, duals, settings, gap)
     start = None if duals is None else tuple(packed(dual, float) for dual in duals)
     return solve_rescaled(given, start, settings, gap, solve_on_cpu)

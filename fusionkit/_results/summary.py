@@ -72,14 +72,16 @@ def summarise_grouped_fit(
 ) -> Summary:
     """Return the report of a ``GroupedFit``, from the fit of the groups and the figures for all rows."""
     facts = {
-        "Data": format_counts([sizes.sum(), centers.shape[1]]),
+        "Data": format_counts([sizes.sum(), spec.values.shape[1]]),
         "Groups of rows": f"{len(spec.values):,}",
+        **effect_facts(spec),
     }
     note = "The duality gap is that of all rows, on the graph that the workers built."
     if cut.searched:
-        note = "The merges within each group are forced, so no gap is known. Give gamma to have one."
+        note = "The merges within each group are forced, so no gap is known."
     cut = replace(cut, point=replace(cut.point, objective=objective, gap=gap, converged=converged))
-    return _report(spec, cut, [_size_table("rows", sizes), *_center_table(spec, cut, centers)], facts, [note])
+    tables = [_size_table("rows", sizes), *(_member_table(spec, cut, mode) for mode in spec.modes[1:])]
+    return _report(spec, cut, tables + _center_table(spec, cut, centers), facts, [note])
 
 
 def _report(

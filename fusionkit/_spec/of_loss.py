@@ -37,7 +37,6 @@ _TITLES = {
 
 def spec_of_loss(data: Data, modes: tuple[int, ...], options: Options, verb: Verb = "cluster") -> ModelSpec:
     """Return the model that clusters ``modes`` of ``data``. Every check comes before the first solve."""
-    options.check_shards(modes)
     penalty, given = resolve_penalty(options.penalty), read_graphs(options.graph, modes, data.shape)
     if len(modes) > 1 and (counts := options.counts(data.shape, modes)):
         # A fit gives a mode of one cluster a graph with no edges, which may be passed back with that count.

@@ -91,15 +91,15 @@ class Options:
         """Whether ``effects`` is "auto"."""
         return isinstance(self.effects, str) and self.effects == "auto"
 
-    def check_shards(self, modes: Sequence[int]) -> None:
+    def check_shards(self, modes: Sequence[int], *, is_path: bool = False) -> None:
         """Raise an error if ``n_shards`` is given for a model that it cannot spread, or without a client."""
         if self.n_shards is None:
             return
-        if len(modes) > 1:
+        if len(modes) > 1 and (is_path or self.gamma is not None):
             raise ValueError(
-                "n_shards cannot spread a model that clusters several modes: the difference of two columns "
-                "runs through every shard of rows, so the whole array would travel in each round. "
-                "Cluster one mode, or leave n_shards out."
+                "n_shards cannot spread a path or a given gamma in several modes: the difference of two "
+                "columns runs through every shard of rows, so the whole array would travel in each round. "
+                "Ask for a fit without gamma, cluster one mode, or leave n_shards out."
             )
         if self.sparsity != 0:
             raise ValueError(

@@ -1,6 +1,7 @@
-"""``cluster`` on a Dask array, which stays on the workers."""
+"""``cluster`` and ``bicluster`` on a Dask array, which stays on the workers."""
 
 import pickle
+from unittest.mock import patch
 
 import dask.array as da
 import numpy as np
@@ -12,11 +13,8 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import adjusted_rand_score
 
 import fusionkit as fk
-from fusionkit._dask import cells, groups
-from fusionkit._dask import rows as dask_rows
-from fusionkit._dask.cells import SpillTree
-from fusionkit._dask.rows import shard_rows
-from fusionkit._dask.workers import Workers
+from fusionkit._dask import cells, cluster
+from fusionkit._dask.shard import NAMES_PER_SHARD
 
 pytestmark = pytest.mark.usefixtures("threads")
 
@@ -26,20 +24,83 @@ SMALL = np.random.default_rng(0).normal(size=(60, 3)) + 6 * (np.arange(60) % 3)[
 
 def graph_of_shards(X, n_shards):
     """The graph that the workers build, between the caller's rows."""
-    with Workers() as workers:
-        shards, _ = shard_rows(workers, X, n_shards, 2.0, False)
-        alone = workers.map(lambda shard: np.arange(len(shard.homes), dtype=np.int32), shards)
-        return groups.gather_groups(workers, shards, alone, lambda: None).graph()
+
+    def in_callers_rows(shard):
+        return np.r_[shard.homes, shard.ghosts][shard.block.edges] % NAMES_PER_SHARD, shard.block.radii
+
+    def watched(workers, shards, *rest):
+        parts.extend(workers.fetch(in_callers_rows, shards))
+        return solve(workers, shards, *rest)
+
+    parts, solve = [], cluster.groups_at_gamma
+    with patch.object(cluster, "groups_at_gamma", watched):
+        fk.cluster(X, gamma=0, n_shards=n_shards)
+    return fk.Graph(len(X), *map(np.concatenate, zip(*parts, strict=True)))
+
+
+def planted(n_rows, width, seed=0):
+    """Noisy blocks in 4 clusters of rows and 3 of columns, and both sets of labels."""
+    rng, means = np.random.default_rng(seed), np.array([[2, 0, -2], [0, 2, 0], [-2, 0, 1], [1, -2, 2]])
+    rows, columns = rng.integers(4, size=n_rows), rng.integers(3, size=width)
+    return means[rows][:, columns] + rng.normal(size=(n_rows, width)), rows, columns
+
+
+@pytest.fixture
+def small_sample(monkeypatch):
+    monkeypatch.setattr(cluster, "SMALLEST_ON_SHARDS", 0)
+    monkeypatch.setattr(cluster, "_LEAST_SAMPLED", 500)
+
+
+@pytest.mark.parametrize("width", slow_but([20, 120], 20))
+def test_planted_blocks_are_found_from_the_groups_sums(width, small_sample, threads, leftovers):
+    values, rows, columns = planted(5000, width)
+    fit = fk.bicluster(da.from_array(values, chunks=(700, 7)), n_shards=3)
+    assert fit.n_clusters == (4, 3) and len(fit.grouped.data) == 500 and not leftovers(threads)
+    assert (
+        adjusted_rand_score(rows, fit.labels) > 0.99 and adjusted_rand_score(columns, fit.column_labels) == 1
+    )
+    means = [[values[fit.labels == k][:, fit.column_labels == m].mean() for m in range(3)] for k in range(4)]
+    np.testing.assert_allclose(fit.centers, means)
+    assert [len(mask) for mask in fit.outliers] == [5000, width] and fit.selection.method == "auto"
+    assert f"5,000 x {width}" in fit.summary() and "3 clusters of columns" in fit.summary()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"standardize": True}, {"flip": True}])
+def test_columns_in_their_own_units_are_biclustered_by_profile(options, small_sample):
+    values, _, columns = planted(5000, 60)
+    values = values * np.linspace(1, 3, 60) + np.linspace(-30, 30, 60)
+    fit = fk.bicluster(da.from_array(values, chunks=700), (4, 3), n_shards=2, **options)
+    assert adjusted_rand_score(columns, fit.column_labels) == 1
+    if "standardize" not in options:
+        np.testing.assert_allclose(fit.grouped.effects.levels[1], values.mean(axis=0))
+        np.testing.assert_allclose(fit.grouped.effects.scales[1], values.std(axis=0))
+    working = (
+        (fit.grouped.centroids - values.mean(axis=0)) / values.std(axis=0) * fit.grouped.effects.signs[1]
+    )
+    penalty = sum(
+        graph.weights @ np.linalg.norm(np.subtract(*slices[graph.edges.T]), axis=1)
+        for graph, slices in zip(fit.grouped.graph, (working, working.T), strict=True)
+    )
+    loss = np.sum(((fit.centroids.compute() - values) / values.std(axis=0)) ** 2) / 2
+    assert fit.objective == pytest.approx(loss + fit.gamma * penalty, rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_grouping_makes_no_clusters_out_of_wide_noise(seed, small_sample):
+    values = np.random.default_rng(seed).normal(size=(15_000, 100))
+    assert fk.bicluster(da.from_array(values), n_shards=2).n_clusters == (1, 1)
 
 
 @pytest.mark.slow
 def test_moons_are_found_from_a_few_groups(threads, leftovers, monkeypatch):
-    monkeypatch.setattr(groups, "SMALLEST_ON_SHARDS", 6000)
-    monkeypatch.setattr(groups, "_FEW_GROUPS", 100)
+    monkeypatch.setattr(cluster, "SMALLEST_ON_SHARDS", 0)
+    monkeypatch.setattr(cluster, "_LEAST_SAMPLED", 1300)
     fit = fk.cluster(da.from_array(MOONS, chunks=(700, 1)), n_shards=4)
     assert adjusted_rand_score(TRUTH, fit.labels) == 1 and np.isnan(fit.gap) and not leftovers(threads)
-    assert len(fit.grouped.labels) < len(MOONS) / 3 and np.bincount(fit.groups).max() <= len(MOONS) / 300
-    np.testing.assert_allclose(fit.centers, [MOONS[fit.labels == cluster].mean(axis=0) for cluster in (0, 1)])
+    assert len(fit.grouped.labels) < len(MOONS) / 3
+    np.testing.assert_allclose(fit.centers, [MOONS[fit.labels == label].mean(axis=0) for label in (0, 1)])
 
 
 @pytest.mark.slow
@@ -60,8 +121,8 @@ def test_far_clusters_are_bridged_as_in_one_process(count, width, monkeypatch):
     rng, members = np.random.default_rng(2), np.eye(count)[np.arange(4000) % count]
     values = members @ rng.uniform(-300, 300, (count, width)) + rng.normal(size=(4000, width))
     X = da.from_array(values, chunks=700)
-    with monkeypatch.context() as patch:
-        patch.setattr(dask_rows, "bridged", lambda _, shards: shards)
+    with monkeypatch.context() as unbridged:
+        unbridged.setattr(cells, "bridged", lambda _, shards: shards)
         apart = graph_of_shards(X, 4)
     assert connected_components(apart.adjacency())[0] > 1
 
@@ -75,8 +136,8 @@ def test_far_clusters_are_bridged_as_in_one_process(count, width, monkeypatch):
 
 
 def test_cells_that_see_nothing_of_each_other_are_bridged(monkeypatch):
-    monkeypatch.setattr(dask_rows, "_SMALLEST_CELL", 10)
-    monkeypatch.setattr(cells, "_SPILLED_SHARES", (0, 0))
+    monkeypatch.setattr(cluster, "_SMALLEST_CELL", 10)
+    monkeypatch.setattr(cells, "_SEEN_FROM", 0)
     assert connected_components(graph_of_shards(da.from_array(SMALL), 5).adjacency())[0] == 1
 
 
@@ -150,18 +211,12 @@ def test_refusals(values, options, reason, threads, leftovers):
     assert not leftovers(threads)
 
 
-def test_unknown_columns_are_refused():
+@pytest.mark.parametrize(("options", "reason"), [({"effects": "rows"}, "effects"), ({"gamma": 1}, "modes")])
+def test_refusals_of_bicluster(options, reason):
+    with pytest.raises(ValueError, match=reason):
+        fk.bicluster(da.from_array(SMALL), n_shards=2, **options)
+
+
+def test_an_unknown_number_of_columns_is_counted():
     X = da.from_array(SMALL, chunks=(25, 1))
-    with pytest.raises(ValueError, match="number of columns"):
-        fk.cluster(X[:, X[0] < 100], n_shards=2)
-
-
-def test_each_row_lies_in_one_cell_and_cells_are_even():
-    rows = np.vstack([MOONS, [[1e12, 0]]])
-    views = list(SpillTree.of(rows[::2], len(rows), 5).cells(rows, np.arange(4001), np.ones(4001, bool)))
-    homes = [seen[is_home] for seen, is_home in views]
-    assert np.array_equal(np.sort(np.concatenate(homes)), np.arange(4001))
-    assert all(
-        700 < len(home) < 900 and len(home) < len(seen) < 2 * len(home)
-        for home, (seen, _) in zip(homes, views, strict=True)
-    )
+    assert np.array_equal(fk.cluster(X[:, X[0] < 100], n_shards=2).labels, fk.cluster(SMALL).labels)

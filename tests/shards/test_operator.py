@@ -114,6 +114,6 @@ def test_awkward_problems(case):
 def test_shards_of_a_grid_are_even_and_cut_few_edges():
     nodes = np.random.default_rng(0).permutation(3600).reshape(60, 60)
     edges = np.vstack([np.column_stack([grid[1:].ravel(), grid[:-1].ravel()]) for grid in (nodes, nodes.T)])
-    shards, order = partition_nodes(3600, edges, 4)
-    assert np.all(np.abs(np.bincount(shards) - 900) < 120) and np.all(np.diff(shards[order]) >= 0)
+    shards = partition_nodes(3600, edges, 4)
+    assert np.all(np.abs(np.bincount(shards) - 900) < 120)
     assert np.sum(np.diff(shards[edges]) != 0) < 2 * 120  # two straight lines cut 120

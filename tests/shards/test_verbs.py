@@ -32,6 +32,16 @@ def test_the_default_fit_is_that_of_one_process(sharded, threads, leftovers):
     assert set(sharded) == {X.shape} and not leftovers(threads)
 
 
+@pytest.mark.slow
+def test_the_workers_trace_the_trees_of_a_biclustering(sharded, threads, leftovers, monkeypatch):
+    monkeypatch.setattr(settings, "SMALLEST_ON_SHARDS", 1500)
+    table = np.kron(np.eye(3, 2), np.ones((20, 6))) * 5 + np.random.default_rng(0).normal(size=(60, 12))
+    found, expected = fk.bicluster(table, n_shards=2), fk.bicluster(table)
+    assert found.n_clusters == (3, 2) and all(map(np.array_equal, found.mode_labels, expected.mode_labels))
+    assert found.converged and found.gap <= 1e-6 * found.objective
+    assert table.shape in sharded and not leftovers(threads)
+
+
 MODELS = {
     "weights": (X, {"sample_weight": np.linspace(0.5, 2, 60), "standardize": True, "solver": "ama"}),
     "holes": (np.where(np.arange(X.size).reshape(X.shape) % 23, X, np.nan), {}),

@@ -26,7 +26,7 @@ def test_there_must_be_a_client(call):
         (fk.cluster, {"sparsity": "auto"}, "norm of a column runs through every shard"),
         (fk.cluster, {"device": "cuda"}, "not both"),
         (fk.cluster_path, {"method": "carp"}, "factor the whole graph"),
-        (fk.bicluster, {}, "several modes"),
+        (fk.bicluster, {"gamma": 1.0}, "several modes"),
         (fk.cocluster_path, {}, "several modes"),
     ],
 )
