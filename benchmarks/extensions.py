@@ -39,6 +39,14 @@ def missing(rng):
     return [adjusted_rand_score(truth, fk.cluster(each).labels) for each in (X, filled)]
 
 
+def missing_in_few_columns(rng):
+    X, truth, means = groups(rng, n=400, p=4)
+    X = with_holes(rng, (X + 2 * means) @ np.linalg.qr(rng.normal(size=(4, 4)))[0])
+    with mock.patch("fusionkit._graphs.holes._GIBBS_ROUNDS", 0):
+        without_donors = fk.cluster(X).labels
+    return [adjusted_rand_score(truth, labels) for labels in (fk.cluster(X).labels, without_donors)]
+
+
 def huber(rng):
     X, truth, _ = groups(rng, p=20)
     X = with_wrong_cells(rng, X)
@@ -88,6 +96,7 @@ def planted(_):
     """Means over the draws."""
     cases = {
         "30% of cells missing (plain: column means filled in), ARI": missing,
+        "the same in four columns (plain: no donors), ARI": missing_in_few_columns,
         "Huber, 8% of cells grossly wrong, ARI": huber,
         "12 informative features among 412, ARI": sparse,
         "the same, features wrongly kept or dropped": selected,

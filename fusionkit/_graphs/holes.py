@@ -8,7 +8,7 @@ Expected values alone would lie on lines and planes that pass for clusters, so e
 import numpy as np
 
 from fusionkit._graphs.space import on_distinct_rows
-from fusionkit._utils.types import Floats
+from fusionkit._utils.types import Floats, Ints
 
 # These bound the work. The model is fitted to an even sample of the rows.
 _MOST_FACTORS, _MOST_ROWS, _MOST_ROUNDS = 20, 2000, 200
@@ -16,6 +16,7 @@ _TOL = 1e-4  # of the noise's variance
 _LEAST_SHARE = 0.05  # a factor is dropped once the data explains less of its loadings' variance
 #: A row with more observed cells is scattered by their noise, so its holes need ever less.
 _FEW_CELLS = 10
+_MOST_DONORS, _GIBBS_ROUNDS = 250, 4
 
 
 def completed(rows: Floats, variances: Floats | float = 0.0) -> Floats:
@@ -63,8 +64,35 @@ def _drawn(cells: Floats, variances: Floats) -> tuple[Floats, Floats]:
     shares = noise / (noise + variances)
     blocks = zip(np.array_split(cells - means, step), np.array_split(shares, step), strict=True)
     scores = np.vstack([_posterior(*block, loadings, moments, noise)[0] for block in blocks])
+    if len(few := np.flatnonzero(np.sum(shares > 0, axis=1) < min(_FEW_CELLS, cells.shape[1]))):
+        scores[few] = _near_donors(scores, few, (cells - means)[few], shares[few], loadings, moments, noise)
     spreads = np.sqrt(noise * _FEW_CELLS / np.maximum(shares.sum(axis=1, keepdims=True), _FEW_CELLS))
     return np.random.default_rng(0).normal(means + scores @ loadings.T, spreads), shares
+
+
+def _near_donors(
+    scores: Floats, few: Ints, rows: Floats, shares: Floats, loadings: Floats, moments: Floats, noise: float
+) -> Floats:
+    """Return new factor scores for the ``rows`` at the positions ``few``, each near those of a donor row.
+
+    Where a row has few cells, a normal prior puts it between the groups. So the prior is a kernel density
+    estimate of the ``scores``. A donor is drawn from it given the row's cells, in a few rounds of Gibbs
+    sampling, since the donors have holes too.
+    """
+    random, scores, step = np.random.default_rng(0), scores.copy(), 1 + len(scores) // _MOST_DONORS
+    width = (len(scores[::step]) ** (-1 / scores.shape[1]) / 2) ** 2  # half the donors' spacing, squared
+    means, second = _posterior(rows, shares, loadings, moments, noise, width)
+    covariances = second - means[:, :, None] * means[:, None]
+    for _ in range(_GIBBS_ROUNDS):
+        donors = scores[::step] / width
+        squares = (donors[:, :, None] * donors[:, None]).reshape(len(donors), -1).T
+        for part in np.array_split(np.arange(len(few)), 1 + len(few) // _MOST_ROWS):
+            logs = (covariances[part] - width * np.eye(donors.shape[1])).reshape(len(part), -1) @ squares / 2
+            logs += means[part] @ donors.T + random.gumbel(size=logs.shape)
+            logs[few[part, None] == np.arange(0, len(scores), step)] = -np.inf
+            drawn = donors[logs.argmax(axis=1)]
+            scores[few[part]] = means[part] + np.einsum("ijk,ik->ij", covariances[part], drawn)
+    return scores[few]
 
 
 def _factor_model(cells: Floats, variances: Floats) -> tuple[Floats, Floats, Floats, float]:

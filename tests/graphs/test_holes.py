@@ -21,15 +21,27 @@ def factor_data(n, p, rank):
 
 
 @pytest.mark.parametrize("shape", [(300, 10), (4500, 8)])
-def test_holes_get_the_normal_conditional_mean_plus_the_noise(shape):
+def test_holes_in_normal_data_are_drawn_from_the_conditional_normal(shape):
     X, covariance = factor_data(*shape, rank=2)
     holed, errors = hidden(X, 0.3), []
     for row, filled in zip(holed, completed(holed), strict=True):
         seen = ~np.isnan(row)
-        expected = covariance[:, seen] @ np.linalg.solve(covariance[np.ix_(seen, seen)], row[seen])
-        errors.extend((filled - expected)[~seen])
+        slopes = np.linalg.solve(covariance[np.ix_(seen, seen)], covariance[seen]).T
+        variances = np.diag(covariance - slopes @ covariance[seen])
+        errors.extend((filled - slopes @ row[seen])[~seen] / np.sqrt(variances[~seen]))
         np.testing.assert_array_equal(filled[seen], row[seen])
-    assert np.sqrt(np.mean(np.square(errors))) == pytest.approx(0.3, rel=0.15)
+    assert np.sqrt(np.mean(np.square(errors))) == pytest.approx(1, rel=0.15)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rows_with_few_cells_fall_in_their_groups_and_not_between_them(seed):
+    rng, groups = np.random.default_rng(seed), np.arange(400) % 3
+    means = 10 * np.linalg.qr(rng.normal(size=(3, 3)))[0]
+    holed = hidden(means[groups] + rng.normal(size=(400, 3)), 0.25, seed)
+    kept = ~np.isnan(holed).all(axis=1)
+    nearest_mean = np.nansum((holed[kept, None] - means) ** 2, axis=2).argmin(axis=1)
+    best = adjusted_rand_score(groups[kept], nearest_mean)
+    assert adjusted_rand_score(groups[kept], fk.cluster(holed[kept]).labels) > best - 0.1
 
 
 @pytest.mark.parametrize("decimals", [0, 9])
