@@ -147,14 +147,19 @@ class TensorCoclustering(FusionModel):
         ).labels_
 
     def predict(
-        self, X: TableLike, *, reject: float | None = None, covariates: TableLike | None = None
+        self,
+        X: TableLike,
+        *,
+        reject: float | None = None,
+        covariates: TableLike | None = None,
+        offset: ArrayLike | None = None,
     ) -> Ints:
         """Return the cluster of each row of ``X``, or -1 if it is rejected, as :meth:`Fit.predict` does.
 
         ``result_.predict_proba`` gives probabilities. scikit-learn keeps that method for classifiers.
         """
         data = read_rows(self, X, reset=False)
-        return np.array(self.result_.predict(data, reject=reject, covariates=covariates))
+        return np.array(self.result_.predict(data, reject=reject, covariates=covariates, offset=offset))
 
     @property
     def cluster_centers_(self) -> Floats:

@@ -25,9 +25,14 @@ _MIRRORED = -0.7
 _MOST_COMPARED = 300
 
 
+def effects_of(layout: Layout) -> Effects:
+    """Return the effects of the working array of ``layout``, which take nothing out if it has none."""
+    return layout.effects or Effects._none(tuple(map(len, layout.kept)))
+
+
 def effects_for_caller(layout: Layout) -> Effects:
     """Return the fit's effects in the caller's shape and names, with NaN for the slices left out."""
-    data, effects = layout.data, layout.effects or Effects._none(tuple(map(len, layout.kept)))
+    data, effects = layout.data, effects_of(layout)
     levels, scales, signs = (
         tuple(
             like_slices(data, m, layout.spread(vector, m, np.nan), name) for m, vector in enumerate(vectors)
@@ -50,7 +55,7 @@ def effects_for_caller(layout: Layout) -> Effects:
 
 def effect_facts(spec: ModelSpec) -> dict[str, str]:
     """Return the summary's facts on the levels, scales, signs and covariates that were taken out, by name."""
-    effects = spec.layout.effects or Effects._none(spec.values.shape)
+    effects = effects_of(spec.layout)
     flips = [np.sum(signs < 0) for signs in effects.signs]
     facts = {
         "Own level and scale": " and ".join(map(spec.slices_of, effects.modes)),
@@ -66,7 +71,7 @@ def mirror_notes(spec: ModelSpec, cut: Cut) -> list[str]:
     Two clusters are so if the mean correlation between their members is well below zero, compared with the
     mean correlations within each of them.
     """
-    effects = spec.layout.effects or Effects._none(spec.values.shape)
+    effects = effects_of(spec.layout)
     mode = 0 if effects.modes == (0,) else spec.values.ndim - 1
     labels, count = np.asarray(cut.labels[mode]), cut.partition.counts[mode] or 0
     if (
@@ -94,8 +99,8 @@ def mirror_notes(spec: ModelSpec, cut: Cut) -> list[str]:
 
 def warn_of_confounding(spec: ModelSpec, cut: Cut) -> None:
     """Warn of covariates whose effects cannot be told from the differences between the rows' clusters."""
-    effects, labels = spec.layout.effects, cut.labels[0]
-    if effects is None or effects._design is None or labels is None:
+    effects, labels = effects_of(spec.layout), cut.labels[0]
+    if effects._design is None or labels is None:
         return
     design, count = effects._design, labels.max() + 1
     if count == 1:

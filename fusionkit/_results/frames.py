@@ -1,6 +1,5 @@
 """Give results the form of the input: read-only arrays, or pandas or xarray objects with its names."""
 
-from collections.abc import Sequence
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
@@ -84,8 +83,10 @@ def like_centers(data: Data, values: Floats, modes: tuple[int, ...]) -> Array:
         for mode, title in enumerate(titles)
     ]
     if data.dims is not None:
+        import xarray as xr
+
         dims = [titles[mode] if mode in modes else dim for mode, dim in enumerate(data.dims)]
-        return _data_array(values.reshape([len(axis) for axis in axes]), dims, axes)
+        return xr.DataArray(values.reshape(list(map(len, axes))).copy(), axes, dims)
     if (codebook := data.codebook) is not None:
         values, axes[1] = codebook.shares(values), pd.Index(codebook.share_names, tupleize_cols=False)
     return pd.DataFrame(values, *axes, copy=True)
@@ -107,15 +108,3 @@ def _decoded(column: Column, values: Floats) -> ArrayLike:
         levels = pd.Index(column.levels, tupleize_cols=False)
         return pd.Categorical.from_codes(codes, levels, ordered=column.kind == "ordered")
     return values
-
-
-def _data_array(values: Floats, dims: Sequence[Any], axes: Sequence["pd.Index"]) -> Array:
-    """Return a copy of ``values`` as an xarray array with these dimensions, and ``axes`` as coordinates."""
-    import xarray as xr
-
-    array = xr.DataArray(values.copy(), dims=dims)
-    for dim, axis in zip(dims, axes, strict=True):
-        array = array.assign_coords(
-            xr.Coordinates.from_pandas_multiindex(axis, dim) if axis.nlevels > 1 else {dim: axis}
-        )
-    return array

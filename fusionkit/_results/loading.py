@@ -16,7 +16,7 @@ from fusionkit._prox.partition import Partition
 from fusionkit._prox.settings import Settings
 from fusionkit._results.results import Fit, Path
 from fusionkit._results.saving.archive import File, describe_file, read_archive
-from fusionkit._results.saving.description import require
+from fusionkit._results.saving.description import require, require_shape
 from fusionkit._results.saving.format import LOSS_CHECK, MODEL, read_parts
 from fusionkit._results.saving.plugins import (
     AbsentObjective,
@@ -88,28 +88,28 @@ def load(file: File, *, loss: LossLike | None = None, penalty: PenaltyLike = Non
 def _result(saved: SimpleNamespace, loss: BaseLoss | None) -> Fit | Path:
     """Return the fit or the path of the ``saved`` parts, with ``loss`` in place of the file's if given."""
     spec = _model_spec(saved, loss)
-    problem, points = spec.problem, saved.path["points"]
+    problem = spec.problem
     if saved.graphs_before_adapting:
         adapted, problem = problem, _problem(saved.fusion, problem.objective, saved.graphs_before_adapting)
         spec, problem = replace(spec, problem=problem), adapted
-    path = SolutionPath(problem, check_choice("method", saved.path["method"], METHODS), points)
-    for point in points:
+    path = SolutionPath(problem, **saved.path)
+    check_choice("method", path.method, METHODS)
+    for point in path.points:
         _require_fitting(point.partition, point.cluster_centroids, spec)
     if check_choice("kind", saved.kind, ["fit", "path"]) == "path":
-        require(points, "a path")
+        require(path.points, "a path")
         return Path(spec, path)
-    fit = dict(saved.fit)
-    partition, centers, fitted = fit.pop("partition"), fit.pop("_centers"), fit.pop("_fitted")
-    refit = fit.pop("_refit", None)
-    cut = Cut(path, labels=partition.labels, **fit)
+    parts = saved.fit.copy()
+    centers, fitted, refit = parts.pop("_centers"), parts.pop("_fitted"), parts.pop("_refit", None)
+    cut = Cut(path, **parts)
     _require_fitting(cut.point.partition, cut.point.cluster_centroids, spec)
-    _require_fitting(partition, centers, spec)
-    _require_lengths(cut.outliers, spec.values.shape, "outliers")
-    require(fitted is None or fitted.shape == spec.values.shape, "fitted values")
-    require(refit is None or refit.errors.shape == centers.shape, "standard errors")
-    require(
-        not (refit and refit.shared) or refit.shared_errors.shape == refit.shared.shape, "standard errors"
-    )
+    _require_fitting(cut.partition, centers, spec)
+    for outliers, size in zip(cut.outliers, spec.values.shape, strict=True):
+        require_shape(outliers, (size,), "outliers")
+    require_shape(fitted, spec.values.shape, "fitted values")
+    if refit:
+        require_shape(refit.errors, centers.shape, "standard errors")
+        require_shape(refit.shared, refit.shared_errors.shape, "standard errors")
     return Fit(spec, cut, centers, fitted, refit)
 
 
@@ -118,15 +118,11 @@ def _model_spec(saved: SimpleNamespace, loss: BaseLoss | None) -> ModelSpec:
     layout, model, fields = saved.data, saved.model, MODEL.read(saved.model)
     for kept, size in zip(layout.kept, layout.shape, strict=True):
         require(np.all(np.diff(kept, prepend=-1, append=size) > 0), "kept slices")
-    values, weights, described = (
-        layout.to_working(layout.data.values),
-        fields["sample_weight"],
-        fields.pop("loss"),
-    )
+    values, weights, described = layout.values, fields["sample_weight"], fields.pop("loss")
     if weights is not None:
         read_weights("sample_weight", weights, len(values))
-    if layout.cell_weight is not None:
-        require(layout.cell_weight.shape == layout.shape and np.all(layout.cell_weight > 0), "cell weights")
+    require_shape(layout.cell_weight, layout.shape, "cell weights")
+    require(layout.cell_weight is None or np.all(layout.cell_weight > 0), "cell weights")
     if described and described["name"]:
         loss = loss or decode_loss(described, values.ndim)
     absent = AbsentObjective(values.shape)
@@ -175,15 +171,8 @@ def _verified_loss(loss: LossLike, spec: ModelSpec, model: JsonObject) -> BaseLo
     return loss
 
 
-def _require_lengths(vectors: Any, shape: tuple[int, ...], what: str) -> None:
-    """Raise an error unless each mode's vector is None or has an entry for each slice of ``shape``."""
-    require(
-        all(vector is None or vector.shape == (n,) for vector, n in zip(vectors, shape, strict=True)), what
-    )
-
-
 def _require_fitting(partition: Partition, centers: Floats, spec: ModelSpec) -> None:
     """Raise an error unless ``partition`` labels the clustered modes, with ``centers`` for its cells."""
-    _require_lengths(partition.labels, spec.values.shape, "labels")
-    require(tuple(mode for mode, count in enumerate(partition.counts) if count) == spec.modes, "labels")
-    require(centers.shape == partition.compact_shape(spec.values.shape), "centroids")
+    for mode, (labels, size) in enumerate(zip(partition.labels, spec.values.shape, strict=True)):
+        require(np.shape(labels) == (size,) * (mode in spec.modes), "labels")
+    require_shape(centers, partition.compact_shape(spec.values.shape), "centroids")

@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fusionkit._fitting.problem import Problem
 from fusionkit._fitting.user_objective import Refit, UserObjective
@@ -16,7 +17,7 @@ from fusionkit._path.policy import default_method
 from fusionkit._path.settling import dual_point
 from fusionkit._prox.partition import Partition
 from fusionkit._prox.solution import Solution
-from fusionkit._results.adjustments import warn_of_confounding
+from fusionkit._results.adjustments import effects_of, warn_of_confounding
 from fusionkit._results.base import ByMode, Result
 from fusionkit._results.blocks import blocks_frame, observed_means
 from fusionkit._results.frames import (
@@ -247,7 +248,12 @@ class Fit(Result):
         return Path._traced(spec, partial(trace_path, path.problem, None, method))
 
     def predict(
-        self, X_new: TableLike, *, reject: float | None = None, covariates: TableLike | None = None
+        self,
+        X_new: TableLike,
+        *,
+        reject: float | None = None,
+        covariates: TableLike | None = None,
+        offset: ArrayLike | None = None,
     ) -> Vector:
         """Return the cluster of each new row: that of the nearest prototype.
 
@@ -266,23 +272,28 @@ class Fit(Result):
             rows like the fitted ones would be.
         covariates : table, optional
             Those of the new rows, if the fit had covariates.
+        offset : array-like, optional
+            That of the new rows, if the fit's loss had an offset per row, such as the log of an exposure.
 
         Returns
         -------
         ndarray or Series of shape (n_new,)
-            The labels, with -1 for a row that is rejected or has no usable value.
+            The labels, with -1 for a row that is rejected or has no usable value. If the fit gave each row
+            its own level and scale, a constant row has none.
 
         References
         ----------
         - After Laxhammar and Falkman (2015), for conformal tests on the distance to the nearest row.
         """
-        new, placement = self._placed(X_new, covariates)
+        new, placement = self._placed(X_new, covariates, offset)
         labels = placement.nearest_labels()
         if reject is not None:
             labels[placement.is_unlike(check_share("reject", reject))] = -1
         return like_slices(new, 0, labels, "cluster").copy()
 
-    def predict_proba(self, X_new: TableLike, *, covariates: TableLike | None = None) -> Array:
+    def predict_proba(
+        self, X_new: TableLike, *, covariates: TableLike | None = None, offset: ArrayLike | None = None
+    ) -> Array:
         """Return the probability that each new row belongs to each cluster of rows.
 
         It is proportional to a negative power of the distance to the cluster's nearest prototype, so the
@@ -292,7 +303,7 @@ class Fit(Result):
 
         Parameters
         ----------
-        X_new, covariates
+        X_new, covariates, offset
             As in :meth:`predict`.
 
         Returns
@@ -307,7 +318,7 @@ class Fit(Result):
         >>> fit.predict_proba([6.0]).tolist(), fit.predict([3, 9, 1000], reject=0.05).tolist()
         ([[0.5, 0.5]], [0, 1, -1])
         """
-        new, placement = self._placed(X_new, covariates)
+        new, placement = self._placed(X_new, covariates, offset)
         return rows_by_cluster(new, placement.probabilities(), "cluster")
 
     def biclusters(self, n: int = 5) -> "pd.DataFrame":
@@ -349,7 +360,13 @@ class Fit(Result):
             self._spec, self._partition, np.asarray(self.centers), check_integer("n", n, low=1)
         )
 
-    def module_scores(self, X: TableLike | None = None, *, covariates: TableLike | None = None) -> Array:
+    def module_scores(
+        self,
+        X: TableLike | None = None,
+        *,
+        covariates: TableLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> Array:
         """Return each row's mean over each cluster of columns (a *module*), as the columns were clustered.
 
         The values are on the loss's link scale, less the fit's effects. So if the columns have their own
@@ -360,8 +377,8 @@ class Fit(Result):
         ----------
         X : array-like of shape (n_new, p), optional
             New rows, as in :meth:`predict`. By default, the fitted rows.
-        covariates : table, optional
-            Those of the new rows, if the fit had covariates.
+        covariates, offset
+            As in :meth:`predict`.
 
         Returns
         -------
@@ -378,9 +395,7 @@ class Fit(Result):
         if modules is None or self._centers.ndim > 2:
             raise ValueError("module_scores needs a table whose columns are clustered, as by bicluster.")
         new = None if X is None else self._read_new(X)
-        rows = adjusted_rows(self._spec, new, covariates) / (
-            layout.effects._factor(skip=0) if layout.effects else 1
-        )
+        rows = adjusted_rows(self._spec, new, covariates, offset) / effects_of(layout)._factor(skip=0)
         scores = observed_means(rows, 1.0, None, modules)
         scores = layout.spread(scores, 0, np.nan) if new is None else scores[len(self._spec.values) :]
         return rows_by_cluster(new or layout.data, scores, "column cluster")
@@ -459,12 +474,14 @@ class Fit(Result):
             raise ValueError(self._spec.cannot_predict)
         return read_new_rows(X_new, self._spec.layout.data)
 
-    def _placed(self, X_new: TableLike, covariates: TableLike | None) -> tuple[Data, Placement]:
+    def _placed(
+        self, X_new: TableLike, covariates: TableLike | None, offset: ArrayLike | None
+    ) -> tuple[Data, Placement]:
         """Return the new rows as they were read, and their places among the fitted rows."""
         if (labels := self._partition.labels[0]) is None:
             raise ValueError("predict labels new rows, but this fit does not cluster mode 0.")
         new = self._read_new(X_new)
-        return new, Placement(self._spec, labels, new, covariates)
+        return new, Placement(self._spec, labels, adjusted_rows(self._spec, new, covariates, offset))
 
     @property
     def _path(self) -> SolutionPath:  # type: ignore[override]

@@ -6,15 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import special, stats
+from statsmodels.duration.survfunc import survdiff
 
+from fusionkit._fitting.cox import CoxLoss
+from fusionkit._models.regression.survival import times_and_events
 from fusionkit._results.results import Fit
 from fusionkit._utils.frames import as_pandas, is_table, read_column
 from fusionkit._utils.reading import read_data
 from fusionkit._utils.reporting import warn
 from fusionkit._utils.types import Floats, Ints, Seed, TableLike
-from fusionkit._utils.validation import aligned, check_share
+from fusionkit._utils.validation import aligned
 from fusionkit.inference._arguments import require_fit
-from fusionkit.inference._multiplicity import Correction, read_correction, with_adjusted_p_values
+from fusionkit.inference._multiplicity import Correction, adjustment
 
 #: Cochran's rule: where fewer cases or events are expected in some cell, the chi-squared law is not trusted.
 _LEAST_EXPECTED = 5
@@ -64,7 +67,7 @@ def associate(
     DataFrame
         A row for each annotation and one named "survival", with the least p-value first.
 
-        - ``test``, ``n``, ``statistic``, ``df``
+        - ``n``, ``test``, ``statistic``, ``df``
         - ``strength``, from 0 to 1: Cramer's V, or for ranks ``sqrt(statistic / (n - 1))``. NaN for survival.
         - ``p_value``, ``p_adjusted``, ``reject``. The p-values are NaN where there is nothing to compare.
 
@@ -79,40 +82,30 @@ def associate(
     Name: reject, dtype: bool
     """
     require_fit(fit, "associate")
-    mode, alpha, correction = (
-        fit._clustered_mode(mode),
-        check_share("alpha", alpha),
-        read_correction(correction),
-    )
+    mode, adjusted = fit._clustered_mode(mode), adjustment(correction, alpha)
     labels, random, rows = fit._labels(mode), np.random.default_rng(random_state), []
     if annotations is None and survival is None:
         raise ValueError("Give annotations or survival, or both.")
 
-    def add(name: Any, values: Any, is_known: Any, test: Callable[..., TestRow]) -> None:
-        """Add the row of ``test`` on the clustered members whose value is known."""
-        is_kept = np.asarray(is_known) & (np.asarray(labels) >= 0)
-        found, clusters = np.unique(np.asarray(labels)[is_kept], return_inverse=True)
-        has_contrast = len(found) > 1 and len(pd.DataFrame(values[is_kept]).drop_duplicates()) > 1
+    def add(name: Any, values: pd.DataFrame, test: Callable[..., TestRow]) -> None:
+        """Add the row of ``test`` on the clustered members whose ``values`` are known."""
+        is_kept = values.notna().all(axis=1).to_numpy() & np.asarray(labels >= 0)
+        values, clusters = values[is_kept], np.unique(labels[is_kept], return_inverse=True)[1]
+        has_contrast = clusters.any() and len(values.drop_duplicates()) > 1
         result = (
-            test(values[is_kept], clusters, random) if has_contrast else ("none", np.nan, 0, np.nan, np.nan)
+            test(values.squeeze(), clusters, random) if has_contrast else ("none", np.nan, 0, np.nan, np.nan)
         )
-        rows.append((name, result[0], is_kept.sum(), *result[1:]))
+        rows.append((name, len(values), *result))
 
     for name, column in () if annotations is None else _read("annotations", annotations, labels).items():
         if isinstance(name, str) and name in (fit.names[not mode] or ()):
             warn(f"{name!r} was clustered, so its test rejects even on noise. Use compare_clusters.")
-        add(name, read_column(column), column.notna(), _test_of_column)
+        add(name, read_column(column).to_frame(), _test_of_column)
     if survival is not None:
-        outcomes = read_data(_read("survival", survival, labels), name="survival").values
-        if (
-            outcomes.shape[1] != 2
-            or (outcomes < 0).any()
-            or not np.isin(np.nan_to_num(outcomes[:, 1]), [0, 1]).all()
-        ):
-            raise ValueError("survival needs two columns: the time, and then 1 for an event, else 0.")
-        add("survival", outcomes, ~np.isnan(outcomes).any(axis=1), _log_rank_test)
-    frame = pd.DataFrame(rows, columns=["annotation", "test", "n", "statistic", "df", "strength", "p_value"])
-    return with_adjusted_p_values(frame.set_index("annotation"), alpha, correction).sort_values("p_value")
+        outcomes = read_data(_read("survival", survival, labels), name="survival")
+        add("survival", pd.DataFrame(times_and_events(outcomes, "survival").T), _log_rank_test)
+    frame = pd.DataFrame(rows, columns=["annotation", "n", "test", "statistic", "df", "strength", "p_value"])
+    return adjusted(frame.set_index("annotation")).sort_values("p_value")
 
 
 def _read(name: str, table: TableLike, labels: Any) -> pd.DataFrame:
@@ -143,28 +136,29 @@ def _test_of_column(column: pd.Series, clusters: Ints, random: np.random.Generat
     return "chi-squared", statistic, df, np.sqrt(statistic / n / (min(table.shape) - 1)), p_value
 
 
-def _log_rank_test(outcomes: Floats, clusters: Ints, random: np.random.Generator) -> TestRow:
+def _log_rank_test(outcomes: pd.DataFrame, clusters: Ints, random: np.random.Generator) -> TestRow:
     """Return the log-rank test of the clusters' survival, from a column of times and one of events."""
-    from statsmodels.duration.survfunc import survdiff
-
-    times, events = outcomes.T
-    # Nelson and Aalen's cumulative hazard at a member's time is the number of events expected of it.
-    steps = np.unique(times, return_inverse=True)[1]
-    hazards = np.cumsum(np.bincount(steps, events) / np.cumsum(np.bincount(steps)[::-1])[::-1])[steps]
-    members = 1.0 * (clusters[:, None] == np.unique(clusters))
+    (times, events), zeros = outcomes.to_numpy().T, np.zeros_like(clusters)
+    # The events expected of each member where all have the same hazard.
+    hazards = (
+        CoxLoss(times, events.astype(int), zeros, np.ones(len(times)), zeros)
+        .curvature(zeros[:, None])
+        .ravel()
+    )
+    members = np.eye(clusters.max() + 1)[clusters]
     if (hazards @ members).min() >= _LEAST_EXPECTED:
         statistic, p_value = survdiff(times, events, clusters)
-        return "log-rank", statistic, clusters.max(), np.nan, p_value
-    # Each permutation gets its own expected events, or clusters that were followed for longer would seem to
-    # differ. Their deviance, unlike a sum of squares, is not ruled by a lone member's early event.
-    batch = np.tile(np.arange(len(times)), (_BATCH, 1))
+    else:
+        # Each permutation gets its own expected events, or clusters that were followed for longer would seem
+        # to differ. Their deviance, unlike a sum of squares, is not ruled by a lone member's early event.
+        batch = np.tile(np.arange(len(times)), (_BATCH, 1))
 
-    def statistics(orders: Ints) -> Floats:
-        """Return the statistic when the outcomes are dealt to the members in each of these ``orders``."""
-        return 2 * special.kl_div(events[orders] @ members, hazards[orders] @ members).sum(axis=1)
+        def statistics(orders: Ints) -> Floats:
+            """Return the statistic when the outcomes are dealt to the members in each of these ``orders``."""
+            return 2 * special.kl_div(events[orders] @ members, hazards[orders] @ members).sum(axis=-1)
 
-    statistic = statistics(batch[:1]).item()
-    p_value = _permutation_p_value(statistic, lambda: statistics(random.permuted(batch, axis=1)))
+        statistic = statistics(batch[0])
+        p_value = _permutation_p_value(statistic, lambda: statistics(random.permuted(batch, axis=1)))
     return "log-rank", statistic, clusters.max(), np.nan, p_value
 
 

@@ -20,7 +20,7 @@ from fusionkit._utils.types import Seed, TableLike, Vector
 from fusionkit._utils.validation import check_share
 from fusionkit.inference._clustered_part import ClusteredPart
 from fusionkit.inference._counts import CountNoise
-from fusionkit.inference._multiplicity import Correction, read_correction, with_adjusted_p_values
+from fusionkit.inference._multiplicity import Correction, adjustment
 from fusionkit.inference._thinning import Family, Sigma, read_noise, thinning_stream
 from fusionkit.losses import NegativeBinomial, Poisson
 from fusionkit.losses._offset import cell_offsets
@@ -139,8 +139,7 @@ def compare_clusters(
     >>> fk.inference.compare_clusters(X, 2, sigma=1.0).table["reject"].tolist()
     [True, False]
     """
-    data, fraction, alpha = read_data(X), check_share("fraction", fraction), check_share("alpha", alpha)
-    correction = read_correction(correction)
+    data, fraction, adjusted = read_data(X), check_share("fraction", fraction), adjustment(correction, alpha)
     noise, random = read_noise(data, family, sigma, covariance, dispersion), thinning_stream(random_state)
     first = noise.first_part(data.values, fraction, random)
     first.flags.writeable = False
@@ -163,8 +162,7 @@ def compare_clusters(
     table = pairs.merge(pd.DataFrame({"column": names}), how="cross")
     table = table.assign(**{name: values.ravel() for name, values in columns.items()})
     pairs = pairs.assign(chi2=chi2, df=df, p_value=stats.chi2.sf(chi2, np.maximum(df, 1)))
-    pairs, table = (with_adjusted_p_values(frame, alpha, correction) for frame in (pairs, table))
-    return Comparison(fit, pairs, table, alpha, correction, estimated_sigma=estimate)
+    return Comparison(fit, adjusted(pairs), adjusted(table), alpha, correction, estimated_sigma=estimate)
 
 
 def _cluster_part(first: Data, n_clusters: int | None, options: dict[str, Any]) -> Fit:

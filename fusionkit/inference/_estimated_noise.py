@@ -9,7 +9,7 @@ may be correlated. Groups that overlap stay together, so the estimate errs on th
 import numpy as np
 from scipy import linalg, stats
 
-from fusionkit._prox.partition import sum_by_label
+from fusionkit._results.blocks import observed_means
 from fusionkit._utils.data import Data
 from fusionkit._utils.types import Floats, Ints
 from fusionkit.inference._gaussian import GaussianNoise
@@ -96,10 +96,7 @@ def _distinct_groups(scores: Floats, spread: Floats, most: int) -> Ints:
 
 def _residuals(scores: Floats, labels: Ints) -> Floats:
     """Return each cell less the mean of the observed cells of its group and column. Holes stay NaN."""
-    sums, cells = (
-        sum_by_label(part, labels, labels.max() + 1) for part in (np.nan_to_num(scores), ~np.isnan(scores))
-    )
-    return scores - (sums / np.maximum(cells, 1))[labels]
+    return scores - observed_means(scores, 1.0, labels, None)[labels]
 
 
 def _deviations(scores: Floats, labels: Ints) -> Floats:

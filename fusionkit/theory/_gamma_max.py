@@ -5,10 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fusionkit._fitting.binding import bind_loss
-from fusionkit._fitting.loss_objective import refit_centers
 from fusionkit._prox.block import Block
-from fusionkit._prox.contraction import BlockContraction
 from fusionkit._prox.fusion import is_inside, partition_by_edges
 from fusionkit._prox.linalg.forest import Forest
 from fusionkit._prox.operator import solve_prox
@@ -19,7 +16,7 @@ from fusionkit._spec.of_loss import spec_of_loss
 from fusionkit._spec.options import GraphLike, GraphsLike, Options
 from fusionkit._utils.reading import read_data
 from fusionkit._utils.reporting import warn_not_converged
-from fusionkit._utils.types import Floats, Mask, TableLike
+from fusionkit._utils.types import Floats, TableLike
 from fusionkit._utils.validation import check_share, read_modes
 from fusionkit.losses._names import LossLike
 
@@ -97,31 +94,15 @@ def gamma_max(
 
 def _force_at_full_fusion(spec: ModelSpec) -> Floats:
     """Return the negative gradient of the loss where each component of the graph has one best centre."""
-    assert spec.loss is not None
-    traits = bind_loss(spec.loss, spec.values, spec.sample_weight).traits
-    if not (traits.smooth and traits.convex):
+    objective, components = spec.problem.objective, spec.problem.components
+    if not (objective.smooth and objective.has_lower_bound):
         raise ValueError(
             f"gamma_max needs a smooth, convex loss, and {spec.loss_name} is not: its gradient at the fused "
             "fit does not decide where the path ends. The last gamma of a path is an upper estimate."
         )
-    components = spec.problem.components
-    centers = refit_centers(spec.loss, spec.values, components, spec.sample_weight)
-    force = -spec.problem.objective.gradient(components.expand(centers))
+    force = -objective.gradient(components.expand(spec.refit(components, components.mean(objective.start()))))
     # The centres are exact only to rounding, and no flow can carry a net force out of a component.
     return force - components.expand(components.mean(force))
-
-
-def _cut_bound(force: Floats, block: Block, is_fused: Mask) -> float:
-    """Return a lower bound on gamma_max: the largest ratio of a group's net force to its outward weight.
-
-    The groups are the components of the edges marked in ``is_fused``. The bound needs no centroids, which
-    across a faint edge may differ by less than their rounding.
-    """
-    groups = partition_by_edges(force.shape, (block,), [is_fused])
-    net, coarse = groups.sum(force), BlockContraction.of(block, groups, force.shape).coarse
-    capacities = coarse.degrees(net.shape, coarse.radii)
-    loads = coarse.dual_lengths(coarse.rows(net))[capacities > 0] / capacities[capacities > 0]
-    return float(loads.max(initial=0.0))
 
 
 def _bracket(force: Floats, blocks: Sequence[Block], tol: float) -> tuple[float, float]:
@@ -157,11 +138,14 @@ def _bracket(force: Floats, blocks: Sequence[Block], tol: float) -> tuple[float,
         scaled = [block.with_radii(gamma * block.radii) for block in blocks]
         solution = solve_prox(force, np.ones(1), scaled, Settings(), duals=duals, gap=gap)
         duals, misses = tuple(map(np.asarray, solution.duals)), misses + (not solution.converged)
-        lower, upper = max(lower, lower_bound(solution.centroids)), min(upper, upper_bound(duals))
-        if len(blocks) == 1:
-            lower = max(
-                lower, _cut_bound(force, blocks[0], is_inside(scaled[0], scaled[0].dual_lengths(duals[0])))
-            )
+        # Across a faint edge, the rounding of the centroids outweighs the penalty, so the mean forces
+        # of the fused groups are tried too.
+        is_fused = [
+            is_inside(block, block.dual_lengths(dual)) for block, dual in zip(scaled, duals, strict=True)
+        ]
+        groups = partition_by_edges(force.shape, scaled, is_fused)
+        lower = max(lower, lower_bound(solution.centroids), lower_bound(groups.expand(groups.mean(force))))
+        upper = min(upper, upper_bound(duals))
         if lower <= gamma * (1 + tol):
             gap = min(gap, solution.gap) / 30
     return lower, upper

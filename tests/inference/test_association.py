@@ -93,7 +93,7 @@ def test_a_column_that_was_clustered_draws_a_warning():
         ({}, "Give annotations or survival"),
         ({"annotations": [1, 2]}, "each of the 4 members"),
         ({"annotations": pd.Series(range(4))}, "index of annotations"),
-        ({"survival": [[1, 5]] * 4}, "the time, and then 1"),
+        ({"survival": [[1, 5]] * 4}, "must be 1 for an event"),
         ({"survival": [1, 2, 3, 4]}, "two columns"),
         ({"annotations": range(4), "correction": "tukey"}, "correction must"),
     ],

@@ -165,3 +165,46 @@ def test_scales_and_covariates_from_few_rows_reject_no_more(n_covariates):
     fit = with_labels(X[:40], groups[:40], covariates=old, standardize=not n_covariates)
     assert np.mean(fit.predict(X[40:], reject=0.01, covariates=new) < 0) <= 0.03
     assert (fit.predict(X[40:] + 1, reject=0.01, covariates=new) < 0).all()
+
+
+@pytest.mark.parametrize("p", [30, 60, 300])
+@pytest.mark.parametrize("missing", [0.3, 0.7])
+def test_probabilities_of_rows_with_holes_are_calibrated(p, missing):
+    groups, random = np.arange(1300) % 3, np.random.default_rng(0)
+    X = random.normal((groups[:, None] == np.arange(p) % 3) * (5.5 + p / 100) / np.sqrt(p))
+    new = np.where(random.random((1000, p)) < missing, np.nan, X[300:])
+    shares = with_labels(X[:300], groups[:300]).predict_proba(new)
+    assert -0.1 < shares.max(axis=1).mean() - np.mean(shares.argmax(axis=1) == groups[300:]) < 0.03
+
+
+def test_a_constant_row_has_no_cluster_where_only_patterns_count():
+    random, groups = np.random.default_rng(0), np.arange(60) % 3
+    X = random.normal(2 * np.repeat(np.eye(3), 4, axis=1)[groups])
+    fit = fk.bicluster(X, (3, 3), effects="rows")
+    new = np.vstack([np.full(12, 1000), X[0] + 1000])
+    assert fit.predict(new).tolist() == fit.predict(new, reject=0.01).tolist() == [-1, 0]
+    assert np.isnan(fit.predict_proba(new)[0]).all()
+    X[5] = 0
+    fit = fk.bicluster(X, (3, 3), effects="rows")
+    np.testing.assert_array_equal(fit.predict(X), fit.labels)
+
+
+@pytest.mark.parametrize("kind", ["rates", "profiles", "views", "covariates"])
+def test_new_rows_come_with_their_offsets(kind):
+    random, groups = np.random.default_rng(0), np.arange(180) % 3
+    rates = (
+        np.outer(3.0**groups, np.ones(6)) if kind == "rates" else 1 + 5 * np.eye(3)[groups].repeat(2, axis=1)
+    )
+    logs, batch = random.uniform(1, 6, 180), random.integers(2, size=180)
+    X = random.poisson(rates * np.exp(logs + batch * (kind == "covariates"))[:, None])
+    loss = fk.losses.Poisson(offset=logs[:90])
+    loss = fk.losses.ByColumn([(loss, range(4)), (loss, [4, 5])]) if kind == "views" else loss
+    old, new = np.split(batch, 2) if kind == "covariates" else (None, None)
+    fit = with_labels(X[:90], groups[:90], loss=loss, covariates=old)
+    for each in (fit, reloaded(fit)):
+        assert np.mean(each.predict(X[90:], covariates=new, offset=logs[90:]) == groups[90:]) > 0.97
+        assert each.predict(X[:90], covariates=old, offset=logs[:90]).tolist() == groups[:90].tolist()
+    with pytest.raises(ValueError, match="offset has shape"):
+        fit.predict(X[90:], covariates=new, offset=logs[:5])
+    with pytest.raises(ValueError, match="only if the fit's loss had an offset"):
+        fk.cluster(X[:9], gamma=0).predict(X, offset=logs)

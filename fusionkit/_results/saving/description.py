@@ -61,3 +61,8 @@ def require(condition: object, what: str) -> None:
     """Raise a ``ValueError`` that names ``what`` in a file is amiss, unless ``condition`` holds."""
     if not condition:
         raise ValueError(f"{what} of the wrong size or range")
+
+
+def require_shape(array: Any, shape: tuple[int, ...], what: str) -> None:
+    """Raise a ``ValueError`` that names ``what`` in a file, unless ``array`` is None or of ``shape``."""
+    require(array is None or array.shape == shape, what)

@@ -16,7 +16,7 @@ from fusionkit._prox.partition import Partition
 from fusionkit._prox.solution import Solution
 from fusionkit._results.saving.description import Entry, at, each, record, require
 from fusionkit._results.saving.names import CODEBOOK, NAMES
-from fusionkit._results.saving.plugins import LOSS, PENALTY
+from fusionkit._results.saving.plugins import LOSS, PENALTY, is_built_in
 from fusionkit._spec.effects import Effects
 from fusionkit._spec.layout import Layout
 from fusionkit._spec.options import read_norm
@@ -26,11 +26,11 @@ from fusionkit._utils.types import Floats, Ints, JsonObject
 from fusionkit.selection import Selection
 
 
-def _partition(saved: list[Ints | None]) -> Partition:
-    """Return the partition of the saved labels, which must run from 0 upward without a gap in each mode."""
+def _labels(saved: list[Ints | None]) -> tuple[Ints | None, ...]:
+    """Return the saved labels, which must run from 0 upward without a gap in each mode."""
     for labels in saved:
         require(labels is None or np.array_equal(found := np.unique(labels), range(len(found))), "labels")
-    return Partition(tuple(saved))
+    return tuple(saved)
 
 
 def _tree(**arrays: Ints) -> ClusterTree:
@@ -55,7 +55,7 @@ def _data(values: Floats, **parts: Any) -> Data:
     return data
 
 
-_PARTITION = Entry(lambda partition: partition.labels, _partition)
+_PARTITION = Entry(lambda partition: partition.labels, lambda saved: Partition(_labels(saved)))
 _CENTROIDS = {"labels": at("partition", _PARTITION), "centroids": at("cluster_centroids")}
 _POINT = record(
     partial(Solution, duals=()), "gamma", "objective", "gap", "converged", "n_iter", "forced", **_CENTROIDS
@@ -87,7 +87,7 @@ _SELECTION = record(
 )  # fmt: skip
 _FIT = record(
     dict, "_centers", "_fitted", "_cut.searched", "_cut.is_adapted",
-    step=at("_cut.point", _POINT), labels=at("_cut.partition", _PARTITION),
+    step=at("_cut.point", _POINT), labels=at("_cut.labels", Entry(decode=_labels)),
     outliers=at("_cut.outliers", each()), selection=_SELECTION,
     refit=at("_refit", record(Refit, "errors", "shared_errors", shared=_DATA)),
 )  # fmt: skip
@@ -106,7 +106,7 @@ MODEL = record(
 LOSS_CHECK = record(partial(Solution, duals=()), **_CENTROIDS)
 _FILE = record(
     SimpleNamespace, "kind", "model", data=_LAYOUT, fusion=_FUSION, graphs_before_adapting=_GRAPHS, fit=_FIT,
-    path=record(dict, "method", steps=at("points", each(_POINT))),
+    path=record(dict, "method", "is_pilot", steps=at("points", each(_POINT))),
     trees=each(record(_tree, "links", "branches", "sizes", "gammas", "order", "far_gammas")),
 )  # fmt: skip
 
@@ -124,8 +124,9 @@ def read_parts(tree: JsonObject) -> SimpleNamespace:
 def as_tree(result: Any) -> JsonObject:
     """Return the plain values and arrays that a file holds of a ``Fit`` or a ``Path``."""
     spec, fit = result._spec, result if hasattr(result, "_cut") else None
-    # A fit that was searched for takes its path along, which the reader may lack the code to compute.
-    path = (fit.path if fit and fit._cut.searched else result)._path
+    # Only a reader who has the model's code can compute a fit's path, so other fits take theirs along.
+    takes_path = fit and fit._cut.searched and not is_built_in(spec.loss, spec.problem.penalty)
+    path = (result.path if takes_path else result)._path
     point = fit._point if fit else path.points[-1]
     model = spec.as_saved or MODEL.write(spec) | {
         "predicts": spec.loss is None and not spec.cannot_predict,

@@ -1,8 +1,8 @@
 """Row and column names as plain values, and back."""
 
-import datetime
 from collections.abc import Callable, Hashable
 from contextlib import suppress
+from datetime import date, datetime, time, timedelta, timezone
 from decimal import Decimal
 from typing import Any, get_args
 from uuid import UUID
@@ -16,24 +16,24 @@ from fusionkit._utils.reporting import warn
 from fusionkit._utils.types import Json, JsonObject, Names
 from fusionkit._utils.validation import check_choice
 
-# Names that JSON has no type for: tag -> (class, to text, from text). Subclasses come first.
-_AS_TEXT: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Hashable]]] = {
-    "na": (type(pd.NA), str, lambda _: pd.NA),
-    "nat": (type(pd.NaT), str, lambda _: pd.NaT),
-    "timestamp": (pd.Timestamp, pd.Timestamp.isoformat, pd.Timestamp),
-    "datetime": (datetime.datetime, datetime.datetime.isoformat, datetime.datetime.fromisoformat),
-    "date": (datetime.date, datetime.date.isoformat, datetime.date.fromisoformat),
-    "time": (datetime.time, datetime.time.isoformat, datetime.time.fromisoformat),
-    "timedelta": (datetime.timedelta, lambda name: str(pd.Timedelta(name)), pd.Timedelta),
-    "bytes": (bytes, bytes.hex, bytes.fromhex),
-    "decimal": (Decimal, str, Decimal),
-    "uuid": (UUID, str, UUID),
+# Names that JSON has no type for are kept as text: tag -> (class, its reader). Subclasses come first.
+_AS_TEXT: dict[str, tuple[type, Callable[[str], Hashable]]] = {
+    "na": (type(pd.NA), lambda _: pd.NA),
+    "nat": (type(pd.NaT), pd.Timestamp),
+    "timestamp": (pd.Timestamp, pd.Timestamp),
+    "datetime": (datetime, datetime.fromisoformat),
+    "date": (date, date.fromisoformat),
+    "time": (time, time.fromisoformat),
+    "timedelta": (timedelta, pd.Timedelta),
+    "bytes": (bytes, bytes.fromhex),
+    "decimal": (Decimal, Decimal),
+    "uuid": (UUID, UUID),
 }
 
 
 def _encode_name(name: object) -> Json:
     """Return one name as a JSON value, with a tag for its type if JSON has no such type."""
-    if isinstance(name, np.datetime64 | np.timedelta64):
+    if isinstance(name, np.datetime64 | np.timedelta64 | timedelta):
         name = pd.Index([name])[0]
     elif isinstance(name, np.generic):
         name = name.item()
@@ -41,9 +41,9 @@ def _encode_name(name: object) -> Json:
         return name
     if isinstance(name, tuple):
         return [_encode_name(part) for part in name]
-    for tag, (kind, to_text, _) in _AS_TEXT.items():
+    for tag, (kind, _) in _AS_TEXT.items():
         if isinstance(name, kind):
-            return {"type": tag, "text": to_text(name)}
+            return {"type": tag, "text": name.hex() if kind is bytes else str(name)}
     warn(
         f"Names of type {type(name).__name__} are saved as text. Pickle the result to keep them as they are."
     )
@@ -54,7 +54,7 @@ def _decode_name(saved: Json) -> Any:
     """Return the name that a JSON value stands for. A list stands for a tuple."""
     if isinstance(saved, list):
         return tuple(map(_decode_name, saved))
-    return _AS_TEXT[saved["type"]][2](saved["text"]) if isinstance(saved, dict) else saved
+    return _AS_TEXT[saved["type"]][1](saved["text"]) if isinstance(saved, dict) else saved
 
 
 _NAME = Entry(_encode_name, _decode_name)
@@ -75,7 +75,7 @@ def _decode_times(saved: JsonObject) -> pd.Index:
     """Return the saved times or durations as an index, in their time zone."""
     index, zone = pd.Index(saved["values"]), saved["zone"]
     if zone is not None:
-        zone = zone if isinstance(zone, str) else datetime.timezone(datetime.timedelta(seconds=zone))
+        zone = zone if isinstance(zone, str) else timezone(timedelta(seconds=zone))
         index = index.tz_localize("UTC").tz_convert(zone)
     # pandas renames its frequencies from release to release, so the file leaves it to infer one.
     return type(index)(index, freq="infer") if saved["regular"] else index
@@ -94,8 +94,8 @@ def _encode_names(names: Any) -> JsonObject:
     if isinstance(names, tuple):
         return {"kind": "list", "values": _encode_name(names)}
     are_numbers = isinstance(names.dtype, np.dtype) and names.dtype.kind in "biufc"
-    kind = next((kind for kind, (cls, _) in _INDEXES.items() if isinstance(names, cls)), None)
-    kind = kind or ("numbers" if are_numbers else "objects")
+    of_class = (kind for kind, (cls, _) in _INDEXES.items() if isinstance(names, cls))
+    kind = next(of_class, "numbers" if are_numbers else "objects")
     return {"kind": kind, **_INDEXES[kind][1].write(names), "titles": _encode_name(tuple(names.names))}
 
 

@@ -47,6 +47,11 @@ LOSS = Entry(lambda loss: _encode(loss, LOSSES))
 PENALTY = Entry(lambda penalty: _encode(penalty, PENALTIES), _decode_penalty)
 
 
+def is_built_in(loss: object, penalty: object) -> bool:
+    """Return whether there is a loss, and a file holds both it and any penalty whole."""
+    return all(_encode(part, LOSSES | PENALTIES)["name"] for part in (loss, penalty or loss))
+
+
 def class_name(part: object) -> str:
     """Return the name of the class of a loss or a penalty, or of the penalty that it stands in for."""
     return getattr(part, "saved_as", type(part).__name__)
