@@ -121,6 +121,7 @@ class Quadratic(SumOfSquares):
     target: Floats
     weights: Floats
     constant: float = 0.0
+    convex = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "weights", np.array(self.weights, float, ndmin=self.target.ndim, copy=None))

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import betaincc
 
-from fusionkit._prox.block import unfold
 from fusionkit._prox.partition import sum_by_label
 from fusionkit._results.frames import frozen, like_slices
+from fusionkit._results.markers import cleaned_slices
 from fusionkit._results.text import MOST_ROWS
 from fusionkit._spec.coordinates import on_link_scale
 from fusionkit._spec.effects import Effects
@@ -81,7 +81,7 @@ def mirror_notes(spec: ModelSpec, cut: Cut) -> list[str]:
         or not 1 < count <= _MOST_COMPARED
     ):
         return []
-    slices = np.nan_to_num(standardized_slices(unfold(on_link_scale(spec.values, spec.loss), mode)))
+    slices = np.nan_to_num(standardized_slices(cleaned_slices(spec, mode)))
     sizes, width = np.bincount(labels), slices.shape[1]
     profiles = sum_by_label(slices, labels, count) / sizes[:, None]
     between = profiles @ profiles.T / width

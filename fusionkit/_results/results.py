@@ -508,11 +508,15 @@ class Fit(Result):
         """The minimiser as a plain array, in the caller's shape and units."""
         return self._spec.layout.to_caller(self._point.centroids)
 
+    @property
+    def _working_fitted(self) -> Floats:
+        """The fitted value of each cell of the working array."""
+        return self._partition.expand(self._centers) if self._fitted is None else self._fitted
+
     @cached_property
     def _full_centers(self) -> Floats:
         """The fitted values as a plain array, in the caller's shape and units."""
-        fitted = self._partition.expand(self._centers) if self._fitted is None else self._fitted
-        return self._spec.layout.to_caller(fitted, is_mean=True)
+        return self._spec.layout.to_caller(self._working_fitted, is_mean=True)
 
     @cached_property
     def _wide_labels(self) -> tuple[Ints | None, ...]:

@@ -61,9 +61,9 @@ class Encoding(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TableEstimator
         """Return the row that each code stands for."""
 
 
-def require_no_empty_row(data: Data, is_empty: Mask | np.bool_, fault: str) -> None:
-    """Raise a ``ValueError`` that names the rows marked by ``is_empty`` and their ``fault``, if any."""
-    if is_empty.any():
+def refuse_rows(data: Data, is_faulty: Mask | np.bool_, fault: str) -> None:
+    """Raise a ``ValueError`` that names the rows marked by ``is_faulty`` and their ``fault``, if any."""
+    if is_faulty.any():
         raise ValueError(
-            f"X has {fault} in {data.slices(0, np.flatnonzero(is_empty))}. Remove such rows first."
+            f"X has {fault} in {data.slices(0, np.flatnonzero(is_faulty))}. Remove such rows first."
         )

@@ -9,7 +9,7 @@ from scipy import fft, sparse
 from fusionkit._utils.data import Data
 from fusionkit._utils.types import Floats, Mask
 from fusionkit._utils.validation import check_choice, check_integer
-from fusionkit.encodings._base import Encoding, require_no_empty_row
+from fusionkit.encodings._base import Encoding, refuse_rows
 
 #: A direction is fitted if the share of it that is observed exceeds the noise's share of the variance,
 #: within these bounds.
@@ -63,7 +63,7 @@ class OrthonormalBasis(Encoding):
     def _encode(self, data: Data) -> Floats:
         """Return each series' leading coefficients, fitted to its observed times."""
         holes = np.isnan(data.values)
-        require_no_empty_row(data, holes.all(axis=1), "no observed value")
+        refuse_rows(data, holes.all(axis=1), "no observed value")
         codes = self._project(data.values)
         for row in np.flatnonzero(holes.any(axis=1)):
             codes[row] = self._fit_observed(data.values[row], holes[row])

@@ -1,7 +1,6 @@
 """Compositions as centred log ratios."""
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
 from scipy.special import softmax
 from sklearn.base import OneToOneFeatureMixin
 
@@ -9,13 +8,13 @@ from fusionkit._models.axes import singular_axes
 from fusionkit._utils.data import Data
 from fusionkit._utils.types import Floats
 from fusionkit._utils.validation import check_number
-from fusionkit.encodings._base import Encoding, require_no_empty_row
+from fusionkit.encodings._base import Encoding, refuse_rows
 
 _SHALLOW = 0.1  # a quantile of the totals, so that one nearly empty row does not set the limit
 _MOST_AXES = 50  # of the covariance, to bound the time; the others count only by their diagonal
 
 
-class LogRatio(Encoding):
+class LogRatio(OneToOneFeatureMixin, Encoding):
     """Encode compositions as ``log(x) - mean(log(x))``, so that distance is Aitchison's.
 
     ``inverse_transform`` gives shares that sum to 1.
@@ -56,10 +55,6 @@ class LogRatio(Encoding):
     def __init__(self, *, zero_value: float | None = None) -> None:
         self.zero_value = zero_value
 
-    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> NDArray[np.object_]:
-        """Return the names of the parts, which the codes keep."""
-        return OneToOneFeatureMixin.get_feature_names_out(self, input_features)
-
     def _prepare(self, data: Data) -> int:
         """Set what stands in for a zero and the model of the deep rows, and return the number of parts."""
         self._least_share, self._deep = 0.0, 0.0
@@ -92,11 +87,12 @@ class LogRatio(Encoding):
 
     def _encode(self, data: Data) -> Floats:
         """Return each row's centred log ratios, less the extra noise of a shallow row."""
-        require_no_empty_row(data, ~data.values.any(axis=1), "only zeros")
-        if self._least_share:
-            logs = self._log_shares(data.values)
-        else:
-            logs = np.log(np.where(data.values > 0, data.values, self.zero_value_))
+        refuse_rows(data, ~data.values.any(axis=1), "only zeros")
+        logs = (
+            self._log_shares(data.values)
+            if self._least_share
+            else np.log(np.where(data.values, data.values, self.zero_value_))
+        )
         totals = data.values.sum(axis=1)
         for row in np.flatnonzero(totals < self._deep):
             # The logarithm of a count has about the variance 1 / count. Woodbury's identity gives its noise.

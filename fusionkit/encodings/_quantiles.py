@@ -7,7 +7,7 @@ from fusionkit._utils.data import Data
 from fusionkit._utils.reading import read_data
 from fusionkit._utils.types import Floats
 from fusionkit._utils.validation import check_integer
-from fusionkit.encodings._base import Encoding, require_no_empty_row
+from fusionkit.encodings._base import Encoding, refuse_rows
 
 
 class Quantiles(Encoding):
@@ -64,12 +64,12 @@ class Quantiles(Encoding):
         """Return each row's quantiles at the levels of the code, over the root of their number."""
         rows = data.values
         if self.levels is None:
-            require_no_empty_row(data, np.isnan(rows).all(axis=1), "no value")
+            refuse_rows(data, np.isnan(rows).all(axis=1), "no value")
             samples = (np.sort(row[~np.isnan(row)]) for row in rows)
             codes = [np.interp(self._grid, np.linspace(0, 1, len(sample)), sample) for sample in samples]
         else:
-            is_unsorted = np.isnan(rows).any(axis=1) | (np.diff(rows) < 0).any(axis=1)
-            require_no_empty_row(data, is_unsorted, "missing or falling quantiles")
+            is_unsorted = ~np.all(np.diff(rows, prepend=-np.inf) >= 0, axis=1)
+            refuse_rows(data, is_unsorted, "missing or falling quantiles")
             codes = [np.interp(self._grid, self.levels_, row) for row in rows]
         return np.array(codes) / np.sqrt(len(self._grid))
 
@@ -132,7 +132,7 @@ class HistogramQuantiles(Encoding):
 
     def _encode(self, data: Data) -> Floats:
         """Return each row's quantiles at the levels of the code, over the root of their number."""
-        require_no_empty_row(data, ~data.values.any(axis=1), "only zeros")
+        refuse_rows(data, ~data.values.any(axis=1), "only zeros")
         totals = np.pad(np.cumsum(data.values, axis=1), [(0, 0), (1, 0)])
         codes = [np.interp(self._grid, total / total[-1], self.bin_edges_) for total in totals]
         return np.array(codes) / np.sqrt(len(self._grid))
@@ -155,8 +155,6 @@ def _rising(name: str, given: ArrayLike, count: int) -> Floats:
     values = read_data(given, name=name, ndim=1, allow_missing=False).values
     if len(values) != count:
         raise ValueError(f"{name} must have length {count} to match the columns of X, not {len(values)}.")
-    if (np.diff(values) <= 0).any():
-        raise ValueError(
-            f"{name} must rise strictly, but does not after position {np.argmax(np.diff(values) <= 0)}."
-        )
+    if len(falls := np.flatnonzero(np.diff(values) <= 0)):
+        raise ValueError(f"{name} must rise strictly, but does not after position {falls[0]}.")
     return values

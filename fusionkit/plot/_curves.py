@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, NullLocator
 
 from fusionkit._prox.block import unfold
 from fusionkit._prox.solution import Solution
@@ -53,9 +54,7 @@ def selection_curve(selection: Selection | FitLike, *, ax: Axes | None = None) -
             raise ValueError("This fit has no selection curve, because gamma or n_clusters was given.")
         selection = record
     ax = axes_or_new(ax)
-    gammas = selection.gammas
-    scores = selection.scores
-    counts = selection.n_clusters
+    gammas, scores, counts = selection.gammas, selection.scores, selection.n_clusters
     is_shown = np.isfinite(gammas) & np.isfinite(scores)
     n_modes = counts.shape[1]
     by_gamma = len(np.unique(gammas)) == len(gammas)
@@ -70,8 +69,7 @@ def selection_curve(selection: Selection | FitLike, *, ax: Axes | None = None) -
         style = ("-", "--", ":", "-.")[mode % 4]
         ax.plot(x[line], scores[line], style, color=ink(), marker="o", ms=3, lw=1, label=name)
         if selection.errors is not None:
-            low = (scores - selection.errors)[line]
-            high = (scores + selection.errors)[line]
+            low, high = scores[line] + np.outer([-1, 1], selection.errors[line])
             ax.fill_between(x[line], low, high, color=faint(), alpha=0.5, lw=0, label="± 1 s.e.")
         for marked, label, face in marks:
             if len(chosen := line[np.isin(line, marked)]):
@@ -83,10 +81,10 @@ def selection_curve(selection: Selection | FitLike, *, ax: Axes | None = None) -
         _gamma_axis(ax, gammas[np.isfinite(gammas)], gammas[selection.best])
         _write_counts(ax, selection)
     else:
-        ticks = [tick for tick in (1, 2, 3, 5, 10, 20, 50, 100, 300) if tick <= counts.max()]
         ax.set(xscale="log", xlabel="clusters")
-        ax.set_xticks(ticks, map(str, ticks))
-        ax.set_xticks([], minor=True)
+        ax.xaxis.set(
+            major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_locator=NullLocator()
+        )
     return ax
 
 
@@ -99,15 +97,7 @@ def _write_counts(ax: Axes, selection: Selection) -> None:
         if 0 <= share <= 1 and all(abs(share - other) > 0.07 * len(counts) for other in taken):
             taken.append(share)
             text = "x".join(map(str, counts))
-            ax.text(
-                gamma,
-                1.01,
-                text,
-                transform=ax.get_xaxis_transform(),
-                size=TEXT_SIZE,
-                ha="center",
-                va="bottom",
-            )
+            ax.text(share, 1, f"{text}\n", transform=ax.transAxes, size=TEXT_SIZE, ha="center", va="center")
     ax.set_title("clusters", size="medium", pad=14)
 
 
@@ -208,9 +198,8 @@ def _finite_part(result: ResultLike) -> tuple[Path, Floats, list[Solution]]:
 
 def _draw_curves(ax: Axes, result: ResultLike, gammas: Floats, curves: Floats, colors: str | Floats) -> Axes:
     """Draw each row of ``curves`` against ``gammas``, mark the gamma of a fit, and return the axes."""
-    add_lines(ax, np.stack(np.broadcast_arrays(gammas, curves), axis=-1), colors, 0.8)
-    fit = fit_or_none(result)
-    _gamma_axis(ax, gammas, np.nan if fit is None else fit.gamma)
+    add_lines(ax, np.stack(np.broadcast_arrays(gammas, curves), axis=-1), colors)
+    _gamma_axis(ax, gammas, getattr(fit_or_none(result), "gamma", np.nan))
     return ax
 
 

@@ -9,7 +9,7 @@ from fusionkit._results.results import Fit
 from fusionkit._utils.data import mode_noun
 from fusionkit._utils.validation import check_choice, check_integer
 from fusionkit.plot._names import counted, write_names
-from fusionkit.plot._reading import ResultLike, as_path, caller_names, fit_or_none, read_mode
+from fusionkit.plot._reading import ResultLike, as_path, caller_names, fit_or_none
 from fusionkit.plot._style import axes_or_new, ink, size_in_points
 from fusionkit.plot._tree import draw_tree, merges_of_linkage, outline_of, tree_of_merges
 
@@ -24,9 +24,9 @@ def dendrogram(
 ) -> Axes:
     """Draw the tree of :meth:`Path.linkage`, whose heights are gammas.
 
-    Given a fit, its clusters are coloured and its gamma is marked. A path with splits says so. If the
-    fit's weights were adapted, their path would exaggerate how far apart the clusters are, so the tree is
-    the one from which the clusters were cut, and no gamma is marked.
+    A path with splits says so. Given a fit, its clusters are coloured and its gamma is marked. If they were
+    cut from a tree, as they are unless ``gamma`` was given, that tree is drawn, so that no path need be
+    computed. If the fit's weights were adapted, its gamma is on another scale and is not marked.
 
     Parameters
     ----------
@@ -54,31 +54,33 @@ def dendrogram(
     max_leaves = check_integer("max_leaves", max_leaves, low=1)
     scale = check_choice("scale", scale, ["log", "linear"])
     fit = fit_or_none(result)
-    drawn = fit if fit is not None and fit._cut.is_adapted else as_path(result)
-    mode = read_mode(drawn, mode)
-    layout = drawn._spec.layout
+    # With several modes, each one's own tree has gammas of its own.
+    has_tree = (
+        fit and fit._spec.trees_at_hand and fit._cut.searched and (fit._cut.is_adapted or len(fit.modes) == 1)
+    )
+    drawn = fit if fit and has_tree else as_path(result)
+    mode = drawn._clustered_mode(mode)
+    layout, caveat = drawn._spec.layout, ""
     size = layout.shape[mode]
     if isinstance(drawn, Fit):
-        merges = layout.kept[mode][drawn._spec.trees[mode].links]
-        gammas = drawn._spec.trees[mode].gammas
-        gammas = np.pad(gammas, (0, size - 1 - len(gammas)), constant_values=2 * gammas.max(initial=0))
+        grown = drawn._spec.trees[mode]
+        merges, gammas = layout.kept[mode][grown.links], np.full(size - 1, grown.gamma(grown.fewest))
+        gammas[: len(merges)] = grown.gammas
     else:
         linkage = drawn.linkage(mode)
-        merges = merges_of_linkage(linkage)
-        gammas = linkage[:, 2]
+        merges, gammas = merges_of_linkage(linkage), linkage[:, 2]
+        caveat = " (fusions that split again are not shown)" * drawn.has_splits
     tree = tree_of_merges(size, merges)
-    positive = gammas[gammas > 0]
-    low, high = (positive.min(), positive.max()) if len(positive) else (1, 1)
-    room = max(1.2, (high / low) ** 0.04)
-    ends = (0, 1.03 * high) if scale == "linear" else (low / room, high * room)
+    foot = 0 if scale == "linear" else gammas[gammas > 0].min(initial=gammas.max(initial=0) or 1) / 2
     outline = outline_of(tree, gammas[::-1], tree.sizes > size // max_leaves)
-    outline.corners[..., 1] = outline.corners[..., 1].clip(ends[0])
-    ax = axes_or_new(ax, (8, 4.2))
-    draw_tree(ax, outline, None if fit is None else np.asarray(fit.mode_labels[mode])[tree.order])
-    if fit is not None and fit is not drawn and ends[0] < fit.gamma < ends[1]:
+    outline.corners[..., 1] = outline.corners[..., 1].clip(foot)
+    ax = axes_or_new(ax, (8, 4))
+    draw_tree(ax, outline, fit and np.asarray(fit.mode_labels[mode])[tree.order])
+    if fit and not fit._cut.is_adapted and foot < fit.gamma < np.inf:
         ax.axhline(fit.gamma, color=ink(), linestyle=":", linewidth=1)
-    caveat = " (fusions that split again are not shown)" * (not isinstance(drawn, Fit) and drawn.has_splits)
     title = counted(size, mode_noun(mode, len(layout.shape))) + caveat
-    ax.set(yscale=scale, ylim=ends, xlim=(-0.5, size - 0.5), ylabel=r"$\gamma$", xlabel=title)
+    ax.set_yscale(scale)
+    ax.autoscale_view()
+    ax.set(ylim=(foot, None), xlim=(-0.5, size - 0.5), ylabel=r"$\gamma$", xlabel=title)
     write_names(ax, 1, caller_names(drawn, mode, tree.order), size_in_points(ax)[1])
     return ax

@@ -176,7 +176,7 @@ def _draw_side_tree(ax: Axes, mode: int, side: Side, length: float, in_grey: boo
     outline, cuts = side.outline(size if 4 * size <= length else int(length / _BAR))
     draw_tree(ax, outline, None if in_grey else side.labels, sideways=mode == 0)
     if 1 < count <= len(cuts):
-        (ax.axhline if mode else ax.axvline)(cuts[count - 1], color=ink(), linestyle=":", linewidth=0.7)
+        (ax.axhline if mode else ax.axvline)(cuts[count - 1], color=ink(), linestyle=":", linewidth=1)
     ends, top = (-0.5, size - 0.5), cuts[0]
     ax.set(xlim=ends if mode else (top, 0), ylim=(0, top) if mode else ends[::-1])
     ax.set_axis_off()

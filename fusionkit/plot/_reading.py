@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fusionkit._results.results import Fit, Path
-from fusionkit._utils.validation import check_choice
 
 
 class FittedEstimator(Protocol):
@@ -39,11 +38,6 @@ def as_fit(result: object) -> Fit:
 def as_path(result: object) -> Path:
     """Return ``result`` if it is a path, and else the fit's path, with the fit's own gamma on it."""
     return result if isinstance(result, Path) else as_fit(result)._path_through
-
-
-def read_mode(result: Fit | Path, mode: int | None) -> int:
-    """Return ``mode`` if the result clusters it, and the first clustered mode if it is None."""
-    return result.modes[0] if mode is None else check_choice("mode", mode, result.modes)
 
 
 def caller_names(result: Fit | Path, mode: int, positions: ArrayLike) -> list[Hashable]:

@@ -15,7 +15,7 @@ from fusionkit._utils.reading import read_data
 from fusionkit._utils.types import Floats, TableLike
 from fusionkit.plot._names import plain_names
 from fusionkit.plot._projection import Plane, plane_of, plane_through
-from fusionkit.plot._reading import FitLike, ResultLike, as_fit, as_path, fit_or_none, read_mode
+from fusionkit.plot._reading import FitLike, ResultLike, as_fit, as_path, fit_or_none
 from fusionkit.plot._style import (
     MOST_IN_LEGEND,
     MOST_VECTOR_MARKS,
@@ -54,7 +54,7 @@ def clusters(fit: FitLike, *, mode: int | None = None, ax: Axes | None = None) -
     'PC 1 (100%)'
     """
     fit = as_fit(fit)
-    mode = read_mode(fit, mode)
+    mode = fit._clustered_mode(mode)
     return draw_plane(axes_or_new(ax), plane_of(fit, mode), fit, mode)
 
 
@@ -91,7 +91,7 @@ def weight_graph(
     if graph is None:
         fit = fit_or_none(source)
         result = fit or as_path(source)
-        mode = read_mode(result, mode)
+        mode = result._clustered_mode(mode)
         plane = plane_of(result, mode)
         graph = result._path.problem.graphs[mode]
         assert graph is not None  # the mode is a clustered one

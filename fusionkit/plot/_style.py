@@ -80,7 +80,7 @@ def figure_or_new(fig: Canvas | None, size: tuple[float, float]) -> Figure | Can
     return fig
 
 
-def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6, 4.2)) -> Axes:
+def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6, 4)) -> Axes:
     """Return ``ax`` or, if it is None, the axes of a new figure of ``size`` inches."""
     if ax is None:
         ax = figure_or_new(None, size).add_subplot()
@@ -95,7 +95,7 @@ def size_in_points(artist: Axes | Figure | SubFigure) -> Floats:
     return np.flip(artist.bbox.size) * 72 / artist.figure.dpi
 
 
-def add_lines(ax: Axes, lines: Floats, colors: str | Floats, widths: float | Floats) -> LineCollection:
+def add_lines(ax: Axes, lines: Floats, colors: str | Floats, widths: float | Floats = 1) -> LineCollection:
     """Draw many lines, each an array of (x, y) corners, behind any points, and return their collection."""
     collection = LineCollection(list(lines), colors=colors, linewidths=widths, capstyle="round", zorder=1)
     collection.set_rasterized(len(lines) > MOST_VECTOR_MARKS)

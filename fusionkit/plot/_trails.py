@@ -12,7 +12,7 @@ from fusionkit._utils.types import Floats
 from fusionkit._utils.validation import check_number
 from fusionkit.plot._names import counted
 from fusionkit.plot._projection import plane_of
-from fusionkit.plot._reading import ResultLike, as_path, fit_or_none, read_mode
+from fusionkit.plot._reading import ResultLike, as_path, fit_or_none
 from fusionkit.plot._scatter import draw_plane, point_size
 from fusionkit.plot._style import MISSING, add_lines, axes_or_new, ink
 
@@ -40,9 +40,9 @@ def cluster_path(result: ResultLike, *, mode: int | None = None, ax: Axes | None
     'column 1'
     """
     fit, path = fit_or_none(result), as_path(result)
-    mode = read_mode(path, mode)
+    mode = path._clustered_mode(mode)
     ax, _, centroids, _ = _draw_trails(ax, fit, path, mode)
-    if fit is not None:
+    if fit:
         here = centroids[np.searchsorted(path.gammas, fit.gamma)]
         x, y = np.unique(here[~np.asarray(fit._cut.outliers[mode])], axis=0).T
         ax.scatter(x, y, s=40, facecolors=ink(0), edgecolors=ink(), zorder=4, gid="centroids")
@@ -79,7 +79,7 @@ def animation(
     """
     fps = check_number("fps", fps, low=0, open_low=True)
     fit, path = fit_or_none(result), as_path(result)
-    mode = read_mode(path, mode)
+    mode = path._clustered_mode(mode)
     ax, trails, centroids, moves = _draw_trails(ax, fit, path, mode)
     dots = ax.scatter(*centroids[0].T, facecolors=ink(0), edgecolors=ink(), lw=0.5, zorder=4, gid="centroids")
 

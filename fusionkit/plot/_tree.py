@@ -96,5 +96,5 @@ def draw_tree(ax: Axes, outline: Outline, labels: Ints | None, *, sideways: bool
         first_block, last_block = np.r_[0, np.cumsum(np.diff(labels) != 0)][spans.T]
         is_pure = first_block == last_block
         colors[is_pure] = cluster_colors(labels[spans[is_pure, 0]])
-    add_lines(ax, corners[~is_wedge], colors[~is_wedge], 0.9)
+    add_lines(ax, corners[~is_wedge], colors[~is_wedge])
     ax.add_collection(PolyCollection(list(corners[is_wedge]), facecolors=colors[is_wedge], lw=0, alpha=0.6))

@@ -47,7 +47,9 @@ def read_cells(result: Fit | Path, values: CellValues, standardize: Standardize)
         has_scales = (bool(effects.modes) and not effects._in_loss) or layout.scale is not None
         title = f"standardised {title}" if has_scales else f"{title} less effects"
         title += ", on the link scale" * effects._in_loss
-        return Cells(_less_effects(result, values), title, has_scales, is_share)
+        array = _less_effects(result, values)
+        # Means of centred columns are zero but for rounding, which the colours must not blow up.
+        return Cells(array.round(12) if has_scales else array, title, has_scales, is_share)
     array = reference = layout.data.values
     if isinstance(result, Fit) and values != "data":
         array = result._full_centers if values == "fitted" else result._full_centroids
@@ -79,7 +81,7 @@ def _less_effects(result: Fit | Path, values: CellValues) -> Floats:
         array = result._point.centroids
     else:
         if isinstance(result, Fit) and values == "fitted":
-            array = result._partition.expand(result._centers) if result._fitted is None else result._fitted
+            array = result._working_fitted
         array = array if spec.loss is None else on_link_scale(array, spec.loss)
     return Layout(spec.layout.data, spec.layout.kept).to_caller(array)
 

@@ -95,7 +95,7 @@ def gamma_max(
 def _force_at_full_fusion(spec: ModelSpec) -> Floats:
     """Return the negative gradient of the loss where each component of the graph has one best centre."""
     objective, components = spec.problem.objective, spec.problem.components
-    if not (objective.smooth and objective.has_lower_bound):
+    if not (objective.smooth and objective.convex):
         raise ValueError(
             f"gamma_max needs a smooth, convex loss, and {spec.loss_name} is not: its gradient at the fused "
             "fit does not decide where the path ends. The last gamma of a path is an upper estimate."

@@ -210,3 +210,9 @@ def test_a_tensor_keeps_its_names_in_its_panels():
         "time",
         "[:, :, T], cluster 1",
     )
+
+
+def test_rounding_is_not_coloured_as_a_difference():
+    X = np.random.default_rng(0).normal(size=(30, 6)) * np.arange(1, 7) + 100
+    fig = fk.plot.heatmap(fk.bicluster(X, (1, 2), effects="columns"), values="fitted")
+    assert not fig.axes[0].images[0].get_array().any()

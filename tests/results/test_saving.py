@@ -309,3 +309,15 @@ def test_the_file_of_format_2_opens():
     np.testing.assert_allclose([fit.effects.levels[1], fit.effects.scales[1]], [X.mean(axis=0), [2, 4, 6, 8]])
     np.testing.assert_allclose(fit.effects.coefficients.loc["late"], 5)
     assert "adapted" in fit.summary() and fit.path.at(n_clusters=(2, 1)).n_clusters == (2, 1)
+
+
+@pytest.mark.parametrize("most_nodes", [10_000, 5], ids=["exact", "from the pilot"])
+def test_the_path_of_a_built_in_model_is_left_for_the_reader_to_compute(most_nodes, monkeypatch):
+    monkeypatch.setattr("fusionkit._path.policy.EXACT_NODES", most_nodes)
+    fit = fk.cluster(two_blobs())
+    back = reloaded(fit)
+    fk.plot.dendrogram(fit)
+    assert "path" not in vars(fit)
+    assert back.path.method == fit.path.method
+    np.testing.assert_allclose(back.path.objectives, fit.path.objectives, rtol=1e-5)
+    np.testing.assert_array_equal(back.path.n_clusters, fit.path.n_clusters)
