@@ -14,7 +14,7 @@ _SHALLOW = 0.1  # a quantile of the totals, so that one nearly empty row does no
 _MOST_AXES = 50  # of the covariance, to bound the time; the others count only by their diagonal
 
 
-class LogRatio(OneToOneFeatureMixin, Encoding):
+class LogRatio(Encoding):
     """Encode compositions as ``log(x) - mean(log(x))``, so that distance is Aitchison's.
 
     ``inverse_transform`` gives shares that sum to 1.
@@ -51,6 +51,7 @@ class LogRatio(OneToOneFeatureMixin, Encoding):
     zero_value_: float
 
     _takes_amounts = True
+    get_feature_names_out = OneToOneFeatureMixin.get_feature_names_out
 
     def __init__(self, *, zero_value: float | None = None) -> None:
         self.zero_value = zero_value
