@@ -5,7 +5,6 @@ import pathlib
 import pickle
 import re
 import signal
-import threading
 import time
 from contextlib import contextmanager
 from functools import partial
@@ -21,7 +20,7 @@ from sklearn.metrics import adjusted_rand_score
 from speed import NAMES
 
 import fusionkit as fk
-from fusionkit._dask import consensus
+from fusionkit._dask import consensus, groups
 from fusionkit._dask.workers import Workers
 
 COUNTS, KILLED_IN_ROUND = (2, 4, 16), 10
@@ -173,14 +172,6 @@ def _planted(seed, height, width):
     return means[:, np.arange(width) % 4][labels] + rng.normal(size=(height, width)), labels
 
 
-def _kill_amid_grouping(client, victim, n_blocks):
-    """Kill a worker once a quarter of the blocks have had their rows grouped."""
-    prefixes = client.cluster.scheduler.task_prefixes
-    while "_block_groups" not in prefixes or prefixes["_block_groups"].state_counts["memory"] < n_blocks / 4:
-        time.sleep(0.05)
-    os.kill(victim, signal.SIGKILL)
-
-
 def dask_bicluster(_, n_blocks=100, height=20_000, width=200):
     """Planted blocks, also with a worker killed. Run it alone. The client's peak includes the scheduler."""
     X = da.map_blocks(
@@ -191,12 +182,14 @@ def dask_bicluster(_, n_blocks=100, height=20_000, width=200):
     truth = np.concatenate([_planted(seed, height, 0)[1] for seed in range(n_blocks)])
 
     def row(is_killed):
-        with two_workers() as client:
-            victim, start = min(client.run(os.getpid).values()), time.perf_counter()
+        def amid_grouping(remotes, *_):
+            yield from remotes[: len(remotes) // 4]
             if is_killed:
-                threading.Thread(
-                    target=_kill_amid_grouping, args=(client, victim, n_blocks), daemon=True
-                ).start()
+                os.kill(victim, signal.SIGKILL)
+            yield from remotes[len(remotes) // 4 :]
+
+        with two_workers() as client, patch.object(groups, "track", amid_grouping):
+            victim, start = min(client.run(os.getpid).values()), time.perf_counter()
             fit = fk.bicluster(X, n_shards=16)
             seconds, peaks = time.perf_counter() - start, (_peak(), max(client.run(_peak).values()))
             assert is_killed != (victim in client.run(os.getpid).values())

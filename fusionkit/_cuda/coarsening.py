@@ -97,7 +97,8 @@ class CudaContraction(BlockContraction):
         parts = Segments.of_sorted(starts, 2 * crossing + (sign[crossing] < 0))
         radii = parts.sum((sign * block.radii)[:, None]).ravel()
         entries = Partition((None,) * (len(shape) - 1))
-        return cls(block, CudaBlock.on(block, count, edges, radii), parent, sign, entries, shape[1:], parts)
+        coarse = CudaBlock(block.mode, edges, radii, block.norm, incidence=Segments.of(edges.ravel(), count))
+        return cls(block, coarse, parent, sign, entries, shape[1:], parts)
 
     def restrict(self, dual: Floats) -> Floats:
         """Return the dual of the contracted block: the signed sum of the duals of each edge's parts."""

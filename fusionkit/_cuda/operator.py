@@ -9,10 +9,9 @@ import numpy as np
 
 from fusionkit._cuda.ama import CudaAma
 from fusionkit._cuda.coarsening import CudaContraction, aggregate
-from fusionkit._cuda.problem import CudaProblem, numbered
+from fusionkit._cuda.problem import CudaPartition, CudaProblem, numbered
 from fusionkit._cuda.residence import CudaDual, Residence, restored
 from fusionkit._cuda.runtime import machine, upload, xp
-from fusionkit._cuda.segments import Segments
 from fusionkit._prox.backends.base import Stage, allows_single_precision, run_stages
 from fusionkit._prox.backends.dispatch import LONG_STEPS
 from fusionkit._prox.backends.sieving import Sieved
@@ -90,8 +89,8 @@ def _renumbered(labels: Ints, order: Ints | None) -> Ints:
     if order is None:
         return labels
     labels = restored(labels, order)
-    clusters = Segments.of(labels, int(labels.max()) + 1, 2 * xp.arange(len(labels), dtype=np.int32))
-    return numbered(clusters.first_rows().astype(np.int32)[labels])
+    clusters = CudaPartition((labels,))  # whose ``take`` is of each cluster's first member
+    return numbered(clusters.expand(clusters.take(xp.arange(len(labels), dtype=np.int32))))
 
 
 def _require_memory(problem: ProxProblem) -> None:

@@ -61,11 +61,6 @@ class CudaBlock(Block):
     def __post_init__(self) -> None:
         pass
 
-    @classmethod
-    def on(cls, like: Block, n_nodes: int, edges: Ints, radii: Floats) -> "CudaBlock":
-        """Return a block of these edges and radii on the device, with the mode and norm of ``like``."""
-        return cls(like.mode, edges, radii, like.norm, incidence=Segments.of(edges.ravel(), n_nodes))
-
     def only(self, chosen: Ints) -> "CudaBlock":
         """Return the same penalty on the chosen edges alone."""
         edges = self.edges[chosen]
