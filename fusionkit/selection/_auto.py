@@ -188,19 +188,19 @@ class Auto(Selector):
         found = {
             mode: self._find(spec, trees[mode], mode, mode not in few) for mode in (views if few else modes)
         }
-        # A fine cut of a mode that is only noise would make the few slices seem to differ.
-        noise = {
-            mode: 1
+        # A finer cut than the one found would follow the noise of the few slices, and make them seem to
+        # differ. But a mode that is a continuum has no clusters to find, and must be cut finely.
+        cuts = {
+            mode: found[mode].n_clusters
             for mode, view in views.items()
             if few
             and view.n_distinct >= LEAST_ROWS
-            and found[mode].n_clusters == 1
-            and not self._is_correlated(view, CRITICAL)
+            and (found[mode].n_clusters > 1 or not self._is_correlated(view, CRITICAL))
         }
         for mode in few:
             bics = {
                 count: bic
-                for count, bic in block_bics(mode, views, trees, noise).items()
+                for count, bic in block_bics(mode, views, trees, cuts).items()
                 if count < len(found[mode].scores)
             }
             grounds = f"The {spec.slices_of(mode)} are too few for the rule, so the block model's BIC chose."

@@ -132,3 +132,11 @@ def test_pairs_and_triples_far_apart_are_clusters(size, n_groups, p):
 
 def test_a_few_even_values_or_one_stray_are_one_cluster():
     assert [fk.cluster(values).n_clusters for values in ([1, 2, 3, 4, 5, 6], [0, 1, 2, 30])] == [1, 1]
+
+
+@pytest.mark.parametrize("shape", [(200, 4), (200, 6), (6, 120)])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_few_slices_are_not_split_by_the_noise_within_the_other_mode(shape, seed):
+    rows, columns = np.indices(shape) % 2
+    X = np.random.default_rng(seed).poisson(np.where(rows == columns, 25, 1))
+    assert fk.bicluster(X).n_clusters == (2, 2)
