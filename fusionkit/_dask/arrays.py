@@ -11,6 +11,9 @@ from fusionkit._graphs.embedding import LEAST_RANK, WIDE, noise_edge
 from fusionkit._spec.scaling import column_moments
 from fusionkit._utils.types import Floats, Ints
 
+#: A row is far at this many times the distance within which this share of the sample has a neighbour.
+_FAR, _NEAR_SHARE = 10, 0.99
+
 
 def as_row_blocks(X: Any, n_shards: int) -> Any:
     """Return ``X`` as a Dask matrix of floats, in about ``n_shards`` blocks of whole rows, or more."""
@@ -75,7 +78,9 @@ class SampleSearch:
         else:
             self._axes = np.eye(sample.shape[1])
         self._search = NearestNeighbors().fit(centred @ self._axes)
+        #: The distance beyond which a row is far from the sample.
+        self.reach = _FAR * np.quantile(self.nearest(sample, 2)[0][:, -1], _NEAR_SHARE)
 
-    def nearest(self, rows: Floats, count: int) -> Ints:
-        """Return for each of ``rows`` the positions of the ``count`` nearest sampled rows, nearest first."""
-        return self._search.kneighbors((rows - self._center) @ self._axes, count, return_distance=False)
+    def nearest(self, rows: Floats, count: int) -> tuple[Floats, Ints]:
+        """Return the distances from each of ``rows`` to the nearest ``count`` sampled, and their places."""
+        return self._search.kneighbors((rows - self._center) @ self._axes, min(count, len(self.sample)))

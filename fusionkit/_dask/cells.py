@@ -27,7 +27,7 @@ def linked_cells(workers: Workers, rows: Any, search: SampleSearch, cells: Ints,
 
     ``cells`` gives the cell of each sampled row. Any other row lies in the cell of the nearest of those.
     """
-    count = min(2 + _SEEN_FROM * len(cells) // len(rows), len(cells))
+    count = 2 + _SEEN_FROM * len(cells) // len(rows)
     routed, numbers = workers.map_blocks(_routed, rows, search, cells, count), range(cells.max() + 1)
     pieces = [workers.map(getitem, routed, [cell] * len(routed)) for cell in numbers]
     return bridged(workers, workers.deal(_linked, numbers, pieces, [norm] * len(numbers)))
@@ -40,7 +40,7 @@ def _routed(
 
     A cell sees a row if it holds one of the ``count`` sampled rows that are nearest to that row.
     """
-    near = cells[search.nearest(block, count)]
+    near = cells[search.nearest(block, count)[1]]
     names = NAMES_PER_SHARD * near[:, 0] + numbers
     masks = ((near == cell).any(axis=1) for cell in range(cells.max() + 1))
     return [(block[is_seen], names[is_seen]) for is_seen in masks]

@@ -40,27 +40,36 @@ class Groups(NamedTuple):
 
 
 def groups_around_sample(workers: Workers, rows: Any, search: SampleSearch, progress: Progress) -> Groups:
-    """Return the groups in which each of ``rows`` has joined the nearest sampled row."""
+    """Return the groups in which each of ``rows`` has joined the nearest sampled row, unless that is far."""
     parts, (count, width) = workers.map_blocks(_block_groups, rows, search), search.sample.shape
-    sums = [da.from_delayed(part, (count, 2 * width), float) for part in workers.map(itemgetter(1), parts)]
-    remotes = workers.map(itemgetter(0), parts) + workers.compute([da.stack(sums).sum(axis=0)])
+    sums = [da.from_delayed(part, (count, 2 * width), float) for part in workers.map(itemgetter(2), parts)]
+    (totals,), remotes = workers.compute([da.stack(sums).sum(axis=0)]), workers.map(itemgetter(0, 1), parts)
     del parts, sums  # so that Dask frees each block's sums once it has added them
-    *labels, totals = (remote.result() for remote in track(remotes, progress, "Grouping", len(remotes)))
-    labels, (steps, squares) = np.concatenate(labels), np.hsplit(totals, 2)
-    sizes = np.bincount(labels, minlength=count)
-    shifts = steps / np.maximum(sizes, 1)[:, None]
+    labels, far_rows = _joined(remotes, progress)
+    labels[labels < 0] = count + np.arange(len(far_rows))
+    sizes, (steps, squares) = np.bincount(labels, minlength=count), np.hsplit(totals.result(), 2)
+    shifts = steps / np.maximum(sizes[:count, None], 1)
     loss = np.sum(squares - steps * shifts, axis=0) / 2
-    return Groups(labels, search.sample + shifts, sizes, loss).by_first_rows()
+    return Groups(labels, np.vstack([search.sample + shifts, far_rows]), sizes, loss).by_first_rows()
 
 
-def _block_groups(block: Floats, _: Ints, search: SampleSearch) -> tuple[Ints, Floats]:
-    """Return the nearest sampled row to each row of the block, and a row of sums for each sampled row.
+def _block_groups(block: Floats, _: Ints, search: SampleSearch) -> tuple[Ints, Floats, Floats]:
+    """Return each row's nearest sampled row or -1 if that is far, the far rows, and each group's sums.
 
-    The sums are of its members' differences from it, and then of their squares. So no offset costs digits.
+    The sums are of the members' differences from the sampled row, so that no offset costs digits, and then
+    of their squares. A far row stays alone, since it would drag the mean of its group.
     """
-    labels = search.nearest(block, 1)[:, 0]
-    steps = block - search.sample[labels]
-    return labels, sum_by_label(np.hstack([steps, steps**2]), labels, len(search.sample))
+    distances, nearest = map(np.ravel, search.nearest(block, 1))
+    is_far = distances > search.reach
+    steps = (block - search.sample[nearest]) * ~is_far[:, None]
+    sums = sum_by_label(np.hstack([steps, steps**2]), nearest, len(search.sample))
+    return np.where(is_far, -1, nearest), block[is_far], sums
+
+
+def _joined(remotes: list[Remote], progress: Progress) -> list[Any]:
+    """Return the arrays in each place of the futures' tuples, joined end to end."""
+    parts = [remote.result() for remote in track(remotes, progress, "Grouping", len(remotes))]
+    return [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]
 
 
 def groups_at_gamma(
@@ -73,10 +82,8 @@ def groups_at_gamma(
     scaled = workers.map(_at_gamma, shards, [gamma] * len(shards))
     solutions, _ = run_rounds(workers, scaled, GapGoal(settings.tol), settings)
     bound = sum(workers.fetch(lambda part: part.objective - part.gap, solutions))
-    remotes = track(workers.map(_shard_groups, shards, solutions), progress, "Grouping", len(shards))
-    rows, names, means, sizes, losses, edges, weights = (
-        np.concatenate(arrays) for arrays in zip(*(remote.result() for remote in remotes), strict=True)
-    )
+    parts = workers.map(_shard_groups, shards, solutions)
+    rows, names, means, sizes, losses, edges, weights = _joined(parts, progress)
     labels = np.unique(names, return_inverse=True)[1][np.argsort(rows)]
     groups = Groups(labels, means, sizes, losses.sum()).by_first_rows()
     return groups, Graph(len(means), groups.labels[edges], weights), bound

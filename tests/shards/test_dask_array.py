@@ -55,7 +55,7 @@ def small_sample(monkeypatch):
 def test_planted_blocks_are_found_from_the_groups_sums(width, small_sample, threads, leftovers):
     values, rows, columns = planted(5000, width)
     fit = fk.bicluster(da.from_array(values, chunks=(700, 7)), n_shards=3)
-    assert fit.n_clusters == (4, 3) and len(fit.grouped.data) == 500 and not leftovers(threads)
+    assert fit.n_clusters == (4, 3) and 500 <= len(fit.grouped.data) < 510 and not leftovers(threads)
     assert (
         adjusted_rand_score(rows, fit.labels) > 0.99 and adjusted_rand_score(columns, fit.column_labels) == 1
     )
@@ -84,6 +84,15 @@ def test_columns_in_their_own_units_are_biclustered_by_profile(options, small_sa
     )
     loss = np.sum(((fit.centroids.compute() - values) / values.std(axis=0)) ** 2) / 2
     assert fit.objective == pytest.approx(loss + fit.gamma * penalty, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_wild_rows_that_the_sample_misses_stay_alone(small_sample):
+    values, rows, _ = planted(5000, 20)
+    values[[17, 1900, 4321], [2, 5, 11]] = 1e6
+    fit = fk.cluster(da.from_array(values, chunks=700), n_shards=2)
+    assert adjusted_rand_score(rows, fit.labels) > 0.99 and fit.outliers[[17, 1900, 4321]].all()
+    assert np.all(np.bincount(fit.groups)[fit.groups[[17, 1900, 4321]]] == 1)
 
 
 @pytest.mark.slow
