@@ -7,7 +7,7 @@ import numpy as np
 
 from fusionkit._fitting.problem import Problem
 from fusionkit._path.basis import Basis
-from fusionkit._path.policy import for_pilot
+from fusionkit._path.policy import ROUGH_CLUSTERS, for_pilot
 from fusionkit._prox.duals import Dual, extend, stretch
 from fusionkit._prox.partition import Partition
 from fusionkit._prox.solution import Solution
@@ -15,9 +15,6 @@ from fusionkit._utils.types import Floats
 
 # Beyond this many times the last step, a straight line is a worse guess than no change.
 _REACH = 4.0
-#: No choice falls among more clusters than this, so there the grid is coarse, and a pilot leaves out a
-#: concave penalty.
-ROUGH_CLUSTERS = 500
 _PILOT_REWEIGHTINGS = 6
 
 
@@ -61,7 +58,7 @@ class Continuation:
             start = cls.at(problem, None, forced=True)
         else:
             start = cls(Basis(problem), problem.restrict(merged), None, merged)
-        return replace(start, problem=for_pilot(start.problem), is_pilot=True)
+        return replace(start, is_pilot=True)
 
     def move(self, gamma: float, near: Solution | None = None) -> tuple["Continuation", Solution]:
         """Return the continuation at ``gamma``, and the path's point there.
@@ -69,6 +66,7 @@ class Continuation:
         An exact continuation may be given a rough point ``near`` the solution, to start from.
         """
         problem, warm = self._start
+        problem = for_pilot(problem) if self.is_pilot else problem
         duals = self._extrapolated_duals(warm, gamma) if warm else None
         if warm is not None and near is not None:
             warm, duals = near, duals or stretch(warm.duals, problem.blocks(gamma), warm.partition)

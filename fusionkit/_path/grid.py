@@ -7,15 +7,23 @@ import numpy as np
 
 from fusionkit._fitting.objective import Objective, Quadratic
 from fusionkit._fitting.problem import Problem
-from fusionkit._path.continuation import ROUGH_CLUSTERS, Continuation
-from fusionkit._path.policy import MANY_CLUSTERS
+from fusionkit._graphs.weights import median
+from fusionkit._path.continuation import Continuation
+from fusionkit._path.policy import ROUGH_CLUSTERS
 from fusionkit._prox.block import Block, unfold
+from fusionkit._prox.partition import Partition
 from fusionkit._prox.solution import Solution
 from fusionkit._utils.types import Floats, Ints
 
-_FINEST_RATIO = 1.003  # merges closer than this are taken to be tied
-_BRACKET_RATIO = 1.35  # how closely a merge of large clusters is located
 LARGEST_GAMMA = 1e300
+# benchmarks/automatic_rule.py grid shows what the next two lines earn.
+#: The ratios of successive gammas: among many clusters, among fewer, and the least. The second is just above
+#: the fourth root of the first, which two bisections reach.
+LONG_STEP, SHORT_STEP, FINEST_STEP = 3.0, 1.32, 1.003
+#: The effective numbers of clusters below which steps are short, and below which they may be finer still.
+MANY_CLUSTERS, FEW_CLUSTERS = 150, 12
+#: One merge of two equal clusters lowers their effective number by at most 1.39.
+_ONE_MERGE = 1.45
 
 
 def fusion_start(problem: Problem) -> float:
@@ -64,67 +72,63 @@ def block_meeting_gammas(objective: Objective, block: Block, start: Floats) -> F
         return distance / (speed[block.edges[:, 0]] + speed[block.edges[:, 1]])
 
 
-def scan(
-    problem: Problem, continuation: Continuation, *, from_start: bool = True, is_coarse: bool = False
-) -> Iterator[Solution]:
-    """Yield the points of a forced ``continuation`` on a grid of its own, until all has fused.
+def scan(problem: Problem, continuation: Continuation, *, from_start: bool = True) -> Iterator[Solution]:
+    """Yield the points of a forced ``continuation`` by rising gamma, until all has fused.
 
-    A step that holds too many merges is bisected. Unless ``from_start``, the grid begins where about half of
-    the edges could close. One that ``is_coarse`` brackets merges less closely.
+    Steps are long while nothing merges or many clusters are left, and a step that hides too much is bisected.
+    Of a run of points with the same clusters, only the two ends are yielded. Unless ``from_start``, no solve
+    is spent on a first point at which nothing has fused.
     """
-    meeting = _meeting_gammas(problem)
-    continuation, last = continuation.move(float(np.quantile(meeting, 0 if from_start else 0.5)) / 2)
-    yield last
-    # Little happens before the typical edge closes.
-    pending, log_ratio = [max(float(np.median(meeting)), 2 * last.gamma)], math.log(2)
-    held: Solution | None = None  # the latest point of a run with no merges: only a run's two ends are kept
-    while last.partition.counts != problem.components.counts and last.gamma < LARGEST_GAMMA:
-        gamma = pending.pop() if pending else min(last.gamma * math.exp(log_ratio), LARGEST_GAMMA)
-        moved, point = continuation.move(gamma)
-        span = math.log(gamma) - math.log(last.gamma)
-        crowding, detailed = _crowding(last, point)
-        too_long = crowding > 0.3 and span > math.log(_BRACKET_RATIO)
-        # In many dimensions noise collapses all at once, and telling those merges apart is dear and idle.
-        is_crowded = max(filter(None, last.partition.counts)) > ROUGH_CLUSTERS
-        finest = math.log(_BRACKET_RATIO if is_coarse or is_crowded else _FINEST_RATIO)
-        if detailed and (crowding > 1 or too_long) and span > finest:
-            pending += [gamma, last.gamma * math.exp(span / 2)]
+    meeting = _meeting_gammas(continuation.problem)
+    gamma = float(meeting.min()) / 2
+    # The gammas still to be reached, the next one last. Little happens before the typical edge can close.
+    ahead = [float(median(meeting))] + [gamma] * from_start
+    too_far: dict[float, tuple[Continuation, Solution]] = {}
+    sizes = [(problem.objective.shape[mode],) * 2 for mode in problem.modes]
+    last: Solution | None = None
+    end_of_run: list[Solution] = []
+    while gamma < LARGEST_GAMMA and (last is None or last.partition.counts != problem.components.counts):
+        # The solve that made a step too long serves later, unless it lacks a merge that was found meanwhile.
+        tried = too_far.pop(ahead[-1], None)
+        is_valid = tried and last and _is_nested(last.partition, tried[1].partition)
+        moved, point = tried if tried and is_valid else continuation.move(ahead[-1])
+        ratio = point.gamma / gamma
+        new_sizes = [cluster_counts(np.asarray(point.partition.labels[mode])) for mode in problem.modes]
+        if ratio > min(map(_longest_step, sizes, new_sizes)):
+            too_far[point.gamma] = moved, point
+            ahead.append(gamma * math.sqrt(ratio))
             continue
-        log_ratio = max(span * min(2, 0.8 / max(crowding, 0.1)), finest, 2 * math.log(_FINEST_RATIO))
-        log_ratio = min(log_ratio, math.log(3) if crowding > 0 else 50)
-        if crowding > 0:
-            yield from ([point] if held is None else [held, point])
-        continuation, last, held = moved, point, (None if crowding > 0 else point)
-    if held is not None:
-        yield held
+        if last is not None and point.partition.counts == last.partition.counts:
+            end_of_run, ratio = [point], max(ratio * ratio, SHORT_STEP)
+        else:
+            yield from [*end_of_run, point]
+            end_of_run, ratio = [], SHORT_STEP
+        if min(effective for _, effective in new_sizes) >= MANY_CLUSTERS:
+            ratio = LONG_STEP
+        continuation, last, sizes, gamma = moved, point, new_sizes, ahead.pop()
+        ahead = ahead or [min(gamma * ratio, LARGEST_GAMMA)]
+    yield from end_of_run
 
 
-def _crowding(before: Solution, after: Solution) -> tuple[float, bool]:
-    """Return the merges between two points as a share of those allowed in one step, and a flag.
-
-    The flag says whether they are many, and among few enough clusters, to be worth telling apart.
-    """
-    crowding, detailed = 0.0, False
-    for earlier, later in zip(before.partition.labels, after.partition.labels, strict=True):
-        if earlier is None or later is None:
-            continue
-        (count, effective), (new_count, new_effective) = diversity(earlier), diversity(later)
-        if count == new_count:
-            continue
-        share = float(np.interp(math.log(effective), np.log([10, 50, 1000]), [0.15, 0.3, 0.6]))
-        # One merge of two equal clusters lowers the effective number by at most 1.39.
-        mode_crowding = abs(effective - new_effective) / max(1.45, share * effective)
-        mode_crowding = max(
-            mode_crowding, abs(count - new_count) / max(1.05, 0.6 * count) * (0.25 if count > 12 else 1)
-        )
-        mode_crowding = min(mode_crowding, 1.0) if abs(count - new_count) == 1 else mode_crowding
-        if new_effective < MANY_CLUSTERS and mode_crowding > 0.3:
-            detailed = True
-        crowding = max(crowding, mode_crowding)
-    return crowding, detailed
+def _longest_step(before: tuple[int, float], after: tuple[int, float]) -> float:
+    """Return the largest ratio of gammas allowed between two points, given one mode's ``cluster_counts``."""
+    (count, effective), (new_count, new_effective) = before, after
+    if new_count == count or new_effective >= MANY_CLUSTERS:
+        return math.inf
+    is_crowded = count - new_count > 1 and effective - new_effective > _ONE_MERGE
+    # In many dimensions noise collapses all at once, and telling those merges apart is dear and idle.
+    is_worthwhile = new_effective < FEW_CLUSTERS and count <= ROUGH_CLUSTERS
+    return FINEST_STEP if is_crowded and is_worthwhile else SHORT_STEP * FINEST_STEP
 
 
-def diversity(labels: Ints) -> tuple[int, float]:
-    """Return the number of clusters, and the number of equal clusters that would have the same entropy."""
+def _is_nested(finer: Partition, coarser: Partition) -> bool:
+    """Return whether, in every mode, each cluster of ``finer`` lies within one cluster of ``coarser``."""
+    pairs = zip(finer.labels, coarser.labels, strict=True)
+    modes = [(Partition((parts,)), labels) for parts, labels in pairs if labels is not None]
+    return all(np.array_equal(parts.expand(parts.take(labels)), labels) for parts, labels in modes)
+
+
+def cluster_counts(labels: Ints) -> tuple[int, float]:
+    """Return the number of clusters, and their effective number: the exponential of their sizes' entropy."""
     shares = np.bincount(labels) / len(labels)
     return len(shares), math.exp(-float(shares @ np.log(shares)))

@@ -12,7 +12,7 @@ from fusionkit._fitting.problem import Problem
 from fusionkit._path.carp import carp
 from fusionkit._path.continuation import Continuation
 from fusionkit._path.grid import fusion_start, scan
-from fusionkit._path.policy import is_premerged
+from fusionkit._path.policy import premerged_modes
 from fusionkit._path.settling import solve_point
 from fusionkit._prox.fusion import partition_by_edges, within_clusters
 from fusionkit._prox.solution import Solution
@@ -75,7 +75,7 @@ class SolutionPath:
         """Yield each point of this pilot solved again with its merges forced, and ``chosen`` as it is."""
         problem, points, last = self.problem, self.through(chosen).points, None
         # A pilot starts where merges do, and a path where nothing has fused.
-        if not is_premerged(problem) and (start := fusion_start(problem)) < points[0].gamma:
+        if not premerged_modes(problem) and (start := fusion_start(problem)) < points[0].gamma:
             yield (last := Continuation.at(problem, None, forced=True).move(start)[1])
         for point in points:
             if point is not chosen:

@@ -9,7 +9,7 @@ import numpy as np
 from fusionkit._fitting.problem import Problem
 from fusionkit._fitting.user_objective import Refit
 from fusionkit._path.path import SolutionPath
-from fusionkit._path.policy import is_premerged
+from fusionkit._path.policy import premerged_modes
 from fusionkit._prox.solution import Solution
 from fusionkit._results.adjustments import effect_facts, mirror_notes
 from fusionkit._results.linkage import has_splits
@@ -192,9 +192,9 @@ def _convergence_notes(path: SolutionPath, points: Sequence[Solution]) -> list[s
             f"Convergence would rest on {basis}"
         ]
     starts_merged = path.is_pilot or any(not first.partition.is_trivial for first in path.points[:1])
-    if point.forced and is_premerged(path.problem) and starts_merged:
+    if point.forced and premerged_modes(path.problem) and starts_merged:
         notes.append(
-            "On an array of this size, a search for gamma takes its first merges from each mode alone."
+            "The search for gamma took its first merges from each mode alone, under the squared loss."
         )
     return notes
 

@@ -3,7 +3,7 @@
 import math
 
 from fusionkit._graphs.graph import Graph
-from fusionkit._path.policy import MANY_CLUSTERS
+from fusionkit._path.policy import ROUGH_CLUSTERS
 from fusionkit._spec.options import read_graph
 from fusionkit._utils.data import mode_noun
 from fusionkit._utils.memory import require_memory
@@ -39,7 +39,7 @@ def solve_memory(shape: tuple[int, ...], modes: tuple[int, ...], graphs: Graphs,
 
     A graph of None is not built yet, and counts as the tree that it will at least hold.
     """
-    solved = [min(n, MANY_CLUSTERS) if premerged and mode in modes else n for mode, n in enumerate(shape)]
+    solved = [min(n, ROUGH_CLUSTERS) if premerged and mode in modes else n for mode, n in enumerate(shape)]
     total = 8.0 * _ARRAY_COPIES * math.prod(shape)
     for mode in modes:
         n, graph = shape[mode], graphs[mode]

@@ -9,7 +9,7 @@ from fusionkit._fitting.loss_objective import loss_objective, refit_centers
 from fusionkit._fitting.preparation import calibrate_loss, check_loss_against, location_columns
 from fusionkit._fitting.problem import Problem
 from fusionkit._graphs.space import spread_searches
-from fusionkit._path.policy import is_premerged
+from fusionkit._path.policy import premerged_modes
 from fusionkit._prox.block import Block
 from fusionkit._spec.adjusting import loss_with_effects
 from fusionkit._spec.choice_of_effects import Views, adjusted
@@ -107,7 +107,9 @@ def spec_of_loss(data: Data, modes: tuple[int, ...], options: Options, verb: Ver
         views = views if views and features is None else views_of(layout, modes, features)
         graphs = default_graphs(views, values.shape)
     problem = Problem.of(objective, graphs, options.settings, options.norm, penalty, sparsity)
-    require_solve_memory(values.shape, modes, graphs, premerged=may_premerge and is_premerged(problem))
+    require_solve_memory(
+        values.shape, modes, graphs, premerged=may_premerge and bool(premerged_modes(problem))
+    )
     return ModelSpec(
         _TITLES[verb], layout, values, problem, "Mixed" if data.codebook else type(loss).__name__,
         per_mode=verb != "cluster", sample_weight=weights, loss=fitted_loss, given_graphs=given,

@@ -6,7 +6,7 @@ from marks import slow_but
 from small_data import GROUPS, canonical, chain, checkerboard, two_blobs
 
 import fusionkit as fk
-from fusionkit._path import basis, policy
+from fusionkit._path import basis
 from fusionkit._path.carp import carp
 
 METHODS = ["exact", "agglomerative", "carp"]
@@ -84,7 +84,6 @@ def test_quicker_coordinates_change_no_result(shape, monkeypatch):
 @pytest.mark.parametrize("counts", [None, (2, 3)])
 @pytest.mark.slow
 def test_a_large_matrix_takes_its_first_merges_from_each_mode_and_says_so(counts, monkeypatch):
-    monkeypatch.setattr(policy, "PREMERGED_SIZE", 10)
     monkeypatch.setattr("fusionkit._path.policy.EXACT_SIZE", 10)
     blocks = np.kron([[0, 6, 12], [9, 0, 3]], np.ones((300, 10)))
     fit = fk.bicluster(blocks + np.random.default_rng(0).normal(size=blocks.shape), counts)
@@ -102,7 +101,7 @@ def test_a_large_matrix_takes_its_first_merges_from_each_mode_and_says_so(counts
 def test_a_large_fit_keeps_its_pilots_merges_and_shows_only_settled_steps(
     options, counts, monkeypatch, tmp_path
 ):
-    monkeypatch.setattr("fusionkit._path.policy.EXACT_NODES", 10)
+    monkeypatch.setattr("fusionkit._path.policy.EXACT_SIZE", 10)
     monkeypatch.setattr("fusionkit._path.continuation.ROUGH_CLUSTERS", 10)
     fit = fk.cluster(two_blobs(), counts, **options)
     assert canonical(fit.labels) == GROUPS.tolist() and fit.converged and fit._path.is_pilot

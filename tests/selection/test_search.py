@@ -52,7 +52,7 @@ def test_spanning_trees_prove_large_clusters_at_once(norm, monkeypatch):
     iterated = fk.cluster(X, gamma=fit.gamma, norm=norm, sample_weight=weights)
     assert fit.n_iter < iterated.n_iter / 4
     # The size at which paths stop being exact has no say in the gamma that is reported.
-    monkeypatch.setattr(policy, "EXACT_NODES", 10)
+    monkeypatch.setattr(policy, "EXACT_SIZE", 10)
     assert fk.cluster(X, 2, norm=norm, sample_weight=weights).gamma == fit.gamma
     tight = fk.prox(X, fit.graph, fit.gamma, node_weights=weights, norm=norm, tol=1e-9)
     assert_gap_brackets_the_optimum(fit, tight)
