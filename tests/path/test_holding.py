@@ -46,7 +46,6 @@ def test_a_table_too_large_for_a_full_solve_is_certified_all_the_same(share_miss
     X = np.kron([[0, 6, 12], [9, 0, 3]], np.ones((20, 8))) + rng.normal(size=(40, 24))
     X[rng.random(X.shape) < share_missing] = np.nan
     small = fk.bicluster(X)
-    monkeypatch.setattr("fusionkit._path.policy.PREMERGED_SIZE", 10)
     monkeypatch.setattr("fusionkit._path.policy.EXACT_SIZE", 10)
     large = fk.bicluster(X)
     assert large.gap <= 1e-6 * large.objective and large.objective == pytest.approx(small.objective)

@@ -311,9 +311,9 @@ def test_the_file_of_format_2_opens():
     assert "adapted" in fit.summary() and fit.path.at(n_clusters=(2, 1)).n_clusters == (2, 1)
 
 
-@pytest.mark.parametrize("most_nodes", [10_000, 5], ids=["exact", "from the pilot"])
-def test_the_path_of_a_built_in_model_is_left_for_the_reader_to_compute(most_nodes, monkeypatch):
-    monkeypatch.setattr("fusionkit._path.policy.EXACT_NODES", most_nodes)
+@pytest.mark.parametrize("most_size", [2_000_000, 5], ids=["exact", "from the pilot"])
+def test_the_path_of_a_built_in_model_is_left_for_the_reader_to_compute(most_size, monkeypatch):
+    monkeypatch.setattr("fusionkit._path.policy.EXACT_SIZE", most_size)
     fit = fk.cluster(two_blobs())
     back = reloaded(fit)
     fk.plot.dendrogram(fit)
