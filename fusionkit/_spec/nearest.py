@@ -18,10 +18,14 @@ def search_rows(
         raise ValueError(f"X_new must have {points.shape[1]} values per row, not {queries.shape[1]}.")
     order, n = np.lexsort(points.T), len(points)
     found, distances = np.full(len(queries), -1), np.full(len(queries), np.inf)
-    waiting = np.flatnonzero(~np.isnan(queries).all(axis=1) & (rank <= n))
+    holes, size = np.isnan(queries), max(n // 2, 1024)
+    # One query with a hole would keep its whole batch from the k-d tree.
+    kinds = [
+        np.flatnonzero(is_kind & (rank <= n))
+        for is_kind in (~holes.any(axis=1), holes.any(axis=1) & ~holes.all(axis=1))
+    ]
     # The queries are a group, which the search passes over. Batches keep its time linear in their number.
-    for start in range(0, len(waiting), size := max(n // 2, 1024)):
-        batch = waiting[start : start + size]
+    for batch in (kind[start : start + size] for kind in kinds for start in range(0, len(kind), size)):
         space = Space(np.vstack([points[order], queries[batch]]), metric, as_given=True)
         places, lengths = space.nearest(space.site_of[n:], rank, space.site_of >= n)
         found[batch], distances[batch] = order[places[:, -1] % n], space.unit * lengths[:, -1]

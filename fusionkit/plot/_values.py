@@ -58,11 +58,9 @@ def read_cells(result: Fit | Path, values: CellValues, standardize: Standardize)
     if (codebook := layout.data.codebook) is not None:
         is_share = np.array([column.kind != "number" for column in codebook.columns])[codebook.sources]
     table = reference.reshape(-1, len(is_share))
-    lowest = np.fmin.reduce(table)
-    varies = ~is_share & (np.fmax.reduce(table) > lowest)
-    center = np.nan_to_num(lowest) * ~is_share
-    scale = np.ones(len(is_share))
-    center[varies], scale[varies] = column_moments(table[:, varies], None, varies[varies])
+    varies = ~is_share & (np.fmax.reduce(table) > np.fmin.reduce(table))
+    with np.errstate(invalid="ignore"):  # a column that was left out has no moments
+        center, scale = column_moments(table, None, ~is_share)
     if standardize == "auto":
         standardize = layout.scale is not None
         # Columns that were fused in their own units would be parted again by a scale for each.
