@@ -226,7 +226,8 @@ class DataLoss(Objective):
         """Return the duality gap that rounding of the loss's value and of ``point`` can cause."""
         # No minimiser needs to lie far from the data, so a point that does cannot excuse its own gap.
         sizes = np.minimum(np.abs(point), np.nanmax(np.abs(self.extent)) + self.margins)
-        return ROUNDING * (abs(self.value(self.start())) + length(self.gradient(point) * sizes) / 8)
+        level = abs(self.value(np.nan_to_num(self.points)))
+        return ROUNDING * (level + length(self.gradient(point) * sizes) / 8)
 
 
 def _rerouted(

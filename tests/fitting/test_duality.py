@@ -226,3 +226,8 @@ def test_a_plugin_that_is_concave_only_at_an_outlier_claims_no_gap():
     assert fk.cluster(X, gamma=5.0, graph=graph, loss=WideCauchy()).gap < 1e-4
     X[5] = 1e4
     assert np.isnan(fk.cluster(X, gamma=5.0, graph=graph, loss=WideCauchy()).gap)
+
+
+def test_a_table_of_zeros_and_ones_that_is_fitted_perfectly_is_converged():
+    fit = fk.bicluster(np.tile([0.0, 1.0, 1.0], (60, 1)), loss="bernoulli")
+    assert fit.converged and fit.objective < 1e-9
