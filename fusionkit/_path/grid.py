@@ -72,12 +72,14 @@ def block_meeting_gammas(objective: Objective, block: Block, start: Floats) -> F
         return distance / (speed[block.edges[:, 0]] + speed[block.edges[:, 1]])
 
 
-def scan(problem: Problem, continuation: Continuation, *, from_start: bool = True) -> Iterator[Solution]:
+def scan(
+    problem: Problem, continuation: Continuation, *, from_start: bool = True, is_coarse: bool = False
+) -> Iterator[Solution]:
     """Yield the points of a forced ``continuation`` by rising gamma, until all has fused.
 
     Steps are long while nothing merges or many clusters are left, and a step that hides too much is bisected.
     Of a run of points with the same clusters, only the two ends are yielded. Unless ``from_start``, no solve
-    is spent on a first point at which nothing has fused.
+    is spent on a first point at which nothing has fused. If ``is_coarse``, every step is long.
     """
     meeting = _meeting_gammas(continuation.problem)
     gamma = float(meeting.min()) / 2
@@ -94,7 +96,7 @@ def scan(problem: Problem, continuation: Continuation, *, from_start: bool = Tru
         moved, point = tried if tried and is_valid else continuation.move(ahead[-1])
         ratio = point.gamma / gamma
         new_sizes = [cluster_counts(np.asarray(point.partition.labels[mode])) for mode in problem.modes]
-        if ratio > min(map(_longest_step, sizes, new_sizes)):
+        if not is_coarse and ratio > min(map(_longest_step, sizes, new_sizes)):
             too_far[point.gamma] = moved, point
             ahead.append(gamma * math.sqrt(ratio))
             continue
@@ -103,7 +105,7 @@ def scan(problem: Problem, continuation: Continuation, *, from_start: bool = Tru
         else:
             yield from [*end_of_run, point]
             end_of_run, ratio = [], SHORT_STEP
-        if min(effective for _, effective in new_sizes) >= MANY_CLUSTERS:
+        if is_coarse or min(effective for _, effective in new_sizes) >= MANY_CLUSTERS:
             ratio = LONG_STEP
         continuation, last, sizes, gamma = moved, point, new_sizes, ahead.pop()
         ahead = ahead or [min(gamma * ratio, LARGEST_GAMMA)]

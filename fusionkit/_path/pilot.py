@@ -25,11 +25,12 @@ _STAND_IN_RANK = 8
 
 
 def joint_pilot(
-    problem: Problem, coordinates: Mapping[int, Floats], on_point: OnPoint = None
+    problem: Problem, coordinates: Mapping[int, Floats], on_point: OnPoint = None, is_coarse: bool = False
 ) -> SolutionPath:
     """Return a rough agglomerative path of the problem, whose points have the labels of every mode.
 
-    The first merges of its ``premerged_modes`` come from the ``coordinates`` of each mode alone.
+    The first merges of its ``premerged_modes`` come from the ``coordinates`` of each mode alone. If
+    ``is_coarse``, its gammas are few and far apart.
     """
     merged = None
     if modes := premerged_modes(problem):
@@ -37,7 +38,7 @@ def joint_pilot(
         for mode in modes:
             labels[mode] = _first_clusters(problem, mode, coordinates[mode])
         merged = Partition(tuple(labels))
-    points = scan(problem, Continuation.pilot(problem, merged), from_start=False)
+    points = scan(problem, Continuation.pilot(problem, merged), from_start=False, is_coarse=is_coarse)
     return SolutionPath(problem, "agglomerative", gathered(points, on_point), is_pilot=True)
 
 
@@ -55,12 +56,14 @@ def _first_clusters(problem: Problem, mode: int, coordinates: Floats) -> Ints:
     return labels
 
 
-def pilot_of_distinct_rows(problem: Problem, rows: Floats, on_point: OnPoint = None) -> SolutionPath:
+def pilot_of_distinct_rows(
+    problem: Problem, rows: Floats, on_point: OnPoint = None, is_coarse: bool = False
+) -> SolutionPath:
     """Return the pilot path of a problem whose graph ties equal ``rows``, traced with each as one node."""
     firsts, labels = np.unique(first_copies(rows), return_inverse=True)
     if len(firsts) == len(rows):
-        return joint_pilot(problem, {0: rows}, on_point)
+        return joint_pilot(problem, {0: rows}, on_point, is_coarse)
     copies = Partition((labels.astype(np.int32), *[None] * (len(problem.graphs) - 1)))
-    pilot = joint_pilot(problem.restrict(copies), {0: rows[firsts]}, on_point)
+    pilot = joint_pilot(problem.restrict(copies), {0: rows[firsts]}, on_point, is_coarse)
     points = tuple(replace(point, partition=copies.then(point.partition)) for point in pilot.points)
     return replace(pilot, problem=problem, points=points)

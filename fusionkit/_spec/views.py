@@ -111,13 +111,16 @@ class ModeView:
         tree = grow_tree(np.ones(1), [together], self.graph, points, self.weights, self.n_distinct)
         return tree.with_least_size(1)
 
-    def tree(self, settings: Settings) -> ClusterTree:
-        """Return the tree of convex clustering on these slices alone, in the space of their default graph."""
+    def tree(self, settings: Settings, is_coarse: bool = False) -> ClusterTree:
+        """Return the tree of convex clustering on these slices alone, in the space of their default graph.
+
+        It is grown once. If ``is_coarse``, its path has few gammas, and Ward's criterion orders more merges.
+        """
         if not self._trees:
             weights = np.ones(1) if self.sample_weight is None else self.sample_weight[:, None]
             problem = Problem.of(Quadratic(self._embedding, weights), (self.graph, None), settings)
             rows = self._embedding if self.given_graph is None else np.arange(self.graph.n_nodes)[:, None]
-            self._trees.append(self.tree_along(pilot_of_distinct_rows(problem, rows), 0))
+            self._trees.append(self.tree_along(pilot_of_distinct_rows(problem, rows, is_coarse=is_coarse), 0))
         return self._trees[0]
 
 
