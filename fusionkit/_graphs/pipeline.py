@@ -1,7 +1,7 @@
 """Every graph, the default one too: distinct rows, their neighbours, links, weights, and then the copies."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -26,6 +26,7 @@ _BRIDGE = 1e-3  # of the heaviest link
 _LONG_BRIDGE = 10.0  # in typical distances to a neighbour
 # Among more points on a line, some chance gap cuts as deep as a valley between groups does.
 _LONG_LINE = 1000
+_MOST_GRID_LINKS = 100_000  # bounds the work
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,10 @@ class Recipe:
     alpha: float = 0.5
     levels: Sequence[Ints] = ()
     level_ratio: float = 0.05
+    #: Whether the points are the codes of a mixed table.
+    has_categories: bool = False
+    #: The root of what rounding to a grid is expected to add to a squared distance.
+    rounding_error: float = 0.0
 
 
 def default_graph(points: Floats, masses: Floats | None = None) -> Graph:
@@ -66,6 +71,11 @@ def graph_from(points: Floats, recipe: Recipe, masses: Floats | None = None) -> 
     if recipe.kind == "default":
         if space.points.shape[1] == 1:  # on a line, any chance gap cuts the graph
             count = max(count, min(3 * count, space.n_sites // 6))
+        steps = formulas.grid_steps(space.points) * (recipe.metric == "euclidean")
+        if steps.all() or (recipe.has_categories and steps.any()):
+            # A row's nearest may all lie in its own cell of the grid, and then say nothing of the next cell.
+            count = max(count, min(3 * count, space.n_sites // 6, _MOST_GRID_LINKS // space.n_sites))
+            recipe = replace(recipe, rounding_error=np.sqrt(steps @ steps / 6))
         links, weights = _default_links(recipe, space, recipe.n_neighbors or count)
         roots = np.sqrt(np.bincount(space.site_of, masses))
         weights = weights * roots[links.heads] * roots[links.tails]
@@ -102,7 +112,11 @@ def _default_links(recipe: Recipe, space: Space, count: int) -> tuple[Links, Flo
 
 def _weighted_and_bridged(recipe: Recipe, space: Space, neighbors: Neighbors) -> tuple[Links, Floats]:
     """Return the links to ``neighbors`` and the bridges that connect them, with their default weights."""
-    n = space.n_sites
+    n, (links, distances) = space.n_sites, neighbors
+    if error := recipe.rounding_error:
+        neighbors = Neighbors(
+            links._replace(lengths=np.hypot(links.lengths, error)), np.hypot(distances, error)
+        )
     near, listings = neighbors.links.undirected(n)
     weights = _weights(recipe, space, neighbors, near.renamed(space.first_row))
     weights = weights * np.where(listings > 1, 1, _ONE_SIDED) * formulas.shared_neighbors(near, neighbors)

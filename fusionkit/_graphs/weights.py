@@ -28,6 +28,19 @@ def typical_length(lengths: Floats) -> float:
     return float(median(positive)) if len(positive) else 1.0
 
 
+def grid_steps(points: Floats) -> Floats:
+    """Return the step of each column that lies mostly on a few values, as a rating does, and 0 for others.
+
+    That is the least difference between two values that each hold a twentieth of the rows.
+    """
+    ordered = np.sort(points[:: 1 + len(points) // 5000], axis=0)
+    run = max(len(ordered) // 20, 2)
+    is_common = ordered[run:] == ordered[:-run]
+    rises = np.diff(np.fmax.accumulate(np.where(is_common, ordered[run:], np.nan)), axis=0)
+    steps = np.min(rises, axis=0, where=rises > 0, initial=np.inf)
+    return np.where(np.isfinite(steps) & (2 * is_common.sum(axis=0) > len(ordered)), steps, 0.0)
+
+
 def local_scales(neighbors: Neighbors) -> Floats:
     """Return each site's median distance to its neighbours."""
     scales = median(neighbors.distances.T)

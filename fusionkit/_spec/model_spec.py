@@ -89,7 +89,7 @@ class ModelSpec:
             return {0: ModeView(feature_rows(self.values, self.features), given_graph=graphs[0])}
         return mode_views(
             self.values, self.loss or Squared(), self.modes, self.sample_weight, graphs, self.features,
-            self.layout.effects, self.layout.precisions,
+            self.layout.effects, self.layout.precisions, self.layout.data.codebook is not None,
         )  # fmt: skip
 
     @property

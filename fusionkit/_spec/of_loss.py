@@ -88,6 +88,7 @@ def spec_of_loss(data: Data, modes: tuple[int, ...], options: Options, verb: Ver
             features,
             layout.effects,
             layout.precisions,
+            data.codebook is not None,
         )
 
     with spread_searches(options.n_shards, options.device):

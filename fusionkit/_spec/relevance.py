@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusionkit._spec.scaling import column_moments, winsorised
-from fusionkit._utils.types import Floats, Mask
+from fusionkit._spec.scaling import column_moments
+from fusionkit._utils.types import Floats, Ints, Mask
 
 _MOST_ROWS = 500
 _FOLDS, _ROUNDS = 8, 3
@@ -28,25 +28,25 @@ class Relevance(NamedTuple):
     noise_level: float
 
 
-def measure_relevance(points: Floats, mode: int, *, robust: bool) -> Relevance:
-    """Return the relevance of each slice of the last mode to the clusters of ``mode``. NaN is missing.
+def measure_relevance(table: Floats, groups: Ints | None = None) -> Relevance:
+    """Return the relevance of each feature of an (n, cells, p) ``table`` to the clusters of its n rows.
 
     It is Moran's I of the feature among the nearest neighbours that the other features give, each weighted
     by its own squared relevance in the round before. A feature with several peaks has the relevance 1.
+    Features with the same entry of ``groups``, as the codes of one category have, are no evidence for each
+    other. NaN is missing.
     """
-    table, p = (
-        np.moveaxis(points, mode, 0).reshape(points.shape[mode], -1, points.shape[-1]),
-        points.shape[-1],
-    )
-    if len(table) < 4:
+    n, _, p = table.shape
+    if n < 4:
         return Relevance(np.zeros(p), 1.0)
-    if len(table) > _MOST_ROWS:  # a sample that does not depend on the order of the rows
+    if n > _MOST_ROWS:  # a sample that does not depend on the order of the rows
         order = np.argsort(np.square(_standard_scores(table)).sum(axis=(1, 2)))
-        table = table[order[np.linspace(0, len(table) - 1, _MOST_ROWS).astype(int)]]
-    scores, has_peaks = _standard_scores(winsorised(table, 2) if robust else table), has_several_peaks(table)
-    shares = np.maximum(_best_correlations(scores), has_peaks)
+        table = table[order[np.linspace(0, n - 1, _MOST_ROWS).astype(int)]]
+    groups = np.arange(p) if groups is None else np.unique(groups, return_inverse=True)[1]
+    scores, has_peaks = _standard_scores(table), has_several_peaks(table)
+    shares = np.maximum(_best_correlations(scores, groups), has_peaks)
     for _ in range(_ROUNDS):
-        shares, error = _morans_i(scores, np.maximum(shares, 0) ** 2)
+        shares, error = _morans_i(scores, np.maximum(shares, 0) ** 2, groups)
         shares[has_peaks] = 1
     # Among many features some pair is correlated by chance, and each of the two then seems relevant.
     by_chance = -math.expm1(-2 * math.log(p**2 / FALSE_ALARMS) / scores[..., 0].size)
@@ -68,25 +68,24 @@ def _standard_scores(table: Floats) -> Floats:
     return rest / column_moments(rest, None)[1] / math.sqrt(rest[..., 0].size)
 
 
-def _best_correlations(scores: Floats) -> Floats:
+def _best_correlations(scores: Floats, groups: Ints) -> Floats:
     """Return how far each feature's strongest squared correlations exceed those of most features."""
     columns = scores.reshape(-1, p := scores.shape[-1])
     strongest = np.empty(p)
     for part in np.array_split(np.arange(p), 1 + p // 256):
-        squares = np.square(columns[:, part].T @ columns)
-        squares[np.arange(len(part)), part] = 0
+        squares = np.square(columns[:, part].T @ columns) * (groups[part, None] != groups)
         strongest[part] = np.partition(squares, -min(4, p), axis=1)[:, -4:].mean(axis=1)
     return np.maximum(strongest - np.quantile(strongest, 0.5 if p > 20 else 0.0), strongest / 1000)
 
 
-def _morans_i(scores: Floats, weights: Floats) -> tuple[Floats, float]:
+def _morans_i(scores: Floats, weights: Floats, groups: Ints) -> tuple[Floats, float]:
     """Return Moran's I of each feature on the neighbours that the other folds give, and its error for noise.
 
     Distances weigh the features by ``weights``. Those of one fold are taken off the sum over all.
     """
     n, width, p = scores.shape
-    order = np.argsort(-weights, kind="stable")
-    folds = [order[first::_FOLDS] for first in range(min(_FOLDS, p))]
+    places = np.argsort(np.argsort(-np.bincount(groups, weights), kind="stable"))[groups] % _FOLDS
+    folds = [np.flatnonzero(places == place) for place in np.unique(places)]
     weighted = scores * np.sqrt(weights + 1e-6 * (weights.max() or 1.0))
     distances = [squared_distances(weighted[..., fold].reshape(n, -1)) for fold in folds]
     total, count = np.sum(distances, axis=0), max(2, round(math.sqrt(n)))

@@ -12,6 +12,7 @@ from fusionkit._prox.block import Block, unfold
 from fusionkit._prox.partition import Partition
 from fusionkit._spec.model_spec import refit_objective
 from fusionkit._spec.relevance import Relevance, measure_relevance
+from fusionkit._spec.scaling import winsorised
 from fusionkit._utils.reporting import warn
 from fusionkit._utils.types import Auto, Floats, Mask
 
@@ -82,7 +83,9 @@ def _relevance(points: Floats, clustered: tuple[int, ...], robust: bool) -> Rele
     leading = range(points.ndim - 1)
     modes = [mode for mode in leading if mode in clustered] or leading
     points = points[distinct_rows(unfold(points, 0))[0]]  # a copy would make every feature seem relevant
-    found = [measure_relevance(points, mode, robust=robust) for mode in modes]
+    points = winsorised(points, len(leading)) if robust else points
+    tables = (unfold(points, mode).reshape(points.shape[mode], -1, points.shape[-1]) for mode in modes)
+    found = list(map(measure_relevance, tables))
     level = min(each.noise_level for each in found)
     return Relevance(np.max([each.shares - (each.noise_level - level) for each in found], axis=0), level)
 

@@ -26,6 +26,7 @@ from fusionkit._prox.block import unfold
 from fusionkit._prox.settings import Settings
 from fusionkit._spec.coordinates import coordinates_of
 from fusionkit._spec.effects import Effects, along
+from fusionkit._spec.mixed import with_short_tails
 from fusionkit._spec.scaling import ROBUST_REACH, standardized_slices
 from fusionkit._utils.types import Floats, Ints, Mask
 from fusionkit.losses import BaseLoss
@@ -52,6 +53,8 @@ class ModeView:
     has_effects: bool = False
     #: The known precision of each cell of ``array``, over the mean of its row.
     relative_precisions: Floats | float = 1.0
+    #: Whether the coordinates are the codes of a mixed table.
+    is_mixed: bool = False
     #: The tree of the slices' own path, once it has been grown.
     _trees: list[ClusterTree] = field(default_factory=list, init=False)
 
@@ -97,7 +100,9 @@ class ModeView:
     @cached_property
     def graph(self) -> Graph:
         """The given graph, or else the default one."""
-        return self.given_graph or graph_from(self._embedding, Recipe(), self.sample_weight)
+        return self.given_graph or graph_from(
+            self._embedding, Recipe(has_categories=self.is_mixed), self.sample_weight
+        )
 
     def tree_along(self, pilot: SolutionPath, mode: int) -> ClusterTree:
         """Return the tree of these slices, which are those of ``mode`` on the path ``pilot``."""
@@ -133,6 +138,7 @@ def mode_views(
     features: Mask | None = None,
     effects: Effects | None = None,
     precisions: Floats | None = None,
+    is_mixed: bool = False,
 ) -> dict[int, ModeView]:
     """Return the view of each of ``modes`` of the working array, over the ``features`` of its last mode.
 
@@ -141,6 +147,7 @@ def mode_views(
     the mean of its cells' ``precisions``, over that of all rows.
     """
     effects, views = effects or Effects._none(values.shape), {}
+    values = with_short_tails(values) if is_mixed else values
     array, is_robust = coordinates_of(values, loss, weights, effects, precisions)
     relative: Floats | float = 1.0
     if precisions is not None:
@@ -163,6 +170,7 @@ def mode_views(
         views[mode] = ModeView(
             without_round_off(rows), None if mode else weights, graphs[mode] if graphs else None, array,
             tuple(np.delete(part.shape, mode)) * (values.ndim > 2), is_robust, has_effects, relative,
+            is_mixed,
         )  # fmt: skip
     return views
 

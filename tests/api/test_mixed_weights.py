@@ -68,7 +68,8 @@ def test_categories_count_where_they_part_groups_that_the_number_does_not():
     answers = pd.DataFrame(random.random((300, 6)) < 0.05 + 0.9 * (groups == 1)[:, None]).add_prefix("answer")
     frame = answers.assign(size=random.normal(10 * (groups == 0)))
     whole, number = (fk.cluster(table, 3, loss="mixed") for table in (frame, frame[["size"]]))
-    assert "ignores" not in whole.summary() and ari(groups, whole.labels) > ari(groups, number.labels) + 0.2
+    assert "ignores" not in whole.summary()
+    assert ari(groups, whole.labels) > 0.95 > ari(groups, number.labels) + 0.2
 
 
 def test_a_copy_that_fills_holes_stays_but_is_no_evidence():
@@ -77,7 +78,8 @@ def test_a_copy_that_fills_holes_stays_but_is_no_evidence():
     halves = frame.assign(vip=frame.vip.astype("boolean").mask(even), again=frame.vip.mask(np.roll(even, 1)))
     assert weights(halves) > weights(frame) + 0.3
     cities = frame.assign(city=frame.city.mask(even), again=frame.city.mask(np.roll(even, 1)))
-    assert weights(cities) == pytest.approx(weights(frame) + 0.008)
+    codes = fk.cluster(cities, gamma=np.inf, loss="mixed")._spec.values
+    assert np.nanvar(codes[:, -6:], axis=0).sum() == pytest.approx(0.01)
 
 
 @each_seed(3)
@@ -86,3 +88,20 @@ def test_many_weak_answers_count_together(seed):
     answers = pd.DataFrame(random.random((300, 16)) < 0.25 + 0.5 * groups[:, None]).add_prefix("answer")
     fit = fk.cluster(answers.assign(age=random.normal(size=300)), 2, loss="mixed")
     assert ari(groups, fit.labels) > 0.7
+
+
+@each_seed(3)
+def test_a_few_rows_that_break_the_pattern_take_no_cluster(seed):
+    random, party = np.random.default_rng(seed), np.arange(400) % 2
+    rebels = np.arange(400) < 40
+    frame = pd.DataFrame({"vote": (party == 1) & ~rebels, "district": party == 1})
+    level = random.normal(party / 2)
+    frame = frame.assign(before=level + random.normal(size=400) / 2, after=level)
+    assert ari(party, fk.cluster(frame, 2, loss="mixed").labels) > 0.75
+
+
+@each_seed(3)
+def test_the_tail_of_a_skewed_amount_takes_no_cluster(seed):
+    random, groups = np.random.default_rng(seed), np.arange(300) % 2
+    frame = pd.DataFrame(random.lognormal(3 * groups[:, None], 0.7, (300, 3))).add_prefix("amount")
+    assert ari(groups, fk.cluster(frame.assign(vip=random.random(300) < 0.5), 2, loss="mixed").labels) > 0.8

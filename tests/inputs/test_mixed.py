@@ -9,11 +9,12 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from scipy.stats.contingency import association
 from sklearn.metrics import adjusted_rand_score
+from sklearn.preprocessing import scale
 from small_data import canonical, chain
 
 import fusionkit as fk
+from fusionkit._spec.relevance import measure_relevance
 
 pytestmark = pytest.mark.filterwarnings("error")
 GROUPS = np.repeat([0, 1], 30)
@@ -73,13 +74,13 @@ def test_the_objective_is_the_documented_one():
     owner, ranks = frame.owner.to_numpy(float)[:, None], frame["size"].cat.codes.to_numpy()
     parts = [z.to_numpy()[:, None], owner, 1.0 * (ranks[:, None] >= [1, 2])]
     parts = [(part - part.mean(axis=0)) / np.sqrt(part.var(axis=0).sum()) for part in parts]
-    by_income, weights = frame.income.rank() * 4 // 31, [1.0]  # four bins, for 30 rows
-    for part, other in zip(parts[1:], (ranks, owner[:, 0]), strict=True):
-        residuals = [
-            (part - pd.DataFrame(part).groupby(np.array(by)).transform("mean"), len(set(by)))
-            for by in (by_income, other)
-        ]
-        weights.append(max(1 - np.sum(left.to_numpy() ** 2) / 30 * 29 / (30 - k) for left, k in residuals))
+    weights = (
+        1,
+        *measure_relevance(
+            np.hstack([frame[["income"]].rank(), owner, parts[2]])[:, None], [0, 1, 2, 2]
+        ).shares[1:],
+    )
+    weights = [*weights[:2], parts[2].var(axis=0) @ weights[2:]]
     X = np.hstack([part * np.sqrt(weight) for part, weight in zip(parts, weights, strict=True)])
     U = cp.Variable(X.shape)
     optimum = cp.Problem(
@@ -100,8 +101,12 @@ def test_neither_units_nor_levels_set_a_columns_weight():
     ):
         assert total_loss(pd.DataFrame({"a": column})) == pytest.approx(60 / 2)
     pair = survey()[["owner"]].assign(copy=GROUPS == 1)
-    phi = association(pd.crosstab(pair.owner, pair["copy"]).to_numpy())
-    assert total_loss(pair) == pytest.approx(60 * (1 - (1 - phi**2) * 59 / 58))
+    # Each boolean's weight is Moran's I among the other rows that agree in the other boolean.
+    scores, weights = scale(pair.to_numpy(float)), []
+    for column, other in (scores.T, scores.T[::-1]):
+        is_near = np.equal.outer(other, other) & ~np.eye(60, dtype=bool)
+        weights.append(np.mean(column * (is_near @ column) / is_near.sum(axis=1)) + 1 / 59)
+    assert total_loss(pair) == pytest.approx(60 / 2 * sum(weights))
 
 
 def test_a_category_drawn_by_lot_makes_no_clusters():
@@ -259,5 +264,4 @@ def test_numbers_that_are_noise_do_not_drown_the_categories_but_one_with_a_valle
         fk.cluster(frame.assign(x=gap * halves + random.normal(size=200)), gamma=np.inf, loss="mixed")
         for gap in (0, 12)
     )
-    without = fk.cluster(frame, gamma=np.inf, loss="mixed").objective
-    assert parted.objective - without == pytest.approx(200 / 2) and plain.objective - without < 0.5 * 200 / 2
+    assert parted._spec.values[:, -1].var() == pytest.approx(1) and plain._spec.values[:, -1].var() < 0.5

@@ -98,7 +98,7 @@ class BiconvexClustering(MetricModel):
     def _prepare(self, rows: Floats) -> tuple[FeatureWeighted, Floats]:
         """Return the objective of standardised ``rows``, and each column's relevance for the graph."""
         floor = len(rows) * check_number("floor", self.floor, low=0, open_low=True)
-        shares, noise = measure_relevance(rows, 0, robust=False)
+        shares, noise = measure_relevance(rows[:, None])
         relevance = np.where(shares > noise, shares, 0.0) if (shares > noise).any() else np.ones(len(shares))
         sparsity = 1 / np.count_nonzero(relevance) if self.sparsity is None else self.sparsity
         check_number("sparsity", sparsity, low=0)
