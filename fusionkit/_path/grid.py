@@ -92,7 +92,7 @@ def scan(
     while gamma < LARGEST_GAMMA and (last is None or last.partition.counts != problem.components.counts):
         # The solve that made a step too long serves later, unless it lacks a merge that was found meanwhile.
         tried = too_far.pop(ahead[-1], None)
-        is_valid = tried and last and _is_nested(last.partition, tried[1].partition)
+        is_valid = tried and last and is_nested(last.partition, tried[1].partition)
         moved, point = tried if tried and is_valid else continuation.move(ahead[-1])
         ratio = point.gamma / gamma
         new_sizes = [cluster_counts(np.asarray(point.partition.labels[mode])) for mode in problem.modes]
@@ -123,7 +123,7 @@ def _longest_step(before: tuple[int, float], after: tuple[int, float]) -> float:
     return FINEST_STEP if is_crowded and is_worthwhile else SHORT_STEP * FINEST_STEP
 
 
-def _is_nested(finer: Partition, coarser: Partition) -> bool:
+def is_nested(finer: Partition, coarser: Partition) -> bool:
     """Return whether, in every mode, each cluster of ``finer`` lies within one cluster of ``coarser``."""
     pairs = zip(finer.labels, coarser.labels, strict=True)
     modes = [(Partition((parts,)), labels) for parts, labels in pairs if labels is not None]

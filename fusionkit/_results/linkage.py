@@ -5,23 +5,15 @@ from itertools import pairwise
 
 import numpy as np
 
+from fusionkit._path.grid import is_nested
 from fusionkit._path.path import SolutionPath
 from fusionkit._utils.compilation import kernel
 from fusionkit._utils.types import Floats, Ints
 
 
-def _is_refinement(fine: Ints, coarse: Ints) -> bool:
-    """Return whether every cluster of the labels ``fine`` lies within one cluster of ``coarse``."""
-    parents = np.empty_like(coarse)
-    parents[fine] = coarse
-    return np.array_equal(parents[fine], coarse)
-
-
 def has_splits(path: SolutionPath) -> bool:
     """Return whether some cluster of the path comes apart again at a larger gamma."""
-    return not all(
-        _is_refinement(*pair) for mode in path.problem.modes for pair in pairwise(path.labels(mode))
-    )
+    return not all(is_nested(finer.partition, coarser.partition) for finer, coarser in pairwise(path.points))
 
 
 def linkage_matrix(gammas: Floats, partitions: Sequence[Ints], kept: Ints, n_leaves: int) -> Floats:

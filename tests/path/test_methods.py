@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from marks import slow_but
-from small_data import GROUPS, canonical, chain, checkerboard, two_blobs
+from small_data import GROUPS, Expectile, canonical, chain, checkerboard, two_blobs
 
 import fusionkit as fk
 from fusionkit._path import basis
@@ -122,7 +122,7 @@ def test_a_large_fit_keeps_its_pilots_merges_and_shows_only_settled_steps(
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_a_miss_elsewhere_on_the_saved_path_does_not_count_against_a_piloted_fit(tmp_path):
-    fit = fk.cluster(two_blobs(), 2, loss="huber")
+    fit = fk.cluster(two_blobs(), 2, loss=Expectile(0.8))  # a file holds the path of a plugin loss
     first, *others = fit.path._path.points
     trace = replace(fit.path._path, points=(replace(first, converged=False), *others))
     vars(fit)["path"] = replace(fit.path, _path=trace)
