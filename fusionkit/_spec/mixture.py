@@ -1,65 +1,58 @@
-"""The number of clusters among measurements whose precisions are known, as in a meta-analysis."""
+"""The BIC of a mixture, for estimates whose precisions are known, as in a meta-analysis."""
 
 import math
 
 import numpy as np
 from scipy.special import logsumexp
 
+from fusionkit._prox.partition import sum_by_label
 from fusionkit._spec.block_model import MOST_CLUSTERS, best_cut
 from fusionkit._spec.information import bic
 from fusionkit._spec.views import ModeView
 from fusionkit._utils.types import Floats, Ints
 
-_EM_STEPS = 10
-#: Fewer cells cannot estimate a dispersion, so their precisions are taken as they are.
-_LEAST_CELLS = 12
+
+def uncertain_label_cost(rises: Floats, labels: Ints) -> float:
+    """Return ``-sum_i log(sum_k s_k * exp(-rises[i, k]))``, for clusters with the shares s of the rows.
+
+    ``rises[i, k]`` is what row i would add to the negative log-likelihood by moving to cluster k. So this
+    turns the likelihood given the labels into that of the mixture. It is their code length if all are
+    certain, and the label of a row that is too noisy to tell costs nothing.
+    """
+    return -logsumexp(-rises, 1, np.bincount(labels) / len(labels)).sum()
 
 
 def count_from_precisions(view: ModeView, rows: Floats, precisions: Floats) -> int | None:
     """Return the number of clusters, among the cuts of Ward's tree, whose normal mixture has the least BIC.
 
-    Return None under a robust loss, if the graph has too many components, or if a mixture with one variance
-    for all cells does about as well as one that heeds the ``precisions``. In that last case, what scatters
-    the ``rows`` is more than the error of measurement, and may have any shape. A few cells cannot show that,
-    so their precisions are trusted.
+    The ``precisions`` are taken at their word, unless a common factor on them repays its parameter. Return
+    None under a robust loss, if the graph has too many components, or if a mixture with one variance for all
+    cells does about as well. In that last case, what scatters the ``rows`` is more than the error of
+    measurement, and may have any shape.
     """
     if view.is_robust or (tree := view.ward_tree()).fewest > MOST_CLUSTERS:
         return None
     is_seen, rows = ~np.isnan(rows), np.nan_to_num(rows - np.nanmedian(rows))
-    if is_seen.sum() < _LEAST_CELLS:
-        counts = tree.counts(view.n_distinct)
-        return best_cut({n: _mixture_bic(rows, is_seen * precisions, tree.labels(n), True) for n in counts})
-    counts, rows = tree.counts(min(MOST_CLUSTERS, view.n_distinct // 4)), rows / (np.abs(rows).max() or 1.0)
-    known, equal = (
-        {count: _mixture_bic(rows, weights, tree.labels(count)) for count in counts}
-        for weights in (is_seen * precisions, 1.0 * is_seen)
-    )
-    return best_cut(known) if min(known.values()) + math.log(len(rows)) < min(equal.values()) else None
+    cuts = {count: tree.labels(count) for count in tree.counts(min(MOST_CLUSTERS, view.n_distinct))}
+    # A variance is estimated only from clusters of several rows.
+    few, precisions = tree.counts(min(MOST_CLUSTERS, view.n_distinct // 4)), is_seen * precisions
+    bics = {count: _normal_bic(rows, precisions, labels, 1.0) for count, labels in cuts.items()}
+    bics |= {count: min(bics[count], _normal_bic(rows, precisions, cuts[count])) for count in few}
+    best, equal = best_cut(bics), min(_normal_bic(rows, 1.0 * is_seen, cuts[count]) for count in few)
+    return best if bics[best] + (best - 1) * math.log(len(rows)) < equal else None
 
 
-def _mixture_bic(rows: Floats, precisions: Floats, labels: Ints, is_absolute: bool = False) -> float:
-    """Return the BIC of a normal mixture of the ``rows``, fitted by EM from ``labels``.
+def _normal_bic(rows: Floats, precisions: Floats, labels: Ints, dispersion: float | None = None) -> float:
+    """Return the BIC of the normal mixture whose means are those of the clusters that ``labels`` give.
 
-    A cell's variance is a common dispersion over its precision, which is zero for a hole. The dispersion is 1
-    if ``is_absolute``, and else estimated. The labels are summed out, since those of imprecise rows are not
-    known, and must not be paid for.
+    A cell's variance is ``dispersion``, which is estimated if None, over its precision. That is 0 in a hole.
     """
-    memberships, n_cells, tiny = (
-        np.eye(labels.max() + 1)[labels],
-        np.count_nonzero(precisions),
-        np.finfo(float).eps,
-    )
-    precisions, dispersion = precisions / precisions.max(), 1 / precisions.max()
-    weighted = precisions * rows
-    for _ in range(_EM_STEPS):
-        means = memberships.T @ weighted / (memberships.T @ precisions + tiny**2)
-        squares = (
-            np.sum(weighted * rows, axis=1, keepdims=True) - 2 * weighted @ means.T + precisions @ means.T**2
-        )
-        if not is_absolute:
-            dispersion = max(np.vdot(memberships, squares), tiny * np.vdot(weighted, rows), tiny**2) / n_cells
-        logs = np.log(memberships.mean(axis=0) + tiny) - squares / (2 * dispersion)
-        totals = logsumexp(logs, axis=1, keepdims=True)
-        memberships = np.exp(logs - totals)
-    deviance = n_cells * math.log(dispersion) - np.log(precisions[precisions > 0]).sum() - 2 * totals.sum()
-    return bic(deviance, means.size + len(means), len(rows))
+    weighted, count, tiny = precisions * rows, labels.max() + 1, np.finfo(float).tiny
+    means = sum_by_label(weighted, labels, count) / (sum_by_label(precisions, labels, count) + tiny)
+    moves = precisions @ means.T**2 - 2 * weighted @ means.T
+    squares, known = np.sum(precisions * (rows - means[labels]) ** 2), precisions[precisions > 0]
+    n_parameters = means.size + count - (dispersion is not None)
+    dispersion = dispersion or max(squares, np.finfo(float).eps * np.vdot(weighted, rows), tiny) / len(known)
+    rises = (moves - np.take_along_axis(moves, labels[:, None], 1)) / (2 * dispersion)
+    deviance = squares / dispersion + len(known) * math.log(dispersion) - np.log(known).sum()
+    return bic(deviance, n_parameters, len(rows), uncertain_label_cost(rises, labels))

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import logsumexp
 
 from fusionkit._fitting.minimize import minimize
 from fusionkit._fitting.newton import MOST_STEPS
@@ -13,6 +12,7 @@ from fusionkit._fitting.stationarity import estimated_curvature
 from fusionkit._prox.block import unfold
 from fusionkit._prox.settings import Settings
 from fusionkit._spec.information import label_cost
+from fusionkit._spec.mixture import uncertain_label_cost
 from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._utils.types import Floats
 from fusionkit.selection._criteria import ModelBIC
@@ -73,7 +73,7 @@ def weighed_by_precision(spec: ModelSpec, max_clusters: int) -> tuple[ModelSpec,
         bends = np.maximum(precisions, unfold(estimated_curvature(objective, point, spread), block.mode))
         moves = (center - rows for center in unfold(centers, block.mode))
         rises = np.transpose([np.sum(move * (slopes + bends * move / 2), axis=1) for move in moves])
-        cost = -logsumexp(-rises, 1, np.bincount(labels) / len(labels)).sum()
+        cost = uncertain_label_cost(rises, labels)
         if is_independent:
             cost = min(cost, label_cost(labels, graph))
         n_parameters = centers.size * (1 if selected is None else selected.mean()) + labels.max()
