@@ -6,13 +6,12 @@ Set OMP_NUM_THREADS=1, since the baselines have one thread.
 import itertools
 import time
 from functools import partial
-from unittest import mock
 from warnings import catch_warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
 from baseline_methods import frank_wolfe, incremental, proximal_distance
-from common import print_table, raced, run_sections
+from common import print_table, run_sections
 from sklearn.datasets import load_iris
 from sklearn.exceptions import ConvergenceWarning
 from speed import load
@@ -136,23 +135,5 @@ def accuracy_against_time(folder):
     fig.savefig("baselines.png", dpi=90)
 
 
-def frank_wolfe_stage(folder):
-    """How many times faster its Frank-Wolfe stage makes a certified cold solve under norm inf."""
-    places = [0, 2, 4]
-
-    def gain(problem, place):
-        solve = partial(fk.prox, problem.X, problem.graph, gamma_of(problem, place, np.inf), norm=np.inf)
-        without = mock.patch("fusionkit._prox.backends.dispatch.suits_frank_wolfe", lambda _: False)(solve)
-        assert solve().converged and without().converged
-        seconds = raced({"with": solve, "without": without}, 0.6)
-        return seconds["without"] / seconds["with"]
-
-    problems = (load(folder, name) for name in ["authors", "digits", "mnist10"])
-    print_table(
-        ["problem", *(f"gamma {place + 1} of 20" for place in places)],
-        ([problem.name, *(gain(problem, place) for place in places)] for problem in problems),
-    )
-
-
 if __name__ == "__main__":
-    run_sections(__doc__, [agreement, accuracy_against_time, frank_wolfe_stage])
+    run_sections(__doc__, [agreement, accuracy_against_time])

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import numpy as np
 from common import geometric_mean, print_row, print_table, raced, run_sections, timed
+from sklearn.datasets import make_moons
 
 import fusionkit as fk
 
@@ -130,5 +131,20 @@ def norms(folder):
     )
 
 
+def exact_path_growth(_):
+    """The exact path of ``gpu.py`` on two moons, with the graph built beforehand. It needs no data."""
+
+    def measured(n):
+        X = make_moons(n, noise=0.06, random_state=0)[0]
+        solve = partial(fk.cluster_path, X, np.geomspace(1e-3, 300, 10), graph=fk.build_graph(X))
+        seconds, path = timed(solve, 3.0)
+        assert path.converged.all()
+        return f"{n:,}", sum(point.n_iter for point in path._path.points), seconds
+
+    figures = [measured(n) for n in (30_000, 100_000, 300_000)]
+    header = ["rows", "iterations on the full graph", "seconds", "times as long as the first"]
+    print_table(header, ([*row, row[-1] / figures[0][-1]] for row in figures))
+
+
 if __name__ == "__main__":
-    run_sections(__doc__, [against_ccmm, against_clarabel, back_ends, norms])
+    run_sections(__doc__, [against_ccmm, against_clarabel, back_ends, norms, exact_path_growth])

@@ -11,7 +11,7 @@ from fusionkit._cuda.runtime import machine, upload, xp
 from fusionkit._cuda.segments import Segments
 from fusionkit._prox import settings
 from fusionkit._prox.block import Block
-from fusionkit._prox.duals import Dual, ResidentDual, stretch_array
+from fusionkit._prox.duals import Dual, ResidentDual
 from fusionkit._utils.types import Floats, Ints
 
 #: Fewer rows fit in the card's cache in any order.
@@ -86,12 +86,6 @@ class CudaDual(ResidentDual):
         """Return ``self + reach * (self - earlier)``, where None stands for zero."""
         change = self.values if earlier is None else self.values - self.residence.values(earlier)
         return replace(self, values=self.values + float(reach) * change)
-
-    def stretched(self, block: Block, labels: Ints) -> "CudaDual":
-        """Return this dual with each row between different ``labels`` scaled to its radius in ``block``."""
-        return replace(
-            self, values=stretch_array(self.values, self.residence.block(block), self._placed(labels))
-        )
 
     def contracted(self, block: Block, labels: Ints) -> tuple[Block, Dual]:
         """Return ``block`` between the clusters of rows, and the dual that carries the same flow there.

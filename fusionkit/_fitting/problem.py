@@ -10,7 +10,7 @@ from fusionkit._fitting.objective import Objective, Quadratic
 from fusionkit._graphs.graph import Graph, trusted_graph
 from fusionkit._prox.block import Block, dual_size
 from fusionkit._prox.contraction import BlockContraction, contract
-from fusionkit._prox.duals import Dual, stretch
+from fusionkit._prox.duals import Dual
 from fusionkit._prox.fusion import partition_by_edges
 from fusionkit._prox.partition import Partition
 from fusionkit._prox.settings import Settings
@@ -103,14 +103,13 @@ class Problem:
     ) -> Solution:
         """Return the minimiser at ``gamma`` with the norm itself as the penalty, starting from ``warm``.
 
-        ``duals`` is a guess at the optimal ones. By default those of ``warm`` are scaled to the new radii.
+        ``duals`` is a guess at the optimal ones. By default they are those of ``warm``.
         """
         blocks = self.blocks(gamma)
         if warm is None:
             return minimize(self.objective, blocks, self.settings)
         start = None if isinstance(self.objective, Quadratic) else warm.centroids  # the operator reads none
-        duals = duals or stretch(warm.duals, blocks, warm.partition)
-        return minimize(self.objective, blocks, self.settings, start=start, duals=duals)
+        return minimize(self.objective, blocks, self.settings, start=start, duals=duals or warm.duals)
 
     def lla(self, convex: Solution, gamma: float, most_steps: int | None = None) -> Solution:
         """Return a local minimiser under the concave penalty, reached from ``convex``, or else ``convex``.

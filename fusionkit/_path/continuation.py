@@ -8,7 +8,7 @@ import numpy as np
 from fusionkit._fitting.problem import Problem
 from fusionkit._path.basis import Basis
 from fusionkit._path.policy import ROUGH_CLUSTERS, for_pilot
-from fusionkit._prox.duals import Dual, extend, stretch
+from fusionkit._prox.duals import Dual, extend
 from fusionkit._prox.partition import Partition
 from fusionkit._prox.solution import Solution
 from fusionkit._utils.types import Floats
@@ -69,7 +69,7 @@ class Continuation:
         problem = for_pilot(problem) if self.is_pilot else problem
         duals = self._extrapolated_duals(warm, gamma) if warm else None
         if warm is not None and near is not None:
-            warm, duals = near, duals or stretch(warm.duals, problem.blocks(gamma), warm.partition)
+            warm, duals = near, duals or warm.duals
         found = convex = problem.solve(gamma, warm, duals)
         if not self.is_pilot:
             found = problem.lla(convex, gamma)

@@ -9,13 +9,10 @@ from fusionkit._fitting.objective import Quadratic
 from fusionkit._fitting.problem import Problem
 from fusionkit._fitting.scales import ROUNDING
 from fusionkit._path.continuation import Continuation, start_from
-from fusionkit._path.grid import LARGEST_GAMMA
 from fusionkit._path.policy import LABEL_TOL, for_labels
-from fusionkit._prox.block import Block
-from fusionkit._prox.contraction import is_firm, solve_contracted
+from fusionkit._prox.contraction import is_firm
 from fusionkit._prox.duals import as_arrays
 from fusionkit._prox.fusion import partition_by_edges, within_clusters
-from fusionkit._prox.partition import Partition
 from fusionkit._prox.problem import Duals
 from fusionkit._prox.solution import Solution
 
@@ -57,16 +54,6 @@ def dual_point(problem: Problem, point: Solution) -> Duals:
     return as_arrays(point.duals)
 
 
-def solve_closely(problem: Problem, gamma: float, near: Solution, groups: Partition) -> Solution:
-    """Return the best point at ``gamma`` at which each of ``groups`` is fused, to the accuracy of labels."""
-
-    def solve(blocks: tuple[Block, ...], start: Solution) -> Solution:
-        return for_labels(problem.on_clusters(groups, blocks)).solve(1.0, start, start.duals)
-
-    finite = [block.with_radii(np.minimum(block.radii, LARGEST_GAMMA)) for block in problem.blocks(gamma)]
-    return solve_contracted(finite, near, groups, solve)
-
-
 def _settled(problem: Problem, gamma: float, solution: Solution) -> Solution:
     """Return ``solution`` after a close solve in which its firmly fused slices are held together.
 
@@ -77,13 +64,15 @@ def _settled(problem: Problem, gamma: float, solution: Solution) -> Solution:
         _WHOLE_SQUARES if isinstance(problem.objective, Quadratic) else _WHOLE_LOSS
     )
     if is_whole:
-        close = for_labels(problem).solve(gamma, solution, duals)
+        close = for_labels(problem).solve(gamma, solution)
     else:
         firm = [
             within_clusters(b, solution.partition) & is_firm(b, z) for b, z in zip(blocks, duals, strict=True)
         ]
         groups = partition_by_edges(problem.objective.shape, blocks, firm)
-        close = solve_closely(problem, gamma, solution, groups)
+        coarse, start = problem.contract(solution.moved_to(solution.centroids, groups))
+        close = for_labels(coarse).solve(gamma, start)
+        close = replace(close, partition=groups.then(close.partition))
     gain, rounding = solution.objective - close.objective, ROUNDING * abs(solution.objective)
     if not gain >= -rounding:  # it was cut short
         return solution

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from fusionkit._prox.kernels.balls import project_rows
 from fusionkit._prox.kernels.components import average_entries
 from fusionkit._prox.kernels.edges import add_flow, edge_lengths, edge_slack, scale_into_balls, subtract_ends
 from fusionkit._utils.compilation import fixed_width
@@ -163,6 +164,13 @@ class Block:
         fixed = fixed_width(dual) if dual.shape == out.shape else ()
         scale_into_balls(np.ascontiguousarray(dual), self.radii, self.dual_norm, out, lengths, fixed)
         return out, lengths
+
+    def projected(self, dual: Floats) -> Floats:
+        """Return a copy of ``dual`` in which each row is the nearest point of its ball."""
+        if self.norm == 2:
+            return self.feasible(dual, dual.shape[1])[0]
+        project_rows(copy := np.array(dual, np.float64, order="C"), self.radii, self.norm)
+        return copy
 
     def with_entries_fused(self, rows: Floats, weights: Floats, dual: Floats, bounds: Floats) -> Floats:
         """Return ``rows`` with each column averaged over the components of its fused edges.

@@ -9,7 +9,6 @@ import numpy as np
 from fusionkit._prox.block import Block
 from fusionkit._prox.duals import Dual, ResidentDual, as_arrays
 from fusionkit._prox.partition import Partition
-from fusionkit._prox.solution import Solution
 from fusionkit._utils.compilation import kernel
 from fusionkit._utils.types import Floats, Ints, Mask
 
@@ -155,7 +154,6 @@ def contract(
     duals: Sequence[Dual],
     groups: Partition,
     shape: tuple[int, ...],
-    kind: type[BlockContraction] = BlockContraction,
 ) -> tuple[tuple[Block, ...], tuple[Dual, ...], Callable[[Sequence[Dual]], tuple[Dual, ...]]]:
     """Return the blocks between ``groups``, duals with the same flow there, and the way back for duals.
 
@@ -166,32 +164,13 @@ def contract(
     if len(blocks) == 1 and labels is not None and isinstance(duals[0], ResidentDual):
         block, dual = duals[0].contracted(blocks[0], labels)
         return (block,), (dual,), lambda _: tuple(duals)
-    contractions, fine = [kind.of(block, groups, shape) for block in blocks], as_arrays(duals)
-    before = tuple(map(kind.restrict, contractions, fine))
+    contractions, fine = [BlockContraction.of(block, groups, shape) for block in blocks], as_arrays(duals)
+    before = tuple(map(BlockContraction.restrict, contractions, fine))
     return (
         tuple(contraction.coarse for contraction in contractions),
         before,
-        lambda after: tuple(map(kind.lift, contractions, fine, before, as_arrays(after))),
+        lambda after: tuple(map(BlockContraction.lift, contractions, fine, before, as_arrays(after))),
     )
-
-
-def solve_contracted(
-    blocks: Sequence[Block],
-    near: Solution,
-    groups: Partition,
-    solve: Callable[[tuple[Block, ...], Solution], Solution],
-    kind: type[BlockContraction] = BlockContraction,
-) -> Solution:
-    """Return the best point at which each of ``groups`` is fused, as a solution of the full problem.
-
-    ``solve`` is given the blocks between the groups, and ``near`` as a start on them, and returns the
-    solution there. The result has its objective and gap, which says nothing of the full problem. Its duals
-    are those of ``near`` within each group, and carry the new flow between groups.
-    """
-    centroids = near.centroids
-    coarse, duals, lift = contract(blocks, near.duals, groups, centroids.shape, kind)
-    found = solve(coarse, Solution(groups.take(centroids), duals, groups.singletons()))
-    return replace(found, partition=groups.then(found.partition), duals=lift(found.duals))
 
 
 def contract_quadratic(target: Floats, weights: Floats, partition: Partition) -> tuple[Floats, Floats, float]:

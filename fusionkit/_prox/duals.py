@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from fusionkit._prox.block import Block
-from fusionkit._prox.partition import Partition
 from fusionkit._utils.compilation import vector_kernel
 from fusionkit._utils.types import Floats, Ints
 
@@ -24,10 +23,6 @@ class ResidentDual(ABC):
         """Return ``self + reach * (self - earlier)``, where None stands for zero."""
 
     @abstractmethod
-    def stretched(self, block: Block, labels: Ints) -> "ResidentDual":
-        """Return ``stretch_array`` of this dual, computed where it lies."""
-
-    @abstractmethod
     def contracted(self, block: Block, labels: Ints) -> tuple[Block, "Dual"]:
         """Return ``block`` between the clusters of rows, and the dual that carries the same flow there."""
 
@@ -38,30 +33,6 @@ Dual = Floats | ResidentDual
 def as_arrays(duals: Sequence[Dual]) -> tuple[Floats, ...]:
     """Return the duals as plain arrays, fetching any that stayed on another device."""
     return tuple(np.asarray(dual) if isinstance(dual, ResidentDual) else dual for dual in duals)
-
-
-def stretch(duals: Sequence[Dual], blocks: Sequence[Block], clusters: Partition) -> tuple[Dual, ...]:
-    """Return a start for ``blocks``: ``duals``, with the rows between ``clusters`` scaled to the radii."""
-
-    def stretched(dual: Dual, block: Block) -> Dual:
-        labels = clusters.labels[block.mode]
-        if block.anchors is not None or labels is None:
-            return dual
-        return (
-            dual.stretched(block, labels)
-            if isinstance(dual, ResidentDual)
-            else stretch_array(dual, block, labels)
-        )
-
-    return tuple(map(stretched, duals, blocks))
-
-
-def stretch_array(dual: Floats, block: Block, labels: Ints) -> Floats:
-    """Return ``dual`` with each row between different ``labels`` scaled to its radius, where it must lie."""
-    lengths = block.dual_lengths(dual)
-    # After a long jump the old direction says little, and a far larger flow would be a bad start.
-    apart = (labels[block.edges[:, 0]] != labels[block.edges[:, 1]]) & (block.radii < 8 * lengths)
-    return dual * (np.where(apart, block.radii, 1.0) / np.where(apart, lengths, 1.0))[:, None]
 
 
 def extend(earlier: Dual | None, later: Dual, reach: float) -> Dual:

@@ -8,9 +8,8 @@ from typing import ClassVar
 import numpy as np
 
 from fusionkit._prox.block import Block, dual_size
-from fusionkit._prox.kernels.balls import project_rows
 from fusionkit._prox.partition import Partition
-from fusionkit._utils.compilation import fixed_width, vector_kernel
+from fusionkit._utils.compilation import vector_kernel
 from fusionkit._utils.types import Floats
 
 Duals = tuple[Floats, ...]
@@ -120,10 +119,7 @@ class ProxProblem:
 
     def projected(self, duals: Duals) -> Duals:
         """Return the nearest feasible duals, in new arrays."""
-        copies = tuple(np.array(dual, np.float64, order="C") for dual in duals)
-        for block, dual in zip(self.blocks, copies, strict=True):
-            project_rows(dual, block.radii, block.norm, fixed_width(dual))
-        return copies
+        return tuple(map(Block.projected, self.blocks, duals))
 
 
 @vector_kernel

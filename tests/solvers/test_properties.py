@@ -81,7 +81,7 @@ def test_sieving_finds_the_splits_that_compression_hides(seed, norm, monkeypatch
     monkeypatch.setattr(sieving.BlockContraction, "lift", lambda *given: lifts.append(given) or lift(*given))
     monkeypatch.setattr(sieving.Sieved, "overhead", 0)
     monkeypatch.setattr(sieving.Sieved, "least_wait", 1)
-    monkeypatch.setattr(sieving, "is_firm", lambda block, _: block.radii > 0)  # merge across any edge
+    monkeypatch.setattr(sieving, "is_firm", lambda block, *_: block.radii > 0)  # merge across any edge
     _, X, graph, a = draw(seed)
     sieved, plain = (
         fk.prox(X, graph, 1.0, node_weights=a, norm=norm, solver=s, tol=1e-10) for s in ("auto", "ama")

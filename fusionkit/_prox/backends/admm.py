@@ -44,8 +44,9 @@ class Admm(Backend):
         problem, self._rho = self.problem, rho
         self._system = System(problem, [EdgeCurvature.uniform(len(b.edges), rho) for b in problem.blocks])
         self._precondition = self._system.factored() if self._factors else self._system.jacobi()
-        #: D' (rho V - Z)
-        self._push = problem.flow(tuple(rho * v - z for v, z in zip(self._splits, self.duals, strict=True)))
+        #: The penalties' part of the augmented Lagrangian's gradient, ``D' (Z + rho (D U - V))``.
+        parts = zip(problem.blocks, self.duals, self._splits, strict=True)
+        self._pull = problem.flow(tuple(z + rho * (b.differences(self.point) - v) for b, z, v in parts))
 
     def follow(self, rho: float) -> None:
         """Set ADMM's penalty parameter to ``rho``, if that changes it by a factor of 2 or more."""
@@ -80,26 +81,19 @@ class Admm(Backend):
     def step(self, relaxation: float = _RELAXATION) -> tuple[float, float]:
         """Run one iteration, and return the squared moves of the duals and of the split differences."""
         problem = self.problem
-        right = problem.weights * problem.target + self._push
+        descent = problem.weights * (problem.target - self.point) - self._pull
         if self._is_exact:
-            self.point = self._precondition(right)
+            self.point = self.point + self._precondition(descent)
         else:
-            rest = right - self._system.apply(self.point) - self._anchors_pull()
             self.point = (
-                self.point + conjugate_gradients(self._system.apply, rest, self._precondition, 0.1, 50)[0]
+                self.point + conjugate_gradients(self._system.apply, descent, self._precondition, 0.1, 50)[0]
             )
-        moves, self._push = np.zeros(2), np.zeros(problem.shape)
+        moves, self._pull = np.zeros(2), np.zeros(problem.shape)
         for block, dual, split in zip(problem.blocks, self.duals, self._splits, strict=True):
             rows = block.rows(self.point)
-            push = np.zeros(rows.shape)
+            pull = np.zeros(rows.shape)
             moves += split_step(
-                rows, block.edges, block.radii, block.norm, self._rho, relaxation, dual, split, push
+                rows, block.edges, block.radii, block.norm, self._rho, relaxation, dual, split, pull
             )
-            self._push += block.from_rows(push, problem.shape)
+            self._pull += block.from_rows(pull, problem.shape)
         return moves[0], moves[1]
-
-    def _anchors_pull(self) -> Floats | float:
-        """Return the constant that anchors add to ``rho D' D U`` in the linear step, or 0 without any."""
-        shape = self.problem.shape
-        anchored = (block for block in self.problem.blocks if block.anchors is not None)
-        return sum(self._rho * block.flow(block.differences(np.zeros(shape)), shape) for block in anchored)

@@ -53,8 +53,8 @@ class Backend(ABC):
         """The number of iterations without progress that is not yet a sign of a stall."""
         return 20 * self.stride
 
-    def is_spent(self, latest: Solution, wanted_gap: float, forecast: float) -> bool:
-        """Return whether this back end cannot reach ``wanted_gap``, so that another should take over."""
+    def is_spent(self, latest: Solution, wanted_gap: float) -> bool:
+        """Return whether this back end iterates in single precision, which cannot reach ``wanted_gap``."""
         if not self.is_single:
             return False
         floor = GapGoal(_SINGLE_TOL).gap_for(latest.loss, latest.objective)
@@ -110,7 +110,7 @@ def run(backend: Backend, goal: GapGoal, limit: int, *, may_give_up: bool = Fals
             halved_at, halved_gap = n_iter, gap
         forecast, previous_gap = _forecast(backend, previous_gap, gap, wanted, done), gap
         has_stalled = n_iter > 3 * halved_at + backend.patience
-        if may_give_up and (has_stalled or backend.is_spent(latest, wanted, forecast)):
+        if may_give_up and (has_stalled or backend.is_spent(latest, wanted)):
             break
         backend.review(latest, wanted, forecast)
         del latest  # its duals are the largest array

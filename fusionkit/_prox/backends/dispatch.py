@@ -14,8 +14,7 @@ import numpy as np
 
 from fusionkit._prox.backends.admm import Admm
 from fusionkit._prox.backends.base import Backend, Maker, Stage, allows_single_precision, run_stages
-from fusionkit._prox.backends.frank_wolfe import FrankWolfe, suits_frank_wolfe
-from fusionkit._prox.backends.interior import InteriorPoint
+from fusionkit._prox.backends.interior import solve_by_interior_point
 from fusionkit._prox.backends.layout import is_small
 from fusionkit._prox.backends.pdhg import Pdhg
 from fusionkit._prox.backends.sdca import Sdca
@@ -40,12 +39,10 @@ _NAMED: dict[str, Maker] = {"admm": Admm, "sdca": Sdca, "ssnal": Ssnal}
 def solve_on_cpu(problem: ProxProblem, duals: Duals, goal: GapGoal, settings: Settings) -> Solution:
     """Return the solution of a rescaled problem, by the back ends that ``settings.solver`` stands for."""
     block = problem.blocks[0]
-    if not (
-        settings.solver == "auto"
-        and block.norm == np.inf
-        and problem.shape[1:] == (2,)
-        and problem.is_on_rows
-    ):
+    if isinstance(block, MatrixBlock):
+        return solve_by_interior_point(problem, block, goal, settings.max_iter)
+    is_planar_inf = block.norm == np.inf and problem.shape[1:] == (2,) and problem.is_on_rows
+    if not (is_planar_inf and settings.solver == "auto"):
         return run_stages(_stages(problem, goal, settings.solver), problem, duals, goal, settings.max_iter)
     # In the plane, norm inf is norm 1 turned by 45 degrees, whose ties are far easier to find.
     turn = np.array([[1.0, 1.0], [1.0, -1.0]])
@@ -64,16 +61,11 @@ def _stages(problem: ProxProblem, goal: GapGoal, solver: Solver) -> Iterator[Sta
     ``benchmarks/stages.py`` shows what each of those of "auto" earns.
     """
     block, is_auto = problem.blocks[0], solver == "auto"
-    if isinstance(block, MatrixBlock):
-        yield partial(InteriorPoint, goal=goal), InteriorPoint.max_iter
-        return
     if solver in _NAMED:
         yield _NAMED[solver], None
         return
     if is_auto and (block.norm == 1 or block.width(problem.shape) == 1) and is_like_forest(problem):
         yield TreeProgram, 1
-    if is_auto and suits_frank_wolfe(problem):
-        yield FrankWolfe, FrankWolfe.max_iter
     is_single = allows_single_precision(problem, goal) and not is_small(problem)
     stages: list[Stage] = [(partial(Pdhg, dtype=np.float32), LONG_STEPS)] * is_single + [(Pdhg, LONG_STEPS)]
     for make, budget in [*stages, (_cautious, None)]:
@@ -84,8 +76,5 @@ def _stages(problem: ProxProblem, goal: GapGoal, solver: Solver) -> Iterator[Sta
 
 
 def _cautious(problem: ProxProblem, duals: Duals) -> Backend:
-    """Return a back end whose steps are sure to converge: PDHG, unless the weights are very uneven."""
-    if problem.is_even(_UNEVENNESS):
-        return Pdhg(problem, duals, is_safe=True)
-    # Coordinate steps crawl where two modes pull on a cell of little weight.
-    return (Sdca if len(problem.blocks) == 1 else Ssnal)(problem, duals)
+    """Return a back end whose steps are sure to converge: PDHG, or SSNAL for very uneven weights."""
+    return Pdhg(problem, duals, is_safe=True) if problem.is_even(_UNEVENNESS) else Ssnal(problem, duals)

@@ -111,6 +111,16 @@ class KernelLayout:
                 start_helper(iterate, *arguments, 1, self.simd)
             iterate(*arguments, 0, self.simd)
 
+    def moves_after(self, schedule: Floats) -> Floats:
+        """Return the ``moves`` to which ``schedule`` would lead, and leave the iteration as it is."""
+        state = self._nodes, self._duals, self._scalars
+        saved = [array.copy() for array in state]
+        self.iterate(schedule)
+        moves = self.moves.copy()
+        for array, copy in zip(state, saved, strict=True):
+            array[:] = copy
+        return moves
+
     def pace(self) -> float:
         """Return the point's distance from the duals' primal, divided by its move since the last call."""
         size, flow = self._sweeps[0]["size"], self._sweeps[0]["flow"]

@@ -6,12 +6,17 @@ With alpha = 1 and theta = 0 this is AMA. A smaller alpha allows a dual step abo
 and U then serves as the momentum, so that only one dual is kept. alpha falls as 1 / age,
 and the age is set back when U swings.
 
+Under norm inf the entries that tie for the largest difference must do so exactly, so the objective at U lags
+far behind the dual's bound. Once that bound has settled, U is *polished*: a side run lets the age soar, which
+enforces the ties and spoils the duals, and its point is certified against the duals from before.
+
 References
 ----------
 - Chi and Lange (2015). Splitting methods for convex clustering.
 - After Chambolle and Pock (2011), and Zhu and Chan (2008) for the long steps with little extrapolation.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -22,6 +27,7 @@ from fusionkit._prox.block import fold
 from fusionkit._prox.certificate import certify
 from fusionkit._prox.problem import Duals, ProxProblem
 from fusionkit._prox.solution import Solution
+from fusionkit._utils.types import Floats
 
 # alpha / (1 - alpha) is the damping over the age.
 _DAMPING = 2.5
@@ -31,6 +37,10 @@ _STABLE = 0.92  # of the longest dual step that is stable on a fixed face of the
 _EXTRAPOLATION = 0.07
 #: The fixed cost of computing the gap, in entries of the dual that an iteration handles meanwhile.
 _GAP_OVERHEAD = 400_000
+#: Polishing starts once the dual's bound gains less than this many wanted gaps from one check to the next.
+_SETTLED = 6.0
+#: It takes this share of the iterations so far, in which the age grows by this factor.
+_POLISHING, _SOARING = 0.42, 3000.0
 
 
 class Pdhg(Backend):
@@ -51,30 +61,47 @@ class Pdhg(Backend):
             padded[:, : dual.shape[1]] = dual
         #: The age that sets alpha, and the count of all iterations.
         self._damped_age, self._n_iter = 0.0, 0
+        #: The moves to certify, the dual's bound at the last check, and whether to polish next.
+        self._moves, self._bound, self._is_due = layout.moves, -math.inf, False
         layout.iterate(np.array([[0.0, 1.0, 0.0]]))  # project the duals, and go to their primal
         layout.pace()
 
     def advance(self, limit: int) -> int:
-        """Run ``limit`` iterations, in epochs between which the damping adapts, and return that number."""
-        left = limit
+        """Run up to ``limit`` iterations, which polish if that is due, and return their number."""
+        if self._is_due:
+            limit = min(limit, math.ceil(_POLISHING * self._n_iter))
+            ages = self._damped_age * _SOARING ** (np.arange(-1, limit) / limit)
+            self._moves = self._layout.moves_after(self._schedule(ages))
+            return limit
+        self._moves, left = self._layout.moves, limit
         while left:
             count = left // max(1, int(left / max(_LEAST_EPOCH, self._damped_age / _EPOCHS_PER_AGE)))
             self._epoch(count)
             left -= count
         return limit
 
-    def _epoch(self, count: int) -> None:
-        """Run ``count`` iterations, and then reduce the momentum if the point oscillates."""
-        ages, schedule = self._damped_age + np.arange(count), np.empty((count, 3))
-        schedule[:, 1] = _DAMPING / (_DAMPING + ages)
+    def review(self, latest: Solution, wanted_gap: float, forecast: float) -> None:
+        """Decide to polish next, under norm inf, if the dual's bound has settled and the gap is slow."""
+        before, self._bound = self._bound, latest.objective - latest.gap
+        is_slow = self._layout.first.norm == math.inf and forecast > _POLISHING * self._n_iter
+        self._is_due = is_slow and not self._is_due and self._bound - before < _SETTLED * wanted_gap
+
+    def _schedule(self, ages: Floats) -> Floats:
+        """Return sigma, alpha and theta for an iteration at each of the ``ages`` but the first."""
+        schedule = np.empty((len(ages) - 1, 3))
+        schedule[:, 1] = _DAMPING / (_DAMPING + ages[1:])
         # A dual step follows the primal step before it, whose alpha is larger.
-        longest = np.maximum(ages - 1, 0) / _DAMPING
+        longest = np.maximum(ages[:-1], 0) / _DAMPING
         if self._is_safe:
             schedule[:, 0], schedule[:, 2] = 0.5 + longest, 1
         else:
             schedule[:, 0] = (2 + 4 * longest) * (_STABLE / (1 + 2 * _EXTRAPOLATION))
             schedule[:, 2] = _EXTRAPOLATION
-        self._layout.iterate(schedule)
+        return schedule
+
+    def _epoch(self, count: int) -> None:
+        """Run ``count`` iterations, and then reduce the momentum if the point oscillates."""
+        self._layout.iterate(self._schedule(self._damped_age + np.arange(-1, count)))
         age, self._n_iter = self._damped_age + count, self._n_iter + count
         # A point that moves faster than it gets anywhere is swinging, and wants damping at that frequency.
         frequency = _DAMPING / age * self._layout.pace() - 1 / count
@@ -85,7 +112,7 @@ class Pdhg(Backend):
     def certify(self) -> Solution:
         """Return the current point and duals as a fused solution, with its gap in double precision."""
         problem, first = self.problem, self._layout.first
-        moves = self._layout.moves[:, : first.width(problem.shape)]
+        moves = self._moves[:, : first.width(problem.shape)]
         moves = moves if first.scale is None else moves / first.scale
         point = np.add(problem.target, fold(moves, first.mode, problem.shape), order="C")
         return certify(problem, self.duals, point)

@@ -1,15 +1,16 @@
 """Speed up a slow solve with the duals of the problem in which firmly fused nodes are merged.
 
-A first-order method moves flow by one edge per iteration, so it is slow across a large cluster. Here
-firmly fused nodes are merged, the smaller problem is solved, and its flow is routed inside each group.
-The groups are small, so that the routing is quick. Iterations on the full graph then split what was
-merged wrongly, and the certificate is always that of the full problem.
+A first-order method moves flow by one edge per iteration, so it is slow across a large cluster. Here small
+groups of firmly fused nodes are merged, the smaller problem is solved in the same way, and its flow is routed
+inside each group. Iterations on the full graph then split what was merged wrongly, and the certificate is
+always that of the full problem.
 
 References
 ----------
 - After Yuan, Chang, Sun and Toh (2022).
 """
 
+import math
 from typing import ClassVar
 
 import numpy as np
@@ -17,7 +18,7 @@ import numpy as np
 from fusionkit._prox.backends.base import Backend, Maker, run
 from fusionkit._prox.block import Block
 from fusionkit._prox.certificate import GapGoal
-from fusionkit._prox.contraction import BlockContraction, contract_quadratic, is_firm, solve_contracted
+from fusionkit._prox.contraction import BlockContraction, contract_quadratic, is_firm
 from fusionkit._prox.duals import as_arrays
 from fusionkit._prox.kernels.components import aggregate, label_components
 from fusionkit._prox.linalg.forest import Forest
@@ -25,12 +26,14 @@ from fusionkit._prox.problem import Duals, ProxProblem
 from fusionkit._prox.solution import Solution
 from fusionkit._utils.types import Floats, Ints
 
-_WORTHWHILE = 0.4  # the most groups, as a share of the nodes
+_WORTHWHILE = 0.5  # the largest share of the edges that a contraction may leave
 _THIN = 2.5  # with fewer edges per node, as on a grid, a star is too small a group
-_ROOM_ON_TREE = 0.01
+#: The share of its radius that an edge must leave unused to be contracted. With a half, nodes near the border
+#: of a cluster stay apart, and each group can carry whatever flow the smaller problem sends through it.
+_ROOM, _ROOM_ON_TREE = 0.5, 0.01
 _ROUTING, _COARSE_LIMIT = 30, 2000  # iterations
-#: The contracted problem's gap: a share of the present gap, within these multiples of the wanted one.
-_GAP_SHARE, _GAP_RANGE = 0.01, (0.2, 20.0)
+#: The contracted problem only approximates the full one, so it is solved to this share of the present gap.
+_GAP_SHARE = 1e-3
 
 
 class Sieved(Backend):
@@ -48,6 +51,7 @@ class Sieved(Backend):
         self.problem, self._make, self._backend = problem, make, make(problem, duals)
         self.stride, self.is_single = self._backend.stride, self._backend.is_single
         self._wait = self._first_wait = self.least_wait + self.overhead / (self.least_work + problem.work)
+        self._last_gap = math.inf
 
     def advance(self, limit: int) -> int:
         """Run the inner back end for at most ``limit`` iterations, and return their number."""
@@ -64,36 +68,43 @@ class Sieved(Backend):
 
     def review(self, latest: Solution, wanted_gap: float, forecast: float) -> None:
         """Restart from the duals of the contracted problem, if the wanted gap is still far off."""
+        self._backend.review(latest, wanted_gap, forecast)
         if self.age < self._wait or forecast < 2 * self._wait:
             return
-        problem, (block,) = self.problem, self.problem.blocks
-        labels = self._groups(block, *as_arrays(latest.duals))
-        if int(labels.max()) + 1 > _WORTHWHILE * len(labels):
+        problem, (block,), (dual,) = self.problem, self.problem.blocks, as_arrays(latest.duals)
+        labels = self._groups(block, dual)
+        groups = problem.partition_type((labels, *[None] * (len(problem.shape) - 1)))
+        contraction = self.contraction_type.of(block, groups, problem.shape)
+        if len(contraction.coarse.edges) > _WORTHWHILE * len(block.edges):
             self._wait = 2.0 * self.age
             return
-        groups = problem.partition_type((labels, *[None] * (len(problem.shape) - 1)))
-        goal = GapGoal(0, float(np.clip(_GAP_SHARE * latest.gap, *wanted_gap * np.array(_GAP_RANGE))))
-
-        def solve(blocks: tuple[Block, ...], start: Solution) -> Solution:
-            coarse = type(problem)(*contract_quadratic(problem.target, problem.weights, groups)[:2], blocks)
-            return run(type(self)(coarse, as_arrays(start.duals), self._make), goal, _COARSE_LIMIT)
-
         del self._backend
-        (dual,) = as_arrays(solve_contracted((block,), latest, groups, solve, self.contraction_type).duals)
-        inside = np.flatnonzero(labels[block.edges[:, 0]] == labels[block.edges[:, 1]])
-        inner_dual, dual[inside] = dual[inside], 0
+        target, weights, _ = contract_quadratic(problem.target, problem.weights, groups)
+        before = contraction.restrict(dual)
+        coarse = type(self)(type(problem)(target, weights, (contraction.coarse,)), (before,), self._make)
+        (after,) = as_arrays(
+            run(coarse, GapGoal(0, max(wanted_gap / 2, _GAP_SHARE * latest.gap)), _COARSE_LIMIT).duals
+        )
+
+        dual, inside = contraction.lift(dual, before, after), np.flatnonzero(contraction.sign == 0)
+        inner_dual, dual[inside] = np.take(dual, inside, axis=0), 0
         inner = type(problem)(problem.primal((dual,)), problem.weights, (block.only(inside),))
         dual[inside] = self._route(inner, inner_dual)
-        self._backend, self.age, self._wait = self._make(problem, (dual,)), 0, 2 * self._wait
+        self._backend, self.age = self._make(problem, (dual,)), 0
+        # A restart loses the momentum, so restarts that gain little become ever rarer.
+        if latest.gap > self._last_gap / 2:
+            self._wait *= 2
+        self._last_gap = latest.gap
 
     def _groups(self, block: Block, dual: Floats) -> Ints:
-        """Return the labels of the groups to contract: stars of firm edges, or stars of those."""
-        firm = is_firm(block, dual)
-        labels = self.aggregate(self.problem.shape[0], block.edges, firm)
-        if len(block.edges) < _THIN * len(labels):
-            ends = labels[block.edges]
-            labels = self.aggregate(int(labels.max()) + 1, ends, firm & (ends[:, 0] != ends[:, 1]))[labels]
-        return labels
+        """Return the labels of the groups to contract: stars of firm edges, or stars of such stars."""
+        n = self.problem.shape[0]
+        if len(block.edges) >= _THIN * n:
+            return self.aggregate(n, block.edges, is_firm(block, dual, _ROOM))
+        firm = is_firm(block, dual)  # on a thin graph few edges have that much room
+        labels = self.aggregate(n, block.edges, firm)
+        ends = labels[block.edges]
+        return self.aggregate(int(labels.max()) + 1, ends, firm & (ends[:, 0] != ends[:, 1]))[labels]
 
     def _route(self, inner: ProxProblem, dual: Floats) -> Floats:
         """Return duals on the edges within groups, which ``inner`` has, under which each nearly fuses."""
@@ -116,10 +127,10 @@ class SievedForest(Sieved):
         rows, weights = block.rows(inner.primal((dual,))), inner.weights.reshape(-1, 1)
         means = forest.trees.expand(forest.trees.mean(rows, weights))
         dual[forest.edges] += forest.flows(weights * (rows - means))
-        # If many of a group's edges are overloaded, clipping would leave too few of them firm. With its flow
+        # If most of a group's edges are overloaded, clipping would leave too few of them firm. With its flow
         # scaled down, only the weakest one is full, and the next contraction parts the group there.
         groups, heaviest = np.asarray(forest.trees.labels[0])[block.edges[:, 0]], np.ones(len(rows))
         loads = block.dual_lengths(dual) / np.maximum(block.radii, np.finfo(float).tiny)
         np.maximum.at(heaviest, groups, loads)
-        is_overloaded = np.bincount(groups, (loads > 1) - _WORTHWHILE)[groups] > 0
+        is_overloaded = np.bincount(groups, (loads > 1) - 0.5)[groups] > 0
         return dual / np.where(is_overloaded, heaviest[groups], 1.0)[:, None]

@@ -93,20 +93,11 @@ def _onto_ball(point: Floats, steps: Floats, radius: float, norm: float, pull: f
 
 
 @vector_kernel
-def project_rows(points: Floats, radii: Floats, norm: float, fixed: tuple[int, ...]) -> None:
+def project_rows(points: Floats, radii: Floats, norm: float) -> None:
     """Project each row, in place, onto the ball of the norm dual to ``norm``."""
-    width = len(fixed) or points.shape[1]
-    steps = np.ones(width)
+    steps = np.ones(points.shape[1])
     for edge in range(len(points)):
-        if norm == 2:
-            squares = 0.0
-            for k in range(width):
-                squares += points[edge, k] ** 2
-            shrink = radii[edge] / np.sqrt(squares) if squares > radii[edge] ** 2 else 1.0
-            for k in range(width):
-                points[edge, k] *= shrink
-        else:
-            _onto_ball(points[edge], steps, radii[edge], norm, 0.0)
+        _onto_ball(points[edge], steps, radii[edge], norm, 0.0)
 
 
 @vector_kernel
@@ -141,11 +132,11 @@ def split_step(
     relaxation: float,
     dual: Floats,
     split: Floats,
-    push: Floats,
+    pull: Floats,
 ) -> tuple[float, float]:
     """Update ADMM's ``dual`` and ``split`` on the edges, in place, and return their squared moves.
 
-    ``D' (rho split - dual)`` is added to ``push``.
+    ``D' (dual + rho (D rows - split))`` is added to ``pull``.
     """
     width = rows.shape[1]
     trial, point, steps = np.empty(width), np.empty(width), np.ones(width)
@@ -167,9 +158,10 @@ def split_step(
             rest = trial[k] - new_dual
             dual_move += (new_dual - dual[edge, k]) ** 2
             split_move += (rest / rho - split[edge, k]) ** 2
-            dual[edge, k], split[edge, k], trial[k] = new_dual, rest / rho, rest - new_dual
+            dual[edge, k], split[edge, k] = new_dual, rest / rho
+            trial[k] = new_dual - rest + rho * (rows[i, k] - rows[j, k])
         for k in range(width):
-            push[i, k] += trial[k]
+            pull[i, k] += trial[k]
         for k in range(width):
-            push[j, k] -= trial[k]
+            pull[j, k] -= trial[k]
     return dual_move, split_move

@@ -107,22 +107,14 @@ def add_curvature(
     ``diagonal`` has one column, or one per column of ``rows``; ``normal`` may have none.
     """
     width = len(fixed) or rows.shape[1]
-    is_l2 = diagonal.shape[1] == 1 and normal.shape[1] > 0
     stride = 1 if diagonal.shape[1] > 1 else 0
     for edge in range(len(edges)):
         i, j = np.uint32(edges[edge, 0]), np.uint32(edges[edge, 1])
         product = 0.0
         for k in range(width if normal.shape[1] else 0):
             product += normal[edge, k] * (rows[i, k] - rows[j, k])
-        if is_l2:
-            bend = diagonal[edge, 0]
-            for k in range(width):
-                change = bend * (rows[i, k] - rows[j, k]) - product * normal[edge, k]
-                out[i, k] += change
-                out[j, k] -= change
-        else:
-            for k in range(width):
-                change = diagonal[edge, k * stride] * (rows[i, k] - rows[j, k])
-                change -= product * normal[edge, k] if normal.shape[1] else 0.0
-                out[i, k] += change
-                out[j, k] -= change
+        for k in range(width):
+            change = diagonal[edge, k * stride] * (rows[i, k] - rows[j, k])
+            change -= product * normal[edge, k] if normal.shape[1] else 0.0
+            out[i, k] += change
+            out[j, k] -= change

@@ -27,7 +27,7 @@ from fusionkit._prox.kernels.simd import (
     splat,
     store,
     total,
-    where_positive,
+    where_nonzero,
 )
 from fusionkit._utils.compilation import inner_kernel, vector_kernel
 from fusionkit._utils.types import Floats, Ints
@@ -160,12 +160,8 @@ def _linf_sweep(
         for e in range(count):
             edge, at = np.uint64(start + e), dual + width * (start + e)
             i, j, radius = width * edges[edge, 0], width * edges[edge, 1], scalars[_RADIUS, edge]
-            step, sizes, excesses, supports = (
-                splat(nodes, sigma * scalars[_STEP, edge], simd),
-                zero,
-                zero,
-                zero,
-            )
+            step = splat(nodes, sigma * scalars[_STEP, edge], simd)
+            sizes = excesses = supports = zero
             for chunk in range(chunks(width, simd)):
                 k = chunk * len(simd)
                 prefetch(nodes, flow + j + k)
@@ -173,8 +169,8 @@ def _linf_sweep(
                 new = old + step * (load(nodes, rows + i + k, simd) - load(nodes, rows + j + k, simd))
                 store(duals, at + k, new)
                 sizes = sizes + magnitude(new)
-                excesses = excesses + where_positive(magnitude(old), magnitude(new))
-                supports = supports + where_positive(magnitude(old), ones)
+                excesses = excesses + where_nonzero(old, magnitude(new))
+                supports = supports + where_nonzero(old, ones)
             # Rounding must not lift a threshold above every entry.
             bound = (total(excesses) - radius) / max(total(supports), real(1)) * (real(1) - rounding)
             thresholds[e], scalars[_SHRINK, edge], unsettled[left] = max(bound, real(0)), 1, e
@@ -184,17 +180,11 @@ def _linf_sweep(
             for slot in range(count_left):
                 pending = unsettled[slot]
                 edge, at = np.uint64(start + pending), dual + width * (start + pending)
-                radius, threshold, excesses, supports = (
-                    scalars[_RADIUS, edge],
-                    thresholds[pending],
-                    zero,
-                    zero,
-                )
+                radius, threshold = scalars[_RADIUS, edge], thresholds[pending]
+                level, excesses, supports = splat(nodes, threshold, simd), zero, zero
                 for chunk in range(chunks(width, simd)):
-                    over = magnitude(load(duals, at + chunk * len(simd), simd)) - splat(
-                        nodes, threshold, simd
-                    )
-                    excesses, supports = excesses + larger(over, zero), supports + where_positive(over, ones)
+                    over = larger(magnitude(load(duals, at + chunk * len(simd), simd)) - level, zero)
+                    excesses, supports = excesses + over, supports + where_nonzero(over, ones)
                 excess, support = total(excesses), total(supports)
                 # Far from the ball the subtraction loses digits, so land on the surface by scaling.
                 scalars[_SHRINK, edge] = radius / excess if excess > 0 else real(0)
@@ -286,12 +276,7 @@ def iterate(
     parts, n = sweeps[len(sweeps) - 1].part + 1, factors.shape[1]
     tile = max(_LEAST_ROWS_PER_TILE, _TILE // sweeps[0].width)
     for turn in range(2 * len(schedule)):
-        iteration = turn // 2
-        sigma, relaxation, extrapolation = (
-            schedule[iteration, 0],
-            schedule[iteration, 1],
-            schedule[iteration, 2],
-        )
+        sigma, relaxation, extrapolation = schedule[turn // 2]
         for offset in range(parts):
             part = (worker + offset) % parts
             if not claim(turns, 2 * part * COUNTER_GAP, turn):

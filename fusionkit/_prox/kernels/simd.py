@@ -175,22 +175,24 @@ def total(_: Any, simd: Any) -> Any:
     return simd.dtype(simd), generate
 
 
-def _selection(relation: str) -> Callable[..., Any]:
-    """Return an intrinsic that keeps, lane by lane, the left vector where ``relation`` holds,
-    else the right.
-    """
+def _lane_by_lane(instructions: Callable[[Any, Any, Any], Any]) -> Callable[..., Any]:
+    """Return the intrinsic of two vectors whose result is ``instructions(builder, left, right)``."""
 
-    def select(_: Any, left: Any, right: Any) -> Any:
+    def operation(_: Any, left: Any, right: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return builder.select(builder.fcmp_ordered(relation, *arguments), *arguments)
+            return instructions(builder, *arguments)
 
         return left(left, right), generate
 
-    return intrinsic(select)
+    return intrinsic(operation)
 
 
-#: Lane by lane.
-larger, smaller = _selection(">"), _selection("<")
+larger = _lane_by_lane(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+smaller = _lane_by_lane(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+#: The second vector in the lanes where the first is not zero, and zero in the others.
+where_nonzero = _lane_by_lane(
+    lambda builder, a, b: builder.select(builder.fcmp_ordered("!=", a, a.type(None)), b, b.type(None))
+)
 
 
 @intrinsic
@@ -205,17 +207,6 @@ def magnitude(_: Any, simd: Any) -> Any:
     return simd(simd), generate
 
 
-@intrinsic
-def where_positive(_: Any, test: Any, simd: Any) -> Any:
-    """Return ``simd`` in the lanes where ``test`` is positive, and zero in the others."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        zero = ir.Constant(arguments[0].type, None)
-        return builder.select(builder.fcmp_ordered(">", arguments[0], zero), arguments[1], zero)
-
-    return simd(test, simd), generate
-
-
 def _picks(indices: Any) -> Any:
     """Return the LLVM constant with which a shuffle picks the lanes ``indices``."""
     return ir.Constant(ir.VectorType(cgutils.int32_t, len(indices)), list(indices))
@@ -223,13 +214,7 @@ def _picks(indices: Any) -> Any:
 
 def _define(symbol: Callable[..., Any], instruction: str) -> None:
     """Make the operator ``symbol`` work on two vectors inside kernels, by the LLVM ``instruction``."""
-
-    @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return getattr(builder, instruction)(*arguments, flags=("contract",))
-
-        return left(left, right), generate
+    apply = _lane_by_lane(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=("contract",)))
 
     @overload(symbol)
     def on_vectors(left, right):  # type: ignore[no-untyped-def]  # numba wants the lambda's exact signature

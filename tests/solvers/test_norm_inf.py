@@ -1,18 +1,19 @@
-"""The stage for norm inf under a weak penalty."""
+"""Norm inf, whose ties settle slowly."""
 
 import cvxpy as cp
 import numpy as np
 import pytest
+from sklearn.datasets import load_digits
 
 import fusionkit as fk
-from fusionkit._prox.backends.base import run
-from fusionkit._prox.backends.frank_wolfe import FrankWolfe, suits_frank_wolfe
+from fusionkit._prox.backends import pdhg
 from fusionkit._prox.block import Block
-from fusionkit._prox.certificate import GapGoal
+from fusionkit._prox.operator import solve_prox
 from fusionkit._prox.problem import ProxProblem
+from fusionkit._prox.settings import Settings
 
 
-def random_problem(shape, gamma, norm=np.inf):
+def random_problem(shape, gamma):
     """With ties, copies, uneven weights, and edges of radius zero."""
     rng, n = np.random.default_rng(0), shape[0]
     pairs = np.transpose(np.triu_indices(n, 1))
@@ -21,7 +22,7 @@ def random_problem(shape, gamma, norm=np.inf):
     X[edges[0, 0]] = X[edges[0, 1]]
     radii = gamma * rng.random(len(edges)) * (rng.random(len(edges)) > 0.1)
     weights = np.exp(rng.normal(size=(n, *[1] * (len(shape) - 1))))
-    return ProxProblem(X, weights, (Block(0, edges, radii, norm),))
+    return ProxProblem(X, weights, (Block(0, edges, radii, np.inf),))
 
 
 @pytest.mark.parametrize("gamma", [0.05, 2, 100])
@@ -34,10 +35,10 @@ def test_it_matches_cvxpy_from_an_infeasible_start(shape, gamma):
     penalty = block.radii @ cp.max(cp.abs(U[block.edges[:, 0]] - U[block.edges[:, 1]]), axis=1)
     optimum = cp.Problem(cp.Minimize(loss + penalty)).solve("CLARABEL")
 
-    backend = FrankWolfe(problem, (np.random.default_rng(1).normal(size=(len(block.edges), X.shape[1])),))
-    certificate = run(backend, GapGoal(1e-9), 2000)
-    assert GapGoal(1e-9).is_met(certificate) and certificate.objective == pytest.approx(optimum, rel=1e-6)
-    assert np.all(block.dual_lengths(*backend.duals) <= block.radii * (1 + 1e-12))
+    start = [np.random.default_rng(1).normal(size=(len(block.edges), X.shape[1]))]
+    found = solve_prox(problem.target, problem.weights, [block], Settings(tol=1e-9), duals=start)
+    assert found.converged and found.objective == pytest.approx(optimum, rel=1e-6)
+    assert np.all(block.dual_lengths(*found.duals) <= block.radii * (1 + 1e-12))
 
 
 def test_a_tiny_radius_keeps_its_dual_on_the_surface():
@@ -48,19 +49,17 @@ def test_a_tiny_radius_keeps_its_dual_on_the_surface():
     assert solution.converged and solution.labels.max() == 29
 
 
-def test_it_is_chosen_only_for_norm_inf_and_a_weak_penalty():
-    cases = [(0.1, np.inf), (100, np.inf), (0.1, 2), (0.1, 1)]
-    assert [suits_frank_wolfe(random_problem((25, 6), *case)) for case in cases] == [
-        True,
-        False,
-        False,
-        False,
-    ]
-
-
-def test_auto_takes_far_fewer_iterations_than_ama():
-    X = np.random.default_rng(0).normal(size=(200, 12))
+def test_polishing_saves_iterations_and_its_point_has_the_gap_that_it_claims(monkeypatch):
+    X = load_digits().data[:300]
     graph = fk.build_graph(X)
-    gamma = 0.1 / graph.weights.mean()
-    auto, ama = (fk.prox(X, graph, gamma, norm=np.inf, solver=solver) for solver in ("auto", "ama"))
-    assert auto.objective == pytest.approx(ama.objective, rel=1e-6) and 5 * auto.n_iter < ama.n_iter
+    gamma = 30 / graph.weights.mean()
+    polished = fk.prox(X, graph, gamma, norm=np.inf)
+    monkeypatch.setattr(pdhg, "_SETTLED", -np.inf)
+    plain = fk.prox(X, graph, gamma, norm=np.inf)
+    assert polished.converged and plain.converged and polished.n_iter < plain.n_iter
+
+    D, U, Z = np.subtract(*np.eye(300)[graph.edges.T]), polished.centroids, polished.dual
+    objective = np.sum((U - X) ** 2) / 2 + gamma * graph.weights @ np.abs(D @ U).max(axis=1)
+    lower_bound = np.sum(D @ X * Z) - np.sum((D.T @ Z) ** 2) / 2
+    assert np.all(np.abs(Z).sum(axis=1) <= gamma * graph.weights * (1 + 1e-12))
+    assert objective - lower_bound == pytest.approx(polished.gap, rel=1e-4)
