@@ -49,7 +49,7 @@ def jobs():
     yield "stars of stars on thin graphs", "a grid", partial(fk.prox, steps, grid, 50.0, tol=1e-9)
     yield "sieving along a forest", "a chain, two columns", partial(fk.prox, steps, chain, 3000.0)
     yield "dynamic programming", "a chain, one column", partial(fk.prox, steps[:, 0], chain, 100.0)
-    yield "polishing", "digits, norm inf", partial(fk.prox, digits, digit_graph, 300 * weak, norm=np.inf)
+    yield "polishing", "digits, norm inf", partial(fk.prox, digits, digit_graph, 100 * weak, norm=np.inf)
     for stage in ("damping of swings", "steps shared by flow"):
         yield stage, "a checkerboard, exact path", partial(fk.bicluster_path, blocks)
 

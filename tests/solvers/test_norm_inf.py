@@ -52,7 +52,7 @@ def test_a_tiny_radius_keeps_its_dual_on_the_surface():
 def test_polishing_saves_iterations_and_its_point_has_the_gap_that_it_claims(monkeypatch):
     X = load_digits().data[:300]
     graph = fk.build_graph(X)
-    gamma = 30 / graph.weights.mean()
+    gamma = 10 / graph.weights.mean()  # weak enough that most edges stay open, with tied entries
     polished = fk.prox(X, graph, gamma, norm=np.inf)
     monkeypatch.setattr(pdhg, "_SETTLED", -np.inf)
     plain = fk.prox(X, graph, gamma, norm=np.inf)

@@ -37,7 +37,7 @@ _STABLE = 0.92  # of the longest dual step that is stable on a fixed face of the
 _EXTRAPOLATION = 0.07
 #: The fixed cost of computing the gap, in entries of the dual that an iteration handles meanwhile.
 _GAP_OVERHEAD = 400_000
-#: Polishing starts once the dual's bound gains less than this many wanted gaps from one check to the next.
+#: Polishing starts if the gap is above this many wanted gaps, and the dual's bound has just gained less.
 _SETTLED = 6.0
 #: It takes this share of the iterations so far, in which the age grows by this factor.
 _POLISHING, _SOARING = 0.42, 3000.0
@@ -81,10 +81,10 @@ class Pdhg(Backend):
         return limit
 
     def review(self, latest: Solution, wanted_gap: float, forecast: float) -> None:
-        """Decide to polish next, under norm inf, if the dual's bound has settled and the gap is slow."""
+        """Decide to polish next, under norm inf, if the dual's bound has settled while the gap is wide."""
         before, self._bound = self._bound, latest.objective - latest.gap
-        is_slow = self._layout.first.norm == math.inf and forecast > _POLISHING * self._n_iter
-        self._is_due = is_slow and not self._is_due and self._bound - before < _SETTLED * wanted_gap
+        is_lagging = self._bound - before < _SETTLED * wanted_gap < latest.gap
+        self._is_due = is_lagging and not self._is_due and self._layout.first.norm == math.inf
 
     def _schedule(self, ages: Floats) -> Floats:
         """Return sigma, alpha and theta for an iteration at each of the ``ages`` but the first."""
