@@ -52,7 +52,7 @@ def build_graph(
         "default" is the graph that :func:`cluster` builds under the squared loss: "knn", with each weight
         scaled down where the two ends share few neighbours, only one lists the other or the density is low,
         and with light bridges in place of the weakest edges, so that it is connected. It breaks ties that
-        would give it more than ``n_neighbors`` edges a row. Above 50 columns it is built on principal
+        would give it more than ``n_neighbors`` edges a row. With many columns it is built on principal
         components, unless ``metric`` or ``weights`` is changed; ``weights`` replaces only its Gaussian
         factor. :func:`cluster` first drops wholly missing rows, and standardises if asked to.
 

@@ -13,7 +13,7 @@ from scipy import linalg
 from fusionkit._graphs.weights import median, typical_length
 from fusionkit._utils.types import Floats
 
-#: Rows with more columns are embedded in at most this many.
+#: The most components that are kept. Their reweighting sets in gradually, from half as many columns on.
 WIDE = 50
 #: In fewer dimensions, noise leaves gaps that pass for clusters.
 LEAST_RANK = 4
@@ -27,28 +27,42 @@ _HUBLESS_DIMENSION, _MOST_POWER = 3.0, 0.75
 
 
 def embedded(rows: Floats, n_fitted: int | None = None) -> Floats:
-    """Return the leading principal components of wide rows, levelled and drawn toward a sphere.
+    """Return the leading principal components of ``rows``, levelled and drawn toward a sphere.
 
-    The components are those of the first ``n_fitted`` rows, or of all, which must be distinct. Rows of up to
-    50 columns come back as they are. docs/graphs.md has the formulas.
+    The components are those of the first ``n_fitted`` rows, or of all, which must be distinct. The fewer
+    columns vary, the less the distances change, and with 25 or fewer ``rows`` itself comes back.
+    docs/graphs.md has the formulas.
     """
-    if rows.shape[1] <= WIDE or len(rows[:n_fitted]) <= 2 * _HUBLESS_DIMENSION:
+    varies = (rows[:n_fitted] != rows[0]).any(axis=0)
+    degree = min(2 * varies.sum() / WIDE - 1, 1)
+    if degree <= 0 or len(rows[:n_fitted]) <= 2 * _HUBLESS_DIMENSION:
         return rows
-    rows = centred(rows, WILD_REACH, n_fitted)[0]
+    rows = centred(rows if varies.all() else rows[:, varies], WILD_REACH, n_fitted)[0]
     rows -= rows[:n_fitted].mean(axis=0)
-    fitted = rows[:n_fitted]
-    is_tall = len(fitted) > rows.shape[1]
-    squares, vectors = linalg.eigh(fitted.T @ fitted if is_tall else fitted @ fitted.T, driver="evd")
-    values = np.sqrt(np.maximum(squares[::-1], 0))
-    count = np.count_nonzero(values[:WIDE] > 1e-7 * values[0])  # the rest is round-off
-    strengths, vectors = values[:count], vectors[:, : -count - 1 : -1]
-    axes = strengths / (1 + (noise_edge(values, fitted.shape) / strengths) ** 8)
-    axes /= (strengths + _LEVELLED_SHARE * strengths[0]) ** 0.75
-    scores = rows @ (vectors if is_tall else fitted.T @ vectors / strengths) * (axes / strengths)
+    values, axes = principal_axes(rows[:n_fitted])
+    leading = values[: axes.shape[1]]
+    factors = 1 / (1 + (noise_edge(values, rows[:n_fitted].shape) / leading) ** 8)
+    factors = (factors / (leading + _LEVELLED_SHARE * leading[0]) ** 0.75) ** degree
+    scores, lengths = rows @ axes * factors, leading * factors
     # A power of the radius keeps apart what lies along one ray, which the cosine distance would not.
-    power = np.clip(1 - _HUBLESS_DIMENSION * np.sum(axes**4) / np.sum(axes**2) ** 2, 0, _MOST_POWER)
+    power = np.clip(1 - _HUBLESS_DIMENSION * np.sum(lengths**4) / np.sum(lengths**2) ** 2, 0, _MOST_POWER)
     radii = np.linalg.norm(scores, axis=1, keepdims=True)
-    return scores / np.maximum(radii, radii[:n_fitted].mean() / 1000) ** power
+    return scores / np.maximum(radii, radii[:n_fitted].mean() / 1000) ** (power * degree)
+
+
+def principal_axes(rows: Floats) -> tuple[Floats, Floats]:
+    """Return all singular values of ``rows``, falling, and as columns the leading right singular vectors.
+
+    There are at most 50 vectors, and none whose value is only round-off.
+    """
+    is_tall = len(rows) > rows.shape[1]
+    squares, vectors = linalg.eigh(
+        (rows.T @ rows if is_tall else rows @ rows.T).T, overwrite_a=True, driver="evd"
+    )
+    values = np.sqrt(np.maximum(squares[::-1], 0))
+    count = np.count_nonzero(values[:WIDE] > 1e-7 * values[0])
+    vectors = vectors[:, : -count - 1 : -1].copy()
+    return values, vectors if is_tall else rows.T @ vectors / values[:count]
 
 
 def centred(slices: Floats, reach: float, n_fitted: int | None = None) -> tuple[Floats, float]:
@@ -58,7 +72,8 @@ def centred(slices: Floats, reach: float, n_fitted: int | None = None) -> tuple[
     """
     rest = slices - median(slices[:n_fitted])
     unit = typical_length(np.abs(rest[:n_fitted]))
-    return np.clip(rest / unit, -reach, reach), unit
+    rest /= unit
+    return rest.clip(-reach, reach, out=rest), unit
 
 
 def noise_level(values: Floats, shape: Sequence[int]) -> float:

@@ -12,6 +12,7 @@ from fusionkit._spec.effects import along
 from fusionkit._spec.information import bic, label_cost
 from fusionkit._spec.scaling import winsorised
 from fusionkit._spec.views import ModeView
+from fusionkit._utils.types import Floats
 
 #: The most clusters that a normal model is fitted with.
 MOST_CLUSTERS = 30
@@ -33,41 +34,73 @@ def block_bics(
     ``has_one_profile`` the means are priced as one profile, with a level and a scale for each cluster.
 
     Another mode has the number of clusters that ``cuts`` gives, or else the root of its size, which is more
-    than it is likely to have. A table of a few constant blocks is fitted exactly without effects, so with
-    them its BIC is infinite.
+    than it is likely to have. If ``trees`` has none for ``mode``, Ward's tree of the slices' means in those
+    clusters serves.
     """
     ndim = (array := np.asarray(views[mode].array)).ndim
     array = winsorised(array, ndim - 1) if views[mode].is_robust else array
-    counts = views[mode].relative_precisions * ~np.isnan(array)
-    labels = [np.arange(n, dtype=np.int32) for n in array.shape]
-    # Copies and weights share out the number of distinct slices, and add no evidence.
-    masses = {m: view.weights * view.n_distinct / view.weights.sum() for m, view in views.items()}
+    terms = views[mode].relative_precisions * ~np.isnan(array)
+    labels, masses = [np.arange(n, dtype=np.int32) for n in array.shape], _masses(views[mode])
     for other, view in views.items():
-        counts *= along(masses[other], other, ndim)
+        terms *= along(_masses(view), other, ndim)
         if other != mode:
             wanted = cuts.get(other, math.ceil(math.sqrt(view.n_distinct)))
             labels[other] = trees[other].labels(trees[other].counts(wanted)[-1])
-    cells, totals = np.nan_to_num(array - np.nanmean(array)), unfold(counts, mode).sum(axis=1)
-    cells /= np.abs(cells).max() or 1.0
-    # A variance below this is rounding, and is not rewarded further.
-    least, of_effects = 1e-12 * (np.average(cells**2, weights=counts) or 1.0), 0.0
+    cells, sums = (array - np.nanmean(array)) / (np.nanmax(array) - np.nanmin(array) or 1.0), []
+    # A few discrete slices would each be fitted exactly, so no variance is less than that of rounding, over
+    # the number of cells that count as one.
+    repeats = math.prod(view.weights.sum() / _masses(view).sum() for view in views.values())
+    least = np.nanmin(np.diff(np.unique(cells)), initial=1.0) ** 2 / 12 / repeats if mode in trees else 0.0
+    np.nan_to_num(cells, copy=False)
+    for _ in range(3):
+        sums.append(unfold(Partition(tuple(labels)).sum(terms), mode).copy())
+        terms *= cells
+    sizes, firsts, seconds = sums
+    totals, least = sizes.sum(axis=1), max(least, 1e-12 * (seconds.sum() / sizes.sum() or 1.0))
+    levels, of_effects = (firsts.sum(axis=1) / totals)[:, None], 0.0
     if has_effects:
-        is_few = all(view.n_distinct <= MOST_CLUSTERS for view in views.values())
-        if is_few and 2 * views[mode].n_distinct <= len(totals):
-            return {1: math.inf}
-        cells -= along(unfold(counts * cells, mode).sum(axis=1) / totals, mode, ndim)
-        variances = np.maximum(unfold(counts * cells**2, mode).sum(axis=1) / totals, least)
-        cells, least = cells / along(np.sqrt(variances), mode, ndim), least / variances.min()
-        of_effects = totals @ np.log(variances) + 2 * masses[mode] @ np.log(totals / masses[mode])
-    sums, bics = [unfold(Partition(tuple(labels)).sum(counts * cells**power), mode) for power in range(3)], {}
-    for count in trees[mode].counts(min(MOST_CLUSTERS, views[mode].n_distinct)):
-        clusters = trees[mode].labels(count)
-        sizes, firsts, seconds = (sum_by_label(part, clusters, count) for part in sums)
+        firsts, seconds = firsts - levels * sizes, seconds - levels * (2 * firsts - levels * sizes)
+        variances = np.maximum(seconds.sum(axis=1) / totals, least)
+        firsts, seconds = firsts / np.sqrt(variances[:, None]), seconds / variances[:, None]
+        levels, least = 0.0, least / variances.min()
+        of_effects = totals @ np.log(variances) + 2 * masses @ np.log(totals / masses)
+    profiles = np.where(sizes > 0, firsts / np.where(sizes > 0, sizes, 1), levels)
+    tree, bics = trees.get(mode) or ModeView(profiles * np.sqrt(sizes.sum(axis=0))).ward_tree(), {}
+    sums = np.array([sizes, firsts, seconds])
+    for count in tree.counts(min(MOST_CLUSTERS, views[mode].n_distinct)):
+        clusters = tree.labels(count)
+        sizes, firsts, seconds = sum_by_label(sums, clusters, count, 1)
         residuals = (seconds - firsts**2 / np.where(sizes > 0, sizes, 1)).sum(axis=1) / sizes.sum(axis=1)
         deviance = of_effects + sizes.sum(axis=1) @ np.log(np.maximum(residuals, least))
         n_parameters = sizes.shape[1] + 3 * count - 2 if has_one_profile else sizes.size + count
-        bics[count] = bic(deviance, n_parameters, totals.sum(), label_cost(clusters, None, masses[mode]))
+        bics[count] = bic(deviance, n_parameters, totals.sum(), label_cost(clusters, None, masses))
     return bics
+
+
+def has_column_effects(views: Mapping[int, ModeView], trees: Mapping[int, ClusterTree]) -> bool:
+    """Return whether the block model has a lower BIC if each column has a level and a scale of its own.
+
+    ``trees`` are those of the other modes, each of which is cut into the logarithm of its size. A table of a
+    few constant blocks is fitted exactly without effects, and so has none.
+    """
+    last, n_distinct = max(views), {mode: view.n_distinct for mode, view in views.items()}
+    n_columns, cuts = len(views[last].weights), {mode: round(math.log(n_distinct[mode])) for mode in trees}
+    if max(n_distinct.values()) <= MOST_CLUSTERS and 2 * n_distinct[last] <= n_columns:
+        return False
+    scaled = block_bics(last, views, trees, cuts, has_effects=True)
+    # Standardised columns that form one cluster have one profile, for which the plain model pays only once.
+    plain = block_bics(last, views, trees, cuts, has_one_profile=best_cut(scaled) == 1)
+    # With hardly a cluster of several columns, the plain model would have a level for each column too.
+    return min(scaled.values()) < min(plain[count] for count in plain if count <= max(n_columns // 4, 4))
+
+
+def _masses(view: ModeView) -> Floats:
+    """Return the slices' weights, scaled to sum to Kish's effective number of distinct slices.
+
+    That is ``(sum w)^2 / sum w^2``, since copies and weights add no evidence, and uneven ones take some away.
+    """
+    shares = view.weights / view.weights.sum()
+    return shares / np.sum(np.bincount(view.sites[1], shares) ** 2)
 
 
 def best_cut(bics: Mapping[int, float]) -> int:

@@ -6,16 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from fusionkit._fitting.preparation import location_columns
-from fusionkit._graphs.graph import component_labels
 from fusionkit._graphs.pipeline import Recipe, graph_from
 from fusionkit._prox.block import Block
 from fusionkit._prox.linalg.forest import Forest
 from fusionkit._spec.adjusting import fitted_effects
-from fusionkit._spec.block_model import best_cut, block_bics
+from fusionkit._spec.block_model import has_column_effects
 from fusionkit._spec.effects import Effects
 from fusionkit._spec.layout import Layout
 from fusionkit._spec.options import Options
-from fusionkit._spec.scaling import standardized_slices, winsorised
+from fusionkit._spec.scaling import column_moments, standardized_slices, winsorised
 from fusionkit._spec.views import ModeView
 from fusionkit._utils.reading import read_table
 from fusionkit._utils.reporting import warn
@@ -58,9 +57,7 @@ def adjusted(
     by_cell = layout.loss_weights(weights)
     if (precisions := layout.precisions) is not None and not unfitted._in_loss:
         # The clusters scatter the cells too, as random effects do. Else a few cells would set each level.
-        cells = np.ma.masked_invalid(values)
-        squares = (cells - np.ma.average(cells, 0, precisions)) ** 2
-        scatter = np.ma.filled(np.ma.average(squares, 0, precisions), 0)
+        scatter = column_moments(values, precisions)[1] ** 2
         by_cell = by_cell * (1 + precisions.max() * scatter) / (1 + precisions * scatter)
 
     def with_effects(free: tuple[int, ...]) -> Layout:
@@ -78,20 +75,12 @@ def adjusted(
     if not is_open:
         return plain, {}
 
-    views, scaled = views_of(plain, modes), with_effects((last,))
-    scaled_views = views | views_of(scaled, (last,))
+    views = views_of(plain, modes)
     _warn_if_transposed(np.asarray(views[last].array))
-    trees = {mode: views[mode].tree(options.settings) for mode in modes[:-1]}
-    # Ward's method finds a good partition for this criterion at a tenth of the cost of a path.
-    plain_trees, scaled_trees = (trees | {last: each[last].ward_tree()} for each in (views, scaled_views))
-    cuts = {mode: best_cut(block_bics(mode, views, plain_trees, {})) for mode in trees}
-    scaled_bics = block_bics(last, views, scaled_trees, cuts, has_effects=True)
-    # Standardised columns that form one cluster have one profile, for which the plain model pays only once.
-    plain_bics = block_bics(last, views, plain_trees, cuts, has_one_profile=best_cut(scaled_bics) == 1)
-    # With hardly a cluster of several columns, the plain model would have a level for each column too.
-    most = max(values.shape[last] // 4, 4, min(plain_bics))
-    plain_bic = min(bic for count, bic in plain_bics.items() if count <= most)
-    return (scaled, scaled_views) if min(scaled_bics.values()) < plain_bic else (plain, views)
+    if not has_column_effects(views, {mode: views[mode].tree(options.settings) for mode in modes[:-1]}):
+        return plain, views
+    scaled = with_effects((last,))
+    return scaled, views | views_of(scaled, (last,))
 
 
 def _read_effect_modes(effects: object, last: int) -> tuple[int, ...]:
@@ -152,12 +141,10 @@ def _signs(view: ModeView) -> Floats:
     near = graph_from(np.vstack([slices, -slices]), Recipe("mst", "uniform")).edges % n
     near = near[near[:, 0] != near[:, 1]]
     products = np.einsum("ij,ij->i", *slices[near.T])
-    tree = Forest(Block(0, near, np.abs(products)), n).edges
-    # Each slice has a node for either sign, and a negative correlation joins unlike signs.
-    links = near[tree] + np.outer(products[tree] < 0, [0, n])
-    sides = component_labels(2 * n, *np.vstack([links, (links + n) % (2 * n)]).T)
-    signs = np.where(sides[:n] < sides[n:], 1.0, -1.0)
-    return signs * (np.sign(signs.sum()) or 1)
+    tree, signs = Forest(Block(0, near, np.abs(products)), n), np.ones(n)
+    for edge, child, parent in zip(tree.edges[::-1], tree.children[::-1], tree.parents[::-1], strict=True):
+        signs[child] = signs[parent] * (np.sign(products[edge]) or 1)
+    return signs * (np.sign(signs.sum()) or signs[0])
 
 
 def _given_effects(effects: Effects, layout: Layout, loss: BaseLoss, options: Options) -> Effects:

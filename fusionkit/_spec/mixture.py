@@ -30,7 +30,7 @@ def count_from_precisions(view: ModeView, rows: Floats, precisions: Floats) -> i
     cells does about as well. In that last case, what scatters the ``rows`` is more than the error of
     measurement, and may have any shape.
     """
-    if view.is_robust or (tree := view.ward_tree()).fewest > MOST_CLUSTERS:
+    if view.is_robust or view.has_effects or (tree := view.ward_tree()).fewest > MOST_CLUSTERS:
         return None
     is_seen, rows = ~np.isnan(rows), np.nan_to_num(rows - np.nanmedian(rows))
     cuts = {count: tree.labels(count) for count in tree.counts(min(MOST_CLUSTERS, view.n_distinct))}

@@ -176,3 +176,19 @@ def test_imprecise_cells_do_not_mislead_predictions(seed):
 def test_the_path_of_two_modes_converges_under_weights_that_span_a_million():
     _, X, W = uneven_blocks(0, 6)
     assert fk.bicluster_path(X, cell_weight=W, effects="none").converged.all()
+
+
+@each_seed(3)
+def test_the_errors_of_estimated_column_effects_make_no_clusters(seed):
+    random, (_, X, W) = np.random.default_rng(seed), uneven_blocks(seed, 6)
+    scales = random.uniform(0.5, 2, 14)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        fit = fk.bicluster(X * scales + random.normal(0, 3, 14), cell_weight=W / scales**2)
+    assert fit.effects.modes == (1,) and fit.n_clusters == (3, 2)
+
+
+@each_seed(3)
+def test_a_few_heavy_rows_do_not_pass_for_levels_of_the_columns(seed):
+    weights = 10 ** np.random.default_rng(seed).uniform(-3, 3, 45)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        assert fk.bicluster(uneven_blocks(seed, 0)[1], sample_weight=weights).effects.modes == ()

@@ -270,3 +270,9 @@ def test_constant_blocks_keep_their_levels_whether_rows_are_copied_or_weighted()
     X = np.kron([[0, 1], [2, 3]], np.ones((1, 2)))
     fits = fk.bicluster(np.repeat(X, 3, axis=0)), fk.bicluster(X, sample_weight=[3, 3])
     assert [(fit.effects.modes, fit.n_clusters) for fit in fits] == [((), (2, 2))] * 2
+
+
+def test_columns_that_are_equal_once_their_holes_are_filled_are_one_cluster():
+    random = np.random.default_rng(0)
+    X = np.tile(random.normal(size=(4, 1))[np.arange(150) % 4], 14)
+    assert fk.bicluster(np.where(random.random(X.shape) < 0.3, np.nan, X)).n_clusters[1] == 1

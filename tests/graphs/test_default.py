@@ -1,5 +1,7 @@
 """The default graph against a dense twin of the recipe in docs/graphs.md."""
 
+import itertools
+
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
@@ -83,3 +85,18 @@ def test_the_weights_of_each_of_several_modes_have_the_stated_sum(shape):
     X = np.random.default_rng(0).normal(size=shape)
     sums = [graph.weights.sum() for graph in fk.cocluster(X, gamma=0).graph]
     np.testing.assert_allclose(sums, np.sqrt(np.array(shape) / X.size))
+
+
+@pytest.mark.parametrize("width", [13, 25, 40, 50, 70])
+def test_constant_columns_leave_the_graph_as_it_is_at_any_width(width):
+    X = np.random.default_rng(0).normal(size=(80, width)) * np.geomspace(1, 20, width)
+    graph, padded = (fk.build_graph(table, kind="default") for table in (X, np.c_[X, np.ones((80, 60))]))
+    np.testing.assert_allclose(padded.adjacency().toarray(), graph.adjacency().toarray(), atol=1e-9)
+
+
+def test_no_one_faint_column_changes_the_graph_much():
+    X = np.random.default_rng(0).normal(size=(80, 60)) * np.geomspace(20, 1, 60)
+    links = [
+        fk.build_graph(X[:, :width], kind="default").adjacency().toarray() > 0 for width in range(20, 61)
+    ]
+    assert min(np.sum(a & b) / np.sum(a | b) for a, b in itertools.pairwise(links)) > 0.75
