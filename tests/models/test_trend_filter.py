@@ -257,6 +257,16 @@ def test_lasting_errors_overdispersion_and_the_unit_of_weights_make_no_knots():
     } == {1}
 
 
+@pytest.mark.slow
+def test_heavy_tails_and_uneven_noise_make_no_knots():
+    rngs, late = [np.random.default_rng(seed) for seed in range(10)], np.arange(400) > 170
+    for draw in (
+        lambda rng: rng.standard_t(3, 400) + 6 * late,
+        lambda rng: 10.0**late * rng.normal(1, 0.15, 400),
+    ):
+        assert sum(len(fk.trend_filter(draw(rng), 0).knots) != 1 for rng in rngs) <= 1
+
+
 @pytest.mark.parametrize("n", [2, 50])
 def test_a_series_with_no_minimiser_converges(n):
     fit = fk.trend_filter(np.zeros(n), loss="bernoulli")

@@ -67,6 +67,10 @@ class Line:
         """Return the row at each of the differences that are knots."""
         return self._firsts[np.flatnonzero(is_knot) + 1 + self.order // 2]
 
+    def n_pieces(self, is_knot: Mask) -> int:
+        """Return the number of pieces of a trend with these knots."""
+        return int(is_knot.sum()) + 1
+
     def contrasts(self, values: Floats) -> Floats:
         """Return second differences of successive values, scaled to have the spread of the noise."""
         noise = np.full(values.shape, np.nan)

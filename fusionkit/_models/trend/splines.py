@@ -48,7 +48,9 @@ class KnotSearch:
         self._x = x - x[0]
         self._order = order
         self._price = price
-        self._moments = weights.T * np.stack(np.broadcast_arrays(1, targets.T, self._x, self._x**2))
+        self._moments = np.array(
+            [weights.T * each for each in (1, targets.T, self._x, self._x**2)], order="C"
+        )
         self._first = 1 + order // 2
         self._last = len(x) - 1 - (order + 1) // 2
 
@@ -62,12 +64,13 @@ class KnotSearch:
         starts = np.union1d(starts, places)
         masses, *sums = np.add.reduceat(self._moments[..., low:high], starts - low, axis=-1)[:, :, None]
         targets, means, squares = sums / masses
-        # For each column of the data: the powers of x, the truncated powers at the knots and at the places.
+        # For each column of the data: powers about distinct origins up to the window's start, which span the
+        # polynomials, and then the truncated powers at the knots and at the places.
         origins = np.array([*[low] * (order + 1), *left, *right, *places])[:, None]
-        powers = np.minimum(np.arange(len(origins)), order)[:, None]
+        shifts = np.maximum(order - np.arange(len(origins)), 0)[:, None] * (self._x[high - 1] - self._x[low])
         # Two points a standard deviation from a bin's mean give the mean of its powers, up to the square.
-        distances, spreads = means - self._x[origins], np.sqrt(np.maximum(squares - means**2, 0))
-        vectors = ((distances - spreads) ** powers + (distances + spreads) ** powers) * (starts >= origins)
+        distances, spreads = means - self._x[origins] + shifts, np.sqrt(np.maximum(squares - means**2, 0))
+        vectors = ((distances - spreads) ** order + (distances + spreads) ** order) * (starts >= origins)
         vectors = np.concatenate([vectors, targets], axis=1) * np.sqrt(masses)
         others, vectors = np.split(vectors, [len(origins) - len(places)], axis=1)
         others /= np.maximum(np.abs(others).max(axis=2, keepdims=True), np.finfo(float).tiny)

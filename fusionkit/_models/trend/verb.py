@@ -9,7 +9,7 @@ from fusionkit._fitting.binding import bind_loss
 from fusionkit._fitting.preparation import calibrate_loss, check_loss_against, location_columns
 from fusionkit._fitting.problem import Problem
 from fusionkit._fitting.scales import ROUNDING
-from fusionkit._models.trend.choice import refit_on_graph, refit_on_line
+from fusionkit._models.trend.choice import chosen_trend
 from fusionkit._models.trend.domains import Domain, GraphDomain, Line, read_positions
 from fusionkit._models.trend.problem import solve_trend, trend_problem
 from fusionkit._models.trend.result import TrendFit
@@ -133,10 +133,8 @@ def trend_filter(
     n_differences = domain.matrix.shape[0]
     if gamma is not None or not n_differences:
         trend = solve_trend(problem, np.inf if gamma is None else gamma)
-    elif isinstance(domain, Line):
-        trend = refit_on_line(problem, term, weights, domain)
     else:
-        trend = refit_on_graph(problem, term, weights, domain)
+        trend = chosen_trend(problem, term, weights, domain)
     strength, found, is_knot = trend
     if not found.converged:
         warn_not_converged(
