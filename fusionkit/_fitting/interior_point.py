@@ -17,7 +17,7 @@ from scipy import sparse
 from fusionkit._fitting.driver import Driver
 from fusionkit._fitting.linear_loss import LinearLoss, LinearObjective
 from fusionkit._fitting.newton import HALVINGS, MOST_STEPS, newton_steps, next_damping
-from fusionkit._fitting.newton_systems import GraphSystem, MatrixSystem, NewtonSystem
+from fusionkit._fitting.newton_systems import GraphSystem, MatrixSystem
 from fusionkit._fitting.scales import OUTLYING, typical
 from fusionkit._prox.backends.central_path import CentralPath
 from fusionkit._prox.linalg.saddle import Compliance
@@ -33,20 +33,20 @@ _FINE = 1e-11
 _PATIENCE, _PATIENCE_NEAR_THE_END = 30, 3
 #: On an exponential tail, Newton's decrement understates what is left to gain by up to this factor.
 _LAG = 3.0
-#: The least that a kink yields, as a share of the data's squared spread over the objective per row.
-_LEAST_GIVE = 1e-10
 
 
-def minimize_unfused(loss: LinearLoss, most_steps: int | None = None) -> tuple[Floats, Floats]:
+def minimize_unfused(loss: LinearLoss) -> tuple[Floats, Floats]:
     """Return the coefficients that minimise ``loss`` without fusion, and their linear predictors."""
-    x, eta = loss.coefficients, None
+    x = loss.coefficients
     if loss.term.smooth:
-        for x, eta in islice(newton_steps(loss), most_steps or MOST_STEPS):  # noqa: B007
-            pass
+        *_, x = x, *islice(newton_steps(loss), MOST_STEPS)
     elif len(x):
-        settings = Settings(tol=100 * _FINE, max_iter=most_steps, certify=False)
-        x = InteriorPath(loss, (), settings, loss.start()).run().centroids.ravel()
-    return x, loss.predictors(x) if eta is None else eta
+        x = (
+            InteriorPath(loss, (), Settings(tol=100 * _FINE, certify=False), loss.start())
+            .run()
+            .centroids.ravel()
+        )
+    return x, loss.predictors(x)
 
 
 class InteriorPath(Driver):
@@ -58,24 +58,23 @@ class InteriorPath(Driver):
     def steps(self) -> Iterator[tuple[float, float]]:
         """Take interior-point steps, and yield the estimated and the allowed excess over the minimum."""
         self._loss = loss = self.objective.linear_loss(self.best.centroids)
-        blocks, shape = self.blocks, self.objective.shape
-        if blocks and isinstance(blocks[0], MatrixBlock):
-            self._system: NewtonSystem = MatrixSystem(loss.design, blocks[0], shape)
-        else:
-            self._system = GraphSystem(loss.design, blocks, shape)
+        blocks = self.blocks
+        kind = MatrixSystem if blocks and isinstance(blocks[0], MatrixBlock) else GraphSystem
+        self._system = kind(loss.design, blocks, self.objective.shape)
         self._path: CentralPath | None = None
         self._lowest = loss.coefficients
         if len(self._system.radii) or loss.term.kinks:
             with suppress(np.linalg.LinAlgError):
                 yield from self._follow_path()
             return
-        for self._lowest, _ in newton_steps(loss):
+        for self._lowest in newton_steps(loss):
             yield math.inf, 0.0
         yield 0.0, 1.0
 
     def _follow_path(self) -> Iterator[tuple[float, float]]:
         """Take the steps, in a unit of force so large that no square overflows."""
-        loss, system, term, design = self._loss, self._system, self._loss.term, self._loss.design.matrix
+        loss, system = self._loss, self._system
+        term, design = loss.term, loss.design.matrix
         x = min(loss.coefficients, np.zeros_like(loss.coefficients), key=loss.value)
         eta = loss.predictors(x)
         self._unit = unit = math.ldexp(1.0, math.frexp(self._largest_flow(x, eta))[1])
@@ -112,15 +111,12 @@ class InteriorPath(Driver):
         # Without a conjugate the steps may only bound the loss, and then their last digits come slowly.
         fine = min(_FINE, self.settings.tol) if self.has_gap else self.settings.tol / 100
         slopes, damping, surprise, halved_at, halved_error = smooth_slopes(eta), 1.0, 0.0, 0, math.inf
-        size = at_stake
         for n_iter in count():
             hessian, (compliance, *of_kinks) = loss.hessian(eta, damping), path.compliances()
             # The duals of the kinks count among the loss's slopes, and their stiffness in its Hessian.
             all_slopes, stiffness = slopes.copy(), np.zeros_like(slopes)
             for cells, flows, give in zip(kinked, path.flows[1:], of_kinks, strict=True):
                 all_slopes[cells] += flows[:, 0]
-                # A stiffer kink would leave the curvature of the penalty no digit beside it.
-                give.diagonal[:] += _LEAST_GIVE * term.spread.min() ** 2 * len(eta) / size
                 stiffness[cells] += 1 / give.diagonal[:, 0]
             whole = hessian.scaled(1.0, stiffness)
             sizes = np.abs(all_slopes) + most_of_kinks if kinks else slopes

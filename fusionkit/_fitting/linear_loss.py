@@ -1,6 +1,4 @@
-"""A loss of linear predictors, which is the smooth part of every regression and trend, and its duality
-gap.
-"""
+"""A loss of linear predictors, as every regression and trend has, and its duality gap."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -31,22 +29,22 @@ _HELD = 1e-2
 class LinearObjective(Objective):
     """An objective that is a ``LinearLoss``, once any shared coefficients are written out."""
 
+    #: The loss as a function of the linear predictors.
+    term: DataLoss
+
     @abstractmethod
     def linear_loss(self, point: Floats) -> "LinearLoss":
-        """Return the objective as a ``LinearLoss`` at ``point`` and the best shared coefficients there."""
-
-    @cached_property
-    def _first_loss(self) -> "LinearLoss":
-        """The ``linear_loss`` at the start."""
-        return self.linear_loss(self.start())
+        """Return the objective as a ``LinearLoss`` whose coefficients are ``point`` and any shared ones."""
 
     @property
     def smooth(self) -> bool:  # type: ignore[override]
-        return self._first_loss.term.smooth
+        """Whether the loss has no kinks."""
+        return self.term.smooth
 
     @property
     def has_lower_bound(self) -> bool:  # type: ignore[override]
-        return self._first_loss.term.has_lower_bound
+        """Whether the loss has a conjugate, and so the objective a duality gap."""
+        return self.term.has_lower_bound
 
     def lower_bound(self, blocks: Sequence[Block], point: Floats, duals: Duals, wanted: float) -> DualPoint:
         """Return feasible duals near ``duals``, found by Newton's method, and their gap at ``point``."""
@@ -72,7 +70,7 @@ class LinearObjective(Objective):
     @cached_property
     def _most_rounding(self) -> float:
         """The rounding of the value at the start, plus a tiny share of that value."""
-        first = self._first_loss
+        first = self.linear_loss(self.start())
         return _rounding(first) + ROUNDING**0.5 * abs(first.value(first.coefficients))
 
 

@@ -20,8 +20,8 @@ def next_damping(damping: float, share: float) -> float:
     return max(damping / 10, LEAST_DAMPING) if share == 1 else min(damping / share**2, 1.0)
 
 
-def newton_steps(loss: LinearLoss) -> Iterator[tuple[Floats, Floats]]:
-    """Yield the coefficients and linear predictors after each Newton step, until the loss stops falling.
+def newton_steps(loss: LinearLoss) -> Iterator[Floats]:
+    """Yield the coefficients after each Newton step, until the loss stops falling.
 
     Directions that the data do not determine stay near their first values.
     """
@@ -43,6 +43,6 @@ def newton_steps(loss: LinearLoss) -> Iterator[tuple[Floats, Floats]]:
         else:
             return
         x, level, damping = x + share * step, new_level, next_damping(damping, share)
-        yield x, eta
+        yield x
         if gain < noise:
             return

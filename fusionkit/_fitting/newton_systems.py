@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -17,7 +18,6 @@ from fusionkit._prox.linalg.cones import row_dots
 from fusionkit._prox.linalg.forest import Forest
 from fusionkit._prox.linalg.saddle import Compliance, Saddle, Solve
 from fusionkit._prox.linalg.system import EdgeCurvature
-from fusionkit._prox.matrix_block import MatrixBlock
 from fusionkit._prox.partition import Partition
 from fusionkit._prox.problem import Duals
 from fusionkit._utils.types import Floats
@@ -116,8 +116,11 @@ class GraphSystem(_PenalisedDesign):
         return members[:, np.arange(trees.max() + 1) != trees[-1]]
 
     def factor_shifts(self, hessian: Hessian, ridge: Floats, errors: Floats, compliance: Compliance) -> Solve:
-        """Return a solver of the Newton system whose steps move each component as a whole."""
-        shifts = self.shifts
+        """Return a solver of the Newton system whose steps move each component as a whole.
+
+        Components with a ridge stay, since that takes up any imbalance, and may be too slight to solve for.
+        """
+        shifts = self.shifts[:, ridge @ self.shifts == 0]
         solve = newton_solver(Design(self._design.matrix @ shifts), hessian, ridge @ shifts, errors @ shifts)
         return lambda forces, misses: (shifts @ solve(forces @ shifts), misses)
 
@@ -171,8 +174,12 @@ class GraphSystem(_PenalisedDesign):
 class MatrixSystem(_PenalisedDesign):
     """A design that only picks nodes, with no ridge, and any differences. It solves saddle-point systems."""
 
-    def __init__(self, design: Design, block: MatrixBlock, shape: tuple[int, ...]) -> None:
+    def __init__(self, design: Design, blocks: Sequence[Block], shape: tuple[int, ...]) -> None:
+        """Build the differences of the one block, which has a matrix."""
         super().__init__(design, shape)
+        block: Any = blocks[0]
+        #: The identity, since no forest carries what is left of an imbalance.
+        self.shifts = sparse.eye_array(self.size, format="csr")
         self._block, self.radii, self._saddle = block, block.radii, Saddle.of(block.matrix, shape[1])
         self._edges = Design(sparse.kron(block.matrix, sparse.eye_array(shape[1]), format="csr"))
         self._at_zero = block.differences(np.zeros(shape))
@@ -192,11 +199,6 @@ class MatrixSystem(_PenalisedDesign):
         return self._saddle.factored((sums @ hessian.diagonal).reshape(n, width), couplings, compliance)
 
     factor_shifts = factor
-
-    @cached_property
-    def shifts(self) -> sparse.csr_array:
-        """The identity, since no imbalance is removed by ``rerouted``."""
-        return sparse.eye_array(self.size, format="csr")
 
     def rerouted(self, flows: Floats, demand: Floats) -> Floats:
         """Return ``flows`` as they are, since general differences have no forest to carry ``demand``."""

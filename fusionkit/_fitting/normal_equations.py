@@ -30,8 +30,8 @@ class Design:
     """A dense or sparse matrix, which keeps its latest Gram matrix."""
 
     def __init__(self, matrix: Matrix) -> None:
-        """Keep ``matrix`` and its transpose. A small sparse one is made dense."""
-        is_small = sparse.issparse(matrix) and matrix.shape[0] * matrix.shape[1] <= _SMALL
+        """Keep ``matrix`` and its transpose. A sparse one is made dense if even its Gram matrix is small."""
+        is_small = sparse.issparse(matrix) and max(matrix.shape) * matrix.shape[1] <= _SMALL
         self.matrix: Any = sparse.csr_array(matrix).toarray() if is_small else matrix
         self.transposed = self.matrix.T
         self._gram: tuple[Floats, Matrix] | None = None
@@ -137,8 +137,7 @@ def newton_solver(
     bounded_ridge = ridge + 1e-24 * masses  # which bounds the step itself
     # A coefficient that nothing depends on stays where it is.
     scales = 1 / np.sqrt(np.where(diagonal > 1e-280, diagonal, np.inf))
-    amplification = scales**2
-    precondition: Operator = partial(np.multiply, amplification)
+    precondition: Operator = partial(np.multiply, scales**2)
     if cost <= MOST_WORK:
         # The first term keeps what the data leave undetermined from drifting. The second covers rounding.
         damping = 1e-11 * masses + 1e-15 * (8 + len(ridge) ** 0.5) * diagonal
@@ -146,12 +145,15 @@ def newton_solver(
             # The factor is only near the matrix, so the steps must go on to the last digits.
             bounded_ridge = ridge + damping
             damping = damping + (0.0 if work else traffic)
-        else:
-            amplification = 1 / np.where(scales > 0, damping, np.inf)
         gram = design.gram(hessian)
         if work and edges:
             gram = gram + edges[0].gram(edges[1])
         precondition = _factored(gram, ridge + damping, scales, is_dense)
+
+    # The most that rounding in a right side amounts to, from a few draws of it. To solve for less would send
+    # the step far along directions that the data leave undetermined.
+    draws = errors * np.random.default_rng(0).normal(0, 16, (3, len(errors)))
+    noise = sum(dot(draw, precondition(draw)) for draw in draws)
 
     def apply(step: Floats) -> Floats:
         """Return the product of the matrix with ``step``."""
@@ -162,7 +164,7 @@ def newton_solver(
         step = precondition(right)
         rest = right - apply(step)
         size = dot(rest, precondition(rest))
-        goal = 1e-16 * max(dot(right, step), size) + dot(errors, errors * amplification)
+        goal = 1e-16 * max(dot(right, step), size) + noise
         if not size > goal:
             return step
         return step + conjugate_gradients(apply, rest, precondition, (goal / size) ** 0.5, 200)[0]

@@ -11,7 +11,7 @@ from fusionkit._fitting.binding import bind_loss
 from fusionkit._fitting.data_loss import DataLoss
 from fusionkit._fitting.interior_point import minimize_unfused
 from fusionkit._fitting.linear_loss import LinearLoss, LinearObjective
-from fusionkit._fitting.normal_equations import Design, Matrix
+from fusionkit._fitting.normal_equations import Design, Hessian, Matrix
 from fusionkit._fitting.scales import half_square
 from fusionkit._prox.contraction import contract_quadratic
 from fusionkit._prox.partition import Partition
@@ -34,12 +34,12 @@ class Coefficients(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Regression(LinearObjective):
-    """``min_b weight * loss(design @ U.ravel() + shared @ b) + 1/2 sum ridge * (U - centre)^2 + constant``.
+    """``min_b weight * term(design @ U.ravel() + shared @ b) + 1/2 sum ridge * (U - centre)^2 + constant``.
 
     The shared coefficients ``b`` are profiled out, so the gradient in ``U`` is that at the best ``b``.
     """
 
-    loss: DataLoss
+    term: DataLoss
     design: Matrix
     shared: Matrix
     #: The values of ``U`` and ``b`` from which to start.
@@ -65,25 +65,25 @@ class Regression(LinearObjective):
             return latest
         eta, shared = self.design @ point.ravel(), latest.shared if latest else self.first_shared
         if len(shared):
-            shared, eta = regress(self.loss, self._shared_design, shared, eta)
+            shared, eta = regress(self.term, self._shared_design, shared, eta)
         found = Coefficients(point.copy(), shared, eta)
-        if np.isfinite(eta).all() and np.isfinite(self.loss.value(eta[:, None])):
+        if np.isfinite(eta).all() and np.isfinite(self.term.value(eta[:, None])):
             self._latest[:] = [found]
         return found
 
     def value(self, point: Floats) -> float:
         """Return the objective at these fused coefficients, with the best shared ones."""
-        loss = self.loss.value(self.profile(point).eta[:, None])
+        loss = self.term.value(self.profile(point).eta[:, None])
         return self.weight * loss + half_square(self.ridge, point - self.centre) + self.constant
 
     def gradient(self, point: Floats) -> Floats:
         """Return the gradient in the fused coefficients, with the best shared ones."""
-        slopes = self.weight * self.loss.gradient(self.profile(point).eta[:, None])[:, 0]
+        slopes = self.weight * self.term.gradient(self.profile(point).eta[:, None])[:, 0]
         return (slopes @ self.design).reshape(point.shape) + self.ridge * (point - self.centre)
 
     def curvature(self, point: Floats) -> Floats:
         """Return a diagonal that lies above each node's own block of the Hessian, and is even within it."""
-        weights = np.asarray(self.loss.curvature(self.profile(point).eta[:, None]))[:, 0]
+        weights = np.asarray(self.term.curvature(self.profile(point).eta[:, None]))[:, 0]
         diagonal = self.weight * (weights @ self._squares).reshape(point.shape)
         typical = diagonal.mean(axis=0)
         return (diagonal / np.where(typical > 0, typical, 1)).sum(
@@ -103,18 +103,24 @@ class Regression(LinearObjective):
     @cached_property
     def _whole_design(self) -> Design:
         """The fused columns and then the shared ones."""
-        parts = self.design, self.shared
-        if any(map(sparse.issparse, parts)):
-            return Design(sparse.hstack([sparse.csr_array(part) for part in parts], format="csr"))
-        return Design(np.hstack(parts))
+        return Design(hstack(self.design, self.shared))
 
     def linear_loss(self, point: Floats) -> LinearLoss:
-        """Return the same objective as a function of ``point`` and the shared coefficients together."""
-        shared = self.profile(point).shared
-        x, ridge, centre = (np.append(part, 0 * shared) for part in (point, self.ridge, self.centre))
-        x[point.size :] = shared
+        """Return the same objective as a function of ``point`` and the shared coefficients together.
+
+        Those are the best for ``point`` if the loss is smooth. With kinks no method gains from a good start.
+        """
+        shared = self.profile(point).shared if self.smooth else self.first_shared
+        ridge, centre = (np.append(part, 0 * shared) for part in (self.ridge, self.centre))
         return LinearLoss(
-            self.loss, self._whole_design, x, ridge, centre, weight=self.weight, constant=self.constant
+            self.term,
+            self._whole_design,
+            np.append(point, shared),
+            ridge,
+            centre,
+            0.0,
+            self.weight,
+            self.constant,
         )
 
     def restrict(self, partition: Partition) -> "Regression":
@@ -141,20 +147,19 @@ class Regression(LinearObjective):
 
     def refit(self, partition: Partition, averages: Floats) -> Floats:
         """Return each cluster's coefficients in the fit without a penalty, starting from ``averages``."""
-        return self.restrict(partition).unfused(averages).fused
+        fit = self.restrict(partition).unfused(averages)
+        self._latest[:] = [fit._replace(fused=partition.expand(fit.fused))]  # so its profile is known
+        return fit.fused
 
-    def as_least_squares(self, targets: Floats, weights: Floats) -> "Regression":
-        """Return this regression with the loss ``1/2 sum weights * (targets - predictor)^2``.
+    def compressed(self) -> "Regression":
+        """Return this least-squares regression, but for a constant, with one row for each fused coefficient.
 
-        If the rows are many, they are replaced by one row for each fused coefficient, which changes the
-        objective only by a constant.
+        It comes back as it is if that would not be smaller.
         """
-        squares, size = replace(self, loss=bind_loss(Squared(), targets[:, None], weights)), self.first.size
-        whole = self._whole_design
+        size, whole = self.first.size, self._whole_design
         if whole.matrix.shape[1] ** 2 > max(whole.matrix.size, _SMALL):
-            return squares
-        rows = whole.matrix * np.sqrt(weights)[:, None]
-        gram = sparse.csr_array(rows.T @ rows).toarray()
+            return self
+        gram = sparse.csr_array(whole.gram(Hessian(self.term.curvature(self.term.points).ravel()))).toarray()
         scales = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
         gram = gram / scales / scales[:, None]
         explained = gram[:size, size:] @ np.linalg.pinv(gram[size:, size:], RANK_TOL) @ gram[size:, :size]
@@ -163,10 +168,11 @@ class Regression(LinearObjective):
         roots = np.sqrt(np.maximum(values, RANK_TOL))
         # The symmetric root is nearly diagonal, which suits steps with a diagonal metric.
         root = (axes * roots) @ axes.T * scales[:size]
-        slopes = weights * (squares.profile(self.first).eta - targets) @ self.design
+        slopes = self.term.gradient(self.profile(self.first).eta[:, None])[:, 0] @ self.design
         targets = root @ self.first.ravel() - (axes / roots) @ (slopes / scales[:size] @ axes)
-        loss = bind_loss(Squared(), targets[:, None])
-        return replace(self, loss=loss, design=root, shared=root[:, :0], first_shared=np.zeros(0))
+        return replace(
+            self, term=sum_of_squares(targets), design=root, shared=root[:, :0], first_shared=np.zeros(0)
+        )
 
 
 def indicators(labels: Ints, count: int | None = None) -> sparse.csr_array:
@@ -181,6 +187,18 @@ def regress(
     return minimize_unfused(LinearLoss(loss, design, start, 0 * start, 0 * start, offset))
 
 
-def least_squares(design: Matrix, targets: Floats) -> Floats:
-    """Return the ``x`` that minimises ``||targets - design @ x||``, for a dense or a sparse design."""
-    return regress(bind_loss(Squared(), targets[:, None]), Design(design), np.zeros(design.shape[1]))[0]
+def sum_of_squares(targets: Floats, weights: Floats | None = None) -> DataLoss:
+    """Return the loss ``1/2 sum weights * (targets - predictors)^2`` of one column of predictors."""
+    return bind_loss(Squared(), targets[:, None], weights)
+
+
+def least_squares(design: Design, targets: Floats) -> Floats:
+    """Return the ``x`` that minimises ``||targets - design @ x||``."""
+    return regress(sum_of_squares(targets), design, 0 * design.norms)[0]
+
+
+def hstack(*parts: Matrix) -> Matrix:
+    """Return the matrices side by side: dense if all of them are, and else sparse."""
+    if any(map(sparse.issparse, parts)):
+        return sparse.hstack(list(map(sparse.csr_array, parts)), "csr")
+    return np.hstack(parts)

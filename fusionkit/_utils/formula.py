@@ -30,13 +30,13 @@ class _Parts(NamedTuple):
     terms: list[patsy.Term]
 
 
-class Slope(NamedTuple):
-    """A term that gives each level of a ``factor`` its own slope on the column ``number``."""
+class FactorTerm(NamedTuple):
+    """A term in which each level of the ``categories`` has an effect, or a slope on the column ``number``."""
 
-    factor: str
-    number: str
-    #: Whether the factor is also a term by itself, so that each level has its own intercept.
-    has_intercepts: bool
+    categories: patsy.Term
+    number: str = ""
+    #: Whether the categories are also a term by themselves, so that each level has its own intercept.
+    has_intercepts: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,15 +118,13 @@ class Formula:
     def design(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Return the design matrix of the right side for the rows of ``frame``, without the intercept.
 
-        If ``keeps_factors``, each categorical term comes first, as one column in place of its indicators.
+        If ``keeps_factors``, each of the ``factor_terms`` comes first, as one column of categories.
         """
         with self._reading(frame, self.text.partition("~")[2]) as rows:
             (matrix,) = patsy.build_design_matrices([self._design_info], rows, NA_action="raise")
             factors = {
-                term.name(): _cells(
-                    [_complete(self._evaluator(factor)(rows)) for factor in categories.factors]
-                )
-                for term, (categories, _) in self._factor_terms.items()
+                name: _cells([_complete(self._evaluator(factor)(rows)) for factor in term.categories.factors])
+                for name, term in self.factor_terms.items()
             }
         numbers = pd.DataFrame(np.asarray(matrix), frame.index, self._design_info.column_names)
         numbers = numbers.iloc[:, int(self.has_intercept) :]
@@ -175,42 +173,38 @@ class Formula:
         return patsy.LookupFactor(factor.code, origin=factor.origin) if factor.code in self.data else factor
 
     @cached_property
-    def _factor_terms(self) -> dict[patsy.Term, tuple[patsy.Term, patsy.Term]]:
-        """The terms that stay one column of categories, each split into its categories and its numbers.
-
-        patsy would make a dense column of each level. A basis, such as a spline's, is left to it.
-        """
-        found, terms = {}, self._parts.terms if self.keeps_factors else []
-        for term in sorted(terms, key=lambda term: len(term.factors)):
-            values = {factor: self._evaluator(factor)(self.data) for factor in term.factors}
-            numbers = [factor for factor in values if _is_quantity(values[factor])]
-            categories = [factor for factor in values if factor not in numbers]
-            if categories and all(np.size(values[factor]) == len(self.data) for factor in numbers):
-                found[term] = patsy.Term(categories), patsy.Term(numbers)
+    def _split_terms(self) -> dict[patsy.Term, tuple[patsy.Term, patsy.Term]]:
+        """For each term, its categories if they are kept from patsy's dense coding, and its other factors."""
+        found = {}
+        for term in self._parts.terms:
+            factors = term.factors if self.keeps_factors else ()
+            categories = [each for each in factors if not _is_quantity(self._evaluator(each)(self.data))]
+            found[term] = (
+                patsy.Term(categories),
+                patsy.Term([each for each in term.factors if each not in categories]),
+            )
         return found
 
     @cached_property
-    def slopes(self) -> dict[str, Slope]:
-        """The terms that are a factor times a number, by their names."""
-        info = self._design_info
-        return {
-            term.name(): Slope(
-                categories.name(),
-                info.column_names[info.term_slices[numbers].start],
-                categories in self._parts.terms,
-            )
-            for term, (categories, numbers) in self._factor_terms.items()
-            if numbers.factors
-        }
+    def factor_terms(self) -> dict[str, FactorTerm]:
+        """The terms with categories, by name. A basis, such as a spline's, gives one for each column."""
+        found, info = {}, self._design_info
+        for term, (categories, numbers) in sorted(
+            self._split_terms.items(), key=lambda item: len(item[0].factors)
+        ):
+            columns = info.column_names[info.term_slices[numbers]] if numbers.factors else [""]
+            for column in columns if categories.factors else ():
+                name = f"{categories.name()}:{column}" if columns[1:] else term.name()
+                found[name] = FactorTerm(categories, column, categories in self._split_terms)
+        return found
 
     @cached_property
     def _design_info(self) -> patsy.DesignInfo:
         """patsy's plan of the numeric columns. They include the number of each slope, for its common part."""
-        terms = [term for term in self._parts.terms if term not in self._factor_terms]
-        numbers = [numbers for _, numbers in self._factor_terms.values() if numbers.factors]
-        terms = list(dict.fromkeys(terms + numbers))
+        terms = [term for term, (categories, _) in self._split_terms.items() if not categories.factors]
+        terms += [numbers for _, numbers in self._split_terms.values() if numbers.factors]
         scope = patsy.EvalEnvironment([self.variables, _ALWAYS_KNOWN])
-        return patsy.design_matrix_builders([terms], lambda: [self.data], scope)[0]
+        return patsy.design_matrix_builders([list(dict.fromkeys(terms))], lambda: [self.data], scope)[0]
 
     @cached_property
     def _evaluator(self) -> Callable[[Any], Callable[[pd.DataFrame], Any]]:

@@ -28,12 +28,11 @@ class ByRefits(Selector):
         return np.transpose([self.score(count) for count in counts.ravel()])
 
     def _counts(self, spec: ModelSpec, trees: Trees, mode: int, options: Options) -> Sequence[int]:
-        """Return the usual counts, and of larger ones, the square numbers and all about the best of those."""
-        usual = super()._counts(spec, trees, mode, options)
-        if not self.offers_every_count:
-            return usual
-        every = np.array(trees[mode].counts(len(spec.values))[::-1])
-        is_square = np.sqrt(every - every[-1]) % 1 == 0
+        """Return the ten fewest counts, the square numbers beyond them, and all about the best square."""
+        every = np.array(super()._counts(spec, trees, mode, options))
+        if self.offers_every_count:
+            every = np.array(trees[mode].counts(len(spec.values))[::-1])
+        is_square = np.sqrt(extra := every - every[-1]) % 1 == 0
         is_square[0] = True
         best = simplest_near_best(self._scores(spec, trees, every[is_square], options)).best
-        return list(every[is_square | np.isin(np.cumsum(is_square), (best, best + 1)) | (every <= usual[0])])
+        return list(every[is_square | np.isin(np.cumsum(is_square), (best, best + 1)) | (extra < 10)])

@@ -17,6 +17,11 @@ def test_the_bound_never_exceeds_cvxpy_even_if_the_solve_is_cut_short(seed):
     assert not [fault for each in (*SETTINGS, *cut_short(case, seed)) for fault in faults(case, each)]
 
 
+@pytest.mark.parametrize("seed", slow_but([116, 211, 458, 664, 904, 933, 1069, 1101, 1352], 211, 458, 933))
+def test_rows_with_coefficients_of_their_own_converge_on_badly_scaled_columns(seed):
+    assert not faults(kinked_case(seed), {})
+
+
 def test_a_quantile_of_a_cubic_in_years_is_that_of_the_linear_programme():
     year = np.arange(1970.0, 2021.0)
     X, y = year[:, None] ** [1, 2, 3], np.sin(year / 8) + 0.1 * np.random.default_rng(0).normal(size=51)

@@ -76,6 +76,19 @@ def test_the_levels_are_found_whatever_the_dispersion(draw):
     assert counts.count(3) >= 8 and max(counts) <= 4
 
 
+@pytest.mark.parametrize("noise", ["uneven", "lognormal"])
+def test_a_noisy_level_makes_no_cluster_and_hides_none(noise):
+    counts = []
+    for seed in range(10):
+        random = np.random.default_rng(seed)
+        level = random.integers(25, size=1500)
+        errors = random.normal(size=1500) * np.geomspace(0.3, 3, 25)[level]
+        errors = errors if noise == "uneven" else random.lognormal(0, 1.3, 1500) / 3
+        X = pd.DataFrame({"level": pd.Categorical(level)})
+        counts.append([fk.FusedGLM().fit(X, errors + step * (level % 2)).n_clusters_ for step in (0, 3)])
+    assert counts.count([1, 2]) >= 9
+
+
 def test_near_the_unfused_fit_the_score_is_the_quasi_poisson_bic():
     random = np.random.default_rng(0)
     y = random.poisson(random.gamma(2, 10 + 1.5 * (LEVEL > 5)))

@@ -9,12 +9,11 @@ import statsmodels.formula.api as smf
 from estimator_checks import assert_passes_checks
 from marks import each_request, each_seed, slow_but
 from model_checks import assert_descends, fusion, least
-from sklearn.linear_model import Ridge, RidgeCV
+from sklearn.linear_model import Ridge
 from sklearn.metrics import adjusted_rand_score
 from small_data import Expectile, chain, complete
 
 import fusionkit as fk
-from fusionkit._models.regression import clustered_lasso
 
 RANDOM = np.random.default_rng(0)
 N = 36
@@ -198,16 +197,6 @@ def test_descent_without_a_factorisation_matches_cvxpy(loss, y, oracle, monkeypa
     expected = least(oracle(y, U[:, 0] + X @ b) + fusion(U, chain(N)))
     assert model.fit(X, y).objective_ == pytest.approx(expected, rel=1e-5)
     assert_descends(model, X, y)
-
-
-@pytest.mark.parametrize("centred", [True, False])
-@pytest.mark.parametrize("noise", [0.01, 1, 5])
-def test_the_first_ridge_is_that_of_scikit_learn(centred, noise):
-    random = np.random.default_rng(0)
-    x, weights = random.normal(1, size=(60, 25)), random.uniform(0.2, 3, 60)
-    y = 3 + x @ random.normal(size=25) + noise * random.normal(size=60)
-    ridge = RidgeCV(clustered_lasso._RIDGES * weights.sum(), fit_intercept=centred).fit(x, y, weights)
-    np.testing.assert_allclose(clustered_lasso._ridge(x, y, weights, centred), ridge.coef_, atol=1e-8)
 
 
 @pytest.mark.filterwarnings("ignore")

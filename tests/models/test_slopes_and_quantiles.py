@@ -42,7 +42,9 @@ def test_shifting_or_rescaling_the_number_changes_nothing(gamma):
         np.testing.assert_allclose(moved.predict(data), model.predict(DATA), atol=1e-5)
 
 
-@pytest.mark.parametrize("right", ["site * x", "site / x", "site:x", "x:site + site", "site * np.log(x)"])
+@pytest.mark.parametrize(
+    "right", ["site * x", "site / x", "site:x", "x:site + site", "site * np.log(x)", "site * bs(x, df=3)"]
+)
 def test_without_fusion_the_slopes_are_those_of_ols(right):
     model, ols = (
         fk.FusedGLM.from_formula(f"y ~ {right}", DATA, gamma=0).fit(),
@@ -51,6 +53,18 @@ def test_without_fusion_the_slopes_are_those_of_ols(right):
     np.testing.assert_allclose(model.predict(DATA[:20]), ols.predict(DATA[:20]), atol=1e-6)
     expected = ols.get_prediction(DATA[:20]).summary_frame().iloc[:, :4]
     pd.testing.assert_frame_equal(model.get_prediction(DATA[:20]).summary_frame(), expected)
+
+
+@pytest.mark.parametrize("basis", ["bs(x, df=3)", "np.column_stack([x, (x - 50) ** 2])"])
+def test_the_slopes_on_each_column_of_a_basis_fuse(basis):
+    model = fk.FusedGLM.from_formula(f"y ~ site * {basis}", DATA).fit()
+    slopes = {name: labels for name, labels in model.levels_.items() if name != "site"}
+    assert list(slopes) == [f"site:{name}" for name in smf.ols(f"y ~ 0 + {basis}", DATA).exog_names]
+    assert max(labels.nunique() for labels in slopes.values()) <= 3 and len(model.coef_) == len(slopes)
+    truth = (site := pd.Categorical(DATA.site).codes) // 4 + (0.02 + 0.08 * SLOPES[site]) * (DATA.x - 50)
+    unfused = smf.ols(f"y ~ site * {basis}", DATA).fit().fittedvalues
+    assert np.std(model.predict(DATA) - truth) < np.std(unfused - truth)
+    np.testing.assert_allclose(model.refit().fittedvalues, model.predict(DATA), atol=1e-6)
 
 
 def test_fused_slopes_match_cvxpy_and_have_the_graph_of_their_factor():
@@ -171,3 +185,13 @@ def test_the_other_regressions_find_their_clusters_under_heavy_tails():
         assert adjusted_rand_score(late, model.labels_) > 0.9 and model.converged_ and model.summary()
     lasso = fk.ClusteredLasso(loss="absolute").fit(x, x @ [1, 1, 0, 0, -1, -1] + noise)
     np.testing.assert_allclose(lasso.coef_, [1, 1, 0, 0, -1, -1], atol=0.1)
+
+
+@pytest.mark.parametrize("loss", ["absolute", fk.losses.Quantile(0.8)], ids=str)
+def test_single_rows_form_subgroups_under_a_loss_with_kinks_only_if_there_are_any(loss):
+    random, kind = np.random.default_rng(0), np.arange(150) % 2
+    x, noise = random.normal(size=(150, 2)), 0.5 * random.standard_t(4, 150)
+    null, planted = (
+        fk.SubgroupRegression(loss=loss).fit(x, x[:, 0] + step * kind + noise) for step in (0, 5)
+    )
+    assert null.n_clusters_ == 1 and adjusted_rand_score(kind, planted.labels_) > 0.9

@@ -3,23 +3,23 @@
 import copy
 import sys
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import field, replace
 from functools import cache
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, Protocol, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
+from sklearn.model_selection import BaseCrossValidator, BaseShuffleSplit
 from sklearn.utils.metadata_routing import get_routing_for_object
 
 from fusionkit._api.docstrings import with_shared_parameters
 from fusionkit._fitting.cox import CoxLoss
 from fusionkit._fitting.preparation import check_loss_against
 from fusionkit._fitting.regression import Regression
-from fusionkit._graphs.graph import Graph
 from fusionkit._graphs.pipeline import default_graph
 from fusionkit._models.estimator import FusionModel, estimator, set_by_fit
 from fusionkit._models.regression.formulation import Formulation
@@ -27,7 +27,6 @@ from fusionkit._models.regression.outcome import Outcome
 from fusionkit._models.regression.report import RefitDesign, Report
 from fusionkit._models.regression.rows import Rows
 from fusionkit._models.regression.survival import concordance, read_survival, survival_curves
-from fusionkit._prox.block import Block
 from fusionkit._results.text import Summary
 from fusionkit._spec.layout import Layout
 from fusionkit._spec.model_spec import ModelSpec
@@ -52,14 +51,7 @@ if TYPE_CHECKING:
     from statsmodels.genmod.generalized_linear_model import PredictionResultsMean
 
 
-class Splitter(Protocol):
-    """A cross-validator of scikit-learn."""
-
-    def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[Ints, Ints]]:
-        """Yield the places of the training rows and of the test rows, for each fold."""
-
-
-SelectLike: TypeAlias = Literal["auto", "bic", "cv"] | Splitter
+SelectLike: TypeAlias = Literal["auto", "bic", "cv"] | BaseCrossValidator | BaseShuffleSplit
 
 _N_FOLDS = 5
 _ROW_ARGUMENTS = "sample_weight", "offset", "exposure", "strata"
@@ -179,9 +171,7 @@ class FusionRegression(RegressorMixin, FusionModel):
         {training_data}
         {row_arguments}
         """
-        return self._fit_to(
-            X, y, sample_weight=sample_weight, offset=offset, exposure=exposure, strata=strata
-        )
+        return self._fit_to(X, y, None, sample_weight, offset, exposure, strata)
 
     def predict(
         self, X: TableLike, *, offset: ArrayLike | None = None, exposure: ArrayLike | None = None
@@ -260,8 +250,11 @@ class FusionRegression(RegressorMixin, FusionModel):
         has_frequencies = check_flag("frequency_weights", self.frequency_weights)
         return Rows(data, further, offset, y, weights, np.ones(n), source, has_frequencies, survival)
 
-    def _fit_to(self, X: Any, y: Any, **given: Any) -> Self:
-        """Fit to the arguments of ``fit``, through the formula if there is one that can read ``X``."""
+    def _fit_to(self, X: Any, y: Any, *given: Any) -> Self:
+        """Fit, through the formula if there is one that can read ``X``, and return the estimator.
+
+        ``given`` are the model's ``_further`` argument of ``fit``, and then the ``_ROW_ARGUMENTS``.
+        """
         is_cox = isinstance(self.loss, str) and self.loss == "cox"
         self._loss = resolve_loss("poisson" if is_cox else self.loss)
         self._loss_name = "Cox" if is_cox else type(self._loss).__name__
@@ -278,34 +271,36 @@ class FusionRegression(RegressorMixin, FusionModel):
                 f"X lacks the columns of the formula {self._formula.text!r}, which is therefore not used: "
                 "every column of X is a regressor. Pass a data frame like that given to from_formula."
             )
-        self._rows = self._read("fit", X, y, given)
+        self._rows = self._read("fit", X, y, dict(zip((self._further, *_ROW_ARGUMENTS), given, strict=True)))
         rows = self._rows.take(self._rows.source)
         return self._fit_on(rows, rows)
 
     def _options(self) -> Options:
         """Return the checked options, with a least cluster size of 1 where nodes may stand alone."""
         options = super()._options()
-        is_chosen = self.gamma is None and self.n_clusters is None
         # A unit, column or level has rows of its own, so one that stands alone is no outlier.
-        may_stand_alone = is_chosen and not self._fuses_rows and options.min_cluster_size is None
-        return replace(options, min_cluster_size=1) if may_stand_alone else options
+        is_default = self.gamma is self.n_clusters is self.min_cluster_size is None
+        return replace(options, min_cluster_size=1) if is_default and not self._fuses_rows else options
 
     def _set_up(self, rows: Rows) -> Formulation:
-        """Return the formulation on ``rows``, with a cheap pilot path if a fit without fusion exists."""
+        """Return the formulation on ``rows``, with a least-squares pilot path wherever that serves."""
         formulation = self._formulate(rows)
-        # Under a lasso, the path runs near zero and so far from the fit about which the loss is expanded.
-        is_exact = self._fuses_rows or formulation.regression.keeps_zeros or self._options().gamma is not None
-        return formulation if is_exact else formulation.with_quadratic_pilot()
+        # A lasso's path runs near zero, far from the fit about which the loss is expanded. That of single
+        # rows runs far from it too, but with kinks the exact one is too dear.
+        regression = formulation.regression
+        if self.gamma is not None or regression.keeps_zeros or (self._fuses_rows and regression.smooth):
+            return formulation
+        rough = formulation.with_quadratic_pilot()
+        return replace(rough, approximations=None) if self._fuses_rows else rough
 
     def _fit_on(self, rows: Rows, refit_rows: Rows) -> Self:
         """Choose the clusters on ``rows``, keep ``refit_rows`` for the refit, and return the estimator."""
         if not hasattr(self.select, "get_n_splits"):
             check_choice("select, if not a scikit-learn splitter,", self.select, ["auto", "bic", "cv"])
-        options = self._options()
-        formulation = self._set_up(rows)
-        is_chosen = options.gamma is None and options.n_clusters is None
+        options, formulation = self._options(), self._set_up(rows)
+        is_chosen = options.gamma is options.n_clusters is None
         fit = self._fit(formulation.spec, self._selector(formulation, rows) if is_chosen else None)
-        refit = formulation.refit(fit._cut.partition, fit._centers)
+        refit = formulation.regression.profile(fit._cut.partition.expand(fit._centers))
         # A chosen gamma shrinks too much, so the refit is reported.
         reported = refit if self.gamma is None else formulation.regression.profile(fit._cut.point.centroids)
         formulation.adopt(np.asarray(fit._cut.labels[0], np.intp), reported, refit)
@@ -378,21 +373,35 @@ class FusionRegression(RegressorMixin, FusionModel):
     def _spec_of(
         self,
         regression: Regression,
-        layout: Layout,
+        terms: Iterable[str],
+        nodes: Rows | Iterable[Hashable],
         rows_are: str | None = None,
-        *,
-        coordinates: Floats | None = None,
-        graph: Graph | None = None,
-        sparsity: Block | None = None,
         masses: Floats | None = None,
+        **links: Any,
     ) -> ModelSpec:
-        """Return the model that fuses the nodes of ``regression``, each of ``masses`` observations."""
-        if graph is None and coordinates is not None and masses is not None:
-            graph = default_graph(coordinates, masses)
+        """Return the model that fuses the nodes of ``regression``, each of ``masses`` observations.
+
+        ``terms`` name its columns. ``nodes`` name its rows, or are some of the rows given to ``fit``, and the
+        others are then empty in the results. ``links`` are further arguments of ``spec_of_objective``.
+        """
+        first = regression.first
+        if isinstance(nodes, Rows):
+            values = np.full((len(self._rows), first.shape[1]), np.nan)
+            values[nodes.source], masses = first, nodes.masses
+            data = Data(values, (self._rows.X.names[0], tuple(terms)))
+            layout = Layout(data, (nodes.source, np.arange(first.shape[1])))
+        else:
+            layout = Layout.whole(Data(first, (tuple(nodes), tuple(terms))))
+        if masses is not None and links["graph"] is None:
+            links["graph"] = default_graph(links["coordinates"], masses)
         spec = spec_of_objective(
-            regression, self._options(), title=type(self).__name__, loss_name=self._loss_name,
-            layout=layout, coordinates=coordinates, graph=graph, sparsity=sparsity,
-        )  # fmt: skip
+            regression,
+            self._options(),
+            title=type(self).__name__,
+            loss_name=self._loss_name,
+            layout=layout,
+            **links,
+        )
         return replace(spec, sample_weight=masses, rows_are=rows_are)
 
     @with_shared_parameters

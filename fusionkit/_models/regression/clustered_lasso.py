@@ -5,18 +5,17 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import Lasso
+from sklearn.linear_model import Lasso, RidgeCV
 
 from fusionkit._fitting.regression import Coefficients, Regression, indicators
 from fusionkit._models.estimator import estimator, set_by_fit
 from fusionkit._models.regression.base import FusionRegression
 from fusionkit._models.regression.columns import with_intercept
 from fusionkit._models.regression.formulation import Formulation
-from fusionkit._models.regression.nodes import layout_of
+from fusionkit._models.regression.nodes import first_members
 from fusionkit._models.regression.outcome import Outcome
 from fusionkit._models.regression.report import RefitDesign, Term
 from fusionkit._models.regression.rows import Rows
-from fusionkit._models.regression.varying import first_members
 from fusionkit._prox.block import Block
 from fusionkit._spec.information import label_cost
 from fusionkit._utils.reporting import ignoring
@@ -26,8 +25,8 @@ from fusionkit.losses import Squared
 
 #: The strengths among which the first ridge regression chooses, per row of standardised columns.
 _RIDGES = np.geomspace(1e-8, 10, 19)
-#: The most rounds of reweighting, and of estimating the noise that sets the first lasso's strength.
-_MOST_ROUNDS = 12
+#: The most rounds of reweighting, each of which estimates the noise that sets the first lasso's strength.
+_MOST_ROUNDS = 30
 
 
 @estimator
@@ -121,8 +120,7 @@ class ClusteredLasso(FusionRegression):
 
         lasso = Block.anchored(0, np.zeros(p), np.full(p, self.sparsity_)) if self.sparsity_ else None
         regression = replace(regression, first=first[:, None], keeps_zeros=lasso is not None)
-        layout = layout_of(regression.first, rows.names, ["coef"])
-        spec = self._spec_of(regression, layout, "coefficients", sparsity=lasso)
+        spec = self._spec_of(regression, ["coef"], rows.names, "coefficients", sparsity=lasso)
         return Formulation(spec, outcome, eta, adopt, label_cost)
 
     def _linear_predictor(self, rows: Rows) -> Floats:
@@ -151,67 +149,41 @@ class ClusteredLasso(FusionRegression):
 def _first_fit(outcome: Outcome, regression: Regression) -> tuple[Floats, Floats, float]:
     """Return rough coefficients, the predictors of their fit, and the gradient's spread at a row of weight 1.
 
-    They come from reweighted least squares: a ridge regression or, if the columns outnumber the rows, a lasso
-    whose bias is then taken out.
+    They come from reweighted least squares: the ridge regression of least leave-one-out error or, if the
+    columns outnumber the rows, a lasso whose strength follows the noise (after Sun and Zhang 2012) and whose
+    bias is then taken out.
     """
-    columns = regression.design
-    weights = outcome.rows.weights
-    has_intercept = len(regression.first_shared)
+    columns, weights, has_intercept = (
+        regression.design,
+        outcome.rows.weights,
+        len(regression.first_shared) > 0,
+    )
     n, p = columns.shape
     unit = np.sqrt(np.mean(columns**2)) or 1.0
-    eta = regression.profile(regression.first).eta
-    estimate = _ridge if n > p + 1 else _scaled_lasso
     # Reweighting would discount the very rows that too strong a ridge misfits. So where a robust fit can do
     # without a ridge, one is chosen on its pseudo-observations (Huber 1981), which have even weights.
-    is_robust = outcome.term.traits.robust or not outcome.term.smooth
-    if is_linearised := is_robust and n > 2 * (p + has_intercept):
-        eta = regression.unfused(regression.first).eta
+    is_linearised = (outcome.term.traits.robust or not regression.smooth) and n > 2 * (p + has_intercept)
+    eta = (regression.unfused if is_linearised else regression.profile)(regression.first).eta
+    is_wide, model = n <= p + 1, Lasso(fit_intercept=has_intercept, warm_start=True)
     for _ in range(_MOST_ROUNDS):
         information = outcome.working_weights(eta)
         if is_linearised:
             information = weights * information.sum() / weights.sum()
-        targets = eta - outcome.gradient(eta) / information
-        slopes = (
-            estimate(columns / unit, targets, information, has_intercept) / unit if n > 2 else np.zeros(p)
-        )
-        before = eta
-        eta = regression.profile(slopes[:, None]).eta
+        steps = outcome.gradient(eta) / information
+        if is_wide:
+            variance = np.average(steps**2, weights=information)
+            model.alpha = max(np.sqrt(variance * np.log(p + 1) / (2 * n)), np.finfo(float).eps)
+        else:
+            model = RidgeCV(_RIDGES * information.sum(), fit_intercept=has_intercept, gcv_mode="svd")
+        with ignoring(ConvergenceWarning):  # a rough lasso will do
+            slopes = model.fit(columns / unit, eta - steps, information).coef_ / unit
+        before, eta = eta, regression.profile(slopes[:, None]).eta
         gradient = outcome.gradient(eta)
         n_left = max(outcome.rows.n_observations - np.count_nonzero(slopes) - has_intercept, 1)
         noise = float(np.sqrt(gradient @ (gradient / weights) / n_left))
         change = np.mean(information * (eta - before) ** 2) * information.mean() / weights.mean()
-        if is_linearised or type(outcome.loss) is Squared or change < noise**2 / 100:
+        if is_linearised or (type(outcome.loss) is Squared and not is_wide) or change < noise**2 / 100:
             break
-    if estimate is _scaled_lasso:
+    if is_wide:
         slopes = slopes - gradient @ columns / np.maximum(information @ columns**2, np.finfo(float).tiny)
     return slopes, eta, noise
-
-
-def _ridge(columns: Floats, targets: Floats, weights: Floats, has_intercept: int) -> Floats:
-    """Return the slopes of the weighted ridge regression with the least leave-one-out error.
-
-    scikit-learn's ``RidgeCV`` gives the same, but repeats the largest product for each strength.
-    """
-    roots = np.sqrt(weights)
-    shares = has_intercept * weights / weights.sum()
-    columns = roots[:, None] * (columns - shares @ columns)
-    targets = roots * (targets - shares @ targets)
-    values, axes = np.linalg.eigh(columns.T @ columns)
-    scores = columns @ axes
-    gains = 1 / (np.maximum(values, 0)[:, None] + _RIDGES * weights.sum())
-    slopes = gains * (targets @ scores)[:, None]
-    left = np.maximum(1 - shares[:, None] - scores**2 @ gains, np.finfo(float).eps)
-    return axes @ slopes[:, np.sum(((targets[:, None] - scores @ slopes) / left) ** 2, axis=0).argmin()]
-
-
-def _scaled_lasso(columns: Floats, targets: Floats, weights: Floats, has_intercept: int) -> Floats:
-    """Return the slopes of a lasso whose strength follows the noise (after Sun and Zhang 2012)."""
-    n, p = columns.shape
-    lasso = Lasso(fit_intercept=bool(has_intercept), warm_start=True)
-    residuals = targets - has_intercept * targets.mean()
-    for _ in range(_MOST_ROUNDS):
-        strength = np.sqrt(np.average(residuals**2, weights=weights) * np.log(p + 1) / (2 * n))
-        with ignoring(ConvergenceWarning):  # a rough lasso will do
-            lasso.set_params(alpha=max(strength, np.finfo(float).eps)).fit(columns, targets, weights)
-        residuals = targets - lasso.predict(columns)
-    return lasso.coef_

@@ -4,11 +4,11 @@ from collections.abc import Iterable
 from itertools import compress
 
 import numpy as np
-from scipy import linalg
 
+from fusionkit._prox.partition import Partition
 from fusionkit._utils.levels import listed
 from fusionkit._utils.reporting import warn
-from fusionkit._utils.types import Floats, Mask
+from fusionkit._utils.types import Floats, Ints, Mask
 from fusionkit._utils.validation import check_flag, check_integer
 
 Columns = int | str | Iterable[int | str] | None
@@ -37,29 +37,34 @@ def chosen_columns(argument: str, chosen: list[int | str], names: list[str]) -> 
     return mask
 
 
-def dependent_columns(design: Floats, before: Floats | None = None) -> Mask:
-    """Return which columns of ``design`` are linear combinations of earlier ones.
+def within_groups(columns: Floats, groups: Ints, weights: Floats) -> Floats:
+    """Return ``columns`` less their weighted means in each group. The groups are numbered from 0."""
+    partition = Partition((groups, None))
+    return columns - partition.expand(partition.mean(columns, weights[:, None]))
 
-    If something has been taken out of the columns, what is left is judged beside their size ``before``.
-    """
-    norms = np.linalg.norm(design if before is None else before, axis=0)
-    rest = design / np.where(norms > 0, norms, 1)
-    if len(rest) > rest.shape[1]:
-        rest = linalg.qr(rest, mode="r")[0][: rest.shape[1]]
+
+def dependent_columns(design: Floats, groups: Ints | None) -> Mask:
+    """Return which columns are linear combinations of earlier ones, and of intercepts for any ``groups``."""
+    rest = design if groups is None else within_groups(design, groups, np.ones(len(design)))
+    norms = np.linalg.norm(design if groups is None else design - design.mean(axis=0), axis=0)
+    rest = np.linalg.qr(rest / np.where(norms > 0, norms, 1), mode="r")
     # A plain QR would spend a direction on each dependent column, and so accuse later ones.
-    is_dependent, left = np.ones(design.shape[1], bool), len(rest)
+    is_dependent = np.ones(design.shape[1], bool)
     for place, column in enumerate(rest.T):
-        if left and (size := np.linalg.norm(column)) >= 1e-10:
+        if (size := np.linalg.norm(column)) >= 1e-10:
             is_dependent[place] = False
-            left = left - 1
-            axis = column / size
-            rest[:, place + 1 :] -= np.outer(axis, axis @ rest[:, place + 1 :])
+            rest[:, place + 1 :] -= np.outer(column, column @ rest[:, place + 1 :] / size**2)
     return is_dependent
 
 
-def warn_of_dependent_columns(design: Floats, names: list[str], before: Floats | None = None) -> Mask:
-    """Return the ``dependent_columns`` of a design, and name them in a warning if there are any."""
-    if (is_dependent := dependent_columns(design, before)).any():
+def warn_of_dependent_columns(design: Floats, names: list[str], groups: Ints | None) -> Mask:
+    """Return the ``dependent_columns`` of a design, and name them in a warning if there are any.
+
+    With ``groups``, the design's first column is their intercept, which does not count as dependent.
+    """
+    is_dependent = dependent_columns(design, groups)
+    is_dependent[0] &= groups is None
+    if is_dependent.any():
         warn(
             f"The design is rank-deficient: {listed(compress(names, is_dependent))} can be made from earlier "
             "columns or any strata. Predictions are right, but their coefficients cannot be told apart."

@@ -11,12 +11,11 @@ from scipy import sparse
 from fusionkit._graphs.graph import Graph
 from fusionkit._models.regression.nodes import graph_among
 from fusionkit._models.regression.rows import Rows
-from fusionkit._utils.formula import Slope
 from fusionkit._utils.frames import is_table, read_frame
 from fusionkit._utils.levels import listed, positions_among
 from fusionkit._utils.memory import require_memory
 from fusionkit._utils.reporting import warn
-from fusionkit._utils.types import Floats, Ints, Mask
+from fusionkit._utils.types import Floats, Ints
 from fusionkit._utils.validation import check_choice
 
 _KINDS = "auto", "complete", "sparse", "chain"
@@ -38,27 +37,21 @@ class Factor:
     nodes: Ints
     #: The level of each node.
     observed: pd.Index
-    #: The links between the nodes. "complete" and "sparse" await the first fit.
+    #: The links between the nodes. The kinds other than "chain" await the first fit.
     links: Graph | str
-    #: If the levels have slopes: the term, and the value of its number at which they have no effect.
-    slope: Slope | None = None
+    #: If the levels have slopes: the names of their categories and of the number, and the value of that at
+    #: which they have no effect.
+    categories: str = ""
+    number: str = ""
     origin: float = 0.0
 
     @classmethod
     def of(cls, column: pd.Series, graph: Any) -> "Factor":
         """Return the factor of a categorical column. ``graph`` is the caller's entry of ``graphs``."""
-        name = column.name
-        levels = column.cat.categories
-        used = np.unique(column.cat.codes).astype(np.intp)
+        name, levels, used = column.name, column.cat.categories, np.unique(column.cat.codes).astype(np.intp)
         if isinstance(graph, str | None):
-            graph = check_choice(
-                f"The graph of {name!r}, if it is a name,", "auto" if graph is None else graph, _KINDS
-            )
-            if graph == "auto":
-                graph = (
-                    "chain" if column.cat.ordered else "complete" if len(used) <= _MOST_COMPLETE else "sparse"
-                )
-            if graph != "chain":
+            graph = check_choice(f"The graph of {name!r}, if it is a name,", graph or "auto", _KINDS)
+            if graph != "chain" and not (graph == "auto" and column.cat.ordered):
                 return cls(name, levels, positions_among(used, range(len(levels))), levels[used], graph)
             graph = _neighbours_in_order(np.arange(len(levels)), 1)
         named_levels, graph = _read_map(name, graph, levels, used)
@@ -76,16 +69,14 @@ class Factor:
 
     def values(self, rows: Rows) -> Floats:
         """Return the column that multiplies the rows' effects: ones, or a slope's number less its origin."""
-        if self.slope is None:
+        if not self.number:
             return np.ones((len(rows), 1))
-        return rows.X.values[:, [rows.names.index(self.slope.number)]] - self.origin
+        return rows.X.values[:, [rows.names.index(self.number)]] - self.origin
 
-    def term_name(self, members: Mask) -> str:
-        """Return the name of the term for some of the nodes, such as ``town[a, b]`` or ``town[a, b]:age``."""
-        levels = listed(self.observed[members])
-        if self.slope:
-            return f"{self.slope.factor}[{levels}]:{self.slope.number}"
-        return f"{self.name}[{levels}]"
+    def term_name(self, members: pd.Index) -> str:
+        """Return the name of the term for these levels, such as ``town[a, b]`` or ``town[a, b]:age``."""
+        levels = listed(members)
+        return f"{self.categories}[{levels}]:{self.number}" if self.number else f"{self.name}[{levels}]"
 
     def graph(self, kind: str, shares: Floats, first: Floats) -> Graph:
         """Return the graph on the nodes, with the ``kind`` of weights that ``edge_weights`` names.
@@ -94,7 +85,11 @@ class Factor:
         """
         graph, k = self.links, len(first)
         if isinstance(graph, str):
-            reach = k - 1 if graph == "complete" else min(_REACH, k - 1)
+            reach = (
+                k - 1
+                if graph == "complete" or (graph == "auto" and k <= _MOST_COMPLETE)
+                else min(_REACH, k - 1)
+            )
             require_memory(
                 200 * k * reach, f"The graph on the {k:,} levels of {self.name!r}", "Use 'sparse'."
             )

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fusionkit._fitting.regression import Coefficients, Regression
+from fusionkit._fitting.regression import Coefficients, Regression, sum_of_squares
 from fusionkit._models.regression.dispersion import QuasiLikelihood
 from fusionkit._models.regression.outcome import Outcome
 from fusionkit._models.regression.serial import Panel
@@ -33,8 +33,8 @@ class Formulation:
     panel: Panel | None = None
     #: How many columns of the unknown are centroids of features, and no coefficients of the predictor.
     n_features: int = 0
-    #: The least-squares approximation of the regression, if the candidates come from that.
-    approximation: Regression | None = None
+    #: If the candidates are those of a least-squares approximation: that, compressed and as it is.
+    approximations: tuple[Regression, Regression] | None = None
 
     @property
     def regression(self) -> Regression:
@@ -48,24 +48,25 @@ class Formulation:
         return QuasiLikelihood(self.outcome, self.reference, self.panel)
 
     def with_quadratic_pilot(self) -> "Formulation":
-        """Return this formulation with its candidates taken from a least-squares approximation of the loss.
+        """Return this formulation with its path and candidates those of a least-squares approximation.
 
-        That has the loss's slopes at the reference fit (after Wang and Leng 2007). The chosen clusters are
-        then solved and refitted exactly.
+        That has the loss's slopes at the fit without fusion (after Wang and Leng 2007). The chosen clusters
+        are then solved and refitted exactly.
         """
         outcome, regression, middle = self.outcome, self.regression, self.reference
         if not outcome.is_location:
             # A level without events has next to no curvature at its own fit, and would join any cluster. So
             # the curvature is taken half way to the other end of the path.
             ends = self.spec.problem.components
-            middle = (middle + self.refit(ends, ends.mean(regression.first)).eta) / 2
+            middle = (middle + self.candidate(ends, ends.mean(regression.first)).eta) / 2
         weights = outcome.working_weights(middle)
-        # On kinks, the gradient does not show that the reference fit is a minimiser.
-        squares = regression.as_least_squares(
-            self.reference - regression.smooth * outcome.gradient(self.reference) / weights, weights
-        )
-        pilot = replace(self.spec, problem=replace(self.spec.problem, objective=squares)).pilot
-        return replace(self, spec=replace(self.spec, known_pilot=pilot), approximation=squares)
+        unfused = regression.design @ regression.first.ravel() + regression.shared @ regression.first_shared
+        # On kinks, the gradient does not show that a fit is a minimiser.
+        targets = unfused - regression.smooth * outcome.gradient(unfused) / weights
+        squares = replace(regression, term=sum_of_squares(targets, weights))
+        problem = replace(self.spec.problem, objective=(compressed := squares.compressed()))
+        spec = replace(self.spec, known_pilot=replace(self.spec, problem=problem).pilot)
+        return replace(self, spec=spec, approximations=(compressed, squares))
 
     def cut(self, count: int, least_size: int | None) -> tuple[Partition, Floats]:
         """Return the tree's partition into ``count`` clusters, or as near as it has, and their centroids."""
@@ -75,16 +76,13 @@ class Formulation:
         alike = (point for point in cut.path.points if point.partition.counts == cut.point.partition.counts)
         return cut.partition, replace(cut, point=next(alike)).average_centroids()
 
-    def refit(self, partition: Partition, averages: Floats) -> Coefficients:
-        """Return each node's coefficients in the fit without a penalty that has one value per cluster."""
-        fit = self.regression.restrict(partition).unfused(averages)
-        return fit._replace(fused=partition.expand(fit.fused))
-
     def candidate(self, partition: Partition, averages: Floats) -> Coefficients:
-        """Return the coefficients by which a cut is scored: its refit, or that of the approximation."""
-        if self.approximation is None:
-            return self.refit(partition, averages)
-        return self.regression.profile(partition.expand(self.approximation.refit(partition, averages)))
+        """Return each node's coefficients in the fit without a penalty that has one value per cluster.
+
+        It is that of any approximation, and starts from the clusters' ``averages``.
+        """
+        compressed, whole = self.approximations or (self.regression,) * 2
+        return whole.profile(partition.expand(compressed.refit(partition, averages)))
 
     def bic(self, partition: Partition, averages: Floats, pays_for_labels: bool) -> float:
         """Return the BIC of the refit on the clusters, or NaN if it has too many coefficients to judge."""

@@ -10,14 +10,14 @@ import pandas as pd
 from scipy import sparse
 from sklearn.utils.validation import validate_data
 
-from fusionkit._fitting.regression import Coefficients, Regression, indicators
+from fusionkit._fitting.regression import Coefficients, Regression, hstack, indicators
 from fusionkit._graphs.graph import Graph
 from fusionkit._models.estimator import estimator, set_by_fit
 from fusionkit._models.regression.base import FusionRegression, no_columns
 from fusionkit._models.regression.columns import warn_of_dependent_columns, with_intercept
 from fusionkit._models.regression.factors import Factor
 from fusionkit._models.regression.formulation import Formulation
-from fusionkit._models.regression.nodes import layout_of, memberships, side_by_side
+from fusionkit._models.regression.nodes import memberships, side_by_side
 from fusionkit._models.regression.outcome import Outcome
 from fusionkit._models.regression.report import RefitDesign, Term
 from fusionkit._models.regression.rows import Rows
@@ -55,7 +55,8 @@ class FusedGLM(FusionRegression):
 
     In a formula, a factor times a number gives each level a slope, and the slopes fuse too. In ``site * x``
     they multiply ``(x - mean) / sd``, so shifting or rescaling ``x`` changes no cluster and no prediction.
-    Without the term ``site`` itself, the lines meet at ``x = 0``, as in statsmodels.
+    Without the term ``site`` itself, the lines meet at ``x = 0``, as in statsmodels. A basis, as in
+    ``site * bs(x, df=3)``, gives such a term for each of its columns, named like ``"site:bs(x, df=3)[0]"``.
 
     A level that had no rows takes the effect of the nearest level on its map or in its order. If it has no
     place there, it takes the factor's mean effect over the fitted rows, with a warning.
@@ -202,21 +203,20 @@ class FusedGLM(FusionRegression):
         """Return the factors of ``rows``. By default, slopes have the graph of their factor."""
         columns: Any = {} if rows.further is None else rows.further
         graphs = dict(zip(columns, self._given_graphs.values(), strict=True))
-        slopes = self._fitted_formula.slopes if self._fitted_formula else {}
+        terms = self._fitted_formula.factor_terms if self._fitted_formula else {}
         factors = []
         for name, graph in graphs.items():
-            if (slope := slopes.get(name)) is None:
+            if name not in terms or not (number := terms[name].number):
                 factors.append(Factor.of(columns[name], graph))
                 continue
-            if slope.number in graphs:
-                raise ValueError(
-                    f"graphs makes a factor of {slope.number}, so write C({slope.number}) in {name}."
-                )
-            factor = Factor.of(columns[name], graphs.get(slope.factor) if graph is None else graph)
+            if number in graphs:
+                raise ValueError(f"graphs makes a factor of {number}, so write C({number}) in {name}.")
+            categories = terms[name].categories.name()
+            factor = Factor.of(columns[name], graphs.get(categories) if graph is None else graph)
             # Intercepts that fuse at zero, far from the data, would leave the slopes to soak up their error.
-            origin = rows.mean(rows.X.values[:, rows.names.index(slope.number)]) * slope.has_intercepts
-            factors.append(replace(factor, slope=slope, origin=float(origin)))
-        self.origins_ = {factor.name: factor.origin for factor in factors if factor.slope}
+            origin = float(rows.mean(rows.X.values[:, rows.names.index(number)])) * terms[name].has_intercepts
+            factors.append(replace(factor, categories=categories, number=number, origin=origin))
+        self.origins_ = {factor.name: factor.origin for factor in factors if factor.number}
         return factors
 
     def _formulate(self, rows: Rows) -> Formulation:
@@ -231,13 +231,13 @@ class FusedGLM(FusionRegression):
             for factor in factors
         ]
         # With no factor, there is one node on which nothing depends.
-        design = sparse.hstack(blocks or [sparse.csr_array((len(rows), 1))], "csr")
+        design = hstack(*blocks or [sparse.csr_array((len(rows), 1))])
         parts = [slice(*ends) for ends in pairwise(np.cumsum([0, *(block.shape[1] for block in blocks)]))]
         means = rows.mean(rows.X.values)
         shared, names = with_intercept(rows.X.values - means, rows.names)
-        shared = shared * ~warn_of_dependent_columns(rows.within_strata(shared), names, shared)
+        shared *= ~warn_of_dependent_columns(shared, names, rows.strata)
 
-        outcome = Outcome.of(self._loss, rows, sparse.hstack([shared, design], "csr"))
+        outcome = Outcome.of(self._loss, rows, hstack(shared, design))
         zeros = np.zeros((design.shape[1], 1))
         information = outcome.curvature(outcome.null)
         regression = Regression(
@@ -260,36 +260,32 @@ class FusedGLM(FusionRegression):
             for factor, part in each:
                 effects, estimates = np.array([fit.fused[part, 0], unfused[part]]) / units[factor.name]
                 effects, of_first_level = effects - effects[0], float(effects[0])
-                self.intercept_ += of_first_level * (-factor.origin if factor.slope else 1)
-                if factor.slope:
-                    self.coef_[rows.names.index(factor.slope.number)] += of_first_level
+                self.intercept_ += of_first_level * (-factor.origin if factor.number else 1)
+                if factor.number:
+                    self.coef_[rows.names.index(factor.number)] += of_first_level
                 weights = shares[part] / (shares[part].sum() or 1.0)
-                columns = {
-                    "cluster": _by_rising_effect(labels[part], effects),
-                    "effect": effects,
-                    "unfused": estimates + weights @ (effects - estimates),
-                    "share": weights,
-                }
                 # The levels that have rows. Their first estimates are shifted to the mean of their effects.
+                estimates += weights @ (effects - estimates)
+                columns = {"cluster": labels[part], "effect": effects, "unfused": estimates, "share": weights}
                 self._levels[factor.name] = table = pd.DataFrame(columns, factor.observed)
+                table["cluster"] = table.groupby(["effect", "cluster"]).ngroup()
                 table = table.iloc[factor.nodes].set_axis(factor.levels.rename(factor.name))[
                     factor.nodes >= 0
                 ]
                 self.levels_[factor.name], self.effects_[factor.name] = table["cluster"], table["effect"]
 
         def cost(labels: Ints) -> float:
-            """Return the code length of the levels' labels in nats, summed over the factors."""
+            """Return the code length of the levels' labels in nats, with that of their clusters' shares."""
             return sum(
                 label_cost(labels[part], None if isinstance(factor.links, str) else factor.links)
+                + len(set(labels[part])) * np.log(len(factor.observed)) / 2
                 for factor, part in each
             )
 
-        levels = tuple(f"{factor.name}[{level}]" for factor in factors for level in factor.observed)
-        layout = layout_of(first.fused, levels or ("Intercept",), ["effect"])
+        levels = [f"{factor.name}[{level}]" for factor in factors for level in factor.observed]
         graph = side_by_side([*self.graphs_.values()] or [Graph(1, [])])
-        return Formulation(
-            self._spec_of(regression, layout, "levels", graph=graph), outcome, first.eta, adopt, cost
-        )
+        spec = self._spec_of(regression, ["effect"], levels or ["Intercept"], "levels", graph=graph)
+        return Formulation(spec, outcome, first.eta, adopt, cost)
 
     def _linear_predictor(self, rows: Rows) -> Floats:
         """Return the intercept, plus each row's numeric terms and the effects of its levels."""
@@ -302,47 +298,35 @@ class FusedGLM(FusionRegression):
 
     def _refit_design(self, rows: Rows) -> RefitDesign:
         """Return the numeric columns, and a column for each cluster of levels but the references."""
-        blocks = [sparse.csr_array((len(rows), 0))]
-        terms = []
-        references = []
+        blocks, terms, references = [np.zeros((len(rows), 0))], [], []
         for factor in self._factors:
-            labels, shares = (self._levels[factor.name][column].to_numpy() for column in ("cluster", "share"))
-            others = np.delete(np.unique(labels), labels[0])
-            sizes = np.bincount(labels)
-            blocks.append(
-                memberships(factor.nodes_of(rows.further), labels, shares)[:, others] * factor.values(rows)
-            )
-            terms += [
-                Term(
-                    factor.term_name(labels == k),
-                    str(factor.name),
-                    k,
-                    sizes[k],
-                    listed(factor.observed[labels == k]),
-                )
-                for k in others
+            levels = self._levels[factor.name]
+            others = [
+                Term(factor.term_name(part.index), str(factor.name), k, len(part), listed(part.index))
+                for k, part in levels.groupby("cluster")
             ]
-            references.append(factor.term_name(labels == labels[0]))
+            references.append(others.pop(levels["cluster"].iloc[0]).name)
+            members = memberships(
+                factor.nodes_of(rows.further), levels["cluster"].to_numpy(), levels["share"]
+            )
+            blocks.append(members[:, [term.cluster for term in others]] * factor.values(rows))
+            terms += others
         note = f"Effects are differences from the reference: {'; '.join(references)}." * bool(references)
         note += "".join(
             f" In {name}, the number counts from {at:.6g}." for name, at in self.origins_.items() if at
         )
-        return RefitDesign.of(sparse.hstack(blocks), terms, *with_intercept(rows.X.values, rows.names), note)
+        return RefitDesign.of(hstack(*blocks), terms, *with_intercept(rows.X.values, rows.names), note)
 
     def _cluster_predictors(self, rows: Rows) -> pd.Series:
         """Return the linear predictor of each cluster of levels, with all other terms at their means."""
         mean = rows.mean(self._linear_predictor(rows))
         predictors: dict[str, Any] = {}
         for factor in self._factors:
-            if factor.slope:
-                continue
-            labels, effects = (
-                self._levels[factor.name][column].to_numpy() for column in ("cluster", "effect")
-            )
-            rest = mean - rows.mean(effects[factor.nodes_of(rows.further)])
-            predictors |= {
-                factor.term_name(labels == k): rest + effects[labels == k][0] for k in np.unique(labels)
-            }
+            if not factor.number:
+                levels = self._levels[factor.name]
+                rest = mean - rows.mean(levels["effect"].iloc[factor.nodes_of(rows.further)])
+                for _, part in levels.groupby("cluster"):
+                    predictors[factor.term_name(part.index)] = rest + part["effect"].iloc[0]
         return pd.Series(predictors or {"all": mean})
 
     def _levels_to_draw(self) -> dict[Hashable, pd.DataFrame]:
@@ -393,9 +377,3 @@ def _graphs_by_position(graphs: Any, frame: pd.DataFrame | None) -> dict[int, An
             raise ValueError(f"graphs names {key!r}, but the columns are {names}.")
         found[names.index(key) if key in names else wrapped[0] if wrapped else key] = graph
     return dict(sorted(found.items()))
-
-
-def _by_rising_effect(labels: Ints, effects: Floats) -> Ints:
-    """Return ``labels`` renumbered from 0, so that the clusters' effects rise with their numbers."""
-    _, firsts, labels = np.unique(labels, return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(effects[firsts], kind="stable"))[labels]

@@ -15,23 +15,13 @@ from fusionkit._graphs.graph import Graph
 from fusionkit._models.estimator import estimator, set_by_fit
 from fusionkit._models.regression.columns import Columns, as_list, chosen_columns, with_intercept
 from fusionkit._models.regression.formulation import Formulation
-from fusionkit._models.regression.nodes import (
-    graph_among,
-    layout_of,
-    layout_of_rows,
-    nodes_or_nearest,
-    side_by_side,
-)
+from fusionkit._models.regression.nodes import side_by_side
 from fusionkit._models.regression.rows import Rows
-from fusionkit._models.regression.varying import VaryingModel, VaryingRegression, first_members
+from fusionkit._models.regression.varying import VaryingModel, VaryingRegression
 from fusionkit._spec.information import label_cost
-from fusionkit._spec.options import read_graph
-from fusionkit._utils.levels import positions_among
 from fusionkit._utils.types import Floats, Ints, Mask, TableLike
 from fusionkit._utils.validation import check_flag, check_number
 
-#: The default ridge, as a share of each column's mean square.
-_RIDGE_SHARE = 1e-3
 #: The ridge of the regression on a row's neighbourhood, in rows' worth of information.
 _LOCAL_RIDGE = 0.05
 _LIGHTEST_EDGE = 1e-4
@@ -130,15 +120,7 @@ class NetworkLasso(VaryingModel):
             Coordinates of each row, such as places, times or dates.
         {row_arguments}
         """
-        return self._fit_to(
-            X,
-            y,
-            locations=locations,
-            sample_weight=sample_weight,
-            offset=offset,
-            exposure=exposure,
-            strata=strata,
-        )
+        return self._fit_to(X, y, locations, sample_weight, offset, exposure, strata)
 
     def predict(
         self,
@@ -153,21 +135,15 @@ class NetworkLasso(VaryingModel):
 
     def _formulate(self, rows: Rows) -> Formulation:
         """Return the problem whose nodes are ``rows``, or if ``separate``, each coefficient of each row."""
-        n = len(rows)
-        varies = self._varying_columns(rows)
-        self._locations = _places(rows)
-        graph = None
-        self._node_of = positions_among(rows.source, self._rows.source)
-        if self.graph is not None:
-            graph, self._node_of = graph_among(read_graph(self.graph, len(self._rows)), rows.source)
+        n, masses, varies = len(rows), rows.masses, self._varying_columns(rows)
+        self._node_places = places = self._places(rows)
+        graph = self._given_graph(rows.source, self._rows.source)
         model = VaryingRegression(
-            self, rows, varies, has_intercept=self.fit_intercept,
-            centres_varying=not check_flag("separate", self.separate) and graph is None,
-            scales_varying=self.gamma is None,
-            ridge=_RIDGE_SHARE if self.ridge is None else check_number("ridge", self.ridge, low=0),
-            is_ridge_relative=self.ridge is None,
+            self, rows, varies, self.fit_intercept,
+            centres_varying=not (check_flag("separate", self.separate) or graph),
+            ridge=None if self.ridge is None else check_number("ridge", self.ridge, low=0),
         )  # fmt: skip
-        regression, terms, masses = model.regression, model.terms, rows.masses
+        regression, terms = model.regression, model.terms
         graphs = [graph] * len(terms) if graph else self._default_graphs(model)
         if self.separate:
             # Each coefficient of each row is a node, term by term.
@@ -177,19 +153,15 @@ class NetworkLasso(VaryingModel):
                 regression, design=regression.design[:, order], first=first, ridge=ridge, centre=0 * first
             )
             # The terms' copies of the places lie so far apart that no outlier joins another term's cluster.
-            strides = np.arange(len(terms)) * (2 * np.ptp(self._locations, axis=0).sum() or 1.0)
+            strides = order % len(terms) * (2 * np.ptp(places, axis=0).sum() or 1.0)
             spec = self._spec_of(
-                regression,
-                layout_of(first, [f"{term}: {row}" for term in terms for row in rows.index], ["coef"]),
-                coordinates=np.column_stack([np.tile(self._locations, (len(terms), 1)), strides.repeat(n)]),
-                graph=side_by_side(graphs),
+                regression, ["coef"], [f"{term}: {row}" for term in terms for row in rows.index],
                 masses=None if masses is None else np.tile(masses, len(terms)),
-            )
+                coordinates=np.column_stack([places[order // len(terms)], strides]),
+                graph=side_by_side(graphs),
+            )  # fmt: skip
         else:
-            layout = layout_of_rows(regression.first, rows, self._rows, terms)
-            spec = self._spec_of(
-                regression, layout, coordinates=self._locations, graph=graphs[0], masses=masses
-            )
+            spec = self._spec_of(regression, terms, rows, coordinates=places, graph=graphs[0])
 
         def adopt(labels: Ints, fit: Coefficients, refit: Coefficients) -> None:
             """Set the attributes from the nodes' labels, the coefficients to report, and their refit."""
@@ -197,18 +169,12 @@ class NetworkLasso(VaryingModel):
                 fit, refit = (each._replace(fused=each.fused.reshape(-1, n).T) for each in (fit, refit))
                 labels = np.column_stack([pd.factorize(each)[0] for each in labels.reshape(-1, n)])
             note = "The ridge is left out here, unlike in cluster_coef_." * (self.ridge != 0)
-            self._keep_nodes(model, labels, fit, note)
-            refitted = model.table(refit)[:, varies]
-            if self.separate:
-                self.cluster_coef_ = {
-                    term: refitted[first_members(labels[:, k]), k] for k, term in enumerate(terms)
-                }
-            else:
-                self.cluster_coef_ = refitted[first_members(labels)]
-            table = self._table[nodes := self._nodes(self._rows)]
-            self.labels_ = labels[nodes]
-            self.coef_ = table[:, int(self.fit_intercept) :]
-            self.intercept_ = table[:, 0] * self.fit_intercept
+            self._keep_nodes(model, labels, fit, refit, note)
+            table = self._table[self._nodes(self._rows)]
+            self.coef_, self.intercept_ = (
+                table[:, int(self.fit_intercept) :],
+                table[:, 0] * self.fit_intercept,
+            )
 
         def cost(labels: Ints) -> float:
             """Return the code length of the rows' labels in nats, given those of their neighbours."""
@@ -233,7 +199,7 @@ class NetworkLasso(VaryingModel):
         There is only one if the coefficients fuse as a vector.
         """
         # Weights by distance would pull the borders towards chance gaps.
-        graph = build_graph(self._locations, weights="uniform")
+        graph = build_graph(self._node_places, weights="uniform")
         whitened, by_term = _local_differences(graph, model)
         squares = by_term**2 * model.squares if self.separate else np.sum(whitened**2, axis=1, keepdims=True)
         # An edge has a quarter of its weight left at twice the root mean square difference.
@@ -241,9 +207,11 @@ class NetworkLasso(VaryingModel):
         weights = np.maximum(weights, _LIGHTEST_EDGE) * (np.sqrt(model.squares) if self.separate else 1)
         return [Graph(graph.n_nodes, graph.edges, column) for column in weights.T]
 
-    def _nodes(self, rows: Rows) -> Ints:
-        """Return the fitted row whose coefficients each of ``rows`` takes."""
-        return nodes_or_nearest(rows, self._node_of, self._locations, _places(rows))
+    def _places(self, rows: Rows) -> Floats:
+        """Return the locations of ``rows``, or their columns if they have none."""
+        if rows.further is None and not rows.names:
+            raise ValueError("A model with only an intercept needs locations.")
+        return rows.X.values if rows.further is None else np.ascontiguousarray(rows.further)
 
     def _columns_of(self, rows: Rows) -> tuple[Floats, list[str]]:
         """Return the columns of ``rows``, led by any intercept, and their names."""
@@ -258,13 +226,6 @@ class NetworkLasso(VaryingModel):
         )
         table = table.melt(var_name="term", value_name="cluster", ignore_index=False)
         return table.reset_index()[["term", "node", "cluster"]]
-
-
-def _places(rows: Rows) -> Floats:
-    """Return the locations of ``rows``, or their columns if they have none."""
-    if rows.further is None and not rows.names:
-        raise ValueError("A model with only an intercept needs locations.")
-    return rows.X.values if rows.further is None else np.ascontiguousarray(rows.further)
 
 
 def _local_differences(graph: Graph, model: VaryingRegression) -> tuple[Floats, Floats]:

@@ -1,6 +1,6 @@
-"""The nodes whose coefficients fuse: their names, their graphs, and the node of each row."""
+"""The nodes whose coefficients fuse: their graphs, and their clusters."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
@@ -8,34 +8,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from fusionkit._fitting.regression import indicators
 from fusionkit._graphs.graph import Graph
-from fusionkit._models.regression.rows import Rows
-from fusionkit._spec.layout import Layout
-from fusionkit._spec.nearest import search_rows
-from fusionkit._utils.data import Data
 from fusionkit._utils.types import Floats, Ints
-
-
-def layout_of(first: Floats, nodes: Iterable[Hashable], terms: Sequence[str]) -> Layout:
-    """Return the layout that names the rows of the estimates ``first`` by nodes, and its columns by terms."""
-    return Layout.whole(Data(first, (tuple(nodes), tuple(terms))))
-
-
-def layout_of_rows(first: Floats, rows: Rows, given: Rows, terms: Sequence[str]) -> Layout:
-    """Return the layout for nodes that are ``rows``, with an empty row for each other one of ``given``."""
-    values = np.full((len(given), len(terms)), np.nan)
-    values[rows.source] = first
-    return Layout(Data(values, (given.X.names[0], tuple(terms))), (rows.source, np.arange(len(terms))))
-
-
-def nodes_or_nearest(rows: Rows, known: Ints, fitted: Floats, places: Floats) -> Ints:
-    """Return the node of each row: its entry of ``known``, or else the ``fitted`` place nearest to its own.
-
-    ``known`` has an entry for each row given to ``fit``, which is -1 if that row has no node.
-    """
-    nodes = np.r_[known, -1][rows.source]
-    if (lacking := nodes < 0).any():
-        nodes[lacking] = search_rows(fitted, places[lacking])[0]
-    return nodes
 
 
 def memberships(nodes: Ints, labels: Ints, masses: Floats) -> sparse.csr_array:
@@ -63,7 +36,7 @@ def graph_among(graph: Graph, kept: Ints) -> tuple[Graph, Ints]:
     places = np.full(graph.n_nodes + 1, -1)
     places[kept] = np.arange(len(kept))
     if np.array_equal(kept, np.arange(graph.n_nodes)):
-        return graph, places[:-1]
+        return graph, kept
     search = dijkstra(
         graph.adjacency(), indices=kept, unweighted=True, min_only=True, return_predecessors=True
     )
@@ -71,3 +44,8 @@ def graph_among(graph: Graph, kept: Ints) -> tuple[Graph, Ints]:
     ends = places[graph.edges]
     reached = ends.min(axis=1) >= 0
     return Graph(len(kept), ends[reached], graph.weights[reached]), places
+
+
+def first_members(labels: Ints) -> Ints:
+    """Return the place of the first member of each cluster."""
+    return np.unique(labels, return_index=True)[1]

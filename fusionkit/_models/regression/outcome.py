@@ -13,14 +13,14 @@ from fusionkit._fitting.data_loss import DataLoss
 from fusionkit._fitting.normal_equations import Design, Matrix
 from fusionkit._fitting.preparation import calibrate_loss, location_columns
 from fusionkit._fitting.regression import least_squares, regress
+from fusionkit._fitting.scales import ROUNDING, SHORT_STEP
 from fusionkit._models.regression.rows import Rows
 from fusionkit._utils.plugins import call_entrywise
 from fusionkit._utils.types import Floats
 from fusionkit.losses import BaseLoss, Gamma, Loss
+from fusionkit.losses._likelihoods import NEGLIGIBLE_LOG
 from fusionkit.losses._statsmodels import is_family
 
-#: Stands in for an infinite predictor: exp(-40) is below round-off.
-_FAR = 40.0
 #: Outcomes whose ratios need a larger denominator than this are no counts.
 _LARGEST_COUNT = 1_000_000
 
@@ -46,7 +46,6 @@ class Outcome:
                 f"A regression needs an entrywise loss, and {type(loss).__name__} couples cells."
             )
         is_location = bool(location_columns(loss, rows.y[:, None]).all())
-        width = design.shape[1]
 
         def calibrated(sample: Floats) -> Outcome:
             """Return the outcome with its loss's constants, such as Huber's delta, set from ``sample``."""
@@ -55,12 +54,12 @@ class Outcome:
         outcome = calibrated(centred := rows.y - rows.offset * is_location)
         if rows.survival is not None and not rows.y.any():
             raise ValueError("Cox's model needs events, but every row that has a weight is censored.")
-        if is_location and outcome.loss is not loss and len(rows) > 2 * width:
+        if is_location and outcome.loss is not loss and len(rows) > 2 * design.shape[1]:
             # Outliers spoil least squares, and so the scale: refit with the loss until the scale settles.
-            x = least_squares(design, centred)
+            x = least_squares(columns := Design(design), centred)
             residuals = centred - design @ x
             for _ in range(50):
-                x, eta = regress(calibrated(residuals).term, Design(design), x)
+                x, eta = regress(calibrated(residuals).term, columns, x)
                 before, residuals = residuals, centred - eta
                 if np.median(np.abs(residuals - before)) <= np.median(np.abs(residuals)) / 100:
                     break
@@ -76,11 +75,9 @@ class Outcome:
         """The same function as the solvers take it, of predictors that form one column."""
         rows = self.rows
         if rows.survival is not None:
-            repeats = (rows.y * np.ceil(rows.weights) ** rows.has_frequencies).astype(np.intp)
+            repeats = (rows.y * np.ceil(rows.counts)).astype(np.intp)
             return CoxLoss(rows.survival["time"].to_numpy(), repeats, rows.strata, rows.weights, rows.offset)
-        return bind_loss(
-            self.loss, rows.y[:, None], rows.weights, rows.offset[:, None] if rows.offset.any() else None
-        )
+        return bind_loss(self.loss, rows.y[:, None], rows.weights, rows.offset[:, None])
 
     def level(self, eta: Floats) -> float:
         """Return what to take from an intercept: the mean of ``eta`` under Cox's model, and else 0."""
@@ -96,7 +93,7 @@ class Outcome:
         Under a loss with kinks it is the mean over the rows, per unit of weight.
         """
         if self.term.smooth:
-            return np.asarray(self.term.curvature(eta[:, None]))[:, 0]
+            return np.ravel(self.term.curvature(eta[:, None]))
         return self.rows.weights * self.second_derivatives(eta).sum() / self.rows.weights.sum()
 
     def second_derivatives(self, eta: Floats) -> Floats:
@@ -105,14 +102,19 @@ class Outcome:
         Across a kink the difference spans the nearest ``n^(2/3)`` residuals, and so estimates their density
         there (Powell 1991). Rows that a fit has put on the kink say nothing of it, and get the mean.
         """
-        sizes = np.abs(self.term.points[:, 0] - eta)
-        weights = self.rows.weights
-        is_off = self.term.smooth | (sizes > 1e4 * self.term.resolution[:, 0])
+        sizes, weights, least = (
+            np.abs(self.term.points[:, 0] - eta),
+            self.rows.weights,
+            1e4 * self.term.resolution[:, 0],
+        )
+        is_off = self.term.smooth | (sizes > least)
         is_off |= not is_off.any()
         step = (
-            1e-5 * np.median(sizes) if self.term.smooth else np.quantile(sizes[is_off], len(eta) ** (-1 / 3))
+            SHORT_STEP * np.median(sizes)
+            if self.term.smooth
+            else np.quantile(sizes[is_off], len(eta) ** (-1 / 3))
         )
-        step = max(step, 1e4 * np.median(self.term.resolution))
+        step = max(step, np.median(least))
         rises = (self.gradient(eta + step) - self.gradient(eta - step)) / (2 * step)
         return np.where(is_off, rises, weights * rises[is_off].sum() / weights[is_off].sum())
 
@@ -132,7 +134,7 @@ class Outcome:
         The search starts as close as it can to the predictors ``near``, or else to the outcome's mean.
         """
         near = np.full(len(self.rows), self.rows.mean(self.term.points)) if near is None else near
-        return regress(self.term, Design(design), least_squares(design, near))
+        return regress(self.term, columns := Design(design), least_squares(columns, near))
 
     def pooled_fit(self, design: Matrix) -> tuple[Floats, Floats]:
         """Return what ``fit`` does, or raise an error if that predicts every outcome perfectly."""
@@ -153,7 +155,7 @@ class Outcome:
     def _least(self) -> float:
         """The loss if each row had a predictor of its own."""
         saturated = self.term.saturated
-        limits = np.sign(saturated) * _FAR - self.rows.offset[:, None]
+        limits = np.sign(saturated) * NEGLIGIBLE_LOG - self.rows.offset[:, None]
         return self.term.value(np.where(np.isinf(saturated), limits, saturated))
 
     def deviance(self, eta: Floats) -> float:
@@ -163,7 +165,7 @@ class Outcome:
     @cached_property
     def rounding(self) -> float:
         """A deviance that cannot be told from that of a perfect fit."""
-        return 1e-20 * self.deviance(self.null) + 1e-15 * abs(self._least) + np.finfo(float).tiny
+        return 1e-20 * self.deviance(self.null) + ROUNDING * abs(self._least) + np.finfo(float).tiny
 
     def explained(self, eta: Floats) -> float:
         """Return the share of the null deviance that ``eta`` explains, or 1 or 0 if there is none, as R^2."""

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from fusionkit._fitting.normal_equations import Matrix
-from fusionkit._fitting.regression import indicators
+from fusionkit._fitting.regression import hstack, indicators
 from fusionkit._models.estimator import FusionModel
 from fusionkit._models.regression.columns import dependent_columns
 from fusionkit._models.regression.outcome import Outcome
@@ -42,7 +42,7 @@ class Term(NamedTuple):
 class RefitDesign(NamedTuple):
     """The columns of the regression on the clusters, and what a reader of the summary must know of them."""
 
-    matrix: sparse.csc_array
+    matrix: sparse.csr_array
     terms: list[Term]
     note: str
 
@@ -53,8 +53,7 @@ class RefitDesign(NamedTuple):
         """Return the design of the fused columns and then the shared ones, with any intercept first."""
         terms = terms + [Term(name, name) for name in names]
         order = np.argsort([term.name != "Intercept" for term in terms], kind="stable")
-        matrix = sparse.hstack([sparse.csc_array(fused), sparse.csc_array(shared)], "csc")
-        return cls(matrix[:, order], [terms[k] for k in order], note)
+        return cls(sparse.csr_array(hstack(fused, shared))[:, order], [terms[k] for k in order], note)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,17 +90,13 @@ class Report:
         n, width = self.design.matrix.shape
         job = f"statsmodels' fit of {n:,} rows and {width:,} columns"
         require_memory(48 * n * width, job, "Fuse more, with a larger gamma or fewer clusters.")
-        columns = pd.DataFrame(self.design.matrix.toarray() * ~self._reference)
-        if self._intercept_groups is None:
-            return ~dependent_columns(columns.to_numpy())
-        within = columns - columns.groupby(self._intercept_groups).transform("mean")
-        return ~dependent_columns(within.to_numpy(), (columns - columns.mean()).to_numpy())
+        return ~dependent_columns(self.design.matrix.toarray() * ~self._reference, self._intercept_groups)
 
     def _fit(self, matrix: Matrix) -> tuple[Floats, Floats]:
         """Return the coefficients of these columns in the refit, and its predictors."""
         width = matrix.shape[1]
         if self._intercept_groups is not None:
-            matrix = sparse.hstack([sparse.csr_array(matrix), indicators(self._intercept_groups)], "csr")
+            matrix = hstack(matrix, indicators(self._intercept_groups))
         coefficients, eta = self.outcome.fit(matrix, self.eta)
         return coefficients[:width], eta
 
@@ -156,15 +151,14 @@ class Report:
             columns -= self.outcome.rows.mean(results.model.exog)
         eta = rows.offset + columns @ np.asarray(results.params)
         variances = np.vecdot(columns @ np.asarray(results.cov_params()), columns)
-        link = SimpleNamespace(inverse=self.outcome.mean)
-        steps = 1e-3 * np.sqrt(variances)
-        errors = (link.inverse(eta + steps) - link.inverse(eta - steps)) / 2e-3
+        mean, steps = self.outcome.mean, 1e-3 * np.sqrt(variances)
+        errors = (mean(eta + steps) - mean(eta - steps)) / 2e-3
         of = partial(
             PredictionResultsMean, df=getattr(results, "df_resid_inference", results.df_resid),
             dist="t" if results.use_t else "norm", row_labels=rows.index,
         )  # fmt: skip
         linear = of(eta, variances, link=SimpleNamespace(inverse=np.asarray))
-        return of(link.inverse(eta), errors**2, linpred=linear, link=link)
+        return of(mean(eta), errors**2, linpred=linear, link=SimpleNamespace(inverse=mean))
 
     @property
     def _note_on_lone_units(self) -> str:
@@ -186,7 +180,7 @@ class Report:
                 results = self.results(None)
                 values[self._is_kept], errors[self._is_kept] = results.params, results.bse
         elif is_too_large:
-            values = self._fit(self.design.matrix.tocsr())[0]
+            values = self._fit(self.design.matrix)[0]
         table = pd.DataFrame(terms, columns=["name", "term", "cluster", "size", "levels"])
         table["coef"] = [f"{value:.5g}" if np.isfinite(value) else "-" for value in values]
         table["std err"] = [f"{error:.3g}" if error > 0 else "-" for error in errors]

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from fusionkit._graphs.space import first_copies
 from fusionkit._utils.data import Data
 from fusionkit._utils.types import Floats, Ints, Mask
 
@@ -46,9 +47,14 @@ class Rows:
         return pd.Index(np.where(self.source < 0, np.arange(len(self)), self.source))
 
     @property
+    def counts(self) -> Floats:
+        """The number of observations that each row stands for: its weight if that is a frequency."""
+        return self.weights if self.has_frequencies else self.copies
+
+    @property
     def n_observations(self) -> float:
         """The sum of the weights if they are frequencies, and else the number of rows as they were given."""
-        return float((self.weights if self.has_frequencies else self.copies).sum())
+        return float(self.counts.sum())
 
     @property
     def masses(self) -> Floats | None:
@@ -57,38 +63,23 @@ class Rows:
 
     @property
     def strata(self) -> Ints:
-        """The number of each row's stratum under Cox's model, from 0."""
-        assert self.survival is not None
-        return self.survival["stratum"].factorize()[0]
+        """The number of each row's stratum, from 0. Outside Cox's model all rows are in one."""
+        return np.zeros(len(self), int) if self.survival is None else self.survival["stratum"].factorize()[0]
 
     def mean(self, columns: Floats) -> Floats:
         """Return the weighted mean over the rows of each of ``columns``."""
         return self.weights @ columns / self.weights.sum()
-
-    def within_strata(self, columns: Floats) -> Floats:
-        """Return ``columns`` less their means in each stratum if there are several, and else as they are."""
-        if self.survival is None or not self.strata.any():
-            return columns
-        # A constant column stays, to stand for the intercept.
-        means = pd.DataFrame(columns).groupby(self.strata).transform("mean").to_numpy()
-        return columns - means * (np.ptp(columns, axis=0) > 0)
 
     def take(self, chosen: Ints | Mask) -> "Rows":
         """Return those of the ``chosen`` rows that have a positive weight."""
         places = np.arange(len(self))[chosen]
         places = places[self.weights[places] > 0]
         names = self.index[places] if self.X.is_pandas else None, self.X.names[1]
-        return Rows(
-            replace(self.X, values=self.X.values[places], names=names),
-            None if self.further is None else self.further.iloc[places],
-            self.offset[places],
-            self.y[places],
-            self.weights[places],
-            self.copies[places],
-            self.source[places],
-            self.has_frequencies,
-            None if self.survival is None else self.survival.iloc[places],
-        )
+        # Arrays and frames have the same ``take``.
+        parts = {
+            name: part.take(places, axis=0) for name, part in vars(self).items() if hasattr(part, "take")
+        }
+        return replace(self, X=replace(self.X, values=self.X.values[places], names=names), **parts)
 
     def first_copies(self) -> Ints:
         """Return, for each row, the place of the first row that is the same in every respect."""
@@ -96,10 +87,7 @@ class Rows:
         if self.survival is not None or not pd.Index(self.y).has_duplicates:
             return np.arange(len(self))
         codes = [] if self.further is None else [column.factorize()[0] for _, column in self.further.items()]
-        table = np.column_stack([self.y, self.offset, self.weights, *codes, self.X.values]) + 0.0  # no -0.0
-        whole_rows = np.ascontiguousarray(table).view(f"V{8 * table.shape[1]}")[:, 0]
-        _, firsts, places = np.unique(whole_rows, return_index=True, return_inverse=True)
-        return firsts[places]
+        return first_copies(np.column_stack([self.y, self.offset, self.weights, *codes, self.X.values]))
 
     def merged(self) -> "Rows":
         """Return the distinct rows, each with the number of its copies and the sum of their weights."""

@@ -1,14 +1,13 @@
 """Estimate the correlation of the errors within the units of a panel, and what it does to the evidence."""
 
-import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize
 
 from fusionkit._fitting.regression import RANK_TOL
-from fusionkit._prox.partition import sum_by_label
+from fusionkit._prox.partition import Partition
 from fusionkit._utils.types import Floats, Ints
 
 #: Keeps the errors stationary, so that their covariance exists.
@@ -33,9 +32,9 @@ def evidence_share(
     with independent errors. ``slopes`` and ``curvature`` are those of the weighted loss at each unit's fit.
     """
     order = np.argsort(panel.units, kind="stable")
-    units = panel.units[order]
-    typical = np.bincount(panel.units, curvature / weights) / np.bincount(units)
-    roots = np.sqrt(weights[order] * np.maximum(typical, np.finfo(float).tiny)[units])[:, None]
+    units = Partition((panel.units[order],))
+    typical = units.expand(units.mean((curvature / weights)[order]))
+    roots = np.sqrt(weights[order] * np.maximum(typical, np.finfo(float).tiny))[:, None]
     varying = _orthonormal(roots * panel.varying[order], units)
     design = _orthonormal(np.hstack([roots, varying]), units) if panel.n_intercepts else varying
     if (fit := _fit_errors(slopes[order] / roots[:, 0], design, units)) is None:
@@ -45,10 +44,9 @@ def evidence_share(
 
     def share(change: Floats) -> float:
         """Return Wald's statistic of this change in the predictors, over that under independence."""
-        scores = _sums(roots * varying * change[order, None], units)
-        true = np.einsum("uj,ujk,uk->", scores, precisions, scores)
+        scores = units.sum(roots * varying * change[order, None])
         claimed = np.sum(scores**2)
-        return float(true / claimed) if claimed > 0 else 1.0
+        return np.einsum("uj,ujk,uk", scores, precisions, scores) / claimed if claimed else 1.0
 
     return share
 
@@ -79,58 +77,50 @@ class _Arma:
         return self._factor[0, :, None] * sums + self._factor[1, :, None] * np.roll(sums, -1, axis=0)
 
 
-def _fit_errors(residuals: Floats, design: Floats, units: Ints) -> tuple[_Arma, float] | None:
+def _fit_errors(residuals: Floats, design: Floats, units: Partition) -> tuple[_Arma, float] | None:
     """Return AR(1) or ARMA(1, 1) errors, and their shocks' variance as a share of that of ``residuals``.
 
     None stands for independent errors, and BIC chooses among the three. The likelihood is the restricted one
     (Patterson and Thompson 1971), since each unit's own coefficients absorb much of a lasting error.
     """
-    n_left = len(units) - round(np.sum(design**2))
-    residuals = residuals - np.sum(design * _sums(design * residuals[:, None], units)[units], axis=1)
+    n_left, labels = len(design) - round(np.sum(design**2)), np.asarray(units.labels[0])
+    residuals = residuals - np.vecdot(design, units.sum(design * residuals[:, None])[labels])
     if n_left < 1 or not residuals.any():
         return None
     columns = np.column_stack([design, residuals / np.linalg.norm(residuals)])
     # A direction that a unit's rows do not span then has no part in the determinant.
     lacking = np.eye(design.shape[1]) - _grams(design, units)
 
-    def deviance_and_variance(parameters: Floats) -> tuple[float, float]:
-        """Return minus twice the restricted log-likelihood of these errors, and their shocks' variance."""
-        errors = _Arma(units, *parameters)
+    def bic(parameters: Floats) -> float:
+        """Return the BIC of these errors less that of independent ones, per row, and keep the best so far."""
+        errors = _Arma(labels, *parameters)
         grams = _grams(errors.whiten(columns), units)
-        information = grams[:, :-1, :-1] + lacking
-        scores = grams[:, :-1, -1:]
-        variance = float(grams[:, -1, -1].sum() - np.vdot(scores, np.linalg.solve(information, scores)))
-        determinants = errors.log_determinant + np.linalg.slogdet(information)[1].sum()
-        return n_left * math.log(variance) + determinants, variance
+        information, scores = grams[:, :-1, :-1] + lacking, grams[:, :-1, -1:]
+        variance = grams[:, -1, -1].sum() - np.vdot(scores, np.linalg.solve(information, scores))
+        costs = (
+            errors.log_determinant
+            + np.linalg.slogdet(information)[1].sum()
+            + len(parameters) * np.log(len(design))
+        )
+        if (score := np.log(variance) + costs / n_left) < best[0]:
+            best[:] = score, (errors, variance)
+        return score
 
-    best, least = None, 0.0
+    best: list[Any] = [0.0, None]
     start = np.zeros(0)
     for size in (1, 2):
-        fit = optimize.minimize(
-            lambda parameters: deviance_and_variance(parameters)[0] / n_left,
-            np.r_[start, 0.0],
-            bounds=[(-_LARGEST_ROOT, _LARGEST_ROOT)] * size,
-        )
-        start = fit.x
-        bic = n_left * fit.fun + size * math.log(len(units))
-        if bic < least:
-            best, least = fit.x, bic
-    return None if best is None else (_Arma(units, *best), deviance_and_variance(best)[1])
+        start = optimize.minimize(bic, np.append(start, 0), bounds=[(-_LARGEST_ROOT, _LARGEST_ROOT)] * size).x
+    return best[1]
 
 
-def _sums(values: Floats, units: Ints) -> Floats:
-    """Return the sum of the rows of ``values`` within each unit. The units are sorted."""
-    return sum_by_label(values, units, int(units[-1]) + 1)
-
-
-def _grams(columns: Floats, units: Ints) -> Floats:
+def _grams(columns: Floats, units: Partition) -> Floats:
     """Return, for each unit, the matrix of the inner products of the columns over its rows."""
-    return np.stack([_sums(columns * column[:, None], units) for column in columns.T], axis=1)
+    return units.sum(columns[:, :, None] * columns[:, None])
 
 
-def _orthonormal(columns: Floats, units: Ints) -> Floats:
+def _orthonormal(columns: Floats, units: Partition) -> Floats:
     """Return columns with the same span within each unit, which are orthonormal there or else zero."""
     columns = columns / np.maximum(np.linalg.norm(columns, axis=0), np.finfo(float).tiny)
     values, axes = np.linalg.eigh(_grams(columns, units))
     scales = np.where(values > RANK_TOL, values, np.inf) ** -0.5
-    return np.einsum("ij,ijk->ik", columns, axes[units]) * scales[units]
+    return np.einsum("ij,ijk->ik", columns, units.expand(axes * scales[:, None]))

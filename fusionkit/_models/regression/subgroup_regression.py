@@ -14,12 +14,10 @@ from fusionkit._fitting.regression import Coefficients, Regression
 from fusionkit._models.estimator import estimator, set_by_fit
 from fusionkit._models.regression.columns import Columns, as_list, chosen_columns, with_intercept
 from fusionkit._models.regression.formulation import Formulation
-from fusionkit._models.regression.nodes import graph_among, layout_of, layout_of_rows
 from fusionkit._models.regression.rows import Rows
 from fusionkit._models.regression.serial import Panel
-from fusionkit._models.regression.varying import VaryingModel, VaryingRegression, first_members
+from fusionkit._models.regression.varying import VaryingModel, VaryingRegression
 from fusionkit._spec.information import label_cost
-from fusionkit._spec.options import read_graph
 from fusionkit._utils.data import Data
 from fusionkit._utils.levels import positions_among
 from fusionkit._utils.memory import require_memory
@@ -124,9 +122,7 @@ class SubgroupRegression(VaryingModel):
             gamma then allows for errors that last from row to row.
         {row_arguments}
         """
-        return self._fit_to(
-            X, y, groups=groups, sample_weight=sample_weight, offset=offset, exposure=exposure, strata=strata
-        )
+        return self._fit_to(X, y, groups, sample_weight, offset, exposure, strata)
 
     def predict(
         self,
@@ -170,10 +166,13 @@ class SubgroupRegression(VaryingModel):
         has_intercept = len(varies) > len(rows.names)
         are_rows = n_units == len(rows)
         model = VaryingRegression(
-            self, rows, varies, has_intercept=has_intercept,
-            centres_varying=self.graph is None, scales_varying=self.gamma is None,
+            self,
+            rows,
+            varies,
+            has_intercept,
+            centres_varying=self.graph is None,
             fixed_effects=self.fixed_effects,
-        )  # fmt: skip
+        )
         regression, outcome, varying = model.regression, model.outcome, model.varying
         if are_rows and outcome.is_location and model.terms == ["Intercept"]:
             regression = _with_sharpened_start(regression, rows.y - rows.offset)
@@ -187,28 +186,21 @@ class SubgroupRegression(VaryingModel):
         def adopt(labels: Ints, fit: Coefficients, refit: Coefficients) -> None:
             """Set the attributes from the nodes' labels, the coefficients to report, and their refit."""
             note = "Each unit has an intercept of its own, which is not shown." * self.fixed_effects
-            self._keep_nodes(model, labels, fit, note)
+            self._keep_nodes(model, labels, fit, refit, note)
             by_unit, mean = self._table[:-1], self._table[-1]
-            self.group_labels_ = labels
-            self.group_coef_ = by_unit[:, varies]
-            self.cluster_coef_ = model.table(refit)[first_members(labels)][:, varies]
-            self.labels_ = np.r_[labels, -1][self._nodes(self._rows)]
-            self.coef_ = mean[has_intercept:]
-            self.intercept_ = float(mean[0]) * has_intercept
+            self.group_labels_, self.group_coef_ = labels, by_unit[:, varies]
+            self.coef_, self.intercept_ = mean[has_intercept:], float(mean[0]) * has_intercept
             if self.fixed_effects:
                 self.group_intercepts_ = by_unit[:, 0]
 
-        graph = None
-        if self.graph is not None:
-            everyone = pd.unique(_unit_names(self._rows))
-            graph = read_graph(self.graph, len(everyone), "unit")
-            graph = graph_among(graph, positions_among(everyone, self.groups_))[0]
-        if rows.further is None:
-            layout = layout_of_rows(regression.first, rows, self._rows, model.terms)
-        else:
-            layout = layout_of(regression.first, self.groups_.tolist(), model.terms)
-        masses = rows.masses if are_rows else None
-        spec = self._spec_of(regression, layout, "units", coordinates=coordinates, graph=graph, masses=masses)
+        graph = self._given_graph(self.groups_, pd.unique(_unit_names(self._rows)), "unit")
+        nodes, masses = (
+            rows if rows.further is None else self.groups_.tolist(),
+            rows.masses if are_rows else None,
+        )
+        spec = self._spec_of(
+            regression, model.terms, nodes, "units", masses, coordinates=coordinates, graph=graph
+        )
         panel = None if are_rows else Panel(self._nodes(rows), varying, n_units * self.fixed_effects)
         reference = model.pooled_eta if are_rows else model.apart_eta
         return Formulation(spec, outcome, reference, adopt, partial(label_cost, masses=masses), panel)

@@ -11,19 +11,16 @@ from scipy import sparse
 from sklearn.utils import Tags
 
 from fusionkit._api.docstrings import with_shared_parameters
-from fusionkit._fitting.objective import Quadratic
 from fusionkit._fitting.preparation import null_deviance
 from fusionkit._fitting.regression import Coefficients
 from fusionkit._models.estimator import estimator, set_by_fit
-from fusionkit._models.regression.columns import with_intercept
+from fusionkit._models.regression.columns import with_intercept, within_groups
 from fusionkit._models.regression.formulation import Formulation
-from fusionkit._models.regression.nodes import graph_among, layout_of_rows, nodes_or_nearest
+from fusionkit._models.regression.nodes import first_members
 from fusionkit._models.regression.rows import Rows
-from fusionkit._models.regression.varying import VaryingModel, VaryingRegression, first_members
-from fusionkit._prox.partition import Partition
+from fusionkit._models.regression.varying import VaryingModel, VaryingRegression
 from fusionkit._spec.information import label_cost
 from fusionkit._spec.nearest import search_rows
-from fusionkit._spec.options import read_graph
 from fusionkit._utils.estimator_input import read_rows
 from fusionkit._utils.levels import positions_among
 from fusionkit._utils.row_arguments import read_new_frame
@@ -117,15 +114,7 @@ class SupervisedClustering(VaryingModel):
             They explain ``y`` too, but take no part in the clusters.
         {row_arguments}
         """
-        return self._fit_to(
-            X,
-            y,
-            covariates=covariates,
-            sample_weight=sample_weight,
-            offset=offset,
-            exposure=exposure,
-            strata=strata,
-        )
+        return self._fit_to(X, y, covariates, sample_weight, offset, exposure, strata)
 
     def predict(
         self,
@@ -142,7 +131,7 @@ class SupervisedClustering(VaryingModel):
         """Return, for each row, the cluster of the fitted row that is nearest to it in ``X``."""
         self._fitted()
         X = X if self._fitted_formula is None else self._fitted_formula.design(read_new_frame(X))
-        nearest = search_rows(self._features, read_rows(self, X, reset=False).values)[0]
+        nearest = search_rows(self._node_places, read_rows(self, X, reset=False).values)[0]
         return self._node_labels[nearest]
 
     def _selector(self, formulation: Formulation, rows: Rows) -> ByRefits | None:
@@ -151,17 +140,16 @@ class SupervisedClustering(VaryingModel):
 
     def _formulate(self, rows: Rows) -> Formulation:
         """Return the problem whose nodes are ``rows``, each with a centroid and an effect on the outcome."""
-        self._features = X = rows.X.values
+        self._node_places = X = rows.X.values
         if not (p := X.shape[1]):
             raise ValueError("SupervisedClustering needs at least one column to cluster.")
-        # A row that is held out is placed by its features, as a new one is.
+        graph = self._given_graph(rows.source, self._rows.source)
+        # A row that is held out is placed by its features, as a new one is, and not by the graph.
         self._node_of = positions_among(rows.source, self._rows.source)
-        weights = rows.weights[:, None]
-        names = self._columns_of(rows)[1]
-        model = VaryingRegression(self, rows, np.arange(len(names)) == 0, has_intercept=True)
-        effects, graph = model.regression.first, None
-        if self.graph is not None:
-            graph = graph_among(read_graph(self.graph, len(self._rows)), rows.source)[0]
+        model = VaryingRegression(
+            self, rows, np.arange(len(self._columns_of(rows)[1])) == 0, has_intercept=True
+        )
+        weights, effects = rows.weights[:, None], model.regression.first
 
         def scatter(values: Floats) -> float:
             """Return the weighted sum of squares of ``values`` about their mean."""
@@ -184,27 +172,19 @@ class SupervisedClustering(VaryingModel):
             """Set the attributes from the nodes' labels, the coefficients to report, and their refit."""
             self.cluster_centers_ = refit.fused[first_members(labels), :p]
             fit, refit = (each._replace(fused=each.fused[:, p:] / unit) for each in (fit, refit))
-            self._keep_nodes(model, labels, fit)
-            nodes = self._nodes(self._rows)
-            self.cluster_coef_ = model.table(refit)[first_members(labels), 0]
-            self.labels_ = labels[nodes]
-            self.intercept_ = self._table[nodes, 0]
-            self.coef_ = self._table[0, 1:]
+            self._keep_nodes(model, labels, fit, refit)
+            self.cluster_coef_ = self.cluster_coef_[:, 0]
+            self.intercept_, self.coef_ = self._table[self._nodes(self._rows), 0], self._table[0, 1:]
 
         def cost(labels: Ints) -> float:
             """Return the code length of the labels, and of ``X`` as normal about its clusters' means."""
-            squares = 2 * Quadratic(X, weights).restrict(Partition((labels, None))).constant
+            squares = np.sum(weights * within_groups(X, labels, rows.weights) ** 2)
             of_features = rows.n_observations * p / 2 * math.log(max(squares, np.finfo(float).tiny))
             return label_cost(labels, masses=rows.masses) + of_features
 
-        layout = layout_of_rows(first, rows, self._rows, [*rows.names, "effect"])
         coordinates = np.hstack([X, stretch * effects])
-        spec = self._spec_of(regression, layout, coordinates=coordinates, graph=graph, masses=rows.masses)
+        spec = self._spec_of(regression, [*rows.names, "effect"], rows, coordinates=coordinates, graph=graph)
         return Formulation(spec, model.outcome, model.pooled_eta, adopt, cost, n_features=p)
-
-    def _nodes(self, rows: Rows) -> Ints:
-        """Return the fitted row whose effect each of ``rows`` takes."""
-        return nodes_or_nearest(rows, self._node_of, self._features, rows.X.values)
 
     def _columns_of(self, rows: Rows) -> tuple[Floats, list[str]]:
         """Return an intercept and the covariates of ``rows``, and their names."""

@@ -3,22 +3,29 @@
 from abc import abstractmethod
 from dataclasses import replace
 from itertools import compress
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 
-from fusionkit._fitting.normal_equations import Matrix
-from fusionkit._fitting.regression import Coefficients, Regression, indicators
+from fusionkit._fitting.regression import Coefficients, Regression, hstack, indicators
+from fusionkit._graphs.graph import Graph
 from fusionkit._models.regression.base import FusionRegression
 from fusionkit._models.regression.columns import warn_of_dependent_columns
-from fusionkit._models.regression.nodes import memberships
+from fusionkit._models.regression.nodes import first_members, graph_among, memberships
 from fusionkit._models.regression.outcome import Outcome
 from fusionkit._models.regression.report import RefitDesign, Term
 from fusionkit._models.regression.rows import Rows
-from fusionkit._prox.partition import sum_by_label
+from fusionkit._prox.partition import Partition
+from fusionkit._spec.nearest import search_rows
+from fusionkit._spec.options import read_graph
+from fusionkit._utils.levels import positions_among
 from fusionkit._utils.types import Floats, Ints, Mask
 
+#: The default ridge, as a share of each column's mean square.
+_RIDGE_SHARE = 1e-3
 #: In rows' worth of information: keeps a node's first estimate finite and unique.
 _PULL_TO_POOLED = 1e-2
 
@@ -26,10 +33,10 @@ _PULL_TO_POOLED = 1e-2
 class VaryingRegression:
     """A ``model``'s regression on ``rows``. The columns that ``varies`` picks have a slope for each node.
 
-    Columns are centred where that leaves the penalty as it is, and with ``centres_varying`` all are. With
-    ``scales_varying`` the varying ones get a mean square of 1, so that the penalty ignores their units. With
-    ``fixed_effects`` each node has an intercept that bears no penalty, and centring is within the nodes.
-    ``ridge`` is per unit of a row's weight, and if it ``is_ridge_relative``, of a column's mean square too.
+    Columns are centred where that leaves the penalty as it is, and with ``centres_varying`` all are. Unless
+    the model has a gamma, the varying ones get a mean square of 1, so that the penalty ignores their units.
+    With ``fixed_effects`` each node has an intercept that bears no penalty, and centring is within the nodes.
+    ``ridge`` is per unit of a row's weight. None stands for a small share of each column's mean square.
     """
 
     def __init__(
@@ -37,46 +44,37 @@ class VaryingRegression:
         model: "VaryingModel",
         rows: Rows,
         varies: Mask,
-        *,
         has_intercept: bool,
+        *,
         centres_varying: bool = False,
-        scales_varying: bool = False,
         fixed_effects: bool = False,
-        ridge: float = 0.0,
-        is_ridge_relative: bool = False,
+        ridge: float | None = 0.0,
     ) -> None:
-        values, names = model._columns_of(rows)
-        nodes = model._nodes(rows)
-        self.varies = varies
-        self.terms = list(compress(names, varies))
+        """Centre and scale the columns, and fit the pooled regression and then each node's own."""
+        (values, names), nodes = model._columns_of(rows), model._nodes(rows)
+        self.varies, self.terms = varies, list(compress(names, varies))
         self.masses = masses = np.bincount(nodes, rows.weights)
-        self._has_intercept = has_intercept
-        self._n_intercepts = len(masses) * fixed_effects
+        self._has_intercept, self._n_intercepts = has_intercept, len(masses) * fixed_effects
         is_slope = np.arange(len(names)) >= has_intercept
-        is_centred = ~varies | (varies[0] and centres_varying)
-        self._shifts = rows.mean(values) * (has_intercept & is_slope & is_centred)
-        centred = before = values - self._shifts
-        if fixed_effects:
-            self._shifts = sum_by_label(rows.weights[:, None] * values, nodes, len(masses)) / masses[:, None]
-            self._shifts *= is_slope
-            centred = values - self._shifts[nodes]
-        if not ridge:
+        is_centred = ~varies | (varies[0] and centres_varying) | fixed_effects
+        groups = nodes * fixed_effects
+        means = Partition((groups, None)).mean(values, rows.weights[:, None])
+        self._shifts = means * (has_intercept & is_slope & is_centred)
+        centred = values - self._shifts[groups]
+        if ridge == 0:
             # A zero column keeps its coefficient at zero, which then does not depend on a solver's rounding.
-            within = np.where(varies, centred, rows.within_strata(centred))
-            centred = centred * (varies | ~warn_of_dependent_columns(within, names, before))
+            groups = groups + rows.strata if has_intercept else None
+            centred *= varies | ~warn_of_dependent_columns(values, names, groups)
         squares = rows.mean(centred[:, varies] ** 2)
         squares[squares == 0] = 1
-        self._scales = np.sqrt(squares) ** scales_varying
+        self._scales = np.sqrt(squares) ** (model.gamma is None)
         #: The varying columns as they are fitted, and the mean square of each.
         self.varying, self.squares = centred[:, varies] / self._scales, squares / self._scales**2
 
-        shared: Matrix = centred[:, ~varies]
-        whole: Matrix = np.hstack([shared, self.varying])
+        shared = centred[:, ~varies]
         if fixed_effects:
-            shared, whole = (
-                sparse.hstack([indicators(nodes), part[:, 1:]], "csr") for part in (shared, whole)
-            )
-        self.outcome = Outcome.of(model._loss, rows, whole)
+            shared = hstack(indicators(nodes), shared[:, 1:])
+        self.outcome = Outcome.of(model._loss, rows, whole := hstack(shared, self.varying))
         pooled, self.pooled_eta = self.outcome.pooled_fit(whole)
         first_shared, first = np.split(pooled, [shared.shape[1]])
         first, width = np.tile(first, (len(masses), 1)), len(first)
@@ -84,7 +82,8 @@ class VaryingRegression:
         design = sparse.csr_array(
             (self.varying.ravel(), places, width * np.arange(len(rows) + 1)), (len(rows), first.size)
         )
-        ridges = np.outer(masses, ridge * is_slope[varies] * squares**is_ridge_relative / self._scales**2)
+        ridges = _RIDGE_SHARE * squares if ridge is None else ridge
+        ridges = np.outer(masses, ridges * is_slope[varies] / self._scales**2)
         regression = Regression(self.outcome.term, design, shared, first, first_shared, ridges, 0 * first)
 
         are_rows = len(masses) == len(rows)
@@ -113,24 +112,56 @@ class VaryingRegression:
 
 
 class VaryingModel(FusionRegression):
-    """An estimator with a row of coefficients for each node. Each row of the data takes those of its node."""
+    """An estimator with a row of coefficients for each node. Each row of the data takes those of its node.
+
+    Unless a model says otherwise, its nodes are the fitted rows, and any other row takes the nearest of them.
+    """
+
+    #: The node of each row given to ``fit``, or -1, and the ``_places`` of the nodes.
+    _node_of: Ints
+    _node_places: Floats
 
     @abstractmethod
     def _columns_of(self, rows: Rows) -> tuple[Floats, list[str]]:
         """Return the columns of ``rows``, led by any intercept, and their names."""
 
-    @abstractmethod
+    def _places(self, rows: Rows) -> Floats:
+        """Return the coordinates in which the nearest fitted row is sought, for each of ``rows``."""
+        return rows.X.values
+
     def _nodes(self, rows: Rows) -> Ints:
         """Return the node of each of ``rows``, or -1 if it has none."""
+        nodes = np.r_[self._node_of, -1][rows.source]
+        if (lacking := nodes < 0).any():
+            nodes[lacking] = search_rows(self._node_places, self._places(rows)[lacking])[0]
+        return nodes
 
-    def _keep_nodes(self, model: VaryingRegression, labels: Ints, fit: Coefficients, note: str = "") -> None:
-        """Keep the coefficients of ``fit``, and a ``note`` on the refit's columns for the summary.
+    def _given_graph(self, nodes: ArrayLike, everyone: ArrayLike, noun: str = "row") -> Graph | None:
+        """Return the caller's graph on ``everyone``, reduced to those that are ``nodes``, or else None.
+
+        It sets ``_node_of`` to the node of everyone. One that is no node takes its neighbour's on the graph.
+        """
+        graph, self._node_of = None, positions_among(nodes, everyone)
+        if self.graph is not None:
+            whole = read_graph(self.graph, len(self._node_of), noun)
+            graph, self._node_of = graph_among(whole, positions_among(everyone, nodes))
+        return graph
+
+    def _keep_nodes(
+        self, model: VaryingRegression, labels: Ints, fit: Coefficients, refit: Coefficients, note: str = ""
+    ) -> None:
+        """Keep the coefficients of ``fit``, the clusters' own in ``refit``, and a ``note`` for the summary.
 
         ``labels`` has the cluster of each node, or a column of those for each varying term.
         """
-        self._varies, self._masses = model.varies, model.masses
-        self._node_labels = labels
-        self._note = note
+        refitted = model.table(refit)[:, model.varies]
+        if labels.ndim == 1:
+            self.cluster_coef_: Any = refitted[first_members(labels)]
+        else:
+            each = zip(model.terms, refitted.T, labels.T, strict=True)
+            self.cluster_coef_ = {term: values[first_members(clusters)] for term, values, clusters in each}
+        self._varies, self._masses, self._node_labels, self._note = model.varies, model.masses, labels, note
+        self.labels_ = np.concatenate([labels, 0 * labels[:1] - 1])[self._nodes(self._rows)]
         table = model.table(fit)
         mean = np.average(table, axis=0, weights=model.masses)
         # The last row, which the unknown node -1 takes, is the mean of the others.
@@ -159,13 +190,5 @@ class VaryingModel(FusionRegression):
                 Term(f"{name}[cluster {k}]", name, k, size) for k, size in enumerate(np.bincount(labels))
             ]
         order = np.argsort([term.cluster * is_joint for term in terms], kind="stable")
-        fused = sparse.hstack(blocks, "csc")[:, order]
-        shared_names = list(compress(names, ~self._varies))
-        return RefitDesign.of(
-            fused, [terms[k] for k in order], values[:, ~self._varies], shared_names, self._note
-        )
-
-
-def first_members(labels: Ints) -> Ints:
-    """Return the place of the first member of each cluster."""
-    return np.unique(labels, return_index=True)[1]
+        shared = values[:, ~self._varies], list(compress(names, ~self._varies))
+        return RefitDesign.of(hstack(*blocks)[:, order], [terms[k] for k in order], *shared, self._note)

@@ -155,10 +155,7 @@ class SparseSaddle(Saddle):
         wide = sparse.kron(matrix, sparse.eye_array(width), format="csr")
         hessian = sparse.diags_array(masses.ravel()) + (0 if coupling is None else block_diagonal(coupling))
         system = hessian + wide.T @ stiffness @ wide
-        try:
-            invert = factor(sparse.csc_array(system + sparse.diags_array(1e-15 * system.diagonal())))
-        except RuntimeError as error:
-            raise np.linalg.LinAlgError("The system is singular.") from error
+        invert = factor(sparse.csc_array(system + sparse.diags_array(1e-15 * system.diagonal())))
 
         def solve(forces: Floats, misses: Floats) -> tuple[Floats, Floats]:
             x, z = np.zeros(masses.size), -stiffness @ misses.ravel()

@@ -85,4 +85,7 @@ def separator_size(n_nodes: int, edges: Ints) -> float:
 def factor(matrix: sparse.csc_array) -> Operator:
     """Return the solver of a sparse symmetric positive definite system, for any number of right sides."""
     options = {"SymmetricMode": True}
-    return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).solve  # type: ignore[no-any-return]
+    try:
+        return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).solve  # type: ignore[no-any-return]
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError("The system is singular.") from error
