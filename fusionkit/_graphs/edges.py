@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 
 from fusionkit._graphs.graph import component_labels
 from fusionkit._graphs.space import STRETCH, Space
+from fusionkit._utils.compilation import kernel
 from fusionkit._utils.types import Floats, Ints, Mask
 
 #: A larger tie for the last place among a row's neighbours is left out whole.
@@ -30,31 +31,54 @@ class Links(NamedTuple):
         """Return the same links, with each end i called ``names[i]``."""
         return Links(names[self.heads], names[self.tails], self.lengths)
 
-    def upper(self, n_sites: int, values: Floats) -> sparse.coo_array:
-        """Return the upper triangle, in sorted order, that has the sum of each pair's ``values``."""
-        ends = np.minimum(self.heads, self.tails), np.maximum(self.heads, self.tails)
-        return sparse.csr_array((values, ends), shape=(n_sites, n_sites)).tocoo()
-
-    def undirected(self, n_sites: int) -> tuple["Links", Floats]:
-        """Return each pair once, from its lower end and in sorted order, and how often it is listed."""
-        # SciPy adds up a pair's entries faster than any sort finds them, and the imaginary part counts them.
-        sums = self.upper(n_sites, self.lengths + 1j)
-        return Links(sums.row, sums.col, sums.data.real / sums.data.imag), sums.data.imag
+    def undirected(self) -> "Links":
+        """Return each pair once, from its lower end, and in sorted order."""
+        heads, tails = np.minimum(self.heads, self.tails), np.maximum(self.heads, self.tails)
+        firsts = np.unique(heads.astype(np.int64) << 32 | tails, return_index=True)[1]
+        return Links(heads, tails, self.lengths).take(firsts)
 
     def matrix(self, n_sites: int, values: Floats | None = None) -> sparse.csr_array:
         """Return the sparse matrix that has ``values``, or ones, at (head, tail)."""
         values = np.ones(len(self.heads)) if values is None else values
-        return sparse.csr_array((values, np.array(self[:2], np.int32)), shape=(n_sites, n_sites))
+        return sparse.csr_array((values, self[:2]), shape=(n_sites, n_sites))
 
 
 NO_LINKS = Links(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0))
 
 
 class Neighbors(NamedTuple):
-    """Directed links from each site to its neighbours, and the (n, k) distances to the nearest k."""
+    """The neighbours of site i are ``found[i, : counts[i]]``, at rising ``lengths``: k of them, but for ties."""
 
-    links: Links
-    distances: Floats
+    found: Ints
+    lengths: Floats
+    counts: Ints
+    k: int
+
+    @property
+    def distances(self) -> Floats:
+        """The distances from each site to its k nearest."""
+        return self.lengths[:, : self.k]
+
+    def links(self, where: Mask | bool = True) -> Links:
+        """Return the links from each site to its neighbours, or to those that ``where`` marks in ``found``."""
+        places = np.nonzero((np.arange(self.found.shape[1]) < self.counts[:, None]) & where)
+        return Links(places[0].astype(np.int32), self.found[places], self.lengths[places])
+
+
+@kernel
+def neighbor_pairs(found: Ints, lengths: Floats, counts: Ints) -> tuple[Ints, Ints, Floats, Mask]:
+    """Return each pair of ``Neighbors`` once: its ends, its length, and whether each end lists the other."""
+    heads, tails = np.empty(found.size, np.int32), np.empty(found.size, np.int32)
+    distances, is_mutual, count = np.empty(found.size), np.empty(found.size, np.bool_), 0
+    for site in range(len(found)):
+        for place in range(counts[site]):
+            other, lists_back = found[site, place], False
+            for back in range(counts[other]):
+                lists_back |= found[other, back] == site
+            heads[count], tails[count], distances[count] = site, other, lengths[site, place]
+            is_mutual[count] = lists_back
+            count += (site < other) | (not lists_back)
+    return heads[:count], tails[:count], distances[:count], is_mutual[:count]
 
 
 def join(*parts: Links) -> Links:
@@ -69,8 +93,8 @@ def nearest_neighbors(space: Space, k: int) -> Neighbors:
     is left out whole.
     """
     if space.n_sites == 1:
-        return Neighbors(NO_LINKS, np.zeros((1, 1)))
-    return _nearest_with_ties(space, np.arange(space.n_sites, dtype=np.int32), min(k, space.n_sites - 1))
+        return Neighbors(np.zeros((1, 1), np.int32), np.zeros((1, 1)), np.zeros(1, int), 1)
+    return _nearest_with_ties(space, np.arange(space.n_sites), min(k, space.n_sites - 1))
 
 
 def untied_neighbors(space: Space, k: int) -> Neighbors:
@@ -79,31 +103,30 @@ def untied_neighbors(space: Space, k: int) -> Neighbors:
     A choice among equals links more groups by chance than it holds together. It is made only where the tie
     fills half of the list, as in the dense core of a lattice.
     """
-    sites, k = np.arange(space.n_sites, dtype=np.int32), min(k, space.n_sites - 1)
-    found, distances = space.nearest(sites, k + 1)
-    clear = distances[:, :k] * (1 + 2 * STRETCH) < distances[:, k:]
-    unbroken = distances[:, :k] + space.slack(sites, distances[:, k - 1])[:, None] >= distances[:, k:]
-    kept = np.where(clear[:, k // 2, None], clear, ~unbroken)
-    links = Links(np.repeat(sites, kept.sum(axis=1)), found[:, :k][kept], distances[:, :k][kept])
-    return Neighbors(links, distances[:, :k])
+    sites, k = np.arange(space.n_sites), min(k, space.n_sites - 1)
+    found, lengths = space.nearest(sites, k + 1)
+    n_clear = np.sum(lengths * (1 + 2 * STRETCH) < lengths[:, k:], axis=1)
+    n_untied = np.sum(lengths + space.slack(sites, lengths[:, k - 1])[:, None] < lengths[:, k:], axis=1)
+    return Neighbors(found, lengths, np.where(n_clear > k // 2, n_clear, n_untied), k)
 
 
 def _nearest_with_ties(
     space: Space, sites: Ints, k: int, groups: Ints | None = None, banned: sparse.csr_array | None = None
 ) -> Neighbors:
     """Return the ``k`` nearest that ``Space.nearest`` finds for ``sites``, and all that tie with the last."""
-    found, distances = space.nearest(sites, k + 1, groups, banned)
-    radii = distances[:, k - 1]
+    found, lengths = space.nearest(sites, k + 1, groups, banned)
+    radii, counts = lengths[:, k - 1], np.full(len(sites), k)
     slack = space.slack(sites, radii)
-    tied = distances[:, k] <= radii + slack
-    links = Links(np.repeat(sites[~tied], k), found[~tied, :k].ravel(), distances[~tied, :k].ravel())
-    if tied.any():
-        more, lengths = space.nearest(sites[tied], k + _MAX_TIED + 1, groups, banned)
-        kept = lengths <= (radii + slack)[tied, None]
-        crowded = kept[:, -1].copy()
-        kept[crowded] = lengths[crowded] < (radii - slack)[tied][crowded, None]
-        links = join(links, Links(np.repeat(sites[tied], kept.sum(axis=1)), more[kept], lengths[kept]))
-    return Neighbors(links, distances[:, :k])
+    if (tied := lengths[:, k] <= radii + slack).any():
+        more, further = space.nearest(sites[tied], k + _MAX_TIED + 1, groups, banned)
+        is_within = further <= (radii + slack)[tied, None]
+        counts[tied] = np.where(is_within[:, -1:], further < (radii - slack)[tied, None], is_within).sum(
+            axis=1
+        )
+        width = max(counts.max(), k + 1)
+        found, lengths = (np.pad(table, [(0, 0), (0, width - k - 1)]) for table in (found, lengths))
+        found[tied], lengths[tied] = more[:, :width], further[:, :width]
+    return Neighbors(found, lengths, counts, k)
 
 
 def spanning_links(
@@ -116,7 +139,7 @@ def spanning_links(
     """
     n = space.n_sites
     groups = np.arange(n, dtype=np.int32) if groups is None else groups
-    known, banned = neighbors.links, None
+    known, banned = neighbors.links(groups[neighbors.found] != groups[:, None]), None
     if len(used.heads):
         banned = used.matrix(n) + used.matrix(n).T
         known = known.take(np.ravel(banned[known.heads, known.tails]) == 0) if len(known.heads) else known
@@ -130,7 +153,7 @@ def spanning_links(
             break
         chosen.append(exits)
         groups = component_labels(groups.max() + 1, groups[exits.heads], groups[exits.tails])[groups]
-    return join(*chosen).undirected(n)[0]
+    return join(*chosen).undirected()
 
 
 def _shortest_exits(
@@ -154,7 +177,8 @@ def _shortest_exits(
         np.minimum.at(shortest, groups[searched.heads], searched.lengths)
         searched = searched.take(ties_shortest(searched.heads, searched.lengths))
         if space.is_exact:
-            searched = join(searched, _nearest_with_ties(space, searched.heads, 1, groups, banned).links)
+            ties = _nearest_with_ties(space, searched.heads, 1, groups, banned).links()
+            searched = join(searched, ties._replace(heads=searched.heads[ties.heads]))
     return join(known.take(ties_shortest(known.heads, known.lengths)), searched)
 
 
@@ -170,7 +194,7 @@ def disjoint_trees(space: Space, neighbors: Neighbors, n_trees: int) -> Links:
         links = links.take(order)
         ranks = minimum_spanning_tree(links.matrix(space.n_sites, np.arange(1.0, len(order) + 1))).data
         used = join(used, links.take(ranks.astype(np.int64) - 1))
-    return used.undirected(space.n_sites)[0]
+    return used.undirected()
 
 
 def neighbor_count(n_sites: int) -> int:

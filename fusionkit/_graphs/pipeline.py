@@ -62,11 +62,11 @@ def graph_from(points: Floats, recipe: Recipe, masses: Floats | None = None) -> 
     """Return the graph of the rows of ``points``, which may hold NaN, and are measured as they are.
 
     In the default graph a row of mass m is linked as m copies of it would be, so that a common factor on the
-    masses moves no solution.
+    masses moves no solution. Edges come in the order of the sites, which keeps passes over them in the cache.
     """
     space = Space(points, recipe.metric, recipe.n_neighbors or 1)
     count, firsts = edges.neighbor_count(space.n_sites), space.first_row[space.site_of]
-    repeats = np.flatnonzero(firsts != np.arange(len(points)))
+    repeats = np.flatnonzero(firsts != np.arange(len(points))).astype(np.int32)
     copies = Links(firsts[repeats], repeats, np.zeros(len(repeats)))
     if recipe.kind == "default":
         if space.points.shape[1] == 1:  # on a line, any chance gap cuts the graph
@@ -78,7 +78,7 @@ def graph_from(points: Floats, recipe: Recipe, masses: Floats | None = None) -> 
             recipe = replace(recipe, rounding_error=np.sqrt(steps @ steps / 6))
         links, weights = _default_links(recipe, space, recipe.n_neighbors or count)
         roots = np.sqrt(np.bincount(space.site_of, masses))
-        weights = weights * roots[links.heads] * roots[links.tails]
+        weights *= roots[links.heads] * roots[links.tails]
     else:
         neighbors = edges.nearest_neighbors(space, recipe.n_neighbors or count)
         if recipe.kind == "complete":
@@ -112,14 +112,13 @@ def _default_links(recipe: Recipe, space: Space, count: int) -> tuple[Links, Flo
 
 def _weighted_and_bridged(recipe: Recipe, space: Space, neighbors: Neighbors) -> tuple[Links, Floats]:
     """Return the links to ``neighbors`` and the bridges that connect them, with their default weights."""
-    n, (links, distances) = space.n_sites, neighbors
-    if error := recipe.rounding_error:
-        neighbors = Neighbors(
-            links._replace(lengths=np.hypot(links.lengths, error)), np.hypot(distances, error)
-        )
-    near, listings = neighbors.links.undirected(n)
+    n = space.n_sites
+    if recipe.rounding_error:
+        neighbors = neighbors._replace(lengths=np.hypot(neighbors.lengths, recipe.rounding_error))
+    heads, tails, lengths, is_mutual = edges.neighbor_pairs(*neighbors[:3])
+    near = Links(heads, tails, lengths)
     weights = _weights(recipe, space, neighbors, near.renamed(space.first_row))
-    weights = weights * np.where(listings > 1, 1, _ONE_SIDED) * formulas.shared_neighbors(near, neighbors)
+    weights = weights * np.where(is_mutual, 1, _ONE_SIDED) * formulas.shared_neighbors(near, neighbors)
     weights /= weights.max(initial=0.0) or 1.0
     near, weights = near.take(weights > _BRIDGE), weights[weights > _BRIDGE]
     if space.points.shape[1] > 1:
@@ -144,7 +143,7 @@ def _sparse_links(recipe: Recipe, space: Space, neighbors: Neighbors) -> Links:
     if recipe.kind in ("mst", "dmst"):
         return edges.disjoint_trees(space, neighbors, recipe.n_trees if recipe.kind == "dmst" else 1)
     tree = edges.spanning_links(space, neighbors) if recipe.kind == "knn+mst" else edges.NO_LINKS
-    return edges.join(neighbors.links, tree).undirected(space.n_sites)[0]
+    return edges.join(neighbors.links(), tree).undirected()
 
 
 def _weights(recipe: Recipe, space: Space, neighbors: Neighbors, pairs: Links) -> Floats:
@@ -184,6 +183,6 @@ def _all_pairs(space: Space) -> Links:
 
 
 def _graph_of(n_rows: int, pairs: Links, weights: Floats) -> Graph:
-    """Return the graph of the ``pairs`` of rows that have positive weights, in sorted order."""
-    upper = pairs.upper(n_rows, weights)
-    return trusted_graph(n_rows, np.column_stack(upper.nonzero()), upper.data[upper.data > 0])
+    """Return the graph of the ``pairs`` of rows that have positive weights."""
+    ends = np.column_stack([np.minimum(pairs.heads, pairs.tails), np.maximum(pairs.heads, pairs.tails)])
+    return trusted_graph(n_rows, ends.compress(weights > 0, axis=0), weights[weights > 0])

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from fusionkit._graphs.edges import Links, Neighbors
 from fusionkit._utils.compilation import kernel
+from fusionkit._utils.threads import thread_map
 from fusionkit._utils.types import Floats, Ints
 
 # A lighter edge would only push the last merge out to an absurd gamma.
@@ -43,7 +44,7 @@ def grid_steps(points: Floats) -> Floats:
 
 def local_scales(neighbors: Neighbors) -> Floats:
     """Return each site's median distance to its neighbours."""
-    scales = median(neighbors.distances.T)
+    scales = (neighbors.lengths[:, (neighbors.k - 1) // 2] + neighbors.lengths[:, neighbors.k // 2]) / 2
     return np.where(scales > 0, scales, typical_length(scales))
 
 
@@ -55,24 +56,25 @@ def gaussian(links: Links, scales: Floats) -> Floats:
 
 def shared_neighbors(links: Links, neighbors: Neighbors) -> Floats:
     """Return for each link the Jaccard index of its ends' neighbourhoods, the ends included."""
-    n = len(neighbors.distances)
-    members = neighbors.links.matrix(n) + sparse.eye_array(n, format="csr")
-    sizes, shared = np.diff(members.indptr), np.zeros(len(links.heads))
-    _count_shared(links.heads, links.tails, members.indptr, members.indices, shared)
-    return shared / (sizes[links.heads] + sizes[links.tails] - shared)
+    halves = list(zip(np.array_split(links.heads, 2), np.array_split(links.tails, 2), strict=True))
+    return np.concatenate(thread_map(lambda ends: _jaccard(*ends, neighbors.found, neighbors.counts), halves))
 
 
 @kernel
-def _count_shared(heads: Ints, tails: Ints, starts: Ints, members: Ints, shared: Floats) -> None:
-    """Add to ``shared`` the number of members that the two ends of each link have in common."""
-    marks, marked = np.full(len(starts), -1, np.int32), -1
+def _jaccard(heads: Ints, tails: Ints, found: Ints, counts: Ints) -> Floats:
+    """Return ``shared_neighbors`` for the links from ``heads`` to ``tails``, quickest if heads come in runs."""
+    indices, marks, marked = np.empty(len(heads)), np.full(len(found), -1, np.int32), -1
     for link in range(len(heads)):
-        if heads[link] != marked:
-            marked = heads[link]
-            for place in range(starts[marked], starts[marked + 1]):
-                marks[members[place]] = marked
-        for place in range(starts[tails[link]], starts[tails[link] + 1]):
-            shared[link] += marks[members[place]] == marked
+        head, tail = heads[link], tails[link]
+        if head != marked:
+            marks[head] = marked = head
+            for place in range(counts[head]):
+                marks[np.uint32(found[head, place])] = head
+        shared = int(marks[tail] == head)
+        for place in range(counts[tail]):
+            shared += marks[np.uint32(found[tail, place])] == head
+        indices[link] = shared / (counts[head] + counts[tail] + 2 - shared)
+    return indices
 
 
 def by_density(links: Links, weights: Floats, neighbors: Neighbors) -> Floats:
@@ -80,19 +82,29 @@ def by_density(links: Links, weights: Floats, neighbors: Neighbors) -> Floats:
 
     Local scaling hides the density, and without it clusters part at any chance gap.
     """
-    n, heads, tails = len(neighbors.distances), links.heads, links.tails
-    adjacency = links.matrix(n, weights)
-    adjacency = adjacency + adjacency.T
-    degrees, spacings = adjacency.sum(axis=1), np.log(local_scales(neighbors))
+    spacings = np.log(local_scales(neighbors))
+    one_way = sparse.coo_array((weights, links[:2]), shape=(len(spacings),) * 2)
+    other_way = one_way.T
+    degrees = one_way.sum(axis=1) + one_way.sum(axis=0)
     for _ in range(_SMOOTHING_STEPS):
-        around = np.divide(adjacency @ spacings, degrees, out=spacings.copy(), where=degrees > 0)
-        spacings = (spacings + around) / 2
-    densest = spacings.copy()
+        totals = one_way @ spacings + other_way @ spacings
+        spacings = (spacings + np.divide(totals, degrees, out=spacings.copy(), where=degrees > 0)) / 2
+    densest = spacings
     for _ in range(_PEAK_REACH):
-        np.minimum.at(densest, neighbors.links.heads, densest[neighbors.links.tails])
+        densest = _least_around(densest, neighbors.found, neighbors.counts)
     factors = np.maximum(np.exp(densest - spacings), _THINNEST) / np.where(degrees > 0, degrees, 1) ** 0.25
-    adjusted = weights * factors[heads] * factors[tails]
+    adjusted = weights * factors[links.heads] * factors[links.tails]
     return adjusted * (weights.sum() / (adjusted.sum() or 1.0))
+
+
+@kernel
+def _least_around(values: Floats, found: Ints, counts: Ints) -> Floats:
+    """Return, for each site, the least of ``values`` at itself and at its neighbours."""
+    least = values.copy()
+    for site in range(len(found)):
+        for place in range(counts[site]):
+            least[site] = min(least[site], values[np.uint32(found[site, place])])
+    return least
 
 
 def by_density_on_line(links: Links, line: Floats) -> Floats:

@@ -14,7 +14,6 @@ import numpy as np
 from fusionkit._graphs.graph import Graph
 from fusionkit._path.grid import LARGEST_GAMMA
 from fusionkit._prox.kernels.components import label_components
-from fusionkit._prox.kernels.edges import cut_edges
 from fusionkit._utils.compilation import inner_kernel, kernel
 from fusionkit._utils.types import Floats, Ints, Mask
 
@@ -96,23 +95,16 @@ def grow_tree(
 
     ``points`` has a complete row for each slice, and ``weights`` says how many observations each stands for.
     """
-    edges, steps, starts = edges_by_step(partitions, graph)
-    n, ends = len(points), graph.edges[edges]
-    branches, makers, sizes = np.empty((n, 2), np.int32), np.empty(n, np.intp), np.empty(n)
-    is_copy, merge_of_edge = np.empty(n, bool), np.empty(len(edges), np.intp)
-    count = _merge(
-        ends, starts, points.copy(), weights.copy(), branches, makers, sizes, is_copy, merge_of_edge
+    n = len(points)
+    edges, steps, starts = _edges_by_tie(partitions, graph)
+    ends = graph.edges.take(edges, axis=0)
+    branches, heaviest, sizes, is_copy = _merge(
+        ends, graph.weights[edges], starts, points.copy(), weights.copy()
     )
-    branches, sizes, is_copy = branches[:count], sizes[:count], is_copy[:count]
-
-    heaviest = np.zeros(count)
-    np.maximum.at(heaviest, merge_of_edge, graph.weights[edges])
-    is_heaviest, links = graph.weights[edges] == heaviest[merge_of_edge], np.empty((count, 2), np.int32)
-    links[merge_of_edge[is_heaviest]] = ends[is_heaviest]
 
     # A merge is taken to happen midway between the two gammas of the grid that bracket it.
     logs = np.log(np.clip(gammas, 1 / LARGEST_GAMMA, LARGEST_GAMMA))
-    times = np.r_[logs[0], (logs[1:] + logs[:-1]) / 2, logs[-1] + 1][steps[makers[:count]]]
+    times = np.r_[logs[0], (logs[1:] + logs[:-1]) / 2, logs[-1] + 1][steps[heaviest]]
     firsts = np.full(n, np.inf)
     np.minimum.at(firsts, branches[~is_copy].ravel(), np.repeat(times[~is_copy], 2))
     delays = _delays(firsts)
@@ -123,25 +115,56 @@ def grow_tree(
     surplus = np.maximum(masses - 1 / ROUNDING, np.finfo(float).tiny)
     priorities = times - delay / np.maximum(n_members, masses) + SIZE_POWER * np.log(surplus)
     _raise_to_parts(branches, priorities, np.full(n, -np.inf))
-    order = np.lexsort((priorities.round(9), ~is_copy))[::-1]
-    return ClusterTree(links, branches, sizes, np.exp(times), order, far_gammas)
+    order = np.argsort(np.where(is_copy, -np.inf, priorities.round(9)), kind="stable")[::-1]
+    return ClusterTree(ends[heaviest], branches, sizes, np.exp(times), order, far_gammas)
 
 
-def edges_by_step(partitions: Sequence[Ints], graph: Graph) -> tuple[Ints, Ints, Ints]:
-    """Return the edges in the order in which ``partitions`` fuse them, each one's step, and the ties' starts.
+def _edges_by_tie(partitions: Sequence[Ints], graph: Graph) -> tuple[Ints, Ints, Ints]:
+    """Return the edges that may make a merge as ``partitions`` fuse them, each one's step, and the ties' starts.
 
-    A tie is the edges that fuse into one cluster at one point. The heaviest come first.
+    A tie is the edges that fuse into one cluster at one step. A last step fuses all that is left.
     """
-    waiting, batches, ties = np.argsort(-graph.weights, kind="stable"), [], []
-    ends = graph.edges[waiting]
-    for labels in [*partitions, np.zeros(graph.n_nodes, np.int32)]:
-        is_apart = np.asarray(cut_edges(labels, ends), bool)
-        clusters = labels[ends[~is_apart, 0]]
-        batches.append(waiting[~is_apart][np.argsort(clusters, kind="stable")])
-        ties.append(np.bincount(clusters))
-        waiting, ends = waiting[is_apart], ends[is_apart]
+    waiting, earlier, batches, ties = (
+        np.arange(len(graph.edges)),
+        np.arange(graph.n_nodes, dtype=np.int32),
+        [],
+        [],
+    )
+    for labels in [*partitions, np.zeros_like(earlier)]:
+        waiting, fused, tie_of = _newly_fused(graph.edges, graph.weights, waiting, earlier, labels)
+        batches.append(fused[np.argsort(tie_of, kind="stable")])
+        ties.append(np.bincount(tie_of))
+        earlier = labels
     steps = np.repeat(np.arange(len(batches)), [len(batch) for batch in batches])
-    return np.concatenate(batches), steps, np.unique(np.r_[0, np.cumsum(np.concatenate(ties))])
+    return np.concatenate(batches), steps, np.r_[0, np.cumsum(np.concatenate(ties))]
+
+
+@kernel
+def _newly_fused(
+    edges: Ints, weights: Floats, waiting: Ints, earlier: Ints, labels: Ints
+) -> tuple[Ints, Ints, Ints]:
+    """Return the ``waiting`` edges that ``labels`` leaves apart, those that it fuses, and the tie of each of these.
+
+    Of a run of fused edges between the same two ``earlier`` clusters, only the heaviest is returned, which
+    spares most. ``waiting`` is overwritten.
+    """
+    fused, ties = np.empty_like(waiting), np.empty_like(waiting)
+    partners, places, tie_of_label = np.full((3, earlier.max() + labels.max() + 2), -1, np.int32)
+    n_apart = n_fused = n_ties = 0
+    for edge in waiting:
+        i, j = np.uint32(edges[edge, 0]), np.uint32(edges[edge, 1])
+        if labels[i] != labels[j]:
+            waiting[n_apart], n_apart = edge, n_apart + 1
+            continue
+        low, high = min(earlier[i], earlier[j]), max(earlier[i], earlier[j])
+        if partners[low] != high:
+            if tie_of_label[labels[i]] < 0:
+                tie_of_label[labels[i]], n_ties = n_ties, n_ties + 1
+            fused[n_fused], ties[n_fused] = edge, tie_of_label[labels[i]]
+            partners[low], places[low], n_fused = high, n_fused, n_fused + 1
+        elif weights[edge] > weights[fused[places[low]]]:
+            fused[places[low]] = edge
+    return waiting[:n_apart], fused[:n_fused], ties[:n_fused]
 
 
 def _delays(firsts: Floats) -> Floats:
@@ -190,44 +213,37 @@ def _climb(first: int, second: int, parents: Ints, merges: Ints) -> tuple[int, i
 
 @kernel
 def _merge(
-    ends: Ints,
-    starts: Ints,
-    means: Floats,
-    masses: Floats,
-    branches: Ints,
-    makers: Ints,
-    sizes: Floats,
-    is_copy: Mask,
-    merge_of_edge: Ints,
-) -> int:
-    """Fill the arrays with the merges, and return their number.
+    ends: Ints, weights: Floats, starts: Ints, means: Floats, masses: Floats
+) -> tuple[Ints, Ints, Floats, Mask]:
+    """Return for each merge its two branches, its heaviest edge, the smaller one's mass, and whether they are equal.
 
     Within each tie, the two linked branches whose sum of squares grows least merge first. An edge's cost is
-    brought up to date when it reaches the top of the heap.
+    brought up to date when it reaches the top of the heap. ``means`` and ``masses`` are overwritten.
     """
-    parents, merges, count = np.arange(len(means)), np.full(len(means), len(means)), 0
+    n, count = len(means), 0
+    parents, merges = np.arange(n), np.full(n, n)
+    branches, heaviest, is_copy = np.empty((n, 2), np.int32), np.empty(n, np.intp), np.empty(n, np.bool_)
     for tie in range(len(starts) - 1):
-        heap = [(-1.0, edge) for edge in range(starts[tie], starts[tie + 1])]
+        heap = [(-1.0, 0.0, edge) for edge in range(starts[tie], starts[tie + 1])]
         while heap:
-            known, edge = heapq.heappop(heap)
-            a, b, merge_of_edge[edge] = _climb(
-                np.intp(ends[edge, 0]), np.intp(ends[edge, 1]), parents, merges
-            )
+            known, _, edge = heapq.heappop(heap)
+            a, b, merge = _climb(np.intp(ends[edge, 0]), np.intp(ends[edge, 1]), parents, merges)
             if a == b:
+                if weights[edge] > weights[heaviest[merge]]:
+                    heaviest[merge] = edge
                 continue
             cost = 0.0
             for k in range(means.shape[1]):
                 cost += (means[a, k] - means[b, k]) ** 2
             cost /= 1 / masses[a] + 1 / masses[b]
             if cost * ROUNDING > known:
-                heapq.heappush(heap, (cost, edge))
+                heapq.heappush(heap, (cost, -weights[edge], edge))
                 continue
             if masses[a] < masses[b]:
                 a, b = b, a
-            branches[count, 0], branches[count, 1], makers[count] = a, b, edge
-            sizes[count], is_copy[count], merge_of_edge[edge] = masses[b], cost == 0, count
+            branches[count, 0], branches[count, 1], heaviest[count], is_copy[count] = a, b, edge, cost == 0
             parents[b], merges[b], count = a, count, count + 1
             masses[a] += masses[b]
             for k in range(means.shape[1]):
                 means[a, k] += (means[b, k] - means[a, k]) * (masses[b] / masses[a])
-    return count
+    return branches[:count], heaviest[:count], masses[branches[:count, 1]], is_copy[:count]

@@ -24,8 +24,8 @@ def walk_weights(
     ``bandwidth`` times the median distance to those, and at least ``least_scale`` times the mean of all such.
     ``f_i`` is the number of copies of row i, over its kernel density to the power ``alpha``.
     """
-    links, distances = nearest_neighbors(space, n_neighbors)
-    scales = bandwidth * np.median(distances, axis=1)
+    neighbors = nearest_neighbors(space, n_neighbors)
+    links, scales = neighbors.links(), bandwidth * np.median(neighbors.distances, axis=1)
     scales = np.maximum(scales, least_scale * scales.mean() + np.finfo(float).tiny)
     exponents = (links.lengths / scales[links.heads]) * (links.lengths / scales[links.tails])
     kernel = links.matrix(space.n_sites, np.exp(-exponents))

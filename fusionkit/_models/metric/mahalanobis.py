@@ -54,7 +54,7 @@ def neighborhood_whitening(rows: Floats, floor: float) -> Floats:
     transform = np.eye(rows.shape[1])
     for _ in range(N_ROUNDS):
         space = Space(rows @ transform)
-        links, distinct = nearest_neighbors(space, N_NEIGHBORS).links, rows[space.first_row]
+        links, distinct = nearest_neighbors(space, N_NEIGHBORS).links(), rows[space.first_row]
         differences = distinct[links.heads] - distinct[links.tails]
         scatter = differences.T @ differences
         transform = whitening(scatter / (scatter.diagonal().mean() or 1.0) + floor * np.eye(len(scatter)))
