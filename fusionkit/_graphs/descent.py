@@ -29,7 +29,6 @@ _LEAST_WIDTH, _EXIT_WIDTH = 20, 6
 #: Descent ends when a round renews less than this share of the links, or after this many rounds.
 _SETTLED_SHARE, _MOST_ROUNDS = 0.05, 5
 _CELLS_PER_CALL = 100_000  # Ctrl-C is heard between calls
-_TILE = 256  # so many rows stay in the cache
 
 
 class Descent:
@@ -44,7 +43,7 @@ class Descent:
 
         def tree_order(pivots: Ints) -> Ints:
             """Return the rows in the order of a k-d tree on differences of their distances to pivots."""
-            costs = costs_to(points, pivots, self._metric).T
+            costs = costs_to(points, pivots, self._metric)
             one, other = np.hsplit(np.sqrt(costs) if squared else costs, 2)
             return ranked[KDTree((one - other)[ranked], _TREE_SIZE).order]
 
@@ -180,20 +179,10 @@ def _measure(points: Floats, i: int, others: Ints, count: int, metric: _Metric, 
 
 @kernel
 def costs_to(points: Floats, rows: Ints, metric: _Metric) -> Floats:
-    """Return the costs of ``_measure`` from the ``rows`` of ``points`` to every row, many rows at once."""
-    costs, (squared, _, unrelated) = np.empty((len(rows), len(points))), metric
-    for start in range(0, len(points), _TILE):
-        columns = points[start : start + _TILE].T.copy()
-        p, width = columns.shape
-        for e in range(len(rows)):
-            totals, n_shared = np.zeros((2, width))
-            for c, x in enumerate(points[rows[e]]):
-                for j in range(width):
-                    term = _term(x - columns[c, j], squared)
-                    totals[j] += term if term == term else 0.0
-                    n_shared[j] += term == term
-            for j in range(width):
-                costs[e, start + j] = totals[j] * p / n_shared[j] if n_shared[j] else unrelated
+    """Return the cost from every row of ``points`` to each of its ``rows``, with a column for each of those."""
+    costs = np.empty((len(points), len(rows)))
+    for row in range(len(points)):
+        _measure(points, row, rows, len(rows), metric, costs[row])
     return costs
 
 

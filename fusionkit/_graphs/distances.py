@@ -99,7 +99,7 @@ def distance_rows(points: Floats, metric: Metric) -> DistanceRows:
                 "Use 'euclidean' or 'manhattan', or pass distances with metric='precomputed'."
             )
         partial = metric_of(points, metric == "euclidean")
-        return lambda rows: costs_to(points, rows.astype(np.int32), partial) ** (0.5 if partial[0] else 1)
+        return lambda rows: costs_to(points, rows.astype(np.int32), partial).T ** (0.5 if partial[0] else 1)
     if metric == "euclidean" and points.shape[1] >= 12:  # in fewer columns, SciPy's loop is as fast
         return euclidean_rows(points)
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from fusionkit._utils.compilation import kernel, vector_kernel
-from fusionkit._utils.threads import thread_count, thread_map
+from fusionkit._utils.threads import thread_map
 from fusionkit._utils.types import Floats, Ints
 
 #: Above the ratio of any two costs that are tied but for rounding.
@@ -22,10 +22,8 @@ class KDTree:
         """Build the tree on a copy of ``points``, with at most ``leaf_size`` in each leaf."""
         n, p = points.shape
         n_nodes = 2 << max(0, int(np.ceil(np.log2(n / leaf_size))))
-        self.points = np.array(points, order="C")
-        self.order = np.arange(n, dtype=np.int32)
-        self.ranges = np.zeros((n_nodes, 2), np.int32)
-        self.boxes = np.empty((n_nodes, 2, p))
+        self.points, self.order = np.array(points, order="C"), np.arange(n, dtype=np.int32)
+        self.ranges, self.boxes = np.zeros((n_nodes, 2), np.int32), np.empty((n_nodes, 2, p))
         _split_nodes(self.points, self.order, self.ranges, self.boxes)
 
     def nearest(
@@ -39,42 +37,28 @@ class KDTree:
     ) -> tuple[Ints, Floats]:
         """Return what ``Space.nearest`` does, with squared Euclidean distances or else Manhattan ones."""
         n, p = self.points.shape
-        found, costs = np.zeros((len(rows), k), np.int32), np.full((len(rows), k), np.inf)
+        found, costs = np.empty((len(rows), k), np.int32), np.empty((len(rows), k))
         groups = (np.arange(n) if groups is None else groups[self.order]).astype(np.int32)
         limits = np.full(n, np.inf) if reach is None else _MARGIN * reach ** (1 + squared)
-        bans = ([], []) if banned is None else (banned.indptr, banned.indices)
-        shared = (
-            self.points,
-            self.order,
-            self.ranges,
-            self.boxes,
-            squared,
-            groups,
-            self._node_groups(groups),
-        )
-        shared += (*(np.asarray(part, np.int64) for part in bans), limits, reach is not None)
-        positions = np.empty(n, np.int32)
-        positions[self.order] = np.arange(n)
-        # Neighbouring searches share their cache lines, and Ctrl-C is heard between batches.
-        batches = np.array_split(np.argsort(positions[rows]), 1 + len(rows) * p * p // 80_000)
-        # Searches that shrink a shared reach stay on one thread, so that they are repeatable.
-        width = thread_count() if reach is None else 1
-        for start in range(0, len(batches), width):
-            thread_map(
-                lambda slots: _search(*shared, positions[rows[slots]], slots, found, costs),
-                batches[start : start + width],
-            )
-        return found, costs
+        bans = [
+            np.asarray(part, np.int64)
+            for part in (([], []) if banned is None else (banned.indptr, banned.indices))
+        ]
+        # A node whose first and last points lie in one run of a group holds only that group.
+        runs, (starts, stops) = np.cumsum(np.diff(groups, prepend=0) != 0), self.ranges.T
+        node_groups = np.where(runs[starts] == runs[stops - 1], groups[starts], -1)
+        tree = self.points, self.order, self.ranges, self.boxes, node_groups
+        positions = np.argsort(self.order)[rows]
 
-    def _node_groups(self, groups: Ints) -> Ints:
-        """Return the group that holds all of each node's points, or -1. ``groups`` is in tree order."""
-        starts = self.ranges[len(self.ranges) // 2 :, 0]
-        low, high = np.minimum.reduceat(groups, starts), np.maximum.reduceat(groups, starts)
-        levels = [np.where(low == high, low, -1)]
-        while len(levels[-1]) > 1:
-            left, right = levels[-1][::2], levels[-1][1::2]
-            levels.append(np.where(left == right, left, -1))
-        return np.concatenate([[-1], *levels[::-1]]).astype(np.int32)
+        def search(slots: Ints) -> None:
+            """Fill the rows ``slots`` of the result."""
+            _search(*tree, squared, groups, *bans, limits, reach is not None, positions, slots, found, costs)
+
+        # Neighbouring searches share their cache lines, and Ctrl-C is heard between batches.
+        batches = np.array_split(np.argsort(positions), 1 + len(rows) * p * p // 80_000)
+        # Searches that shrink a shared reach stay on one thread, so that they are repeatable.
+        list((thread_map if reach is None else map)(search, batches))
+        return found, costs
 
 
 @kernel
@@ -124,30 +108,30 @@ def _search(
     order: Ints,
     ranges: Ints,
     boxes: Floats,
+    node_groups: Ints,
     squared: bool,
     groups: Ints,
-    node_groups: Ints,
     banned_starts: Ints,
     banned: Ints,
     reach: Floats,
     shrink: bool,
-    askers: Ints,
+    positions: Ints,
     slots: Ints,
     found: Ints,
     costs: Floats,
 ) -> None:
-    """Fill row ``slots[a]`` of ``found`` and ``costs`` for the point at tree position ``askers[a]``.
+    """Fill each row s in ``slots`` of ``found`` and ``costs``, for the point at tree position ``positions[s]``.
 
     A cost is a squared Euclidean or a Manhattan distance, and is at most ``reach`` of the asker's group.
     With ``shrink``, that reach falls to just above the least cost that any member has found.
     """
     p, k, first_leaf = points.shape[1], found.shape[1], len(ranges) // 2
     stack, floors = np.empty(64, np.int64), np.empty(64)
-    for a in range(len(askers)):
-        i, slot = askers[a], slots[a]
+    for slot in slots.astype(np.uint64):
+        i = np.uint64(positions[slot])
         group = groups[i]
-        bound = reach[group]
-        stack[0], floors[0], depth = 1, 0.0, 1
+        bound, stack[0], floors[0], depth = reach[group], 1, 0.0, 1
+        found[slot], costs[slot], n_found = 0, np.inf, 0
         while depth:
             depth -= 1
             node = stack[depth]
@@ -166,24 +150,20 @@ def _search(
                 stack[depth + 1], floors[depth + 1] = near, min(left, right)
                 depth += 2
                 continue
-            for j in range(ranges[node, 0], ranges[node, 1]):
+            for j in range(np.uint64(ranges[node, 0]), np.uint64(ranges[node, 1])):
                 cost = 0.0
                 for c in range(p):
                     step = points[i, c] - points[j, c]
                     cost += step * step if squared else abs(step)
                 if cost >= bound or groups[j] == group:
                     continue
-                allowed = True
-                if len(banned):
-                    for entry in range(banned_starts[order[i]], banned_starts[order[i] + 1]):
-                        allowed &= banned[entry] != order[j]
-                if allowed:
-                    place = k - 1
-                    while place and costs[slot, place - 1] > cost:
-                        costs[slot, place] = costs[slot, place - 1]
-                        found[slot, place] = found[slot, place - 1]
-                        place -= 1
-                    costs[slot, place], found[slot, place] = cost, order[j]
-                    bound = min(bound, costs[slot, k - 1])
+                if len(banned) and order[j] in banned[banned_starts[order[i]] : banned_starts[order[i] + 1]]:
+                    continue
+                place, n_found = min(n_found, k - 1), n_found + 1
+                while place > 0 and costs[slot, place - 1] > cost:
+                    costs[slot, place], found[slot, place] = costs[slot, place - 1], found[slot, place - 1]
+                    place -= 1
+                costs[slot, place], found[slot, place] = cost, order[j]
+                bound = min(bound, costs[slot, k - 1])
         if shrink:
             reach[group] = min(reach[group], _MARGIN * costs[slot, 0])

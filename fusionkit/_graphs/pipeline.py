@@ -24,8 +24,6 @@ Weights = Literal["gaussian", "uniform", "inverse", "exponential", "blend", "jac
 _ONE_SIDED = 0.3  # the share left to a link that only one of its ends lists
 _BRIDGE = 1e-3  # of the heaviest link
 _LONG_BRIDGE = 10.0  # in typical distances to a neighbour
-# Among more points on a line, some chance gap cuts as deep as a valley between groups does.
-_LONG_LINE = 1000
 _MOST_GRID_LINKS = 100_000  # bounds the work
 
 
@@ -81,15 +79,15 @@ def graph_from(points: Floats, recipe: Recipe, masses: Floats | None = None) -> 
         weights *= roots[links.heads] * roots[links.tails]
     else:
         neighbors = edges.nearest_neighbors(space, recipe.n_neighbors or count)
-        if recipe.kind == "complete":
-            pairs = _all_pairs(space)
-            return _graph_of(len(points), pairs, _weights(recipe, space, neighbors, pairs))
         links = _sparse_links(recipe, space, neighbors)
-        pairs = links.renamed(space.first_row)
-        if callable(recipe.weights) or recipe.weights in ("uniform", "level"):  # these weigh copies too
-            pairs = edges.join(pairs, copies)
-            return _graph_of(len(points), pairs, _weights(recipe, space, neighbors, pairs))
-        weights = _weights(recipe, space, neighbors, pairs)
+        is_complete = recipe.kind == "complete"
+        if is_complete or callable(recipe.weights) or recipe.weights in ("uniform", "level"):  # copies count
+            pairs = _all_pairs(space) if is_complete else edges.join(links.renamed(space.first_row), copies)
+            weights = _weights(recipe, space, neighbors, pairs.renamed(space.site_of), pairs)
+            return _graph_of(len(points), pairs, weights)
+        weights = _weights(recipe, space, neighbors, links)
+    if not len(repeats):
+        return _graph_of(len(points), links.renamed(space.first_row), weights)
     # Twice all the pull on a row is more than can ever part it from its copies.
     pulls = sum(np.bincount(ends, weights, space.n_sites) for ends in links[:2])
     holding = np.where(pulls > 0, 2 * pulls, 1.0)[space.site_of[repeats]]
@@ -117,13 +115,16 @@ def _weighted_and_bridged(recipe: Recipe, space: Space, neighbors: Neighbors) ->
         neighbors = neighbors._replace(lengths=np.hypot(neighbors.lengths, recipe.rounding_error))
     heads, tails, lengths, is_mutual = edges.neighbor_pairs(*neighbors[:3])
     near = Links(heads, tails, lengths)
-    weights = _weights(recipe, space, neighbors, near.renamed(space.first_row))
-    weights = weights * np.where(is_mutual, 1, _ONE_SIDED) * formulas.shared_neighbors(near, neighbors)
+    weights = _weights(recipe, space, neighbors, near)
+    weights *= formulas.shared_neighbors(near, neighbors)
+    weights[~is_mutual] *= _ONE_SIDED
     weights /= weights.max(initial=0.0) or 1.0
     near, weights = near.take(weights > _BRIDGE), weights[weights > _BRIDGE]
     if space.points.shape[1] > 1:
         weights = formulas.by_density(near, weights, neighbors)
-    elif n > _LONG_LINE and not np.isnan(space.points).any():
+    elif (
+        n > 1 and not np.isnan(space.points).any()
+    ):  # on a line, densities are best read from the sorted values
         weights = weights * formulas.by_density_on_line(near, space.points[:, 0])
     bridges = edges.spanning_links(space, neighbors, groups=component_labels(n, near.heads, near.tails))
     return edges.join(near, bridges), np.r_[
@@ -146,16 +147,22 @@ def _sparse_links(recipe: Recipe, space: Space, neighbors: Neighbors) -> Links:
     return edges.join(neighbors.links(), tree).undirected()
 
 
-def _weights(recipe: Recipe, space: Space, neighbors: Neighbors, pairs: Links) -> Floats:
-    """Return the weight that the recipe's formula gives to each of the ``pairs`` of rows."""
-    name, links = recipe.weights, pairs.renamed(space.site_of)
-    if callable(name) and len(pairs.heads):
-        return formulas.from_callable(name, pairs.lengths * space.unit)
+def _weights(
+    recipe: Recipe, space: Space, neighbors: Neighbors, links: Links, pairs: Links | None = None
+) -> Floats:
+    """Return the weight that the recipe's formula gives to each of the ``links`` between sites.
+
+    ``pairs`` are the same links between rows, if those are not the first rows of their sites.
+    """
+    name = recipe.weights
+    if callable(name) and len(links.heads):
+        return formulas.from_callable(name, links.lengths * space.unit)
     if name == "level":
+        pairs = pairs or links.renamed(space.first_row)
         n_parting = np.sum([labels[pairs.heads] != labels[pairs.tails] for labels in recipe.levels], axis=0)
         weights = recipe.level_ratio**n_parting
     elif name == "uniform" or space.n_sites == 1:
-        weights = np.ones(len(pairs.heads))
+        weights = np.ones(len(links.heads))
     elif name == "jaccard":
         weights = formulas.shared_neighbors(links, neighbors)
     elif name in ("gaussian", "blend"):

@@ -152,7 +152,7 @@ class Space:
             return hardware.nearest_on_gpu(self.points, sites, k, groups)
         else:
             return nearest_in_blocks(self.distances_from, sites, k, height, groups, banned)
-        return found, np.sqrt(costs) if self.metric == "euclidean" else costs
+        return found, np.sqrt(costs, out=costs) if self.metric == "euclidean" else costs
 
 
 def distinct_rows(points: Floats) -> tuple[Ints, Ints]:

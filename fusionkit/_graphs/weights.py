@@ -142,7 +142,7 @@ def read_levels(levels: Iterable[ArrayLike] | None, n_rows: int) -> list[Ints]:
 def from_callable(function: Callable[[Floats], ArrayLike], distances: Floats) -> Floats:
     """Return the weights ``function(distances)``, or raise an error that says what is wrong with them."""
     name = getattr(function, "__name__", repr(function))
-    values = np.asarray(function(distances.copy()), dtype=np.float64)
+    values = np.array(function(distances.copy()), dtype=np.float64)
     if values.shape != distances.shape:
         raise ValueError(
             f"The weights function {name} must return one weight per distance, of shape "

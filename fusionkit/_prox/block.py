@@ -183,8 +183,7 @@ class Block:
 
     def degrees(self, shape: tuple[int, ...], weights: Floats | None = None) -> Floats:
         """Return the number of edges at each node, or the sum of their ``weights``."""
-        repeated = None if weights is None else np.repeat(weights, 2)
-        return np.bincount(self.edges.ravel(), repeated, self.n_nodes(shape))
+        return np.add(*(np.bincount(ends, weights, self.n_nodes(shape)) for ends in self.edges.T))
 
     def softness(self, weights: Floats, shape: tuple[int, ...]) -> Floats:
         """Return ``scale^2 / weights`` for each node and entry, which is how far a unit of flow moves it.

@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from fusionkit._path.tree import ROUNDING, ClusterTree, branch_sums
 from fusionkit._prox.block import Block
 from fusionkit._prox.kernels.edges import cut_edges
 from fusionkit._spec.views import ModeView
-from fusionkit._utils.types import Floats, Ints, Mask
+from fusionkit._utils.compilation import kernel
+from fusionkit._utils.types import Floats, Ints
 from fusionkit.selection._observations import observations
 
 _FORMED = 0.8  # a cluster has formed once this share of it has fused
@@ -31,14 +31,9 @@ class Evidence(NamedTuple):
 
 def evidence_of(view: ModeView, tree: ClusterTree, most: int) -> Evidence:
     """Return the evidence for the cuts into at most ``most`` clusters, from sums over the finest of them."""
-    graph, finest, cuts = view.graph, tree.labels(most), tree.cuts(most)
-    block, sizes = Block(0, graph.edges, graph.weights), observations(view)
-    lengths = block.lengths(view.points)
-    # Links between copies have no length, and are left out of all that follows.
-    weights, logs = graph.weights * (lengths > 0), np.log(np.where(lengths > 0, lengths, 1.0))
-    volumes, degrees, *sums = (
-        block.degrees(view.points.shape, x) for x in (weights, np.sign(lengths), lengths, logs, logs**2)
-    )
+    graph, finest, cuts, sizes = view.graph, tree.labels(most), tree.cuts(most), observations(view)
+    lengths = Block(0, graph.edges, graph.weights).lengths(view.points)
+    degrees, volumes, *sums = _sums_over_edges(graph.n_nodes, graph.edges, graph.weights, lengths).T
     mean_length, mean_log, mean_square = sums / np.maximum(degrees, 1)
     spacings, variances = (
         np.log(np.where(degrees > 0, mean_length, 1.0)),
@@ -50,59 +45,69 @@ def evidence_of(view: ModeView, tree: ClusterTree, most: int) -> Evidence:
     inverse_dimension = max(inverse_dimension, 0.9 / max(view.points.shape[1], 2))
 
     # All else is summed for each cluster that any cut has, from the clusters of the finest cut.
-    members, leaders, is_in_cut = _clusters_of_cuts(tree, finest, most)
+    holders, leaders = _clusters_of_cuts(tree, finest, most)
+    members = np.zeros((len(leaders), most))
+    members[holders, np.arange(most)] = 1
     mass, size, volume, spacing, n_spaced = (
         members @ np.bincount(finest, x) for x in (view.weights, sizes, volumes, spacings, degrees > 0)
     )
-    is_crossing = np.flatnonzero(cut_edges(finest, graph.edges))
-    ends, crossing = graph.edges[is_crossing], weights[is_crossing]
+    is_crossing = np.flatnonzero(cut_edges(finest, graph.edges) & (lengths > 0))
+    ends, crossing = graph.edges[is_crossing], graph.weights[is_crossing]
 
     def on_border(per_edge: Floats) -> Floats:
         """Return the sum of ``per_edge`` over the crossing edges that leave each cluster."""
-        between = sparse.csr_array((per_edge, tuple(finest[ends].T)), shape=(most, most))
+        between = np.bincount(finest[ends] @ [most, 1], per_edge, most * most).reshape(most, most)
         return np.sum(members @ (between + between.T) * (1 - members), axis=1) + _TINY
 
-    inside, leaving = members[:, finest[tree.links[cuts]]], on_border(crossing)
-    deaths = np.where(inside[..., 0] != inside[..., 1], np.log(tree.gammas[cuts]), np.inf).min(
-        1, initial=np.inf
-    )
-    # A few slices often part from the graph by chance.
-    persistence = np.clip(
-        deaths - _births(view, tree, sizes, leaders, _FORMED * size), 0, 2 * np.maximum(size - 1, 0)
-    )
+    is_left, leaving = np.diff(members[:, finest[tree.links[cuts]]])[..., 0] != 0, on_border(crossing)
+    deaths = np.where(is_left, np.log(tree.gammas[cuts]), np.inf).min(axis=1, initial=np.inf)
+    lives = deaths - _births(view, tree, sizes, leaders, _FORMED * size)
+    persistence = np.clip(lives, 0, 2 * np.maximum(size - 1, 0))  # a few slices often part by chance
     isolation = np.minimum(np.log(volume + _TINY) - np.log(leaving), _AMPLE_ISOLATION)
-    spacing_ratio = on_border(crossing * spacings[ends].mean(axis=1)) / leaving - spacing / np.maximum(
-        n_spaced, 1
+    border_spacing = on_border(crossing * spacings[ends].mean(axis=1)) / leaving
+    spacing_ratio = (border_spacing - spacing / np.maximum(n_spaced, 1)) * (
+        (n_spaced > 1) & np.isfinite(deaths)
     )
-    spacing_ratio *= (n_spaced > 1) & np.isfinite(deaths)
     terms = np.broadcast_arrays(
         persistence, -np.log(1 / size + 1 / _AMPLE_SIZE), isolation, spacing_ratio, inverse_dimension, 1.0
     )
-    counts, clusters = np.nonzero(is_in_cut)
-    return Evidence(counts, mass[clusters] / view.weights.sum(), np.transpose(terms)[clusters])
+    ordered = np.sort(holders[: most - 1])  # a single cluster has no evidence
+    rows, places = np.nonzero(np.diff(ordered, prepend=-1))
+    clusters = ordered[rows, places]
+    return Evidence(most - rows, mass[clusters] / view.weights.sum(), np.transpose(terms)[clusters])
 
 
-def _clusters_of_cuts(tree: ClusterTree, finest: Ints, most: int) -> tuple[Floats, Ints, Mask]:
-    """Return three arrays that describe the clusters of all cuts into 2 to ``most`` clusters.
+@kernel
+def _sums_over_edges(n: int, edges: Ints, weights: Floats, lengths: Floats) -> Floats:
+    """Return for each of ``n`` slices the sums of 1, w, d, log d and (log d)^2 over its edges.
 
-    They are a row of 0 and 1 for each, which marks its parts in the ``finest`` cut; the slice that names its
-    largest branch; and a row for each count, which marks the clusters of that cut.
+    Here w is an edge's weight and d its length. Links between copies have no length, and are left out.
+    """
+    sums = np.zeros((n, 5))
+    for edge, length in enumerate(lengths):
+        if length > 0:
+            log = np.log(length)
+            for place, term in enumerate((1.0, weights[edge], length, log, log * log)):
+                sums[edges[edge, 0], place] += term
+                sums[edges[edge, 1], place] += term
+    return sums
+
+
+def _clusters_of_cuts(tree: ClusterTree, finest: Ints, most: int) -> tuple[Ints, Ints]:
+    """Return which cluster holds each part of the ``finest`` cut, and the slice that names each cluster.
+
+    The first has a row for each count, from ``most`` down. The clusters of all cuts are numbered together,
+    and each is named like its largest branch.
     """
     cuts = tree.cuts(most)
-    roots = np.setdiff1d(np.arange(len(finest)), tree.branches[:, 1])
-    leaders = list(np.r_[roots, tree.branches[cuts, 1]])
-    members, is_in_cut = np.zeros((most + len(cuts), most)), np.zeros((most + 1, most + len(cuts)), bool)
-    members[np.arange(most), finest[leaders]], is_in_cut[most, :most] = 1, True
-    holders = np.argsort(finest[leaders])
-    # Each link that is restored joins two clusters into a new one.
-    for step, link in enumerate(finest[tree.links[cuts[::-1]]]):
-        pair, new, count = holders[link], most + step, most - step - 1
-        members[new], is_in_cut[count] = members[pair].sum(axis=0), is_in_cut[count + 1]
-        is_in_cut[count, pair], is_in_cut[count, new], holders[members[new] > 0] = False, True, new
-        # The link's smaller branch had a name of its own, which now gives way to the other.
-        leaders.append(leaders[pair[int(leaders[pair[0]] == leaders[count])]])
-    is_in_cut[1] = False
-    return members, np.array(leaders), is_in_cut
+    leaders = [*np.delete(np.arange(len(finest)), tree.branches[:, 1]), *tree.branches[cuts, 1]]
+    holders = [np.argsort(finest[leaders])]
+    # Each link that is restored joins two clusters into a new one, and the name of its smaller branch goes.
+    for link, smaller in zip(finest[tree.links[cuts[::-1]]], tree.branches[cuts[::-1], 1], strict=True):
+        first, second = holders[-1][link]
+        holders.append(np.where((holders[-1] == first) | (holders[-1] == second), len(leaders), holders[-1]))
+        leaders.append(leaders[second if leaders[first] == smaller else first])
+    return np.array(holders), np.array(leaders)
 
 
 def _births(view: ModeView, tree: ClusterTree, sizes: Floats, leaders: Ints, wanted: Floats) -> Floats:

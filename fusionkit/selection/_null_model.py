@@ -10,8 +10,9 @@ from fusionkit._spec.relevance import FALSE_ALARMS, has_several_peaks, squared_d
 from fusionkit._utils.types import Floats
 from fusionkit.selection._observations import LEAST_ROWS
 
-#: The number of draws from a null model.
-_N_DRAWS = 20
+#: The number of draws from a null model. After the first few, a z-score above the last number ends a test,
+#: since they understate their spread tenfold in about one test of a thousand.
+_N_DRAWS, _FIRST_DRAWS, _PLAIN_Z = 20, 4, 30.0
 
 
 def is_denser_than_one_cloud(points: Floats, critical: float) -> bool:
@@ -46,6 +47,7 @@ def is_correlated(points: Floats, critical: float, are_centred: bool, by_nearnes
     if not _is_sample(points) or points.shape[1] == 1:
         return _is_sample(points)
     points = np.asfortranarray(points - points.mean(axis=0))  # each column is shuffled in one piece
+    length = np.linalg.norm(points)
 
     def shuffled() -> Iterable[Floats]:
         """Yield the same shuffles at every call, one at a time, since together they may not fit in memory."""
@@ -54,7 +56,7 @@ def is_correlated(points: Floats, critical: float, are_centred: bool, by_nearnes
             draw = random.permuted(points, axis=0)
             if are_centred:  # that alone makes the columns correlate, so the draws must be centred too
                 draw -= draw.mean(axis=1, keepdims=True)
-                draw *= np.linalg.norm(points) / np.linalg.norm(draw)
+                draw *= length / np.linalg.norm(draw)
             yield draw
 
     statistics = [_correlation] + [_nearness] * by_nearness
@@ -81,8 +83,14 @@ def _is_sample(points: Floats) -> bool:
 
 def _z_score(statistic: Callable[[Floats], Floats], points: Floats, draws: Iterable[Floats]) -> float:
     """Return the largest z-score of the entries of ``statistic(points)`` against the null ``draws``."""
-    null = np.array([statistic(draw) for draw in draws])
-    return float(np.max((statistic(points) - null.mean(axis=0)) / (null.std(axis=0, ddof=1) + 1e-9)))
+    observed, null = statistic(points), []
+    for draw in draws:
+        null.append(statistic(draw))
+        if len(null) in (_FIRST_DRAWS, _N_DRAWS):
+            z = float(np.max((observed - np.mean(null, axis=0)) / (np.std(null, axis=0, ddof=1) + 1e-9)))
+            if z > _PLAIN_Z:
+                break
+    return z
 
 
 def _correlation(points: Floats) -> Floats:
