@@ -131,9 +131,9 @@ def test_a_long_line_is_cut_in_its_valleys_and_not_at_chance_gaps(seed):
 def test_round_off_does_not_part_the_tied_values_of_one_column():
     rng = np.random.default_rng(0)
     tied, base = np.round(6 * (np.arange(3000) % 3) + rng.normal(size=3000), 1), rng.uniform(0, 1000, 3000)
-    exact, noisy = (fk.cluster(x, gamma=0.0).graph for x in (tied, tied + base - base))
-    np.testing.assert_array_equal(noisy.edges, exact.edges)
-    np.testing.assert_allclose(noisy.weights, exact.weights, rtol=1e-6)
+    exact, noisy = (fk.cluster(x, gamma=0.0).graph.adjacency().tocoo() for x in (tied, tied + base - base))
+    np.testing.assert_array_equal(noisy.coords, exact.coords)
+    np.testing.assert_allclose(noisy.data, exact.data, rtol=1e-6)
 
 
 def awkward_rows(kind):
