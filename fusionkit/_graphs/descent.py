@@ -179,7 +179,7 @@ def _measure(points: Floats, i: int, others: Ints, count: int, metric: _Metric, 
 
 @kernel
 def costs_to(points: Floats, rows: Ints, metric: _Metric) -> Floats:
-    """Return the cost from every row of ``points`` to each of its ``rows``, with a column for each of those."""
+    """Return the matrix of the costs from every row of ``points`` to each of its ``rows``."""
     costs = np.empty((len(points), len(rows)))
     for row in range(len(points)):
         _measure(points, row, rows, len(rows), metric, costs[row])

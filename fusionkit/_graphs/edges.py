@@ -47,7 +47,7 @@ NO_LINKS = Links(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0))
 
 
 class Neighbors(NamedTuple):
-    """The neighbours of site i are ``found[i, : counts[i]]``, at rising ``lengths``: k of them, but for ties."""
+    """Site i's neighbours are ``found[i, : counts[i]]``, at rising ``lengths``: k, unless they tie."""
 
     found: Ints
     lengths: Floats
@@ -60,7 +60,7 @@ class Neighbors(NamedTuple):
         return self.lengths[:, : self.k]
 
     def links(self, where: Mask | bool = True) -> Links:
-        """Return the links from each site to its neighbours, or to those that ``where`` marks in ``found``."""
+        """Return the links from each site to its neighbours, or to those of ``found`` marked by ``where``."""
         places = np.nonzero((np.arange(self.found.shape[1]) < self.counts[:, None]) & where)
         return Links(places[0].astype(np.int32), self.found[places], self.lengths[places])
 

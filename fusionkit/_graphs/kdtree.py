@@ -120,7 +120,7 @@ def _search(
     found: Ints,
     costs: Floats,
 ) -> None:
-    """Fill each row s in ``slots`` of ``found`` and ``costs``, for the point at tree position ``positions[s]``.
+    """Fill the rows ``slots`` of ``found`` and ``costs``, for the points at those rows' tree ``positions``.
 
     A cost is a squared Euclidean or a Manhattan distance, and is at most ``reach`` of the asker's group.
     With ``shrink``, that reach falls to just above the least cost that any member has found.

@@ -62,7 +62,7 @@ def shared_neighbors(links: Links, neighbors: Neighbors) -> Floats:
 
 @kernel
 def _jaccard(heads: Ints, tails: Ints, found: Ints, counts: Ints) -> Floats:
-    """Return ``shared_neighbors`` for the links from ``heads`` to ``tails``, quickest if heads come in runs."""
+    """Return the Jaccard index of the neighbourhoods of each head and its tail, the two included."""
     indices, marks, marked = np.empty(len(heads)), np.full(len(found), -1, np.int32), -1
     for link in range(len(heads)):
         head, tail = heads[link], tails[link]

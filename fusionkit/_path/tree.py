@@ -120,7 +120,7 @@ def grow_tree(
 
 
 def _edges_by_tie(partitions: Sequence[Ints], graph: Graph) -> tuple[Ints, Ints, Ints]:
-    """Return the edges that may make a merge as ``partitions`` fuse them, each one's step, and the ties' starts.
+    """Return edges in the order in which ``partitions`` fuse them, each one's step, and where ties start.
 
     A tie is the edges that fuse into one cluster at one step. A last step fuses all that is left.
     """
@@ -143,7 +143,7 @@ def _edges_by_tie(partitions: Sequence[Ints], graph: Graph) -> tuple[Ints, Ints,
 def _newly_fused(
     edges: Ints, weights: Floats, waiting: Ints, earlier: Ints, labels: Ints
 ) -> tuple[Ints, Ints, Ints]:
-    """Return the ``waiting`` edges that ``labels`` leaves apart, those that it fuses, and the tie of each of these.
+    """Return the ``waiting`` edges that ``labels`` leaves apart, those that it fuses, and their ties.
 
     Of a run of fused edges between the same two ``earlier`` clusters, only the heaviest is returned, which
     spares most. ``waiting`` is overwritten.
@@ -215,7 +215,7 @@ def _climb(first: int, second: int, parents: Ints, merges: Ints) -> tuple[int, i
 def _merge(
     ends: Ints, weights: Floats, starts: Ints, means: Floats, masses: Floats
 ) -> tuple[Ints, Ints, Floats, Mask]:
-    """Return for each merge its two branches, its heaviest edge, the smaller one's mass, and whether they are equal.
+    """Return each merge's two branches, heaviest edge and smaller mass, and whether its means are equal.
 
     Within each tie, the two linked branches whose sum of squares grows least merge first. An edge's cost is
     brought up to date when it reaches the top of the heap. ``means`` and ``masses`` are overwritten.
