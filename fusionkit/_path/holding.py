@@ -25,7 +25,6 @@ from fusionkit._path.policy import ends_on_full_solve, for_labels
 from fusionkit._path.settling import finished, solve_point
 from fusionkit._prox.block import Block, fold, unfold
 from fusionkit._prox.certificate import GapGoal
-from fusionkit._prox.contraction import contract
 from fusionkit._prox.duals import as_arrays
 from fusionkit._prox.fusion import within_clusters
 from fusionkit._prox.linalg.forest import Forest
@@ -179,11 +178,8 @@ def _full_solution(
         return point.on_path(gamma)
     if not ends_on_full_solve(problem):
         return coarse.lla(found, gamma).on_path(gamma, partition)
-    blocks, centroids = problem.blocks(gamma), point.centroids
-    lift = contract(blocks, start_from(centroids, problem, partition).duals, partition, centroids.shape)[2]
-    duals = as_arrays(lift(found.duals))
-    flows = (block.flow(dual, centroids.shape) for block, dual in zip(blocks, duals, strict=True))
-    residual = -problem.objective.gradient(centroids) - sum(flows)
+    duals = as_arrays(start_from(point.centroids, problem, partition).duals)
+    residual = -problem.objective.gradient(point.centroids)
     for forest, dual in zip(forests, duals, strict=False):
         residual = forest.route(residual, dual)
     found = problem.solve(gamma, point, duals)
