@@ -12,7 +12,7 @@ from fusionkit._utils.types import Floats, Ints
 
 # These bound the work. The model is fitted to an even sample of the rows.
 _MOST_FACTORS, _MOST_ROWS, _MOST_ROUNDS = 20, 2000, 200
-_TOL = 1e-4  # of the noise's variance
+_TOL = 1e-3  # of the noise's variance, for the mean square by which a round moves the filled table
 _LEAST_SHARE = 0.05  # a factor is dropped once the data explains less of its loadings' variance
 #: A row with more observed cells is scattered by their noise, so its holes need ever less.
 _FEW_CELLS = 10
@@ -32,42 +32,54 @@ def completed(rows: Floats, variances: Floats | float = 0.0) -> Floats:
 
 
 def _filled(rows: Floats, variances: Floats | float = 0.0) -> Floats:
-    """Return what ``completed`` does, for distinct rows."""
+    """Return distinct ``rows`` with their holes, and cells of these ``variances``, moved to their draws."""
     seen = ~np.isnan(rows)
     # A few wild cells would dictate the model, so it sees little beyond each column's outer percentiles.
     last = seen.sum(axis=0) - 1
     tail = np.minimum(1 + last // 100, last // 4)
     low, high = np.nan_to_num(np.take_along_axis(np.sort(rows, axis=0), np.array([tail, last - tail]), 0))
-    reach, draws, shares = high / 2 - low / 2, np.tile(low / 2 + high / 2, (len(rows), 1)), 1.0 * seen
-    if len(varies := np.flatnonzero(reach)):
-        unit = reach.max()
-        cells = np.nan_to_num(np.clip(rows - draws, -3 * reach, 3 * reach) / unit)
-        # The noise is dealt in an order, and with signs, that depend on the values alone.
-        signs = np.where(np.linalg.norm(cells, axis=1) @ cells < -1e-9, -1, 1)
-        sizes = (np.exp(cells * signs) * seen)[:, varies]
-        of_columns = np.sqrt(sizes.mean(axis=1)) @ sizes / len(sizes)
-        by_row, by_column = (
-            np.argsort(key.round(9), kind="stable") for key in (sizes @ of_columns, of_columns)
-        )
-        block = np.ix_(by_row, varies[by_column])
-        drawn, shares[block] = _drawn(
-            (cells * signs)[block], np.where(seen, variances / unit / unit, np.inf)[block]
-        )
-        draws[block] += unit * signs[block[1]] * drawn
-    return shares * np.nan_to_num(rows) + (1 - shares) * draws
+    middle, reach = low / 2 + high / 2, high / 2 - low / 2
+    rows, varies, unit = np.where(seen, rows, middle), np.flatnonzero(reach), reach.max()
+    if not unit:
+        return rows
+    cells = np.clip(rows - middle, -3 * reach, 3 * reach) / unit
+    # The noise is dealt in an order, and with signs, that depend on the values alone.
+    signs = np.where(np.linalg.norm(cells, axis=1) @ cells < -1e-9, -1, 1)
+    cells *= signs
+    by_row, by_column = _order_by_values((np.exp(cells) * seen)[:, varies])
+    block = np.ix_(by_row, columns := varies[by_column])
+    cells = cells[block]
+    moves, shares = _drawn(cells, np.where(seen, variances / unit / unit, np.inf)[block])
+    moves *= unit * signs[columns]
+    moves += middle[columns] - rows[block]
+    moves *= 1 - shares
+    rows[block] += moves
+    return rows
+
+
+def _order_by_values(sizes: Floats) -> list[Ints]:
+    """Return an order of the rows and one of the columns of ``sizes``, which depend on the values alone."""
+    of_columns = np.sqrt(sizes.mean(axis=1)) @ sizes / len(sizes)
+    return [np.argsort(key.round(9), kind="stable") for key in (sizes @ of_columns, of_columns)]
 
 
 def _drawn(cells: Floats, variances: Floats) -> tuple[Floats, Floats]:
-    """Return the expected value of each cell plus noise, and the weight from 0 to 1 of its observed value."""
+    """Return the expected value of each cell plus noise, and the weight from 0 to 1 of its observed value.
+
+    They take the memory of ``cells`` and of their errors' ``variances``, which are infinite for holes.
+    """
     step = 1 + len(cells) // _MOST_ROWS
     means, loadings, moments, noise = _factor_model(cells[::step], variances[::step])
-    shares = noise / (noise + variances)
-    blocks = zip(np.array_split(cells - means, step), np.array_split(shares, step), strict=True)
+    shares = np.divide(noise, noise + variances, out=variances)
+    cells -= means
+    blocks = zip(np.array_split(cells, step), np.array_split(shares, step), strict=True)
     scores = np.vstack([_posterior(*block, loadings, moments, noise)[0] for block in blocks])
     if len(few := np.flatnonzero(np.sum(shares > 0, axis=1) < min(_FEW_CELLS, cells.shape[1]))):
-        scores[few] = _near_donors(scores, few, (cells - means)[few], shares[few], loadings, moments, noise)
-    spreads = np.sqrt(noise * _FEW_CELLS / np.maximum(shares.sum(axis=1, keepdims=True), _FEW_CELLS))
-    return np.random.default_rng(0).normal(means + scores @ loadings.T, spreads), shares
+        scores[few] = _near_donors(scores, few, cells[few], shares[few], loadings, moments, noise)
+    np.random.default_rng(0).standard_normal(out=cells)
+    cells *= np.sqrt(noise * _FEW_CELLS / np.maximum(shares.sum(axis=1, keepdims=True), _FEW_CELLS))
+    cells += scores @ loadings.T + means
+    return cells, shares
 
 
 def _near_donors(
@@ -128,7 +140,7 @@ def _factor_model(cells: Floats, variances: Floats) -> tuple[Floats, Floats, Flo
         is_kept[-1] = True
         turn, prior = root @ axes[:, is_kept], prior[is_kept]
         loadings, moments = loadings @ turn, turn.T @ moments @ turn
-        if np.mean((fitted - previous) ** 2) < _TOL * noise:
+        if np.mean(((1 - shares) * (fitted - previous)) ** 2) < _TOL * noise:
             break
     return means, loadings, moments, noise
 
