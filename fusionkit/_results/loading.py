@@ -174,5 +174,6 @@ def _verified_loss(loss: LossLike, spec: ModelSpec, model: JsonObject) -> BaseLo
 def _require_fitting(partition: Partition, centers: Floats, spec: ModelSpec) -> None:
     """Raise an error unless ``partition`` labels the clustered modes, with ``centers`` for its cells."""
     for mode, (labels, size) in enumerate(zip(partition.labels, spec.values.shape, strict=True)):
-        require(np.shape(labels) == (size,) * (mode in spec.modes), "labels")
+        require((labels is not None) == (mode in spec.modes), "labels")
+        require_shape(labels, (size,), "labels")
     require_shape(centers, partition.compact_shape(spec.values.shape), "centroids")

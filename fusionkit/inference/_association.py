@@ -83,13 +83,13 @@ def associate(
     """
     require_fit(fit, "associate")
     mode, adjusted = fit._clustered_mode(mode), adjustment(correction, alpha)
-    labels, random, rows = fit._labels(mode), np.random.default_rng(random_state), []
+    labels, random, rows = np.asarray(fit._labels(mode)), np.random.default_rng(random_state), []
     if annotations is None and survival is None:
         raise ValueError("Give annotations or survival, or both.")
 
     def add(name: Any, values: pd.DataFrame, test: Callable[..., TestRow]) -> None:
         """Add the row of ``test`` on the clustered members whose ``values`` are known."""
-        is_kept = values.notna().all(axis=1).to_numpy() & np.asarray(labels >= 0)
+        is_kept = values.notna().all(axis=1).to_numpy() & (labels >= 0)
         values, clusters = values[is_kept], np.unique(labels[is_kept], return_inverse=True)[1]
         has_contrast = clusters.any() and len(values.drop_duplicates()) > 1
         result = (
@@ -97,12 +97,14 @@ def associate(
         )
         rows.append((name, len(values), *result))
 
-    for name, column in () if annotations is None else _read("annotations", annotations, labels).items():
+    for name, column in (
+        () if annotations is None else _read("annotations", annotations, fit._labels(mode)).items()
+    ):
         if isinstance(name, str) and name in (fit.names[not mode] or ()):
             warn(f"{name!r} was clustered, so its test rejects even on noise. Use compare_clusters.")
         add(name, read_column(column).to_frame(), _test_of_column)
     if survival is not None:
-        outcomes = read_data(_read("survival", survival, labels), name="survival")
+        outcomes = read_data(_read("survival", survival, fit._labels(mode)), name="survival")
         add("survival", pd.DataFrame(times_and_events(outcomes, "survival").T), _log_rank_test)
     frame = pd.DataFrame(rows, columns=["annotation", "n", "test", "statistic", "df", "strength", "p_value"])
     return adjusted(frame.set_index("annotation")).sort_values("p_value")
@@ -157,7 +159,7 @@ def _log_rank_test(outcomes: pd.DataFrame, clusters: Ints, random: np.random.Gen
             """Return the statistic when the outcomes are dealt to the members in each of these ``orders``."""
             return 2 * special.kl_div(events[orders] @ members, hazards[orders] @ members).sum(axis=-1)
 
-        statistic = statistics(batch[0])
+        statistic = statistics(batch[0]).item()
         p_value = _permutation_p_value(statistic, lambda: statistics(random.permuted(batch, axis=1)))
     return "log-rank", statistic, clusters.max(), np.nan, p_value
 

@@ -75,7 +75,7 @@ def dendrogram(
     outline = outline_of(tree, gammas[::-1], tree.sizes > size // max_leaves)
     outline.corners[..., 1] = outline.corners[..., 1].clip(foot)
     ax = axes_or_new(ax, (8, 4))
-    draw_tree(ax, outline, fit and np.asarray(fit.mode_labels[mode])[tree.order])
+    draw_tree(ax, outline, np.asarray(fit.mode_labels[mode])[tree.order] if fit else None)
     if fit and not fit._cut.is_adapted and foot < fit.gamma < np.inf:
         ax.axhline(fit.gamma, color=ink(), linestyle=":", linewidth=1)
     title = counted(size, mode_noun(mode, len(layout.shape))) + caveat

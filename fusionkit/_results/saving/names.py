@@ -31,7 +31,7 @@ _AS_TEXT: dict[str, tuple[type, Callable[[str], Hashable]]] = {
 }
 
 
-def _encode_name(name: object) -> Json:
+def _encode_name(name: Any) -> Json:
     """Return one name as a JSON value, with a tag for its type if JSON has no such type."""
     if isinstance(name, np.datetime64 | np.timedelta64 | timedelta):
         name = pd.Index([name])[0]
@@ -43,7 +43,7 @@ def _encode_name(name: object) -> Json:
         return [_encode_name(part) for part in name]
     for tag, (kind, _) in _AS_TEXT.items():
         if isinstance(name, kind):
-            return {"type": tag, "text": name.hex() if kind is bytes else str(name)}
+            return {"type": tag, "text": name.hex() if isinstance(name, bytes) else str(name)}
     warn(
         f"Names of type {type(name).__name__} are saved as text. Pickle the result to keep them as they are."
     )
