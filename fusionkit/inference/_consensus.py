@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse.csgraph import dijkstra
 
+from fusionkit._graphs.embedding import WIDE
 from fusionkit._graphs.graph import Graph
 from fusionkit._prox.settings import Settings
 from fusionkit._results.frames import frozen
@@ -109,11 +110,10 @@ def consensus(
     """Cluster many subsamples again, and return how stable the clusters, their count and each member are.
 
     Each subsample leaves out a fifth of the members, and gets its own graph and its own tree of convex
-    clustering, on the scale on which the fit compared them and a coarser grid of gammas. The fit's effects
-    stay as they are. Stability is no p-value: the two halves of one long blob can be very stable, which is
-    why ``by_count`` sets it beside that of structureless data. A graph that you gave is kept, for the
-    structureless data too. If it was built from the data, it makes both stable, and ``by_count`` cannot bear
-    a count out.
+    clustering, on the scale on which the fit compared them. The fit's effects stay as they are. Stability is
+    no p-value: the two halves of one long blob can be very stable, which is why ``by_count`` sets it beside
+    that of structureless data. A graph that you gave is kept, for the structureless data too. If it was built
+    from the data, it makes both stable, and ``by_count`` cannot bear a count out.
 
     Parameters
     ----------
@@ -243,7 +243,8 @@ def _two_subsamples(
     labels = np.full((1 + len(counts), 2, len(site_of)), -1, np.int32)
     for fold in range(2):
         kept = np.flatnonzero((folds[site_of] != fold) | (len(firsts) < _FOLDS))
-        tree = _subsample(view, kept).tree(settings, is_coarse=True)
+        # A coarse grid halves the time. Wide slices all merge within a few of its steps, and need the usual.
+        tree = _subsample(view, kept).tree(settings, is_coarse=view.coordinates.shape[1] <= WIDE)
         cuts = [(tree.with_least_size(least_size), len(np.unique(fitted[kept]))), *product([tree], counts)]
         labels[:, fold, kept] = [each.labels(each.counts(count)[-1]) for each, count in cuts]
     shared = firsts[labels[0, :, firsts].min(axis=1) >= 0]
