@@ -5,8 +5,8 @@ from functools import partial
 from unittest import mock
 
 import numpy as np
-from accuracy_panels import panel_files, read_labelled
-from common import geometric_mean, print_row, print_table, raced, run_sections, timed
+from accuracy_panels import known_groups, panel_files, read_labelled
+from common import geometric_mean, in_new_process, print_row, print_table, raced, run_sections, timed
 from sklearn.cluster import SpectralBiclustering
 from sklearn.metrics import adjusted_rand_score
 from statsmodels.datasets import anes96, fair
@@ -33,22 +33,30 @@ def compile_kernels():
 
 def against_spectral(X, **variants):
     """The default fit, the operator's calls in it, and the seconds of it, the rival and the ``variants``."""
-    fits = []
-    jobs = {"ours": lambda: fits.append(fk.bicluster(X)), "rival": lambda: SpectralBiclustering(4).fit(X)}
+    # The rival divides by the sums of rows and columns, once it has made the table's least value zero.
+    fits, positive = [], X - X.min() + 1e-3 if min(map(np.min, (X.max(0), X.max(1)))) == X.min() else X
+    jobs = {
+        "ours": lambda: fits.append(fk.bicluster(X)),
+        "rival": lambda: SpectralBiclustering(4).fit(positive),
+    }
     with mock.patch.object(minimize, "solve_prox", wraps=minimize.solve_prox) as operator:
-        seconds = raced(jobs, 1.0)
+        seconds = raced(jobs, 0.6)
     assert fits[0].converged and fits[0].gap <= 1e-6 * fits[0].objective
     # The rival's threads stall now and then, which one run would put down to the method.
-    seconds["rival"] = min(seconds["rival"], *(timed(jobs["rival"])[0] for _ in range(2)))
-    return fits[0], operator.call_count // len(fits), seconds | raced(variants, 1.0)
+    seconds["rival"] = min(seconds["rival"], *(timed(jobs["rival"], 0.2)[0] for _ in range(2)))
+    return fits[0], operator.call_count // len(fits), seconds | raced(variants, 0.4)
 
 
-def expression(folder):
-    """The variants are in times the default fit. The samples' ARI is the default fit's."""
+def _compare(tables):
+    """Print a row for each name, table, mode and its known groups, and then the summary rows.
 
-    def row(name, X, y):
+    The variants are in times the default fit. The ARI is the default fit's.
+    """
+
+    def row(name, X, mode, truth):
         hidden = np.where(np.random.default_rng(0).random(X.shape) < 0.1, np.nan, X)
-        counts = len(set(y)), 4
+        known = truth >= 0
+        counts = [len(set(truth[known])) if place == mode else 4 for place in (0, 1)]
         fit, calls, seconds = against_spectral(
             X, asked=partial(fk.bicluster, X, counts), hidden=partial(fk.bicluster, hidden)
         )
@@ -56,23 +64,38 @@ def expression(folder):
             seconds["ours"] / seconds["rival"],
             *(seconds[job] / seconds["ours"] for job in ("asked", "hidden")),
         )
-        return name, seconds["ours"], *ratios, calls, adjusted_rand_score(y, fit.labels), fit.n_clusters
+        score = adjusted_rand_score(truth[known], fit.mode_labels[mode][known])
+        return name, seconds["ours"], *ratios, calls, score, fit.n_clusters
 
     compile_kernels()
     header = [
         "table",
         "seconds",
         "x rival",
-        "(k, 4) asked",
+        "k and 4 asked",
         "10% hidden",
         "operator calls",
         "ARI",
         "clusters",
     ]
-    table = np.array(
-        [own[1:7] for own in print_table(header, (row(*own) for own in expression_tables(folder)))]
-    )
-    print_row(["geometric mean; mean ARI", *map(geometric_mean, table.T[:5]), table[:, 5].mean(), ""])
+    figures = np.array([printed[1:7] for printed in print_table(header, (row(*table) for table in tables))])
+    print_row(["geometric mean; mean ARI", *map(geometric_mean, figures.T[:5]), figures[:, 5].mean(), ""])
+    print_row(["worst", *figures[:, :5].max(axis=0), figures[:, 5].min(), ""])
+
+
+def expression(folder):
+    """Eleven tables of samples by genes."""
+    _compare((name, X, 0, truth) for name, X, truth in expression_tables(folder))
+
+
+def all_real(folder):
+    """The 23 tables of the folder real/, and the peak memory of the process in GB."""
+    print(f"peak memory: {in_new_process(_compare_real, folder)[1]:.2f} GB")
+
+
+def _compare_real(folder):
+    warnings.simplefilter("ignore")
+    _compare(known_groups(folder))
 
 
 def surveys(_):
@@ -92,9 +115,9 @@ def surveys(_):
         return name, seconds["ours"], seconds["ours"] / seconds["rival"], fit.n_clusters
 
     compile_kernels()
-    print_table(["table", "seconds", "x rival", "clusters"], (row(*own) for own in tables.items()))
+    print_table(["table", "seconds", "x rival", "clusters"], (row(*table) for table in tables.items()))
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    run_sections(__doc__, [expression, surveys])
+    run_sections(__doc__, [expression, all_real, surveys])
