@@ -10,9 +10,12 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from accuracy_panels import checkerboard
 from common import in_new_process, print_table, run_sections, timed
+from scipy import sparse
 from sklearn.cluster import HDBSCAN
 from sklearn.datasets import make_moons
+from sklearn.decomposition import TruncatedSVD
 from sklearn.metrics import adjusted_rand_score
+from sklearn.neighbors import kneighbors_graph
 
 import fusionkit as fk
 from fusionkit._prox.backends.pdhg import Pdhg
@@ -57,6 +60,51 @@ def expression_matrix(_):
     _measure(_bicluster_blocks, {"bicluster, 2,000 x 500": (2000,), "bicluster, 20,000 x 500": (20_000,)})
 
 
+def planted_counts(n, width=2000):
+    """Sparse counts, 5% of them positive, and the labels of 8 groups of rows and 6 of columns."""
+    rng = np.random.default_rng(0)
+    rates = 0.03 * np.exp(rng.normal(size=(8, 6)))
+    rows, columns = rng.integers(8, size=n), rng.integers(6, size=width)
+    parts = np.array_split(rows, 1 + n // 1000)
+    return (
+        sparse.vstack([sparse.csr_array(rng.poisson(rates[part][:, columns])) for part in parts]),
+        rows,
+        columns,
+    )
+
+
+def _leiden(X):
+    import igraph  # under the GPL, so it is only timed
+
+    scores = TruncatedSVD(50, random_state=0).fit_transform(X.astype(float))
+    graph = igraph.Graph(X.shape[0], np.column_stack(kneighbors_graph(scores, 15).nonzero())).simplify()
+    return [graph.community_leiden(objective_function="modularity").membership]
+
+
+def _on_counts(verb, n):
+    X, *truth = planted_counts(n)
+    job = _leiden if verb is None else lambda X: verb(X).mode_labels[: 1 + (verb is fk.bicluster)]
+    job(X[:6000, :100])  # compile
+    start, cpu = time.perf_counter(), time.process_time()
+    labels = job(X)
+    return (
+        time.perf_counter() - start,
+        time.process_time() - cpu,
+        min(map(adjusted_rand_score, truth, labels)),
+    )
+
+
+def large_sparse(_, n=100_000):
+    """Sparse counts of 100,000 x 2,000. The first job needs igraph, which is no dependency."""
+
+    def row(name, verb):
+        result, peak = in_new_process(_on_counts, verb, n)
+        return name, *result, peak
+
+    jobs = {"TruncatedSVD(50), 15 neighbours, Leiden": None, "bicluster": fk.bicluster, "cluster": fk.cluster}
+    print_table(["job", "seconds", "CPU seconds", "ARI", "GB"], (row(*job) for job in jobs.items()))
+
+
 def bandwidth(_):
     """The bytes that an AMA iteration moves, against an in-place sum on all cores. Both exceed the cache."""
     pairs = np.ones((thread_count(), 2, 50_000_000), np.float32)
@@ -93,4 +141,4 @@ def first_call(_):
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, [moons, expression_matrix, bandwidth, first_call])
+    run_sections(__doc__, [moons, expression_matrix, large_sparse, bandwidth, first_call])

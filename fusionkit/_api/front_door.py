@@ -24,7 +24,8 @@ def verb_model(
 ) -> ModelSpec:
     """Return the model that ``verb`` fits to the caller's array, whose ``modes`` are clustered."""
     name, ndim = ("T", None) if verb == "cocluster" else ("X", 2)
-    data = read_table(X, name=name, ndim=ndim, loss=options.loss)
+    keeps_sparse = not is_path and options.gamma is None and not options.what_needs_all_cells
+    data = read_table(X, name=name, ndim=ndim, loss=options.loss, keeps_sparse=keeps_sparse)
     modes = read_modes(modes, data.values.ndim)
     options.counts(data.shape, modes)  # which sees the modes in the caller's order
     options.check_shards(modes, is_path=is_path)

@@ -22,7 +22,6 @@ from fusionkit._spec.of_loss import Verb, spec_of_loss
 from fusionkit._spec.options import Options
 from fusionkit._utils.data import Data
 from fusionkit._utils.reporting import ignoring, warn_of_miss
-from fusionkit.losses import Squared
 from fusionkit.selection._auto import Auto
 from fusionkit.selection._choice import choose
 from fusionkit.selection._selector import Selector
@@ -38,7 +37,12 @@ def fit_on_workers(
 ) -> GroupedFit:
     """Return the fit of a Dask array, whose rows the workers merge into groups for the client."""
     assert options.n_shards is not None
-    _refuse_what_needs_all_rows(options, selector)
+    if (reason := options.what_needs_all_cells) or not isinstance(selector, Auto | None):
+        raise ValueError(
+            "With n_shards a Dask array stays on the workers, but the client needs it for "
+            f"{reason or 'any select but the automatic rule, as it scores all rows'}. "
+            "Pass X.compute(), whose solves n_shards still spreads."
+        )
     rows, local = as_row_blocks(X, options.n_shards), replace(options, n_shards=None)
     (n, width), gamma = rows.shape, options.gamma
     count = (options.counts(rows.shape, modes) or (1,))[0] or 1
@@ -94,26 +98,4 @@ def _fit_at_gamma(spec: ModelSpec, options: Options, stricter: ModelSpec) -> Fit
     """
     cut = choose(stricter, options)
     cut = replace(cut, path=replace(cut.path, problem=spec.problem))
-    return Fit(spec, cut, *spec.unshrunken(cut.partition, cut.average_centroids()))
-
-
-def _refuse_what_needs_all_rows(options: Options, selector: Selector | None) -> None:
-    """Raise a ValueError for any option that would need every row in the client."""
-    is_squared = type(options.loss) is Squared or options.loss == "squared"
-    reasons = {
-        "another loss, which is calibrated and evaluated on all cells": not is_squared,
-        "a concave penalty, which reweights all edges": options.penalty is not None,
-        "a given graph, which numbers all rows": options.graph is not None,
-        "covariates, which number all rows": options.covariates is not None,
-        "cell_weight, which numbers all cells": options.cell_weight is not None,
-        "sample_weight, which numbers all rows": options.sample_weight is not None,
-        "any effects but 'auto', 'none' and 'columns'": str(options.effects)
-        not in {"auto", "none", "columns"},
-        "any select but the automatic rule, as it scores all rows": not isinstance(selector, Auto | None),
-    }
-    for reason, applies in reasons.items():
-        if applies:
-            raise ValueError(
-                f"With n_shards a Dask array stays on the workers, but the client needs it for {reason}. "
-                "Pass X.compute(), whose solves n_shards still spreads."
-            )
+    return Fit(spec, cut, *spec.unshrunken(cut.partition, cut.refit_start()))

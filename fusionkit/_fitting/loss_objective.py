@@ -40,7 +40,7 @@ def refit_centers(
         centers = objective.restrict(partition).start()
     else:
         centers = best_centers(objective, partition)
-    if (is_empty := partition.sum(1.0 * ~np.isnan(values)) == 0).any():
+    if (holes := np.isnan(values)).any() and (is_empty := partition.sum(1.0 * ~holes) == 0).any():
         return np.where(
             is_empty, partition.take(objective.start()) if fallback is None else fallback, centers
         )

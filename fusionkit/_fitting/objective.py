@@ -12,6 +12,7 @@ from fusionkit._prox.block import Block
 from fusionkit._prox.contraction import contract_quadratic
 from fusionkit._prox.partition import Partition
 from fusionkit._prox.problem import Duals
+from fusionkit._utils.sparse_table import SparseTable, slabs
 from fusionkit._utils.types import Floats
 
 
@@ -132,6 +133,11 @@ class Quadratic(SumOfSquares):
 
     def restrict(self, partition: Partition) -> "Quadratic":
         """Return the quadratic in one value for each block of ``partition``, about the weighted means."""
+        if isinstance(self.target, SparseTable):  # the rows are merged first, a slab of columns at a time
+            rows, columns = Partition((partition.labels[0], None)), Partition((None, partition.labels[1]))
+            parts = (contract_quadratic(slab, self.weights, rows) for slab in slabs(self.target, 1))
+            means, sizes, constants = zip(*parts, strict=True)
+            return Quadratic(np.hstack(means), sizes[0], self.constant + sum(constants)).restrict(columns)
         target, weights, constant = contract_quadratic(self.target, self.weights, partition)
         return Quadratic(target, weights, self.constant + constant)
 

@@ -14,7 +14,7 @@ from fusionkit._prox.partition import Partition
 from fusionkit._utils.data import Data
 from fusionkit._utils.plugins import PluginError, blame, call
 from fusionkit._utils.types import Floats, Ints, Mask
-from fusionkit.losses import BaseLoss, Huber, Loss
+from fusionkit.losses import BaseLoss, Huber, Loss, Squared
 from fusionkit.losses._by_column import ByColumn, located
 from fusionkit.losses._likelihoods import NEGLIGIBLE_LOG
 from fusionkit.losses._names import LossLike, resolve_loss
@@ -74,6 +74,8 @@ def location_columns(loss: BaseLoss, values: Floats) -> Mask:
         for view, columns in located(loss, len(mask)).views:
             mask[columns] = location_columns(view, values[..., columns])
         return mask
+    if type(loss) is Squared:
+        return np.ones(values.shape[-1], bool)
     is_location, x = not declares_link(loss), values[~np.isnan(values)]
     if is_location and isinstance(loss, Loss):
         is_location = np.array_equal(entry_minimisers(cast(Loss, calibrate_loss(loss, x)), x), x)
@@ -93,6 +95,8 @@ def null_deviance(total: DataLoss) -> float:
 
 def _check_domain(loss: BaseLoss, data: Data, columns: Ints | None = None) -> None:
     """Raise an error that names the first cell, of these ``columns`` or of all, which the loss refuses."""
+    if type(loss) is Squared:
+        return
     values = data.values if columns is None else data.values[..., columns]
     if isinstance(loss, Loss):
         cell_offsets(loss, values.shape)

@@ -6,11 +6,14 @@ centre are everyone's neighbours (*hubs*, after Radovanovic, Nanopoulos and Ivan
 
 import math
 from collections.abc import Sequence
+from functools import reduce
+from operator import iadd
 
 import numpy as np
 from scipy import linalg
 
 from fusionkit._graphs.weights import median, typical_length
+from fusionkit._utils.sparse_table import by_slabs, slabs, thinned
 from fusionkit._utils.types import Floats
 
 #: The most components that are kept. Their reweighting sets in gradually, from half as many columns on.
@@ -33,12 +36,12 @@ def embedded(rows: Floats, n_fitted: int | None = None) -> Floats:
     columns vary, the less the distances change, and with 25 or fewer ``rows`` itself comes back.
     docs/graphs.md has the formulas.
     """
-    varies = (rows[:n_fitted] != rows[0]).any(axis=0)
+    varies = by_slabs(lambda columns: (columns != columns[0]).any(axis=0), rows[:n_fitted], 1)
     degree = min(2 * varies.sum() / WIDE - 1, 1)
     if degree <= 0 or len(rows[:n_fitted]) <= 2 * _HUBLESS_DIMENSION:
         return rows
-    rows = centred(rows if varies.all() else rows[:, varies], WILD_REACH, n_fitted)[0]
-    rows -= rows[:n_fitted].mean(axis=0)
+    rows = centred(rows if varies.all() else rows[..., varies], WILD_REACH, n_fitted)[0]
+    rows -= by_slabs(lambda columns: columns.mean(axis=0), rows[:n_fitted], 1)
     values, axes = principal_axes(rows[:n_fitted])
     leading = values[: axes.shape[1]]
     factors = 1 / (1 + (noise_edge(values, rows[:n_fitted].shape) / leading) ** 8)
@@ -56,9 +59,8 @@ def principal_axes(rows: Floats) -> tuple[Floats, Floats]:
     There are at most 50 vectors, and none whose value is only round-off.
     """
     is_tall = len(rows) > rows.shape[1]
-    squares, vectors = linalg.eigh(
-        (rows.T @ rows if is_tall else rows @ rows.T).T, overwrite_a=True, driver="evd"
-    )
+    gram = reduce(iadd, (slab.T @ slab for slab in slabs(rows if is_tall else rows.T)))
+    squares, vectors = linalg.eigh(gram.T, overwrite_a=True, driver="evd")
     values = np.sqrt(np.maximum(squares[::-1], 0))
     count = np.count_nonzero(values[:WIDE] > 1e-7 * values[0])
     vectors = vectors[:, : -count - 1 : -1].copy()
@@ -70,8 +72,8 @@ def centred(slices: Floats, reach: float, n_fitted: int | None = None) -> tuple[
 
     Cells are clipped at ``reach`` units. The median and the unit are those of the first ``n_fitted`` slices.
     """
-    rest = slices - median(slices[:n_fitted])
-    unit = typical_length(np.abs(rest[:n_fitted]))
+    rest = slices - median(thinned(slices[:n_fitted]))
+    unit = typical_length(np.abs(thinned(rest[:n_fitted])))
     rest /= unit
     return rest.clip(-reach, reach, out=rest), unit
 

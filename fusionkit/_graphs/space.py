@@ -13,6 +13,7 @@ from fusionkit._graphs.descent import Descent
 from fusionkit._graphs.distances import BLOCK_ENTRIES, DistanceRows, Metric, distance_rows, nearest_in_blocks
 from fusionkit._graphs.kdtree import KDTree
 from fusionkit._prox.devices import device_module
+from fusionkit._utils.sparse_table import SparseTable, slabs
 from fusionkit._utils.types import Device, Floats, Ints
 
 #: With more distinct rows the exact search takes over twice as long (benchmarks/neighbors.py), so it is
@@ -157,6 +158,8 @@ class Space:
 
 def distinct_rows(points: Floats) -> tuple[Ints, Ints]:
     """Return the first index of each distinct row, in lexicographic order, and each row's place there."""
+    if isinstance(points, SparseTable):
+        return _distinct_sparse_rows(points)
     order = np.argsort(points[:, 0])
     leading = points[order, 0]
     if np.all(leading[1:] > leading[:-1]):
@@ -166,6 +169,18 @@ def distinct_rows(points: Floats) -> tuple[Ints, Ints]:
     keys = np.ascontiguousarray(bits ^ ((bits >> 63) | np.iinfo(np.int64).min), ">i8")
     _, first_row, site_of = np.unique(keys.view(f"V{keys.shape[1] * 8}")[:, 0], True, True)
     return first_row, site_of
+
+
+def _distinct_sparse_rows(points: Floats) -> tuple[Ints, Ints]:
+    """Return ``distinct_rows`` of a ``SparseTable``, by breaking ties with one slab after another."""
+    ranks, tied = np.zeros(len(points), int), np.arange(len(points))
+    for columns in slabs(points, 1):
+        finer = np.zeros_like(ranks)
+        finer[tied] = distinct_rows(columns[tied])[1]
+        _, firsts, ranks, counts = np.unique(ranks * len(ranks) + finer, True, True, True)
+        if not len(tied := np.flatnonzero(counts[ranks] > 1)):
+            break
+    return firsts, ranks
 
 
 def first_copies(rows: Floats) -> Ints:

@@ -12,6 +12,7 @@ from fusionkit._prox.kernels.balls import project_rows
 from fusionkit._prox.kernels.components import average_entries
 from fusionkit._prox.kernels.edges import add_flow, edge_lengths, edge_slack, scale_into_balls, subtract_ends
 from fusionkit._utils.compilation import fixed_width
+from fusionkit._utils.sparse_table import SparseTable
 from fusionkit._utils.types import Floats, Ints, Mask
 
 
@@ -23,6 +24,8 @@ def packed(array: ArrayLike, dtype: DTypeLike | None = None) -> Floats:
 
 def unfold(array: Floats, mode: int) -> Floats:
     """Return the matrix whose rows are the flattened slices along ``mode``, as a view where possible."""
+    if isinstance(array, SparseTable):
+        return array.T if mode else array
     slices = np.moveaxis(array, mode, 0) if mode > 1 else array.swapaxes(0, mode)
     if not isinstance(array, np.ndarray):  # it is on a GPU
         return np.ascontiguousarray(slices, like=array).reshape(array.shape[mode], -1)

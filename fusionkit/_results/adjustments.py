@@ -15,6 +15,7 @@ from fusionkit._spec.layout import Layout
 from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._spec.scaling import standardized_slices
 from fusionkit._utils.reporting import warn
+from fusionkit._utils.sparse_table import slabs
 from fusionkit.losses import OffsetLoss, Squared
 from fusionkit.selection._cut import Cut
 
@@ -81,9 +82,10 @@ def mirror_notes(spec: ModelSpec, cut: Cut) -> list[str]:
         or not 1 < count <= _MOST_COMPARED
     ):
         return []
-    slices = np.nan_to_num(standardized_slices(cleaned_slices(spec, mode)))
+    slices = standardized_slices(cleaned_slices(spec, mode))
     sizes, width = np.bincount(labels), slices.shape[1]
-    profiles = sum_by_label(slices, labels, count) / sizes[:, None]
+    sums = [sum_by_label(np.nan_to_num(slab), labels, count) for slab in slabs(slices, 1)]
+    profiles = np.hstack(sums) / sizes[:, None]
     between = profiles @ profiles.T / width
     # A cluster's product with itself includes each member's correlation of 1 with itself.
     within = np.where(sizes > 1, (sizes * between.diagonal() - 1) / np.maximum(sizes - 1, 1), 1).clip(

@@ -5,6 +5,8 @@ from collections.abc import Callable, Hashable
 from dataclasses import fields
 from typing import TypeAlias, TypeVar
 
+import numpy as np
+
 from fusionkit._fitting.problem import Problem
 from fusionkit._graphs.graph import Graph
 from fusionkit._path.path import SolutionPath
@@ -32,7 +34,7 @@ class Result(ABC):
     def data(self) -> Array:
         """The input as it was read: floats, with NaN for missing cells, and a mixed table's categories."""
         data = self._spec.layout.data
-        return like_input(data, data.values)
+        return like_input(data, np.asarray(data.values))
 
     @property
     def names(self) -> tuple[tuple[Hashable, ...] | None, ...]:

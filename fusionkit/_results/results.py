@@ -96,7 +96,7 @@ class Fit(Result):
     @classmethod
     def _of(cls, spec: ModelSpec, cut: Cut) -> "Fit":
         """Return the fit of ``cut`` with refitted centres, and warn of a missed tol or of confounding."""
-        centers, fitted = spec.unshrunken(cut.partition, cut.average_centroids())
+        centers, fitted = spec.unshrunken(cut.partition, cut.refit_start())
         _warn_of_misses([cut.point], cut.path.problem)
         warn_of_confounding(spec, cut)
         return cls(spec, cut, centers, fitted)

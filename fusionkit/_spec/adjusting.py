@@ -7,9 +7,11 @@ import numpy as np
 from fusionkit._fitting.binding import bind_loss, cell_weights
 from fusionkit._fitting.data_loss import DataLoss
 from fusionkit._fitting.preparation import calibrate_loss
+from fusionkit._graphs.weights import typical_length
 from fusionkit._prox.block import unfold
 from fusionkit._spec.effects import Effects
 from fusionkit._spec.scaling import winsorised
+from fusionkit._utils.sparse_table import SparseTable, by_slabs
 from fusionkit._utils.types import Floats
 from fusionkit.losses import BaseLoss, OffsetLoss, Squared
 from fusionkit.losses._offset import cell_offsets
@@ -33,6 +35,11 @@ def fitted_effects(effects: Effects, values: Floats, loss: BaseLoss, weights: Fl
     Under a loss with an offset these maximise the likelihood. Under any other they are fitted by least
     squares, after a robust loss has drawn in the wild cells, and the scales are then those of the residuals.
     """
+    if isinstance(values, SparseTable) and effects.modes == (1,):  # which has no weights and no covariates
+        means = by_slabs(lambda columns: columns.mean(axis=0), values, 1)
+        squares = by_slabs(lambda columns: np.var(columns - columns[0], axis=0), values, 1)
+        spreads = np.sqrt(np.where(squares > 0, squares, typical_length(squares)))
+        return replace(effects, levels=(effects.levels[0], means), scales=(effects.scales[0], spreads))
     term = bind_loss(calibrate_loss(loss, values), values, weights)
     if effects._in_loss:
         return with_fitted_offsets(effects, term)

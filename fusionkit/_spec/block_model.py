@@ -2,6 +2,9 @@
 
 import math
 from collections.abc import Mapping
+from itertools import accumulate
+from operator import mul
+from typing import cast
 
 import numpy as np
 
@@ -12,7 +15,8 @@ from fusionkit._spec.effects import along
 from fusionkit._spec.information import bic, label_cost
 from fusionkit._spec.scaling import winsorised
 from fusionkit._spec.views import ModeView
-from fusionkit._utils.types import Floats
+from fusionkit._utils.sparse_table import slabs, thinned
+from fusionkit._utils.types import Floats, Ints
 
 #: The most clusters that a normal model is fitted with.
 MOST_CLUSTERS = 30
@@ -37,26 +41,29 @@ def block_bics(
     than it is likely to have. If ``trees`` has none for ``mode``, Ward's tree of the slices' means in those
     clusters serves.
     """
-    ndim = (array := np.asarray(views[mode].array)).ndim
-    array = winsorised(array, ndim - 1) if views[mode].is_robust else array
-    terms = views[mode].relative_precisions * ~np.isnan(array)
-    labels, masses = [np.arange(n, dtype=np.int32) for n in array.shape], _masses(views[mode])
-    for other, view in views.items():
-        terms *= along(_masses(view), other, ndim)
-        if other != mode:
-            wanted = cuts.get(other, math.ceil(math.sqrt(view.n_distinct)))
-            labels[other] = trees[other].labels(trees[other].counts(wanted)[-1])
-    cells, sums = (array - np.nanmean(array)) / (np.nanmax(array) - np.nanmin(array) or 1.0), []
+    array, masses = cast(Floats, views[mode].array), _masses(views[mode])
+    array = winsorised(array, array.ndim - 1) if views[mode].is_robust else array
+    labels: list[Ints | None] = [None] * array.ndim
+    weights, sample, parts = views[mode].relative_precisions, thinned(array), []
+    for other in views.keys() - {mode}:
+        wanted = cuts.get(other, math.ceil(math.sqrt(views[other].n_distinct)))
+        labels[other] = trees[other].labels(trees[other].counts(wanted)[-1])
+        weights = weights * along(_masses(views[other]), other, array.ndim)
+    center, unit = np.nanmean(sample), np.nanmax(sample) - np.nanmin(sample) or 1.0
     # A few discrete slices would each be fitted exactly, so no variance is less than that of rounding, over
     # the number of cells that count as one.
     repeats = math.prod(view.weights.sum() / _masses(view).sum() for view in views.values())
-    least = np.nanmin(np.diff(np.unique(cells)), initial=1.0) ** 2 / 12 / repeats if mode in trees else 0.0
-    np.nan_to_num(cells, copy=False)
-    for _ in range(3):
-        sums.append(unfold(Partition(tuple(labels)).sum(terms), mode).copy())
-        terms *= cells
-    sizes, firsts, seconds = sums
-    totals, least = sizes.sum(axis=1), max(least, 1e-12 * (seconds.sum() / sizes.sum() or 1.0))
+    step = np.nanmin(np.diff(np.unique(sample)) / unit, initial=1.0) if mode in trees else 0.0
+    for slab in slabs(array, mode):
+        terms, cells = weights * ~np.isnan(slab), np.nan_to_num((slab - center) / unit, copy=False)
+        parts.append(
+            [unfold(Partition(tuple(labels)).sum(x), mode) for x in accumulate([terms, cells, cells], mul)]
+        )
+    sizes, firsts, seconds = np.concatenate(parts, axis=1) * masses[:, None]
+    totals, least = (
+        sizes.sum(axis=1),
+        max(step**2 / 12 / repeats, 1e-12 * (seconds.sum() / sizes.sum() or 1.0)),
+    )
     levels, of_effects = (firsts.sum(axis=1) / totals)[:, None], 0.0
     if has_effects:
         firsts, seconds = firsts - levels * sizes, seconds - levels * (2 * firsts - levels * sizes)

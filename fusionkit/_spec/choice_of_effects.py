@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from fusionkit._spec.scaling import column_moments, standardized_slices, winsori
 from fusionkit._spec.views import ModeView
 from fusionkit._utils.reading import read_table
 from fusionkit._utils.reporting import warn
+from fusionkit._utils.sparse_table import thinned
 from fusionkit._utils.types import Floats, TableLike
 from fusionkit._utils.validation import aligned, check_choice, read_modes
 from fusionkit.losses import BaseLoss, OffsetLoss
@@ -76,7 +78,7 @@ def adjusted(
         return plain, {}
 
     views = views_of(plain, modes)
-    _warn_if_transposed(np.asarray(views[last].array))
+    _warn_if_transposed(cast(Floats, views[last].array))
     if not has_column_effects(views, {mode: views[mode].tree(options.settings) for mode in modes[:-1]}):
         return plain, views
     scaled = with_effects((last,))
@@ -172,12 +174,13 @@ def _warn_if_transposed(table: Floats) -> None:
     """Warn of a tall table whose rows have levels of their own, as variables do, and whose columns do not."""
     if table.ndim > 2 or not 10 <= table.shape[1] < len(table) / 2:
         return
+    n_rows, table = len(table), thinned(table)
     low, high = np.nanpercentile(table, [2, 98])  # one wild row is no sign of this
     table = (np.clip(table, low, high) - low) / (high - low or 1.0)
     of_columns, of_rows = (np.var(np.nanmean(table, axis)) for axis in (0, 1))
     if of_rows > max(_LEVEL_SHARE * np.nanvar(table), _LEVEL_RATIO * of_columns):
         warn(
-            f"The table looks transposed: the means of its {len(table):,} rows make up "
+            f"The table looks transposed: the means of its {n_rows:,} rows make up "
             f"{of_rows / np.nanvar(table):.0%} of its variance, as those of variables do, but rows are "
             "taken for samples. If the rows are variables, such as genes, pass effects='rows'. If they are "
             "samples, effects='columns' or 'none' silences this."

@@ -23,12 +23,12 @@ def on_link_scale(values: Floats, loss: BaseLoss) -> Floats:
 
     Holes stay NaN, and nothing is infinite.
     """
-    return bind_loss(loss, values).points
+    return values if type(loss) is Squared else bind_loss(loss, values).points
 
 
 def is_robust(values: Floats, loss: BaseLoss) -> bool:
     """Return whether the loss resists wrong cells, so that distances must too."""
-    return bind_loss(loss, values).traits.robust
+    return type(loss) is not Squared and bind_loss(loss, values).traits.robust
 
 
 def coordinates_of(
@@ -39,6 +39,8 @@ def coordinates_of(
     It is ``values`` on the link scale, with counts of unequal depth brought to one resolution, and with
     each cell that is less precise than the best of its row drawn toward what that row predicts for it.
     """
+    if type(loss) is Squared and precisions is None:
+        return values, False
     term, depths = bind_loss(loss, values), _depths(values, loss)
     array = term.points if depths is None else _log_rates(values, depths)
     if effects._in_loss:

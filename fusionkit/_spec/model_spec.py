@@ -8,7 +8,7 @@ import numpy as np
 from fusionkit._fitting.binding import bind_loss
 from fusionkit._fitting.loss_objective import refit_centers
 from fusionkit._fitting.minimize import minimize
-from fusionkit._fitting.objective import Objective
+from fusionkit._fitting.objective import Objective, Quadratic
 from fusionkit._fitting.problem import Problem
 from fusionkit._path.path import SolutionPath
 from fusionkit._path.pilot import joint_pilot, pilot_of_distinct_rows
@@ -112,9 +112,18 @@ class ModelSpec:
                 return pilot_of_distinct_rows(self.problem, self.coordinates[0], advance)
             return joint_pilot(self.problem, self.coordinates, advance)
 
+    @property
+    def traces_modes_alone(self) -> bool:
+        """Whether each tree comes from the path of its own view, as that of the model would cost too much.
+
+        That is so with several modes, and for a large, wide and complete table under the squared loss.
+        """
+        is_plain = self.loss is not None and isinstance(self.problem.objective, Quadratic)
+        return len(self.modes) > 1 or (is_plain and self.views[self.modes[0]].is_large)
+
     @cached_property
     def trees(self) -> dict[int, ClusterTree]:
-        """The tree of each clustered mode: that of the model's path, or with several modes, of each alone.
+        """The tree of each clustered mode: that of the model's path, unless it ``traces_modes_alone``.
 
         Where a normal mixture suits the known precisions, the merges are Ward's, at the gammas of the path's.
         """
@@ -122,7 +131,7 @@ class ModelSpec:
             return self.known_trees
         trees = {
             mode: view.tree(self.problem.settings)
-            if len(self.modes) > 1
+            if self.traces_modes_alone
             else view.tree_along(self.pilot, mode)
             for mode, view in self.views.items()
         }
@@ -156,7 +165,7 @@ class ModelSpec:
     def unshrunken(self, partition: Partition, averages: Floats) -> tuple[Floats, Floats | None]:
         """Return the refitted centres on the data's scale, and the fitted array if offsets make it differ."""
         centers = self.refit(partition, averages)
-        if self.loss is None:
+        if self.loss is None or type(self.loss) is Squared:
             return centers, None
         spread = partition.expand(centers)
         fitted = bind_loss(self.loss, self.values).fitted(spread)

@@ -23,6 +23,7 @@ from fusionkit._spec.sparsity import sparsity_block
 from fusionkit._spec.views import default_graphs, mode_views
 from fusionkit._utils.data import Data
 from fusionkit._utils.plugins import call
+from fusionkit._utils.sparse_table import SparseTable
 from fusionkit._utils.types import Floats, Ints, Mask
 from fusionkit.losses import BaseLoss
 from fusionkit.penalties._built_in import resolve_penalty
@@ -45,7 +46,8 @@ def spec_of_loss(data: Data, modes: tuple[int, ...], options: Options, verb: Ver
             for graph, n in zip(given, counts, strict=True)
         )
     modes, may_premerge = tuple(sorted(modes)), options.gamma is None
-    require_solve_memory(data.shape, modes, given, premerged=may_premerge)
+    if is_dense := not isinstance(data.values, SparseTable):
+        require_solve_memory(data.shape, modes, given, premerged=may_premerge)
     layout, weights = read_layout(data, options.sample_weight, options.cell_weight)
     loss = check_loss_against("squared" if data.codebook else options.loss, layout.data, modes)
     loss = loss_on_kept_slices(loss, layout)
@@ -69,7 +71,8 @@ def spec_of_loss(data: Data, modes: tuple[int, ...], options: Options, verb: Ver
             )
         center, scale = column_moments(layout.values, layout.loss_weights(weights), in_data_units)
         layout = replace(layout, center=center, scale=scale)
-    check_range(layout, layout.values, modes)
+    if is_dense:
+        check_range(layout, layout.values, modes)
     if layout.scale is None and 0 in modes and given[0] is None:
         warn_of_dominant_column(layout, layout.values, in_data_units)
 
@@ -108,14 +111,15 @@ def spec_of_loss(data: Data, modes: tuple[int, ...], options: Options, verb: Ver
         views = views if views and features is None else views_of(layout, modes, features)
         graphs = default_graphs(views, values.shape)
     problem = Problem.of(objective, graphs, options.settings, options.norm, penalty, sparsity)
-    require_solve_memory(
-        values.shape, modes, graphs, premerged=may_premerge and bool(premerged_modes(problem))
-    )
-    return ModelSpec(
+    spec = ModelSpec(
         _TITLES[verb], layout, values, problem, "Mixed" if data.codebook else type(loss).__name__,
         per_mode=verb != "cluster", sample_weight=weights, loss=fitted_loss, given_graphs=given,
         features=features, known_views=views, progress=options.progress,
     )  # fmt: skip
+    if is_dense:
+        premerged = may_premerge and (spec.traces_modes_alone or bool(premerged_modes(problem)))
+        require_solve_memory(values.shape, modes, graphs, premerged=premerged)
+    return spec
 
 
 def with_values(spec: ModelSpec, values: Floats) -> ModelSpec:

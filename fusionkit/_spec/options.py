@@ -15,6 +15,7 @@ from fusionkit._prox.settings import Settings
 from fusionkit._spec.effects import EffectsLike
 from fusionkit._utils.types import Auto, Counts, Device, Progress, Seed, Solver, TableLike
 from fusionkit._utils.validation import check_choice, check_flag, check_integer, check_number, read_counts
+from fusionkit.losses._location import Squared
 from fusionkit.losses._names import LossLike
 from fusionkit.penalties._built_in import PenaltyLike
 
@@ -90,6 +91,23 @@ class Options:
     def chooses_effects(self) -> bool:
         """Whether ``effects`` is "auto"."""
         return isinstance(self.effects, str) and self.effects == "auto"
+
+    @property
+    def what_needs_all_cells(self) -> str | None:
+        """The first option, in words, under which sums over blocks cannot stand in for a table, or None."""
+        is_squared = type(self.loss) is Squared or self.loss == "squared"
+        reasons = {
+            "another loss, which is calibrated and evaluated on all cells": not is_squared,
+            "a concave penalty, which reweights all edges": self.penalty is not None,
+            "sparsity, which measures every column": self.sparsity != 0,
+            "a given graph, which numbers all rows": self.graph is not None,
+            "covariates, which number all rows": self.covariates is not None,
+            "cell_weight, which numbers all cells": self.cell_weight is not None,
+            "sample_weight, which numbers all rows": self.sample_weight is not None,
+            "any effects but 'auto', 'none' and 'columns'": str(self.effects)
+            not in {"auto", "none", "columns"},
+        }
+        return next((reason for reason, applies in reasons.items() if applies), None)
 
     def check_shards(self, modes: Sequence[int], *, is_path: bool = False) -> None:
         """Raise an error if ``n_shards`` is given for a model that it cannot spread, or without a client."""

@@ -9,6 +9,7 @@ from fusionkit._prox.block import unfold
 from fusionkit._spec.effects import along
 from fusionkit._spec.layout import Layout
 from fusionkit._utils.reporting import warn
+from fusionkit._utils.sparse_table import SparseTable, by_slabs, thinned
 from fusionkit._utils.types import Floats, Mask
 
 #: In median absolute deviations: how far a cell may lie from its median under a robust loss.
@@ -25,6 +26,8 @@ def column_moments(
     ``weights`` are those of the rows or of the cells. A slice that is not ``chosen`` gets 0 and 1, and a
     constant one gets its value and 1.
     """
+    if isinstance(values, SparseTable):  # which has no weights, and all columns chosen
+        return tuple(by_slabs(lambda columns: np.transpose(column_moments(columns, None)), values, 1).T)
     axes = tuple(range(values.ndim - 1))
     low, high = np.fmin.reduce(values, axes), np.fmax.reduce(values, axes)
     unit = np.ldexp(0.5, np.frexp(np.maximum(-low, high))[1])  # exact, and keeps the squares in range
@@ -85,7 +88,7 @@ def warn_of_dominant_column(
     layout: Layout, values: Floats, chosen: Mask, remedy: str = "pass standardize=True"
 ) -> None:
     """Warn if one of the ``chosen`` columns spreads ten times as far as all the others together."""
-    table = values.reshape(-1, values.shape[-1])
+    table = thinned(values).reshape(-1, values.shape[-1])
     table = np.sort(table[:: 1 + len(table) // 4000], axis=0)  # NaN goes last
     last, columns = np.maximum(np.sum(~np.isnan(table), axis=0) - 1, 0), np.arange(table.shape[1])
     # The middle 80% of a column, so that an outlier is not mistaken for its unit.

@@ -5,14 +5,14 @@ The view follows the loss, or the graph would undo what the loss is for.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
 from fusionkit._fitting.objective import Quadratic
 from fusionkit._fitting.problem import Problem
 from fusionkit._graphs.cleaning import without_wrong_cells
-from fusionkit._graphs.embedding import WILD_REACH, embedded, without_round_off
+from fusionkit._graphs.embedding import WIDE, WILD_REACH, embedded, without_round_off
 from fusionkit._graphs.graph import Graph
 from fusionkit._graphs.holes import completed
 from fusionkit._graphs.pipeline import Recipe, graph_from
@@ -22,12 +22,13 @@ from fusionkit._graphs.weights import median
 from fusionkit._path.path import SolutionPath
 from fusionkit._path.pilot import pilot_of_distinct_rows
 from fusionkit._path.tree import ClusterTree, grow_tree
-from fusionkit._prox.block import unfold
+from fusionkit._prox.block import Block, unfold
 from fusionkit._prox.settings import Settings
 from fusionkit._spec.coordinates import coordinates_of
 from fusionkit._spec.effects import Effects, along
 from fusionkit._spec.mixed import with_short_tails
 from fusionkit._spec.scaling import ROBUST_REACH, standardized_slices
+from fusionkit._utils.sparse_table import LARGE_CELLS, slabs, thinned
 from fusionkit._utils.types import Floats, Ints, Mask
 from fusionkit.losses import BaseLoss
 
@@ -68,6 +69,11 @@ class ModeView:
         """The number of distinct slices."""
         return len(self.sites[0])
 
+    @property
+    def is_large(self) -> bool:
+        """Whether the slices are so long and so many that their merges are ordered in the embedding alone."""
+        return self.coordinates.shape[1] > WIDE and self.coordinates.size > LARGE_CELLS
+
     @cached_property
     def weights(self) -> Floats:
         """How many slices each stands for. Sample weights count as repeats, unless they average under 1."""
@@ -83,8 +89,8 @@ class ModeView:
     def points(self) -> Floats:
         """A complete row for each slice, about the median one, in a unit in which no square overflows."""
         rows = self._completed[self.sites[0]]
-        rows -= median(rows)
-        sizes = np.abs(rows).max(axis=1, initial=0.0)
+        rows -= median(thinned(rows))
+        sizes = np.abs(thinned(rows)).max(axis=1, initial=0.0)
         # On a grid, Ward's criterion has exact ties, which round-off from a shift or a unit must not decide.
         return np.clip(rows / (median(sizes) or sizes.max() or 1.0), -1e50, 1e50).round(13)[self.sites[1]]
 
@@ -104,11 +110,16 @@ class ModeView:
             self._embedding, Recipe(has_categories=self.is_mixed), self.sample_weight
         )
 
+    @cached_property
+    def lengths(self) -> Floats:
+        """The distance between the ``points`` at the ends of each edge of the graph."""
+        block = Block(0, self.graph.edges, self.graph.weights)
+        return reduce(np.hypot, map(block.lengths, slabs(self.points, 1)))
+
     def tree_along(self, pilot: SolutionPath, mode: int) -> ClusterTree:
         """Return the tree of these slices, which are those of ``mode`` on the path ``pilot``."""
-        return grow_tree(
-            pilot.gammas, pilot.labels(mode), self.graph, self.points, self.weights, self.n_distinct
-        )
+        points = ModeView(self._embedding).points if self.is_large else self.points
+        return grow_tree(pilot.gammas, pilot.labels(mode), self.graph, points, self.weights, self.n_distinct)
 
     def ward_tree(self) -> ClusterTree:
         """Return the tree of Ward's method along the graph, which is that of a path with all merges tied."""

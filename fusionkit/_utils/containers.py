@@ -9,14 +9,16 @@ import numpy as np
 
 from fusionkit._utils.data import Data
 from fusionkit._utils.memory import require_memory
+from fusionkit._utils.sparse_table import as_sparse_table
 from fusionkit._utils.types import is_instance
 
 
-def unpack(X: Any, name: str) -> Data:
+def unpack(X: Any, name: str, keeps_sparse: bool = False) -> Data:
     """Return the names of ``X``, with its cells still unchecked in ``values``.
 
     The cells are a pandas frame if ``X`` is any kind of data frame or Series, and otherwise a private numpy
-    array, which may be masked or hold objects. ``name`` is what messages call ``X``.
+    array, which may be masked or hold objects. With ``keeps_sparse``, a large sparse matrix becomes a
+    ``SparseTable``. ``name`` is what messages call ``X``.
     """
     if isinstance(X, Data):
         return X
@@ -32,7 +34,11 @@ def unpack(X: Any, name: str) -> Data:
         if (matrix := X.X) is None:
             raise ValueError(f"{name} is an AnnData with no X. Pass one of its layers, as to_df(layer) does.")
         matrix = matrix.to_memory() if hasattr(matrix, "to_memory") else matrix  # sparse, and in its file
-        return Data(_copy_as_array(matrix, name), (X.obs_names.copy(), X.var_names.copy()), is_pandas=True)
+        return Data(
+            _copy_as_array(matrix, name, keeps_sparse),
+            (X.obs_names.copy(), X.var_names.copy()),
+            is_pandas=True,
+        )
     is_plain = isinstance(X, list | tuple | Mapping) or (isinstance(X, np.ndarray) and not X.dtype.names)
     if not (is_plain or hasattr(X, "toarray")):
         from fusionkit._utils.frames import as_pandas, is_table, read_column  # pandas is slow to import
@@ -43,7 +49,7 @@ def unpack(X: Any, name: str) -> Data:
             return Data(frame, (rows, tuple(frame.columns)))
         if is_instance(X, "polars", "Series") or is_instance(X, "pyarrow", "ChunkedArray"):
             X = read_column(X).to_numpy()
-    cells = _copy_as_array(X, name)
+    cells = _copy_as_array(X, name, keeps_sparse)
     return Data(cells, (None,) * cells.ndim)
 
 
@@ -56,8 +62,13 @@ def require_dense(shape: tuple[int, ...], name: str) -> None:
     )
 
 
-def _copy_as_array(X: Any, name: str) -> Any:
-    """Return a dense, C-ordered copy of ``X`` with any mask kept. Integers become floats."""
+def _copy_as_array(X: Any, name: str, keeps_sparse: bool = False) -> Any:
+    """Return a dense, C-ordered copy of ``X`` with any mask kept, or else a ``SparseTable``.
+
+    Integers become floats.
+    """
+    if keeps_sparse and (table := as_sparse_table(X)) is not None:
+        return table
     if isinstance(X, str | bytes | os.PathLike):
         raise TypeError(f"{name} must be an array or a data frame. Read a file first, with pandas.read_csv.")
     if isinstance(X, list | tuple):

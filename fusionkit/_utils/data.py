@@ -39,7 +39,8 @@ def describe_cell(index: Positions, names: Sequence[Names]) -> str:
 class Data:
     """A private copy of the caller's array.
 
-    ``values`` is float64, C-ordered and read-only, with NaN for a missing cell. (Only within the reader does
+    ``values`` is float64, C-ordered and read-only, with NaN for a missing cell, or a ``SparseTable``
+    that stands in for such an array. (Only within the reader does
     it hold the cells as they came.) ``names`` has one entry per mode: a pandas Index, a tuple (other
     tables), or None. ``is_pandas`` asks for pandas objects back, and ``is_vector`` records that a 1-D input
     was read as one column.

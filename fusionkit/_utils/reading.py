@@ -10,6 +10,7 @@ from fusionkit._utils.codebook import Codebook
 from fusionkit._utils.containers import require_dense, unpack
 from fusionkit._utils.data import Data, describe_slices, mode_noun
 from fusionkit._utils.misreads import diagnose
+from fusionkit._utils.sparse_table import SparseTable
 from fusionkit._utils.types import Names
 
 
@@ -32,13 +33,22 @@ def read_data(X: object, *, name: str = "X", ndim: int | None = 2, allow_missing
 
 
 def read_table(
-    X: object, *, name: str = "X", ndim: int | None = 2, allow_missing: bool = True, loss: object = None
+    X: object,
+    *,
+    name: str = "X",
+    ndim: int | None = 2,
+    allow_missing: bool = True,
+    loss: object = None,
+    keeps_sparse: bool = False,
 ) -> Data:
     """Return the table that is to be fitted, as :func:`read_data` does, unless its file was misread.
 
-    Under ``loss="mixed"`` its categories are coded as columns of 0 and 1.
+    Under ``loss="mixed"`` its categories are coded as columns of 0 and 1. With ``keeps_sparse``, the values
+    of a large sparse matrix are a ``SparseTable``.
     """
-    data = unpack(X, name)
+    data = unpack(X, name, keeps_sparse)
+    if isinstance(data.values, SparseTable):
+        return data
     if not (isinstance(data.values, np.ndarray) or data.is_vector):
         diagnose(data.values, name)
     elif data.is_pandas and len(data.shape) == 2 and not data.is_vector:

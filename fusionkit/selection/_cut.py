@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
+from fusionkit._fitting.objective import Quadratic
 from fusionkit._path.holding import solve_adapted, solve_on_path
 from fusionkit._path.path import SolutionPath
 from fusionkit._path.policy import default_method
@@ -18,6 +19,7 @@ from fusionkit._prox.solution import Solution
 from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._spec.nearest import search_rows
 from fusionkit._spec.views import ModeView
+from fusionkit._utils.sparse_table import row_norms
 from fusionkit._utils.types import Floats, Ints, Mask
 from fusionkit.selection._record import Selection
 
@@ -50,6 +52,12 @@ class Cut:
             return self.point.cluster_centroids
         return self.partition.mean(self.point.centroids)
 
+    def refit_start(self) -> Floats:
+        """Return a value for each block from which to refit it: its mean centroid, or 0 if any will do."""
+        if isinstance(objective := self.path.problem.objective, Quadratic):
+            return np.zeros(self.partition.compact_shape(objective.shape))
+        return self.average_centroids()
+
     def selected_features(self) -> Mask | None:
         """Return which features the sparsity penalty has not held at their centres, or None without one."""
         block = self.path.problem.sparsity
@@ -65,14 +73,14 @@ class Cut:
 def rough_cut(spec: ModelSpec, trees: Trees, counts: Sequence[int]) -> Cut:
     """Return the cut of the trees into ``counts`` clusters, before any solve of its own.
 
-    With one mode its point is the last of the pilot before those clusters merge, and with several the start.
+    Its point is the last of the model's pilot before those clusters merge or, with no such pilot, the start.
     """
     labels: list[Ints | None] = [None] * spec.values.ndim
     outliers: list[Mask | None] = [None] * spec.values.ndim
     for mode, count in zip(spec.modes, counts, strict=True):
         labels[mode], outliers[mode] = trees[mode].labels(count), trees[mode].outliers(count)
     gamma = trees[spec.modes[0]].gamma(counts[0])
-    if len(counts) == 1:
+    if not spec.traces_modes_alone:
         path = spec.pilot
         point = path.points[max(int(np.searchsorted(path.gammas, gamma)) - 1, 0)]
     else:
@@ -88,8 +96,8 @@ def solved_cut(spec: ModelSpec, trees: Trees, counts: Sequence[int]) -> Cut:
     """
     cut, problem, points = rough_cut(spec, trees, counts), spec.problem, []
     fused = replace(cut, labels=_without_gross_outliers(spec, cut))
-    partition, centers = fused.partition, spec.refit(fused.partition, fused.average_centroids())
-    if len(counts) == 1 or any(spec.given_graphs):
+    partition, centers = fused.partition, spec.refit(fused.partition, fused.refit_start())
+    if not spec.traces_modes_alone or any(spec.given_graphs):
         points = [point for point in spec.pilot.points if _is_same(point.partition, partition)]
     if points and _is_same((point := solve_on_path(problem, points, centers)).partition, partition):
         points = list(spec.pilot.points)
@@ -109,7 +117,9 @@ def _without_gross_outliers(spec: ModelSpec, cut: Cut) -> tuple[Ints | None, ...
     """
     labels = list(cut.labels)
     for mode, view in spec.views.items():
-        distances, edges = np.linalg.norm(view.points, axis=1), view.graph.edges
+        if not np.any(cut.outliers[mode]):
+            continue
+        distances, edges = row_norms(view.points), view.graph.edges
         is_gross = cut.outliers[mode] & (distances * view.weights > view.weights.sum() * np.median(distances))
         if is_gross.any():
             is_kept = ~cut_edges(np.asarray(labels[mode]), edges) & ~is_gross[edges].any(axis=1)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from fusionkit._path.tree import ROUNDING, ClusterTree, branch_sums
-from fusionkit._prox.block import Block
 from fusionkit._prox.kernels.edges import cut_edges
 from fusionkit._spec.views import ModeView
 from fusionkit._utils.compilation import kernel
@@ -32,7 +31,7 @@ class Evidence(NamedTuple):
 def evidence_of(view: ModeView, tree: ClusterTree, most: int) -> Evidence:
     """Return the evidence for the cuts into at most ``most`` clusters, from sums over the finest of them."""
     graph, finest, cuts, sizes = view.graph, tree.labels(most), tree.cuts(most), observations(view)
-    lengths = Block(0, graph.edges, graph.weights).lengths(view.points)
+    lengths = view.lengths
     degrees, volumes, *sums = _sums_over_edges(graph.n_nodes, graph.edges, graph.weights, lengths).T
     mean_length, mean_log, mean_square = sums / np.maximum(degrees, 1)
     spacings, variances = (

@@ -5,8 +5,8 @@ from scipy.spatial.distance import cdist
 
 from fusionkit._graphs.weights import median
 from fusionkit._path.tree import ROUNDING
-from fusionkit._prox.block import Block
 from fusionkit._spec.views import ModeView
+from fusionkit._utils.sparse_table import by_slabs, row_norms, thinned
 from fusionkit._utils.types import Floats, Mask
 
 #: Fewer distinct points are no sample of anything.
@@ -21,8 +21,13 @@ _RARE = 0.1  # the quantile of the cells' masses that is taken for one observati
 
 def _resolution(view: ModeView) -> Floats:
     """Return the least step between each column's values: 1 for answers, and about 0 for measurements."""
-    steps = np.diff(np.sort(view.points, axis=0), axis=0)
-    least = np.min(steps, axis=0, where=steps > 1e-9, initial=np.inf)
+
+    def least_steps(columns: Floats) -> Floats:
+        """Return the least step in each of ``columns``, which is infinite for a constant one."""
+        steps = np.diff(np.sort(columns, axis=0), axis=0)
+        return np.min(steps, axis=0, where=steps > 1e-9, initial=np.inf)
+
+    least = by_slabs(least_steps, view.points, 1)
     return np.where(np.isfinite(least), least, 0.0)
 
 
@@ -36,8 +41,7 @@ def observations(view: ModeView) -> Floats:
     masses = np.bincount(site_of, view.weights)
     counts = np.minimum(masses / median(masses), 1)
     if np.ptp(masses) > 0 and (steps := _resolution(view)).any():
-        lengths = Block(0, view.graph.edges, view.graph.weights).lengths(view.points)
-        are_next = (lengths > 0) & (lengths <= _NEXT_CELL * median(steps[steps > 0]))
+        are_next = (view.lengths > 0) & (view.lengths <= _NEXT_CELL * median(steps[steps > 0]))
         on_grid = np.unique(site_of[view.graph.edges[are_next]])
         if 2 * masses[on_grid].sum() > masses.sum():
             counts[on_grid] = masses[on_grid] / np.quantile(masses, _RARE, method="lower")
@@ -52,13 +56,14 @@ def sample_of(view: ModeView, members: Mask) -> Floats:
     firsts, site_of = view.sites
     counts = np.bincount(site_of, observations(view))[members[firsts]]
     points = view.points[firsts[members[firsts]]]
-    distances = np.linalg.norm(points - median(points), axis=1)
+    distances = row_norms(points - median(thinned(points)))
     order, random = np.argsort(distances.round(9), kind="stable"), np.random.default_rng(0)
     order = order[distances[order] <= _FAR * median(distances)]
     order = order[random.permutation(len(order))]
     totals = np.cumsum(counts[order])
     size = min(int(totals[-1] / ROUNDING), _MOST_SAMPLED)
-    points = points[order[np.searchsorted(totals, (np.arange(size) + 0.5) * totals[-1] / max(size, 1))]]
+    chosen = order[np.searchsorted(totals, (np.arange(size) + 0.5) * totals[-1] / max(size, 1))]
+    points = np.asarray(points[chosen])
     if counts.max() < 2:
         return points
     return points + _resolution(view) * random.uniform(-0.5, 0.5, points.shape)

@@ -61,7 +61,13 @@ _POINT = record(
     partial(Solution, duals=()), "gamma", "objective", "gap", "converged", "n_iter", "forced", **_CENTROIDS
 )
 _DATA = record(
-    _data, "values", "is_pandas", "is_vector", names=each(NAMES), dims=NAMES, columns=at("codebook", CODEBOOK)
+    _data,
+    "is_pandas",
+    "is_vector",
+    values=Entry(np.asarray),
+    names=each(NAMES),
+    dims=NAMES,
+    columns=at("codebook", CODEBOOK),
 )
 _EFFECTS = record(
     Effects, "coefficients", "_design", "_names", "_in_loss",
