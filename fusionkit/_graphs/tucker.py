@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from fusionkit._graphs.embedding import LEAST_RANK, WILD_REACH, centred, noise_level
+from fusionkit._graphs.embedding import LEAST_RANK, WILD_REACH, centred, noise_level, principal_axes
 from fusionkit._prox.block import unfold
 from fusionkit._utils.types import Floats
 
@@ -19,7 +19,7 @@ def denoised_slices(tensor: Floats, reach: float = WILD_REACH) -> Floats:
     """Return a short row for each slice of mode 0, such that the rows lie as the denoised slices do.
 
     The tensor has no holes. Its cells are first clipped at ``reach`` median absolute deviations. The rank of
-    each mode is its number of singular values beyond the reach of noise.
+    each mode is its number of singular values beyond the reach of noise, and at most 50.
     """
     import tensorly
     from tensorly.decomposition import tucker
@@ -27,25 +27,17 @@ def denoised_slices(tensor: Floats, reach: float = WILD_REACH) -> Floats:
     tensor, unit = centred(tensor, reach)
     if not tensor.any():
         return np.zeros((len(tensor), 1))
-    spectra, bases = zip(*(_left_singular(unfold(tensor, mode)) for mode in range(tensor.ndim)), strict=True)
-    shapes = [(n, tensor.size // n) for n in tensor.shape]
+    fibres = [unfold(tensor, mode).T for mode in range(tensor.ndim)]
+    spectra, bases = zip(*map(principal_axes, fibres), strict=True)
     # Signal can only raise a mode's median value, so the least estimate is the best one.
-    noise, ranks = min(map(noise_level, spectra, shapes)), []
-    for values, shape in zip(spectra, shapes, strict=True):
-        found = np.count_nonzero(values > max(noise * np.sqrt(shape).sum(), 1e-12 * values[0]))
-        ranks.append(min(*shape, max(int(found), LEAST_RANK)))
+    noise, ranks = min(map(noise_level, spectra, map(np.shape, fibres))), []
+    for values, basis, matrix in zip(spectra, bases, fibres, strict=True):
+        found = int(np.count_nonzero(values > noise * np.sqrt(matrix.shape).sum()))
+        ranks.append(min(basis.shape[1], max(found, LEAST_RANK)))
     ranks = [min(rank, math.prod(ranks) // rank) for rank in ranks]
     factors = [basis[:, :rank] for basis, rank in zip(bases, ranks, strict=True)]
     with tensorly.backend_context("numpy", local_threadsafe=True):
         core = tensorly.tenalg.multi_mode_dot(tensor, factors, transpose=True)
         core, factors = tucker(tensor, ranks, init=(core, factors), n_iter_max=_SWEEPS, tol=0)
-    values, vectors = _left_singular(unfold(core, 0))
-    return unit * (factors[0] @ (vectors * values))
-
-
-def _left_singular(matrix: Floats) -> tuple[Floats, Floats]:
-    """Return the singular values of ``matrix``, falling, and their left vectors."""
-    if matrix.shape[1] > matrix.shape[0]:
-        matrix = np.transpose(np.linalg.qr(matrix.T, mode="r"))
-    vectors, values, _ = np.linalg.svd(matrix, full_matrices=False)
-    return values, vectors
+    rows = factors[0] @ unfold(core, 0)
+    return unit * rows @ principal_axes(rows)[1]

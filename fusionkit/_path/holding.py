@@ -24,7 +24,6 @@ from fusionkit._path.continuation import start_from
 from fusionkit._path.policy import ends_on_full_solve, for_labels
 from fusionkit._path.settling import finished, solve_point
 from fusionkit._prox.block import Block, fold, unfold
-from fusionkit._prox.certificate import GapGoal
 from fusionkit._prox.duals import as_arrays
 from fusionkit._prox.fusion import within_clusters
 from fusionkit._prox.linalg.forest import Forest
@@ -143,15 +142,15 @@ def _solve_contracted(
 
     For a sum of squares that is the minimiser of the Lagrangian at the duals, and otherwise the solution.
     """
-    objective, is_squares = coarse.objective, isinstance(coarse.objective, Quadratic)
-    alone = Partition((None,) * centers.ndim)
-    solver = for_labels(coarse) if is_squares or ends_on_full_solve(problem) else coarse
+    objective, alone = coarse.objective, Partition((None,) * centers.ndim)
+    solver = for_labels(coarse) if isinstance(objective, Quadratic) or ends_on_full_solve(problem) else coarse
     found = replace(solver.solve(gamma, start_from(centers, coarse, alone)), gamma=gamma)
     if not isinstance(objective, Quadratic):
         return found, found.centroids
-    allowed = GapGoal(problem.settings.tol).gap_for(objective.value(found.centroids), found.objective)
-    operator = ProxProblem(objective.target, objective.weights, coarse.blocks(gamma))
-    return replace(found, converged=found.gap <= allowed), operator.primal(as_arrays(found.duals))
+    stationary = ProxProblem(objective.target, objective.weights, coarse.blocks(gamma)).primal(
+        as_arrays(found.duals)
+    )
+    return replace(found, converged=found.gap <= problem.settings.tol * found.objective), stationary
 
 
 def _full_solution(
@@ -215,10 +214,10 @@ def _tree_loads(
             rest.append(
                 fold(means * repeats, mode, (*slab.shape[:mode], len(means), *slab.shape[mode + 1 :]))
             )
-        pulls = block.degrees(problem.objective.shape, block.radii * ~within_clusters(block, partition))[
-            :, None
-        ]
-        norms = norms + gamma * np.abs(forest.flows(pulls + trees.expand(trees.mean(pulls)))).ravel()
+        # An edge that leaves a cluster loads the tree from its end to wherever its flow is spread evenly.
+        leaving = block.radii * ~within_clusters(block, partition)
+        pulls = block.degrees(problem.objective.shape, leaving)[:, None]
+        norms += gamma * np.abs(forest.flows(pulls + trees.expand(trees.mean(pulls)))).ravel()
         loads.append(float(np.max(norms / block.radii[forest.edges], initial=0.0)))
         slabs = [np.concatenate(rest, axis=-1)]
     return loads

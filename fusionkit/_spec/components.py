@@ -1,6 +1,7 @@
 """Solve at one gamma on a disconnected graph, as one task for each batch of its components."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -55,19 +56,15 @@ def component_batches(spec: ModelSpec) -> list[Ints]:
 
 def _joined(points: Sequence[Solution], batches: Sequence[Ints]) -> Solution:
     """Return one solution from those of the batches, with clusters numbered by their first row."""
-    labels, offset = np.empty(sum(map(len, batches)), np.int32), 0
-    for point, rows in zip(points, batches, strict=True):
-        labels[rows] = offset + np.asarray(point.partition.labels[0])
-        offset += len(point.cluster_centroids)
-    order = np.argsort(np.unique(labels, return_index=True)[1])
-    return Solution(
-        gamma=points[0].gamma,
-        partition=Partition((np.argsort(order).astype(np.int32)[labels], *points[0].partition.labels[1:])),
+    offsets = np.cumsum([0, *(len(point.cluster_centroids) for point in points)], dtype=np.int32)
+    labels = [offset + point.partition.labels[0] for offset, point in zip(offsets, points, strict=False)]
+    stacked = replace(
+        max(points, key=lambda point: point.n_iter),
+        partition=Partition((np.concatenate(labels), *points[0].partition.labels[1:])),
         duals=(),
-        cluster_centroids=np.concatenate([point.cluster_centroids for point in points])[order],
+        cluster_centroids=np.concatenate([point.cluster_centroids for point in points]),
         objective=sum(point.objective for point in points),
         gap=sum(point.gap for point in points),
         converged=all(point.converged for point in points),
-        n_iter=max(point.n_iter for point in points),
-        forced=False,
     )
+    return stacked.reordered(np.argsort(np.concatenate(batches)))

@@ -139,3 +139,14 @@ def test_the_empty_graph_of_a_mode_of_one_cluster_can_be_passed_back_with_the_co
     fit = fk.bicluster(X, (1, 3), effects="columns")
     again = fk.bicluster(X, (1, 3), graph=fit.graph, effects="columns")
     assert not len(fit.graph[0].edges) and again.n_clusters == (1, 3)
+
+
+def test_batches_of_a_graphs_components_give_the_solution_of_the_whole(monkeypatch):
+    rng = np.random.default_rng(0)
+    X, edges = rng.normal(size=(60, 3)), rng.permutation(60)[np.c_[0:55, 5:60]]
+    whole = fk.cluster(X, gamma=0.8, graph=fk.Graph(60, edges), tol=1e-10)
+    monkeypatch.setattr("fusionkit._spec.components._SMALLEST_BATCH", 40)
+    batched = fk.cluster(X, gamma=0.8, graph=fk.Graph(60, edges), tol=1e-10)
+    assert 5 < batched.n_clusters < 60 and batched.objective == pytest.approx(whole.objective)
+    np.testing.assert_array_equal(batched.labels, whole.labels)
+    np.testing.assert_allclose(batched.centroids, whole.centroids, atol=1e-4)
