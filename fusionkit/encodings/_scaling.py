@@ -1,12 +1,11 @@
 """Distances or a kernel as coordinates."""
 
-import math
 from typing import Literal, Self
 
 import numpy as np
 from scipy import linalg, sparse
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.utils import InputTags, Tags
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from fusionkit._graphs.distances import read_points
@@ -37,11 +36,8 @@ class ClassicalScaling(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
     convex clustering sees its rows only through ``B``. So clustering ``Y`` is convex clustering in the
     kernel's feature space, and the Euclidean distances of a table give that table's objective and labels.
 
-    Distances that no points have, as edit distances mostly are, give negative eigenvalues, which are dropped.
-    Positive ones of the same size are then as much distortion, so each eigenvalue ``l`` becomes
-    ``l**2 / (l + v)``, where ``-v`` is the lowest. This keeps the distances nearer their lengths, and new
-    objects among the fitted ones. ``negative_share_`` says how far the input is from Euclidean, and above
-    0.25 it is warned of.
+    Distances that no points have, as edit distances mostly are, give negative eigenvalues. Those are dropped,
+    which lengthens distances. ``negative_share_`` says how much that is, and above 0.25 it is warned of.
 
     Parameters
     ----------
@@ -91,17 +87,19 @@ class ClassicalScaling(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
     def __sklearn_tags__(self) -> Tags:
         """Return scikit-learn's tags: the input is pairwise, and a kernel may be sparse or negative."""
         tags = super().__sklearn_tags__()
-        tags.input_tags = InputTags(
-            pairwise=True, sparse=self.kind == "kernel", positive_only=self.kind == "distance"
-        )
+        tags.input_tags.pairwise = True
+        tags.input_tags.sparse = self.kind == "kernel"
+        tags.input_tags.positive_only = self.kind == "distance"
         return tags
 
     def fit(self, X: TableLike, y: object = None) -> Self:
         """Place the objects whose distances or kernel are the square matrix ``X``. ``y`` is ignored."""
         self._is_kernel = check_choice("kind", self.kind, ["distance", "kernel"]) == "kernel"
         most = None if self.n_components is None else check_integer("n_components", self.n_components, low=1)
-        cells = math.prod(getattr(X, "shape", ()))
-        require_memory(_BYTES_PER_CELL * cells, "Classical scaling", "Fit a sample, and transform the rest.")
+        shape: tuple[int, ...] = getattr(X, "shape", ())
+        if len(shape) == 2 and shape[0] == shape[1]:
+            job = f"Classical scaling of {shape[0]:,} objects"
+            require_memory(_BYTES_PER_CELL * shape[0] ** 2, job, "Fit a sample, and transform the rest.")
         matrix = self._symmetric(self._read(X, reset=True))
         self._unit = float(np.abs(matrix).max()) or 1.0  # keeps the squares in range
         products = self._products(matrix)
@@ -113,11 +111,12 @@ class ClassicalScaling(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         if not self._is_kernel:
             _warn_if_swamped(matrix, self._unit * np.sqrt(_BLURRED * blur))
         self.n_components_ = self._n_features_out = max(int(np.count_nonzero(values[:most] > 0)), 1)
-        kept, length = values[: self.n_components_], np.sqrt(self._unit) if self._is_kernel else self._unit
-        roots = np.sqrt(np.where(kept > 0, kept - values[-1], np.inf))
-        self._projection = with_fixed_signs(vectors[:, : len(kept)]) * length / roots
+        roots = np.sqrt(np.maximum(values[: self.n_components_], 0))
+        axes = with_fixed_signs(vectors[:, : self.n_components_])
+        length = np.sqrt(self._unit) if self._is_kernel else self._unit
         # Copies of an object stay equal, which the default graph needs to count them as one.
-        self.embedding_ = (self._projection * kept)[first_copies(matrix)]
+        self.embedding_ = (axes * roots * length)[first_copies(matrix)]
+        self._projection = axes * length / np.where(roots > 0, roots, np.inf)
         with np.errstate(over="ignore"):
             self.eigenvalues_ = values * length * length
         self.negative_share_ = float(np.abs(values[values < 0]).sum() / (np.abs(values).sum() or 1.0))

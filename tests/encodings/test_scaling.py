@@ -104,17 +104,3 @@ def test_bad_input_is_refused(kind, matrix, message):
 @pytest.mark.filterwarnings("ignore:X is far from Euclidean")
 def test_scikit_learn_accepts_it():
     assert_passes_checks(ClassicalScaling("kernel"))
-
-
-@pytest.mark.parametrize("metric", ["cityblock", "braycurtis"])
-def test_new_objects_land_among_the_fitted_ones_when_distances_are_not_euclidean(metric):
-    counts = np.random.default_rng(0).poisson(
-        np.random.default_rng(1).gamma(2, 2, (3, 40))[np.arange(300) % 3]
-    )
-    distances = cdist(counts, counts[:200], metric)
-    scaling = ClassicalScaling().fit(distances[:200])
-    places = scaling.transform(distances)
-    np.testing.assert_allclose(places[:200], scaling.embedding_, atol=1e-9)
-    ratios = cdist(places, places[:200]).mean(axis=1) / distances.mean(axis=1)
-    assert scaling.negative_share_ > 0.1
-    np.testing.assert_allclose([ratios[:200].mean(), ratios[200:].mean()], 1, atol=0.1)
