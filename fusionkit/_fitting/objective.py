@@ -114,6 +114,11 @@ class SumOfSquares(Objective):
         """Return ``weights``, which are the diagonal of the Hessian."""
         return self.weights
 
+    def refit(self, partition: Partition, averages: Floats) -> Floats:
+        """Return the weighted mean of ``target`` in each block, or ``averages`` where it has no weight."""
+        merged = self.restrict(partition)
+        return np.where(np.asarray(merged.curvature(averages)) > 0, merged.start(), averages)
+
 
 @dataclass(frozen=True, eq=False)
 class Quadratic(SumOfSquares):

@@ -10,8 +10,7 @@ from fusionkit._fitting.preparation import calibrate_loss
 from fusionkit._graphs.weights import typical_length
 from fusionkit._prox.block import unfold
 from fusionkit._spec.effects import Effects
-from fusionkit._spec.scaling import winsorised
-from fusionkit._utils.sparse_table import SparseTable, by_slabs
+from fusionkit._spec.scaling import column_moments, winsorised
 from fusionkit._utils.types import Floats
 from fusionkit.losses import BaseLoss, OffsetLoss, Squared
 from fusionkit.losses._offset import cell_offsets
@@ -35,31 +34,26 @@ def fitted_effects(effects: Effects, values: Floats, loss: BaseLoss, weights: Fl
     Under a loss with an offset these maximise the likelihood. Under any other they are fitted by least
     squares, after a robust loss has drawn in the wild cells, and the scales are then those of the residuals.
     """
-    if isinstance(values, SparseTable) and effects.modes == (1,):  # which has no weights and no covariates
-        means = by_slabs(lambda columns: columns.mean(axis=0), values, 1)
-        squares = by_slabs(lambda columns: np.var(columns - columns[0], axis=0), values, 1)
-        spreads = np.sqrt(np.where(squares > 0, squares, typical_length(squares)))
-        return replace(effects, levels=(effects.levels[0], means), scales=(effects.scales[0], spreads))
-    term = bind_loss(calibrate_loss(loss, values), values, weights)
-    if effects._in_loss:
-        return with_fitted_offsets(effects, term)
-    if term.traits.robust:
-        values = winsorised(values, max(effects.modes, default=values.ndim - 1))
-    effects = with_fitted_offsets(effects, bind_loss(Squared(), values, weights))
-    residuals = values - effects._offset()
-    # What is left of a constant slice is rounding, which must not be scaled up.
-    residuals[np.abs(residuals) <= 1e-14 * np.abs(values)] = 0
-    unit, counts = np.nanmax(np.abs(residuals)) or 1.0, ~np.isnan(values) * cell_weights(weights, values.ndim)
-    squares, scales = counts * np.nan_to_num(residuals / unit) ** 2, list(effects.scales)
+    if type(loss) is not Squared:
+        term = bind_loss(calibrate_loss(loss, values), values, weights)
+        if effects._in_loss:
+            return with_fitted_offsets(effects, term)
+        if term.traits.robust:
+            values = winsorised(values, max(effects.modes, default=values.ndim - 1))
+    if effects._design is not None or len(effects.modes) > 1:
+        effects = with_fitted_offsets(effects, bind_loss(Squared(), values, weights))
+        residuals = values - effects._offset()
+        # What is left of a constant slice is rounding, which must not be scaled up.
+        values = residuals * (np.abs(residuals) > 1e-14 * np.abs(values))
+    levels, scales, weights = list(effects.levels), list(effects.scales), cell_weights(weights, values.ndim)
     for mode in effects.modes:
-        means = unfold(squares, mode).sum(axis=1) / unfold(counts, mode).sum(axis=1)
-        # One cell is fitted by its level alone, and says nothing of a scale.
-        means *= np.count_nonzero(unfold(counts, mode), axis=1) > 1
-        typical = np.sqrt(np.median(means[means > 0])) if means.any() else 1.0
+        slices = values if mode == values.ndim - 1 else values.swapaxes(mode, -1)
+        means, spreads = column_moments(slices, weights.swapaxes(mode, -1), default=0.0)
         # With several modes, each scale is that of its slice over the typical one, which they share evenly.
-        share = (unit * typical) ** (1 / len(effects.modes)) / typical
-        scales[mode] = share * np.where(means > 0, np.sqrt(means), typical)
-    return replace(effects, scales=tuple(scales))
+        typical = typical_length(spreads)
+        scales[mode] = np.where(spreads > 0, spreads, typical) * typical ** (1 / len(effects.modes) - 1)
+        levels[mode] = levels[mode] + means
+    return replace(effects, levels=tuple(levels), scales=tuple(scales))
 
 
 def with_fitted_offsets(effects: Effects, term: DataLoss) -> Effects:
@@ -71,30 +65,24 @@ def with_fitted_offsets(effects: Effects, term: DataLoss) -> Effects:
         levels[effects.modes[-1]] = np.nanmean(unfold(term.points, effects.modes[-1]), axis=1)
     elif design is not None:
         intercepts = np.ma.masked_invalid(term.points).mean(axis=0).filled(0)
-    effects = replace(effects, levels=tuple(levels))
+    effects, tiny = replace(effects, levels=tuple(levels)), np.finfo(float).tiny
 
     def derivatives(mode: int) -> list[Floats]:
         """Return the gradient and the curvature at the present effects, with a row per slice of ``mode``."""
         point = np.broadcast_to(effects._offset() + intercepts, term.shape)
-        return [
-            unfold(np.broadcast_to(np.asarray(each), term.shape), mode)
-            for each in (term.gradient(point), term.curvature(point))
-        ]
+        both = term.gradient(point), np.asarray(term.curvature(point))
+        return [unfold(np.broadcast_to(each, term.shape), mode) for each in both]
 
     for _ in range(_MOST_ROUNDS):
-        before, size = effects._offset(), 0.0
+        before, (gradient, curvature) = effects._offset(), derivatives(0)
+        size = np.abs(gradient).sum() / (curvature.sum() or 1.0)
         if design is not None:
-            gradient, curvature = derivatives(0)
             steps = _regression_steps(design, gradient, curvature, reach).reshape(-1, *term.shape[1:])
-            intercepts, size = intercepts + steps[0], np.abs(gradient).sum() / (curvature.sum() or 1.0)
+            intercepts = intercepts + steps[0]
             effects = replace(effects, coefficients=effects.coefficients + steps[1:])
         for mode in effects.modes:
-            gradient, curvature = derivatives(mode)
-            steps = gradient.sum(axis=1) / np.maximum(curvature.sum(axis=1), np.finfo(float).tiny)
-            levels[mode], size = (
-                levels[mode] - steps.clip(-reach, reach),
-                np.abs(gradient).sum() / (curvature.sum() or 1.0),
-            )
+            slopes, stiffness = (each.sum(axis=1) for each in derivatives(mode))
+            levels[mode] = levels[mode] - np.clip(slopes / np.maximum(stiffness, tiny), -reach, reach)
             effects = replace(effects, levels=tuple(levels))
         if np.abs(effects._offset() - before).max() <= _TOL * size:
             break

@@ -8,6 +8,7 @@ from typing import cast
 
 import numpy as np
 
+from fusionkit._fitting.binding import cell_weights
 from fusionkit._path.tree import ClusterTree
 from fusionkit._prox.block import unfold
 from fusionkit._prox.partition import Partition, sum_by_label
@@ -44,7 +45,7 @@ def block_bics(
     array, masses = cast(Floats, views[mode].array), _masses(views[mode])
     array = winsorised(array, array.ndim - 1) if views[mode].is_robust else array
     labels: list[Ints | None] = [None] * array.ndim
-    weights, sample, parts = views[mode].relative_precisions, thinned(array), []
+    weights, sample, parts = cell_weights(views[mode].relative_precisions, array.ndim), thinned(array), []
     for other in views.keys() - {mode}:
         wanted = cuts.get(other, math.ceil(math.sqrt(views[other].n_distinct)))
         labels[other] = trees[other].labels(trees[other].counts(wanted)[-1])
@@ -60,10 +61,8 @@ def block_bics(
             [unfold(Partition(tuple(labels)).sum(x), mode) for x in accumulate([terms, cells, cells], mul)]
         )
     sizes, firsts, seconds = np.concatenate(parts, axis=1) * masses[:, None]
-    totals, least = (
-        sizes.sum(axis=1),
-        max(step**2 / 12 / repeats, 1e-12 * (seconds.sum() / sizes.sum() or 1.0)),
-    )
+    totals = sizes.sum(axis=1)
+    least = max(step**2 / 12 / repeats, 1e-12 * (seconds.sum() / totals.sum() or 1.0))
     levels, of_effects = (firsts.sum(axis=1) / totals)[:, None], 0.0
     if has_effects:
         firsts, seconds = firsts - levels * sizes, seconds - levels * (2 * firsts - levels * sizes)

@@ -20,11 +20,7 @@ from fusionkit._spec.coordinates import on_link_scale
 from fusionkit._spec.graphs import Graphs
 from fusionkit._spec.layout import Layout
 from fusionkit._spec.mixture import count_from_precisions
-from fusionkit._spec.views import (
-    ModeView,
-    mode_views,
-    on_features,
-)
+from fusionkit._spec.views import ModeView, mode_views, on_features
 from fusionkit._utils.data import mode_noun
 from fusionkit._utils.plugins import call
 from fusionkit._utils.reporting import progress_bar
@@ -87,10 +83,10 @@ class ModelSpec:
         """Return the view of each clustered mode, with its entry of ``graphs``, or the default for None."""
         if self.loss is None and not self.per_mode:
             return {0: ModeView(feature_rows(self.values, self.features), given_graph=graphs[0])}
+        loss = self.loss or Squared()
         return mode_views(
-            self.values, self.loss or Squared(), self.modes, self.sample_weight, graphs, self.features,
-            self.layout.effects, self.layout.precisions, self.layout.data.codebook is not None,
-        )  # fmt: skip
+            self.values, self.layout, loss, self.modes, self.sample_weight, graphs, self.features
+        )
 
     @property
     def loss_weights(self) -> Floats | None:
@@ -158,9 +154,9 @@ class ModelSpec:
 
     def refit(self, partition: Partition, averages: Floats) -> Floats:
         """Return the best value for each block of ``partition`` without fusion, from its mean centroids."""
-        if self.loss is not None:
-            return refit_centers(self.loss, self.values, partition, self.loss_weights, averages)
-        return refit_objective(self.problem.objective, partition, averages)
+        if self.loss is None or type(self.loss) is Squared:
+            return refit_objective(self.problem.objective, partition, averages)
+        return refit_centers(self.loss, self.values, partition, self.loss_weights, averages)
 
     def unshrunken(self, partition: Partition, averages: Floats) -> tuple[Floats, Floats | None]:
         """Return the refitted centres on the data's scale, and the fitted array if offsets make it differ."""
@@ -185,4 +181,4 @@ def refit_objective(objective: Objective, partition: Partition, averages: Floats
 
 def feature_rows(array: Floats, features: Mask | None) -> Floats:
     """Return the slices of mode 0 as rows, over some slices of the last mode or over all."""
-    return unfold(array if features is None else on_features(array, features), 0)
+    return unfold(on_features(array, features), 0)

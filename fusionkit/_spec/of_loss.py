@@ -82,17 +82,7 @@ def spec_of_loss(data: Data, modes: tuple[int, ...], options: Options, verb: Ver
 
     def views_of(layout: Layout, modes: tuple[int, ...], features: Mask | None = None) -> Views:
         """Return the views of ``modes`` of the working array of ``layout``."""
-        return mode_views(
-            layout.values,
-            calibrated(layout),
-            modes,
-            weights,
-            given,
-            features,
-            layout.effects,
-            layout.precisions,
-            data.codebook is not None,
-        )
+        return mode_views(layout.values, layout, calibrated(layout), modes, weights, given, features)
 
     with spread_searches(options.n_shards, options.device):
         layout, views = adjusted(layout, loss, weights, modes, options, views_of)
@@ -129,12 +119,8 @@ def with_values(spec: ModelSpec, values: Floats) -> ModelSpec:
 
 def subset(spec: ModelSpec, mode: int, indices: Ints) -> ModelSpec:
     """Return the same model on the slices ``indices`` of ``mode``, with its default graphs rebuilt."""
-    given, sparsity, features, weights = (
-        list(spec.given_graphs),
-        spec.problem.sparsity,
-        spec.features,
-        spec.sample_weight,
-    )
+    given, sparsity = list(spec.given_graphs), spec.problem.sparsity
+    features, weights = spec.features, spec.sample_weight
     if graph := given[mode]:
         given[mode] = graph.subgraph(indices)
     if sparsity is not None and sparsity.mode == mode and sparsity.anchors is not None:
@@ -157,10 +143,8 @@ def _rebuilt(spec: ModelSpec, sparsity: Block | None) -> ModelSpec:
     """Return ``spec`` with the objective and the default graphs of its present values."""
     assert spec.loss is not None
     views, old = spec.views_along(spec.given_graphs), spec.problem
-    objective, graphs = (
-        loss_objective(spec.loss, spec.values, spec.loss_weights),
-        default_graphs(views, spec.values.shape),
-    )
+    objective = loss_objective(spec.loss, spec.values, spec.loss_weights)
+    graphs = default_graphs(views, spec.values.shape)
     problem = Problem.of(objective, graphs, old.settings, old.norm, old.penalty, sparsity)
     return replace(spec, problem=problem, known_views=views, known_trees={}, progress=False)
 

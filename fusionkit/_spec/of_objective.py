@@ -68,7 +68,7 @@ def spec_of_objective(
         rows = feature_rows(values, features) if coordinates is None else coordinates
         views = {0: ModeView(rows, given_graph=given[0])}
     else:
-        views = mode_views(values, Squared(), fused, None, given, features)
+        views = mode_views(values, layout, Squared(), fused, None, given, features)
     graphs = default_graphs(views, values.shape)
     require_solve_memory(values.shape, fused, graphs)
     problem = Problem.of(objective, graphs, options.settings, options.norm, penalty, sparsity)

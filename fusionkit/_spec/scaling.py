@@ -19,15 +19,19 @@ _LARGEST_SPREAD = 1e154
 
 
 def column_moments(
-    values: Floats, weights: Floats | None, chosen: Mask | bool = True
+    values: Floats, weights: Floats | None, chosen: Mask | bool = True, default: float = 1.0
 ) -> tuple[Floats, Floats]:
     """Return the mean and the standard deviation of each slice of the last mode, over its observed cells.
 
-    ``weights`` are those of the rows or of the cells. A slice that is not ``chosen`` gets 0 and 1, and a
-    constant one gets its value and 1.
+    ``weights`` are those of the rows or of the cells. A slice that is not ``chosen`` gets 0 and the
+    ``default`` deviation, and a constant one gets its value and that deviation.
     """
     if isinstance(values, SparseTable):  # which has no weights, and all columns chosen
-        return tuple(by_slabs(lambda columns: np.transpose(column_moments(columns, None)), values, 1).T)
+        return tuple(
+            by_slabs(
+                lambda columns: np.transpose(column_moments(columns, None, default=default)), values, 1
+            ).T
+        )
     axes = tuple(range(values.ndim - 1))
     low, high = np.fmin.reduce(values, axes), np.fmax.reduce(values, axes)
     unit = np.ldexp(0.5, np.frexp(np.maximum(-low, high))[1])  # exact, and keeps the squares in range
@@ -38,7 +42,7 @@ def column_moments(
     deviation = np.sqrt(np.sum(shares * (scaled - mean) ** 2, axes)) * unit
     varies = (high > low) & (deviation > 0)
     return np.where(chosen, np.where(varies, mean * unit, low), 0.0), np.where(
-        chosen & varies, deviation, 1.0
+        chosen & varies, deviation, default
     )
 
 

@@ -26,6 +26,7 @@ from fusionkit._prox.block import Block, unfold
 from fusionkit._prox.settings import Settings
 from fusionkit._spec.coordinates import coordinates_of
 from fusionkit._spec.effects import Effects, along
+from fusionkit._spec.layout import Layout
 from fusionkit._spec.mixed import with_short_tails
 from fusionkit._spec.scaling import ROBUST_REACH, standardized_slices
 from fusionkit._utils.sparse_table import LARGE_CELLS, slabs, thinned
@@ -53,7 +54,7 @@ class ModeView:
     #: Whether each slice has had its own level and scale taken out, as variables do.
     has_effects: bool = False
     #: The known precision of each cell of ``array``, over the mean of its row.
-    relative_precisions: Floats | float = 1.0
+    relative_precisions: Floats | None = None
     #: Whether the coordinates are the codes of a mixed table.
     is_mixed: bool = False
     #: The tree of the slices' own path, once it has been grown.
@@ -142,52 +143,53 @@ class ModeView:
 
 def mode_views(
     values: Floats,
+    layout: Layout,
     loss: BaseLoss,
     modes: Sequence[int],
-    weights: Floats | None = None,
-    graphs: Sequence[Graph | None] = (),
+    weights: Floats | None,
+    graphs: Sequence[Graph | None],
     features: Mask | None = None,
-    effects: Effects | None = None,
-    precisions: Floats | None = None,
-    is_mixed: bool = False,
 ) -> dict[int, ModeView]:
     """Return the view of each of ``modes`` of the working array, over the ``features`` of its last mode.
 
-    A mode's slices are standardised if they have effects. The scales of the other modes are put back, since
-    standardising the columns would change the distances between the rows. A row's weight is multiplied by
-    the mean of its cells' ``precisions``, over that of all rows.
+    A mode's slices are standardised if ``layout`` gives them effects. The scales of the other modes are put
+    back, since standardising the columns would change the distances between the rows. A row's weight is
+    multiplied by the mean precision of its cells, over that of all rows.
     """
-    effects, views = effects or Effects._none(values.shape), {}
+    effects, precisions = layout.effects or Effects._none(values.shape), layout.precisions
+    is_mixed, is_tensor, views = layout.data.codebook is not None, values.ndim > 2, {}
     values = with_short_tails(values) if is_mixed else values
     array, is_robust = coordinates_of(values, loss, weights, effects, precisions)
-    relative: Floats | float = 1.0
     if precisions is not None:
         means = np.mean(unfold(precisions, 0), axis=1, where=~np.isnan(unfold(values, 0)))
         weights = means / means.mean() * (1 if weights is None else weights)
-        relative = precisions / along(means, 0, values.ndim)
+        precisions = precisions / along(means, 0, values.ndim)
     for mode in modes:
-        part = array * effects._factor(skip=mode)
-        part = part if features is None or mode == values.ndim - 1 else on_features(part, features)
-        if tuple(modes) != (0,) or values.ndim > 2:
+        part = array * effects._factor(skip=mode) if layout.effects else array
+        part = part if mode == values.ndim - 1 else on_features(part, features)
+        if tuple(modes) != (0,) or is_tensor:
             part = _with_distinct_slices(part, mode, weights)
         rows, has_effects = unfold(part, mode), mode in effects.modes
-        if is_robust and values.ndim == 2:
+        if is_robust and not is_tensor:
             rows = on_distinct_rows(without_wrong_cells, rows)
         if has_effects:
-            rows = (
-                standardized_slices(rows) if effects._in_loss or is_robust or len(effects.modes) > 1 else rows
-            )
+            if effects._in_loss or is_robust or len(effects.modes) > 1:
+                rows = standardized_slices(rows)
             rows = rows.round(9)  # slices that differ only in level and scale are then copies
         views[mode] = ModeView(
-            without_round_off(rows), None if mode else weights, graphs[mode] if graphs else None, array,
-            tuple(np.delete(part.shape, mode)) * (values.ndim > 2), is_robust, has_effects, relative,
-            is_mixed,
+            without_round_off(rows), None if mode else weights, graphs[mode], array,
+            tuple(np.delete(part.shape, mode)) * is_tensor, is_robust, has_effects, precisions, is_mixed,
         )  # fmt: skip
     return views
 
 
-def on_features(array: Floats, features: Mask) -> Floats:
-    """Return the ``features`` of the last mode. A row that has only other cells is filled in from those."""
+def on_features(array: Floats, features: Mask | None) -> Floats:
+    """Return the slices of the last mode that are ``features``, or all for None.
+
+    A row that has only other cells is filled in from those.
+    """
+    if features is None:
+        return array
     part = array[..., features]
     is_lacking = np.isnan(unfold(part, 0)).all(axis=1) & ~np.isnan(unfold(array, 0)).all(axis=1)
     if is_lacking.any():

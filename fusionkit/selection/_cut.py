@@ -48,8 +48,6 @@ class Cut:
 
     def average_centroids(self) -> Floats:
         """Return the mean of the centroids in each block of the partition."""
-        if _is_same(self.partition, self.point.partition):
-            return self.point.cluster_centroids
         return self.partition.mean(self.point.centroids)
 
     def refit_start(self) -> Floats:
@@ -63,10 +61,8 @@ class Cut:
         block = self.path.problem.sparsity
         if block is None or block.anchors is None:
             return None
-        labels, slices = (
-            self.point.partition.labels[block.mode],
-            unfold(self.point.cluster_centroids, block.mode),
-        )
+        labels = self.point.partition.labels[block.mode]
+        slices = unfold(self.point.cluster_centroids, block.mode)
         return (slices[slice(None) if labels is None else labels] != block.anchors[:, None]).any(axis=1)
 
 
@@ -134,10 +130,10 @@ def _is_same(first: Partition, second: Partition) -> bool:
 
 def fused_cut(spec: ModelSpec, path: SolutionPath, point: Solution, least_size: float | None = None) -> Cut:
     """Return the fused clusters of ``point``, with those smaller than ``least_size`` joined to others."""
-    labels = list(point.partition.labels)
+    labels, least_size = list(point.partition.labels), least_size or 1
     outliers = [None if fused is None else np.zeros(len(fused), bool) for fused in labels]
-    for mode in spec.modes if least_size and least_size > 1 else ():
-        labels[mode], outliers[mode] = _joined(np.asarray(labels[mode]), spec.views[mode], least_size or 1)
+    for mode in spec.modes if least_size > 1 else ():
+        labels[mode], outliers[mode] = _joined(np.asarray(labels[mode]), spec.views[mode], least_size)
     return Cut(path, point, tuple(labels), tuple(outliers))
 
 
