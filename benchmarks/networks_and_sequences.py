@@ -193,6 +193,7 @@ def ablations(data):
     changes = [
         (embedding, "SMOOTHING_STEPS", [embedding.SMOOTHING_STEPS, 0, 30]),
         (embedding, "LEAST_SQUARED_LENGTH", [1e3]),
+        (embedding, "FAINT", [1.0]),
         (embedding, "MOST_EDGES", [10, 10**9]),
         (embedding, "HEAVY_PER_NODE", [0]),
         (network_model, "MOST_EIGENVECTORS", [8, 100]),

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 from scipy import sparse
-from scipy.special import ndtri, pdtrc
+from scipy.special import pdtrc
 
 from fusionkit._graphs.distances import BLOCK_ENTRIES
 from fusionkit._graphs.edges import neighbor_count
@@ -24,28 +24,32 @@ def without_wrong_cells(points: Floats) -> Floats:
     from scipy.stats import rankdata
 
     counts = np.sum(~np.isnan(points), axis=0)
-    space = Space(ndtri(rankdata(points, axis=0, nan_policy="omit") / (counts + 1)), "cityblock")
+    space = Space(rankdata(points, axis=0, nan_policy="omit") / (counts + 1), "cityblock")
     if space.n_sites < 8:  # too few to have neighbours
         return points
     found, _ = space.nearest(np.arange(space.n_sites), max(3, neighbor_count(space.n_sites)))
-    sites = points[space.first_row]
+    sites = cleaned = points[space.first_row]
+    parts = np.array_split(found, 1 + found.size * points.shape[1] // BLOCK_ENTRIES)
+    median = np.nanmedian if np.isnan(sites).any() else np.median
     with warnings.catch_warnings():  # where all are missing, NaN is the right median
         warnings.simplefilter("ignore", RuntimeWarning)
-        parts = np.array_split(found, 1 + found.size * points.shape[1] // BLOCK_ENTRIES)
-        median = np.nanmedian if np.isnan(sites).any() else np.median
-        expected = np.vstack([median(sites[part], axis=1) for part in parts])
-        errors, deviations = np.abs(sites - expected), sites - median(sites, axis=0)
+        deviations = sites - median(sites, axis=0)
         spread = np.nanmedian(np.where(deviations != 0, np.abs(deviations), np.nan), axis=0)
-        reach = _REACH * np.maximum(np.nanmedian(errors, axis=0), spread / 2)
-    is_far = (errors > reach) & ~_has_company(np.sign(deviations) * (np.abs(deviations) > reach))
-    is_far &= 2 * is_far.sum(axis=1, keepdims=True) < np.sum(~np.isnan(sites), axis=1, keepdims=True)
-    return np.where(is_far, expected, sites)[space.site_of]
+        # Twice, since among many rows some find neighbours that are wrong in the same column.
+        for _ in range(2):
+            expected = np.vstack([median(cleaned[part], axis=1) for part in parts])
+            errors = np.abs(sites - expected)
+            is_far = errors > _REACH * np.maximum(np.nanmedian(errors, axis=0), spread / 2)
+            is_far &= ~_has_company(np.sign(deviations) * is_far)
+            is_far &= 2 * is_far.sum(axis=1, keepdims=True) < np.sum(~np.isnan(sites), axis=1, keepdims=True)
+            cleaned = np.where(is_far, expected, sites)
+    return cleaned[space.site_of]
 
 
 def _has_company(sides: Floats) -> Mask:
     """Return which extreme cells go with those of another column too often for chance, and so mark a cluster.
 
-    ``sides`` is 1 or -1 where a cell lies far above or below its column's median.
+    ``sides`` is 1 or -1 where a cell that is far from its neighbours' lies above or below its column's median.
     """
     n, p = sides.shape
     extreme = sparse.csr_array(np.hstack([sides > 0, sides < 0])).astype(np.int32)

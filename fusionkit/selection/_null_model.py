@@ -19,7 +19,8 @@ def is_denser_than_one_cloud(points: Floats, critical: float) -> bool:
     """Return whether neighbours are nearer than in clouds of the same covariance, by ``critical`` deviations.
 
     Distances are taken on the principal components that stand above noise. The clouds are normal, uniform,
-    and normal at the points' own distances from the centre, which keeps their unequal noise.
+    and normal at the points' own distances from the centre, which keeps their unequal noise. If one axis has
+    most of the variance, a last is a rod: uniform along that axis, and normal across it.
     """
     if not _is_sample(points):
         return False
@@ -34,6 +35,8 @@ def is_denser_than_one_cloud(points: Floats, critical: float) -> bool:
     nulls = [normal, uniform]
     if rank >= LEAST_RANK:  # in fewer dimensions, the distances from the centre alone can hold the clusters
         nulls.append(normal * (np.linalg.norm(scores, axis=1) / np.linalg.norm(normal, axis=2))[..., None])
+    if 2 * spreads[0] ** 2 > spreads @ spreads:
+        nulls.append(np.dstack([uniform[..., :1], normal[..., 1:]]))
     return all(_z_score(_nearness, scores, clouds) > critical for clouds in nulls)
 
 

@@ -99,3 +99,11 @@ def test_a_column_with_no_minimiser_gets_a_finite_fit_at_its_limit(loss, value, 
     fit = fk.cluster(X, loss=loss, **options)
     assert fit.converged and np.isfinite(fit.centroids).all()
     np.testing.assert_allclose(fit.fitted[:, 2], value, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_among_many_rows_those_that_are_wrong_in_one_column_make_no_cluster():
+    rng, group = np.random.default_rng(0), np.arange(6000) % 4
+    X = rng.normal(3 * (np.arange(20) % 4 == group[:, None]))
+    X = np.where(rng.random(X.shape) < 0.08, rng.uniform(-40, 40, X.shape), X)
+    assert adjusted_rand_score(group, fk.cluster(X, loss="huber").labels) > 0.98

@@ -14,8 +14,10 @@ from fusionkit._prox.block import Block
 from fusionkit._utils.types import Floats
 
 SMOOTHING_STEPS = 10
-#: An edge's weight is divided by the square of this plus its squared length.
+#: An edge's weight is divided by a power of this plus its squared length.
 LEAST_SQUARED_LENGTH = 0.1
+#: If many eigenvalues are above noise, but most by less than this factor, as many again have sunk into it.
+FAINT = 1.12
 #: The number of a node's edges that fuse, if it has more.
 MOST_EDGES = 30
 #: At most this many edges of the average node count as heavy.
@@ -52,6 +54,8 @@ def regularised_spectrum(adjacency: sparse.csr_array, count: int) -> tuple[Float
     noise = np.sqrt(unexplained / branching) * (1 + n ** (-2 / 3))  # by which its edge fluctuates
     is_positive = values > 1e-9 * values[0]
     n_signals = 1 + int(np.flatnonzero(is_positive & (values > noise)).max(initial=0))
+    if 2 * n_signals > count and (values < FAINT * noise)[n_signals // 2]:
+        n_signals = int(is_positive.sum())
     return with_fixed_signs(vectors * values)[:, is_positive], n_signals
 
 
@@ -83,16 +87,16 @@ def smoothed(adjacency: sparse.csr_array, columns: Floats) -> Floats:
 
 
 def fusion_weights(adjacency: sparse.csr_array, points: Floats) -> sparse.csr_array:
-    """Return the network's weights, each over ``(0.1 + ||y_i - y_j||^2)^2``, and thinned where they are many.
+    """Return the network's weights, each over ``(0.1 + ||y_i - y_j||^2)^q``, and thinned where they are many.
 
-    Of a node's edges by falling weight, an even sample of ``MOST_EDGES`` stands for all. The heaviest
-    spanning tree stays, so the network stays connected.
+    The power q is the root of the number of coordinates, and at least 2, since in many dimensions distances
+    differ less. Of a node's edges by falling weight, an even sample of ``MOST_EDGES`` stands for all. The
+    heaviest spanning tree stays, so the network stays connected.
     """
     network = Graph.from_adjacency(adjacency)
     squares = Block(0, network.edges, network.weights).lengths(points) ** 2
-    weights = Graph(
-        len(points), network.edges, network.weights / (LEAST_SQUARED_LENGTH + squares) ** 2
-    ).adjacency()
+    divisors = (LEAST_SQUARED_LENGTH + squares) ** max(2, points.shape[1] ** 0.5)
+    weights = Graph(len(points), network.edges, network.weights / divisors).adjacency()
     degrees = np.diff(weights.indptr)
     nodes = np.repeat(np.arange(len(points)), degrees)
     ranks = np.argsort(np.lexsort((-weights.data, nodes))) - weights.indptr[nodes]
