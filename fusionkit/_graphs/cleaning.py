@@ -49,7 +49,7 @@ def without_wrong_cells(points: Floats) -> Floats:
 def _has_company(sides: Floats) -> Mask:
     """Return which extreme cells go with those of another column too often for chance, and so mark a cluster.
 
-    ``sides`` is 1 or -1 where a cell that is far from its neighbours' lies above or below its column's median.
+    ``sides`` is 1 or -1 where a cell is far from its neighbours', and above or below its column's median.
     """
     n, p = sides.shape
     extreme = sparse.csr_array(np.hstack([sides > 0, sides < 0])).astype(np.int32)

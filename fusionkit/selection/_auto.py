@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
+from fusionkit._graphs.weights import grid_steps
 from fusionkit._path.tree import ClusterTree
 from fusionkit._prox.block import Block
 from fusionkit._spec.block_model import best_cut, block_bics
@@ -238,6 +239,10 @@ class Auto(Selector):
         )
         if count > 1:
             n_significant = np.count_nonzero(log_odds[evidence.counts == count] > SIGNIFICANT)
+            if not n_significant and spec.loss and len(spec.modes) == 1 and grid_steps(view.points).all():
+                # Rounding hides the valleys between groups that overlap, and a normal model needs none.
+                bics = block_bics(mode, spec.views, {mode: tree}, {})
+                count = next((n for n in bics if 1 < n < most and bics[n] < bics.get(n + 1, -np.inf)), count)
             is_moderate = n_significant and trusts[count] > 0.5
             strength = "strong" if n_significant == count else "moderate" if is_moderate else "weak"
             grounds = (

@@ -13,6 +13,8 @@ from fusionkit.selection._observations import LEAST_ROWS
 #: The number of draws from a null model. After the first few, a z-score above the last number ends a test,
 #: since they understate their spread tenfold in about one test of a thousand.
 _N_DRAWS, _FIRST_DRAWS, _PLAIN_Z = 20, 4, 30.0
+#: With this share of the variance on one axis, a cloud is long and thin.
+_ROD = 0.9
 
 
 def is_denser_than_one_cloud(points: Floats, critical: float) -> bool:
@@ -20,7 +22,7 @@ def is_denser_than_one_cloud(points: Floats, critical: float) -> bool:
 
     Distances are taken on the principal components that stand above noise. The clouds are normal, uniform,
     and normal at the points' own distances from the centre, which keeps their unequal noise. If one axis has
-    most of the variance, a last is a rod: uniform along that axis, and normal across it.
+    nearly all the variance, a last is a rod: uniform along that axis, and normal across it.
     """
     if not _is_sample(points):
         return False
@@ -35,7 +37,7 @@ def is_denser_than_one_cloud(points: Floats, critical: float) -> bool:
     nulls = [normal, uniform]
     if rank >= LEAST_RANK:  # in fewer dimensions, the distances from the centre alone can hold the clusters
         nulls.append(normal * (np.linalg.norm(scores, axis=1) / np.linalg.norm(normal, axis=2))[..., None])
-    if 2 * spreads[0] ** 2 > spreads @ spreads:
+    if spreads[0] ** 2 > _ROD * spreads @ spreads:
         nulls.append(np.dstack([uniform[..., :1], normal[..., 1:]]))
     return all(_z_score(_nearness, scores, clouds) > critical for clouds in nulls)
 

@@ -140,3 +140,19 @@ def test_a_few_slices_are_not_split_by_the_noise_within_the_other_mode(shape, se
     rows, columns = np.indices(shape) % 2
     X = np.random.default_rng(seed).poisson(np.where(rows == columns, 25, 1))
     assert fk.bicluster(X).n_clusters == (2, 2)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rounded_groups_that_overlap_are_counted(seed):
+    random, group = np.random.default_rng(seed), np.arange(600) % 3
+    answers = np.round(random.normal(2.7 * np.eye(3, 6)[group]) / 2 + 2.5).clip(1, 5)
+    assert fk.cluster(answers).n_clusters == 3
+
+
+@pytest.mark.slow
+def test_long_thin_clusters_are_seldom_cut_into_pieces():
+    group, counts = np.arange(600) % 3, []
+    for random in map(np.random.default_rng, range(10)):
+        rays = np.eye(3, 12)[group] * random.uniform(4, 25, (600, 1))
+        counts.append(fk.cluster(random.normal(rays, 0.35)).n_clusters)
+    assert min(counts) == 3 == np.median(counts) and np.mean(counts) < 4
