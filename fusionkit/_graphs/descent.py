@@ -65,7 +65,7 @@ class Descent:
         if groups is None:
             return self._names[self._found[places, :k]], self._costs[places, :k]
         found, costs = _empty_lists(len(rows), _EXIT_WIDTH)
-        self._improve(places, found, costs, groups[self._names], 1, _all_new(self._found))
+        self._improve(places, found, costs, groups[self._names], _EXIT_WIDTH // 2, _all_new(self._found))
         return self._names[found[:, :1]], costs[:, :1]
 
     def _descend(self, width: int) -> None:

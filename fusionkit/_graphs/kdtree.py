@@ -1,13 +1,13 @@
 """A k-d tree that finds the nearest points outside the asker's own group.
 
-Library trees cannot skip a group, which a spanning tree needs in order to be subquadratic.
-Node 1 is the root, node v has children 2v and 2v + 1, and the leaves are the second half.
+The libraries' searches cannot skip a group, which a spanning tree needs in order to be subquadratic.
+Node 0 is the root, node v has children 2v + 1 and 2v + 2, and the leaves are the second half.
 """
 
 import numpy as np
 from scipy import sparse
 
-from fusionkit._utils.compilation import kernel, vector_kernel
+from fusionkit._utils.compilation import vector_kernel
 from fusionkit._utils.threads import thread_map
 from fusionkit._utils.types import Floats, Ints
 
@@ -19,12 +19,12 @@ class KDTree:
     """Points in tree order, with the range and bounding box of every node."""
 
     def __init__(self, points: Floats, leaf_size: int = 16) -> None:
-        """Build the tree on a copy of ``points``, with at most ``leaf_size`` in each leaf."""
-        n, p = points.shape
-        n_nodes = 2 << max(0, int(np.ceil(np.log2(n / leaf_size))))
-        self.points, self.order = np.array(points, order="C"), np.arange(n, dtype=np.int32)
-        self.ranges, self.boxes = np.zeros((n_nodes, 2), np.int32), np.empty((n_nodes, 2, p))
-        _split_nodes(self.points, self.order, self.ranges, self.boxes)
+        """Have scikit-learn build the tree, with at most ``leaf_size`` points in each leaf."""
+        from sklearn import neighbors
+
+        _, self.order, nodes, boxes = neighbors.KDTree(points, leaf_size // 2).get_arrays()
+        self.points, self.boxes = points[self.order], np.stack(boxes, axis=1)
+        self.ranges = np.column_stack([nodes["idx_start"], nodes["idx_end"]])
 
     def nearest(
         self,
@@ -61,47 +61,6 @@ class KDTree:
         return found, costs
 
 
-@kernel
-def _split_nodes(points: Floats, order: Ints, ranges: Ints, boxes: Floats) -> None:
-    """Sort ``points`` and ``order`` into tree order, and fill in the range and the box of every node."""
-    p = points.shape[1]
-    ranges[1, 1] = len(points)
-    for node in range(1, len(ranges)):
-        start, stop = ranges[node, 0], ranges[node, 1]
-        axis, widest = 0, -1.0
-        for c in range(p):
-            low = high = points[start, c]
-            for i in range(start, stop):
-                low, high = min(low, points[i, c]), max(high, points[i, c])
-            boxes[node, 0, c], boxes[node, 1, c] = low, high
-            if high - low > widest:
-                axis, widest = c, high - low
-        if 2 * node >= len(ranges):
-            continue
-        middle = (start + stop) // 2
-        ranges[2 * node, 0], ranges[2 * node, 1] = start, middle
-        ranges[2 * node + 1, 0], ranges[2 * node + 1, 1] = middle, stop
-        left, right, state = start + 0, stop - 1, node
-        while left < right:  # quickselect, with scattered pivots so that patterned data stays linear
-            state = (state * 48271 + 1) % 2147483647
-            pivot = points[left + state % (right - left + 1), axis]
-            i, j = left, right
-            while i <= j:
-                while points[i, axis] < pivot:
-                    i += 1
-                while points[j, axis] > pivot:
-                    j -= 1
-                if i <= j:
-                    order[i], order[j] = order[j], order[i]
-                    for c in range(p):
-                        points[i, c], points[j, c] = points[j, c], points[i, c]
-                    i, j = i + 1, j - 1
-            if j < middle:
-                left = i
-            if middle < i:
-                right = j
-
-
 @vector_kernel
 def _search(
     points: Floats,
@@ -130,7 +89,7 @@ def _search(
     for slot in slots.astype(np.uint64):
         i = np.uint64(positions[slot])
         group = groups[i]
-        bound, stack[0], floors[0], depth = reach[group], 1, 0.0, 1
+        bound, stack[0], floors[0], depth = reach[group], 0, 0.0, 1
         found[slot], costs[slot], n_found = 0, np.inf, 0
         while depth:
             depth -= 1
@@ -138,16 +97,15 @@ def _search(
             if floors[depth] >= bound or node_groups[node] == group:
                 continue
             if node < first_leaf:
-                left = right = 0.0
+                child, left, right = 2 * node + 1, 0.0, 0.0
                 for c in range(p):
                     x = points[i, c]
-                    to_left = max(boxes[2 * node, 0, c] - x, x - boxes[2 * node, 1, c], 0.0)
-                    to_right = max(boxes[2 * node + 1, 0, c] - x, x - boxes[2 * node + 1, 1, c], 0.0)
+                    to_left = max(boxes[child, 0, c] - x, x - boxes[child, 1, c], 0.0)
+                    to_right = max(boxes[child + 1, 0, c] - x, x - boxes[child + 1, 1, c], 0.0)
                     left += to_left * to_left if squared else to_left
                     right += to_right * to_right if squared else to_right
-                near = 2 * node + (right < left)
-                stack[depth], floors[depth] = near ^ 1, max(left, right)
-                stack[depth + 1], floors[depth + 1] = near, min(left, right)
+                stack[depth], floors[depth] = child + (left <= right), max(left, right)
+                stack[depth + 1], floors[depth + 1] = child + (right < left), min(left, right)
                 depth += 2
                 continue
             for j in range(np.uint64(ranges[node, 0]), np.uint64(ranges[node, 1])):
