@@ -1,4 +1,4 @@
-"""The BIC of the block model, which says whether the columns' levels and scales are part of the clusters."""
+"""The BIC of the normal block model, which chooses the column effects and cuts a mode of few slices."""
 
 import math
 from collections.abc import Mapping
