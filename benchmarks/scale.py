@@ -61,10 +61,10 @@ def expression_matrix(_):
 
 
 def planted_counts(n, width=2000):
-    """Sparse counts, 5% of them positive, and the labels of 8 groups of rows and 6 of columns."""
+    """Sparse counts, 5% of them positive, and the labels of 8 groups of rows and 8 of columns."""
     rng = np.random.default_rng(0)
-    rates = 0.03 * np.exp(rng.normal(size=(8, 6)))
-    rows, columns = rng.integers(8, size=n), rng.integers(6, size=width)
+    rates = 0.03 * (1 + 4 * np.eye(8)) * rng.lognormal(0, 0.3, (8, 8))
+    rows, columns = rng.integers(8, size=n), rng.integers(8, size=width)
     parts = np.array_split(rows, 1 + n // 1000)
     return (
         sparse.vstack([sparse.csr_array(rng.poisson(rates[part][:, columns])) for part in parts]),

@@ -25,15 +25,19 @@ _STAND_IN_RANK = 8
 
 
 def joint_pilot(
-    problem: Problem, coordinates: Mapping[int, Floats], on_point: OnPoint = None, is_coarse: bool = False
+    problem: Problem,
+    coordinates: Mapping[int, Floats],
+    on_point: OnPoint = None,
+    is_coarse: bool = False,
+    premerges: bool = False,
 ) -> SolutionPath:
     """Return a rough agglomerative path of the problem, whose points have the labels of every mode.
 
-    The first merges of its ``premerged_modes`` come from the ``coordinates`` of each mode alone. If
-    ``is_coarse``, its gammas are few and far apart.
+    The first merges of its ``premerged_modes`` come from the ``coordinates`` of each mode alone, which
+    ``premerges`` asks for in any problem. If ``is_coarse``, its gammas are few and far apart.
     """
     merged = None
-    if modes := premerged_modes(problem):
+    if modes := premerged_modes(problem, premerges):
         labels = [graph and np.arange(graph.n_nodes, dtype=np.int32) for graph in problem.graphs]
         for mode in modes:
             labels[mode] = _first_clusters(problem, mode, coordinates[mode])
@@ -57,13 +61,13 @@ def _first_clusters(problem: Problem, mode: int, coordinates: Floats) -> Ints:
 
 
 def pilot_of_distinct_rows(
-    problem: Problem, rows: Floats, on_point: OnPoint = None, is_coarse: bool = False
+    problem: Problem, rows: Floats, on_point: OnPoint = None, is_coarse: bool = False, premerges: bool = False
 ) -> SolutionPath:
     """Return the pilot path of a problem whose graph ties equal ``rows``, traced with each as one node."""
     firsts, labels = np.unique(first_copies(rows), return_inverse=True)
     if len(firsts) == len(rows):
-        return joint_pilot(problem, {0: rows}, on_point, is_coarse)
+        return joint_pilot(problem, {0: rows}, on_point, is_coarse, premerges)
     copies = Partition((labels.astype(np.int32), *[None] * (len(problem.graphs) - 1)))
-    pilot = joint_pilot(problem.restrict(copies), {0: rows[firsts]}, on_point, is_coarse)
+    pilot = joint_pilot(problem.restrict(copies), {0: rows[firsts]}, on_point, is_coarse, premerges)
     points = tuple(replace(point, partition=copies.then(point.partition)) for point in pilot.points)
     return replace(pilot, problem=problem, points=points)

@@ -42,13 +42,13 @@ def ends_on_full_solve(problem: Problem) -> bool:
     return (is_one_call and len(problem.modes) == 1) or default_method(problem) == "exact"
 
 
-def premerged_modes(problem: Problem) -> list[int]:
+def premerged_modes(problem: Problem, is_dear: bool = False) -> list[int]:
     """Return the modes whose first merges a pilot takes from their own slices alone, under the squared loss.
 
-    With several modes, holes or another loss, those merges would cost most of the path, and they only gather
-    neighbours. They end at ``ROUGH_CLUSTERS``, so a mode with fewer slices has none.
+    With several modes, holes or another loss, or if ``is_dear``, those merges would cost most of the path,
+    and they only gather neighbours. They end at ``ROUGH_CLUSTERS``, so a mode with fewer slices has none.
     """
-    is_dear = len(problem.modes) > 1 or isinstance(problem.objective, DataLoss)
+    is_dear = is_dear or len(problem.modes) > 1 or isinstance(problem.objective, DataLoss)
     return [mode for mode in problem.modes if is_dear and problem.objective.shape[mode] > ROUGH_CLUSTERS]
 
 

@@ -137,7 +137,8 @@ class ModeView:
             weights = np.ones(1) if self.sample_weight is None else self.sample_weight[:, None]
             problem = Problem.of(Quadratic(self._embedding, weights), (self.graph, None), settings)
             rows = self._embedding if self.given_graph is None else np.arange(self.graph.n_nodes)[:, None]
-            self._trees.append(self.tree_along(pilot_of_distinct_rows(problem, rows, is_coarse=is_coarse), 0))
+            pilot = pilot_of_distinct_rows(problem, rows, is_coarse=is_coarse, premerges=self.is_large)
+            self._trees.append(self.tree_along(pilot, 0))
         return self._trees[0]
 
 
