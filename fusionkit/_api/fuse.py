@@ -129,10 +129,7 @@ def fuse(
     >>> np.exp(fit.centers).round(2).tolist()
     [[1.0, 8.0], [4.0, 2.0]]
     """
-    options = Options(
-        n_clusters=n_clusters, gamma=gamma, min_cluster_size=min_cluster_size, graph=graph, penalty=penalty,
-        sparsity=sparsity, norm=norm, solver=solver, tol=tol, max_iter=max_iter, progress=progress,
-    )  # fmt: skip
+    options = Options.of(locals())
     # Unlike the name, an instance of Auto asks for the rule of the verbs.
     selector = resolve_selector(select, options) or (select if isinstance(select, Selector) else None)
     spec = _spec(objective, start, shared, modes, options, is_chosen=gamma is None)
@@ -197,10 +194,7 @@ def fuse_path(
     >>> fk.fuse_path(Squares(), x, fk.Graph(3, [(0, 1), (1, 2)]), [0.5, 2.0, 4.0]).n_clusters.tolist()
     [3, 2, 1]
     """
-    options = Options(
-        graph=graph, penalty=penalty, sparsity=sparsity, norm=norm, solver=solver, tol=tol, max_iter=max_iter,
-        progress=progress,
-    )  # fmt: skip
+    options = Options.of(locals())
     return trace_model(
         _spec(objective, start, shared, modes, options, is_chosen=False), options, gammas, method
     )

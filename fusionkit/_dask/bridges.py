@@ -1,7 +1,7 @@
 """A cell knows of no row beyond those that it sees, so the bridges that their graphs lack are found here."""
 
 from dataclasses import replace
-from operator import add, attrgetter
+from operator import attrgetter
 
 import numpy as np
 
@@ -9,9 +9,9 @@ from fusionkit._dask.consensus import Border
 from fusionkit._dask.shard import NAMES_PER_SHARD, Shard
 from fusionkit._dask.workers import Remote, Workers
 from fusionkit._graphs.edges import nearest_neighbors, neighbor_count, spanning_links
+from fusionkit._graphs.graph import component_labels
 from fusionkit._graphs.pipeline import bridge_weights
 from fusionkit._graphs.space import Space
-from fusionkit._prox.kernels.components import label_components
 from fusionkit._utils.types import Floats, Ints
 
 _SAMPLED_PER_CELL = 500
@@ -20,12 +20,10 @@ _SAMPLED_PER_CELL = 500
 def bridged(workers: Workers, shards: list[Remote]) -> list[Remote]:
     """Return the shards with their components joined as in the default graph, by way of a sample of rows."""
     border = Border(workers.fetch(attrgetter("ghosts"), shards))
-    pieces, counts = zip(*workers.fetch(_border_pieces, shards, border.homes), strict=True)
-    firsts = np.cumsum([0, *counts])
-    parts = border.components(np.concatenate(list(map(add, pieces, firsts))), int(firsts[-1]))
-    if not parts.any():
+    components = border.components(*zip(*workers.fetch(_border_pieces, shards, border.homes), strict=True))
+    if not any(map(np.any, components)):
         return shards
-    samples = workers.fetch(_sample, shards, np.split(parts, firsts[1:-1]))
+    samples = workers.fetch(_sample, shards, components)
     rows, names, parts, spacings = map(np.concatenate, zip(*samples, strict=True))
     space = Space(rows)
     neighbors = nearest_neighbors(space, neighbor_count(space.n_sites))
@@ -38,7 +36,7 @@ def bridged(workers: Workers, shards: list[Remote]) -> list[Remote]:
 
 def _components(shard: Shard) -> Ints:
     """Return the component of each of the shard's rows, along its own edges."""
-    return label_components(len(shard.target), shard.block.edges, np.ones(len(shard.dual), bool))
+    return component_labels(len(shard.target), *shard.block.edges.T)
 
 
 def _border_pieces(shard: Shard, border: Ints) -> tuple[Ints, int]:

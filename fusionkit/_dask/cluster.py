@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 
 from fusionkit._api.front_door import fit_model
 from fusionkit._dask.arrays import SampleSearch, as_row_blocks, survey
@@ -17,7 +18,6 @@ from fusionkit._graphs.space import distinct_rows
 from fusionkit._prox.settings import SMALLEST_ON_SHARDS
 from fusionkit._results.results import Fit
 from fusionkit._spec.effects import Effects
-from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._spec.of_loss import Verb, spec_of_loss
 from fusionkit._spec.options import Options
 from fusionkit._utils.data import Data
@@ -47,8 +47,7 @@ def fit_on_workers(
     (n, width), gamma = rows.shape, options.gamma
     count = (options.counts(rows.shape, modes) or (1,))[0] or 1
     size = max(SMALLEST_ON_SHARDS // (_EDGES_PER_ROW * width), _LEAST_SAMPLED, _SAMPLED_PER_CLUSTER * count)
-    # At a given gamma the workers' solve and the client's each take half of the gap.
-    halved, graph, bound = replace(local.settings, tol=options.tol / 2), None, np.nan
+    graph, bound = None, np.nan
     with Workers() as workers:
         sample, center, scale = survey(workers, rows, min(size, n))
         weighted = replace(local, sample_weight=np.full(len(sample), n / len(sample)))
@@ -62,7 +61,9 @@ def fit_on_workers(
             n_cells = max(1, min(options.n_shards, n // _SMALLEST_CELL))
             cells = partition_nodes(len(search.sample), default_graph(search.sample).edges, n_cells)
             shards = linked_cells(workers, rows, search, cells, options.norm)
-            groups, graph, bound = groups_at_gamma(workers, shards, gamma, halved, options.progress)
+            # The workers' solve and the client's each take half of the gap.
+            local = replace(local, tol=options.tol / 2)
+            groups, graph, bound = groups_at_gamma(workers, shards, gamma, local.settings, options.progress)
     if count > len(groups.means):
         raise ValueError(f"n_clusters is {count}, but equal rows of X leave {len(groups.means)} to cluster.")
 
@@ -84,18 +85,12 @@ def fit_on_workers(
         cut = choose(spec, replace(local, n_clusters=chosen.n_clusters))
         grouped = Fit._of(spec, replace(cut, selection=chosen.selection))
     else:
-        grouped = _fit_at_gamma(spec, local, replace(spec, problem=replace(spec.problem, settings=halved)))
-    fit = GroupedFit(X, groups.labels, grouped, np.sum(groups.loss / effects._factor(skip=0) ** 2), bound)
-    if gamma is not None and not fit.converged:
-        warn_of_miss(fit.gap, fit.objective, options.tol)
-    return fit
-
-
-def _fit_at_gamma(spec: ModelSpec, options: Options, stricter: ModelSpec) -> Fit:
-    """Return the fit of ``spec`` at the given gamma, solved to the tolerance of ``stricter``.
-
-    It warns of no miss, since its gap is only a part of the whole.
-    """
-    cut = choose(stricter, options)
-    cut = replace(cut, path=replace(cut.path, problem=spec.problem))
-    return Fit(spec, cut, *spec.unshrunken(cut.partition, cut.refit_start()))
+        with ignoring(ConvergenceWarning):  # this solve's gap is only a part of the whole
+            grouped = fit_model(spec, local)
+    objective = grouped.objective + np.sum(groups.loss / effects._factor(skip=0) ** 2)
+    gap = np.maximum(objective - bound, 0.0)
+    converged = grouped.converged if gamma is None else gap <= options.tol * objective
+    if gamma is not None and not converged:
+        warn_of_miss(gap, objective, options.tol)
+    point = replace(grouped._point, objective=objective, gap=gap, converged=converged)
+    return GroupedFit(X, groups.labels, grouped, replace(grouped._cut, point=point))

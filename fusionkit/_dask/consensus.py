@@ -12,22 +12,14 @@ References
 import math
 from collections.abc import Sequence
 from itertools import count
-from operator import attrgetter
+from operator import add, attrgetter
 
 import numpy as np
 
-from fusionkit._dask.shard import (
-    NAMES_PER_SHARD,
-    Orders,
-    ShardReport,
-    agreed_solution,
-    by_column,
-    start,
-    step,
-)
+from fusionkit._dask.shard import NAMES_PER_SHARD, Orders, ShardReport, agreed_solution, start, step
 from fusionkit._dask.workers import Remote, Workers
+from fusionkit._graphs.graph import component_labels
 from fusionkit._prox.certificate import GapGoal
-from fusionkit._prox.kernels.components import label_components
 from fusionkit._prox.partition import Partition, sum_by_label
 from fusionkit._prox.settings import Settings
 from fusionkit._utils.types import Floats, Ints
@@ -115,27 +107,23 @@ class Border:
         """Return, for each replica, how far the duals of all shards together move its row."""
         return self.sum(_end_to_end(reports, "moves"))[self.rows]
 
-    def components(self, pieces: Ints, n_pieces: int) -> Ints:
-        """Return a label for each piece, such that pieces which hold replicas of one row agree.
+    def components(self, labels: Sequence[Ints], counts: Sequence[int]) -> list[Ints]:
+        """Return for each shard the component of each cluster, once clusters that share a row are joined.
 
-        ``pieces`` says which piece each replica lies in.
+        For each shard, ``labels`` has the cluster of each replica, and ``counts`` the number of clusters.
         """
-        links = np.column_stack([self.rows, self.n_rows + pieces]).astype(np.int32)
-        return label_components(self.n_rows + n_pieces, links, np.ones(len(links), bool))[self.n_rows :]
+        firsts = self.n_rows + np.cumsum([0, *counts])
+        links = np.concatenate(list(map(add, labels, firsts)))
+        return np.split(component_labels(firsts[-1], self.rows, links), firsts)[1:-1]
 
     def joined(self, reports: Sequence[ShardReport]) -> Floats:
-        """Return for each copy of a row the weighted mean of the clusters linked to it across shards."""
-        rows, masses = _end_to_end(reports, "rows"), _end_to_end(reports, "masses")
+        """Return for each replica the weighted mean of the clusters that are linked to it across shards."""
+        rows, labels = _end_to_end(reports, "rows"), [report.labels for report in reports]
         if not self.n_rows:
             return rows
-        firsts = np.cumsum([0, *(report.pieces.max(initial=0) + 1 for report in reports)])
-        pieces = np.concatenate(
-            [shard_report.pieces + first for shard_report, first in zip(reports, firsts, strict=False)]
-        )
-        for labels, columns in by_column(pieces):
-            clusters = Partition((self.components(labels, int(firsts[-1]))[labels], None))
-            rows[:, columns] = clusters.expand(clusters.mean(rows[:, columns], masses[:, columns]))
-        return rows
+        components = self.components(labels, [each.max(initial=0) + 1 for each in labels])
+        clusters = Partition((np.concatenate(list(map(np.take, components, labels))), None))
+        return clusters.expand(clusters.mean(rows, _end_to_end(reports, "masses")))
 
 
 class ConsensusAdmm:

@@ -12,6 +12,7 @@ from fusionkit._results.results import Fit
 from fusionkit._results.summary import format_counts, summarise_grouped_fit
 from fusionkit._results.text import Summary
 from fusionkit._utils.types import Array, Ints, Vector
+from fusionkit.selection._cut import Cut
 
 
 def _as_in_grouped(name: str) -> Any:
@@ -24,8 +25,9 @@ class GroupedFit(Fit):
 
     The workers have merged the rows into small groups, and the client has clustered the groups' means.
     The labels, ``outliers``, ``n_clusters``, ``centers``, ``gamma``, ``objective``, ``gap``, ``converged``,
-    ``selection``, ``predict`` and ``summary`` are those of a :class:`Fit`. ``data``, ``centroids`` and
-    ``fitted`` are Dask arrays. Whatever needs all rows raises ``ValueError``: ask ``grouped`` for it.
+    ``selection``, ``predict`` and ``summary`` are those of a :class:`Fit` of all rows, but the gap is NaN
+    unless ``gamma`` was given. ``data``, ``centroids`` and ``fitted`` are Dask arrays.
+    Whatever needs all rows raises ``ValueError``: ask ``grouped`` for it.
 
     Attributes
     ----------
@@ -39,15 +41,10 @@ class GroupedFit(Fit):
     _groups: Ints
     _grouped: Fit
     _rows: Any
-    #: The loss within the groups, and a lower bound on the objective or NaN.
-    _constant: float
-    _bound: float
 
-    def __init__(self, _rows: Any, _groups: Ints, _grouped: Fit, _constant: float, _bound: float) -> None:
-        vars(self).update(
-            _rows=_rows, _groups=frozen(_groups), _grouped=_grouped, _constant=_constant, _bound=_bound,
-            _cut=_grouped._cut,
-        )  # fmt: skip
+    def __init__(self, _rows: Any, _groups: Ints, _grouped: Fit, _cut: Cut) -> None:
+        # The cut is that of the groups' fit, but with the objective and the gap of all rows.
+        vars(self).update(_rows=_rows, _groups=frozen(_groups), _grouped=_grouped, _cut=_cut)
 
     @property
     def groups(self) -> Ints:
@@ -98,23 +95,6 @@ class GroupedFit(Fit):
         return self._for_rows(self.grouped.fitted)
 
     @property
-    def objective(self) -> float:
-        """The objective of all rows at the centroids."""
-        return self.grouped.objective + self._constant
-
-    @property
-    def gap(self) -> float:
-        """The duality gap of the problem of all rows if ``gamma`` was given, and else NaN."""
-        return float(np.maximum(self.objective - self._bound, 0.0))
-
-    @property
-    def converged(self) -> bool:
-        """Whether ``gap`` meets ``tol``, or where it is NaN, whether the solves of the groups did."""
-        if self._cut.searched:
-            return self.grouped.converged
-        return self.gap <= self._problem.settings.tol * self.objective
-
-    @property
     def duals(self) -> NoReturn:  # type: ignore[override]
         """Not available: it raises a ValueError, since the duals stayed on the workers."""
         raise ValueError("The duals stayed on the workers. fit.grouped.duals has those between the groups.")
@@ -125,10 +105,9 @@ class GroupedFit(Fit):
 
     def summary(self) -> Summary:
         """Return a report of the clusters, and of what the fit rests on."""
-        sizes = np.bincount(self._row_labels)
-        certificate = self.objective, self.gap, self.converged
+        grouped = self.grouped
         return summarise_grouped_fit(
-            self.grouped._spec, self._cut, self.grouped._centers, sizes, *certificate
+            grouped._spec, self._cut, grouped._centers, np.bincount(self._row_labels)
         )
 
     def __repr__(self) -> str:
@@ -139,7 +118,7 @@ class GroupedFit(Fit):
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return GroupedFit, (self._rows, self.groups, self.grouped, self._constant, self._bound)
+        return GroupedFit, (self._rows, self.groups, self.grouped, self._cut)
 
     @cached_property
     def _row_labels(self) -> Ints:

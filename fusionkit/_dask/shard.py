@@ -1,14 +1,11 @@
 """What a worker holds of a problem, and its part in a round. A shard never changes: a step makes another."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fusionkit._prox.block import Block
 from fusionkit._prox.certificate import duality_gap
-from fusionkit._prox.fusion import SURFACE
-from fusionkit._prox.kernels.components import label_components
 from fusionkit._prox.linalg.solvers import local_positions
 from fusionkit._prox.operator import solve_prox
 from fusionkit._prox.partition import Partition, sum_by_label
@@ -76,8 +73,8 @@ class ShardReport:
     rows: Floats
     #: How far the shard's duals move each replica.
     moves: Floats
-    #: The shard's cluster of each replica, in one column, or under norm 1 in one for each entry.
-    pieces: Ints
+    #: The shard's cluster of each replica.
+    labels: Ints
     #: The weight of that cluster's home rows, shared out among its replicas.
     masses: Floats
     #: The shard's share of the loss, the objective and the gap, at the point of the step *before*, and the
@@ -111,8 +108,8 @@ class Iterate:
     point: Floats
     #: How far the shard's duals move each row.
     moves: Floats
-    #: The clusters of its rows, shaped as in a ``ShardReport``.
-    pieces: Ints
+    #: The cluster of each row.
+    labels: Ints
     #: The rows near the border, which a narrow step moves.
     focus: Mask
     report: ShardReport
@@ -121,18 +118,12 @@ class Iterate:
         return 2 * self.shard.__sizeof__()
 
 
-def by_column(pieces: Ints) -> Iterator[tuple[Ints, slice]]:
-    """Yield each column of labels, and the entries of a row that it speaks for: all, or only its own."""
-    for k, labels in enumerate(pieces.T):
-        yield labels, slice(None) if pieces.shape[1] == 1 else slice(k, k + 1)
-
-
 def start(shard: Shard, border: Ints) -> Iterate:
     """Return the iterate of the shard's dual, given the names of its home rows that have ghosts elsewhere."""
     replicas, moves = shard.replicas(border), shard.block.flow(shard.dual, shard.target.shape) / shard.weights
-    pieces = np.arange(len(moves), dtype=np.int32)[:, None]
-    report = ShardReport(shard.target[replicas], moves[replicas], pieces[replicas], shard.weights[replicas])
-    return Iterate(shard, replicas, shard.target - moves, moves, pieces, np.ones(len(moves), bool), report)
+    labels = np.arange(len(moves), dtype=np.int32)
+    report = ShardReport(shard.target[replicas], moves[replicas], labels[replicas], shard.weights[replicas])
+    return Iterate(shard, replicas, shard.target - moves, moves, labels, np.ones(len(moves), bool), report)
 
 
 def step(last: Iterate, orders: Orders) -> Iterate:
@@ -160,21 +151,20 @@ def step(last: Iterate, orders: Orders) -> Iterate:
     dual[edges], point[nodes], labels[nodes] = solved, found.centroids, np.asarray(found.partition.labels[0])
 
     moves = (held + inner.flow(solved, point.shape)) / shard.weights
-    pieces = _pieces(shard.block, dual, labels)
     distant = ProxProblem(shard.target, masses * ~focus[:, None], (shard.block,))
     distant_gap = duality_gap(distant, (dual,), before.centroids, shard.target - moves, [is_inner])[2]
-    report = ShardReport(
-        point[replicas], moves[replicas], pieces[replicas], _shared_masses(pieces, masses, replicas),
-        (before.loss, before.objective, before.gap, distant_gap),
-    )  # fmt: skip
-    focus = _near_border(shard.block, labels, pieces, replicas) if focus.all() else focus
-    return Iterate(replace(shard, dual=dual), replicas, point, moves, pieces, focus, report)
+    chosen = labels[replicas]
+    shares = sum_by_label(masses, labels, labels.max() + 1)[chosen] / np.bincount(chosen)[chosen, None]
+    terms = before.loss, before.objective, before.gap, distant_gap
+    report = ShardReport(point[replicas], moves[replicas], chosen, shares, terms)
+    focus = _near_border(shard.block, labels, replicas) if focus.all() else focus
+    return Iterate(replace(shard, dual=dual), replicas, point, moves, labels, focus, report)
 
 
-def _near_border(block: Block, labels: Ints, pieces: Ints, replicas: Ints) -> Mask:
+def _near_border(block: Block, labels: Ints, replicas: Ints) -> Mask:
     """Return which rows lie in a cluster within a few hops of a replica's."""
     is_near = np.zeros(labels.max() + 1, bool)
-    is_near[labels[np.any([np.isin(column, column[replicas]) for column in pieces.T], axis=0)]] = True
+    is_near[labels[replicas]] = True
     ends = labels.take(block.edges.T)
     ends = ends.compress(ends[0] != ends[1], axis=1)
     for _ in range(_FOCUS_HOPS):
@@ -188,31 +178,12 @@ def agreed_solution(last: Iterate, orders: Orders) -> Solution:
     Each cluster on the border is moved to where the shards have agreed that it lies. No labels are given.
     """
     shard, point, moves = last.shard, last.point.copy(), last.moves.copy()
-    for labels, columns in by_column(last.pieces):
-        replica = np.full(labels.max() + 1, -1)
-        replica[labels[last.replicas]] = np.arange(len(orders.agreed))
-        moved = np.flatnonzero(replica[labels] >= 0)
-        point[moved, columns] = orders.agreed[replica[labels[moved]], columns]
+    replica = np.full(last.labels.max() + 1, -1)
+    replica[last.labels[last.replicas]] = np.arange(len(orders.agreed))
+    moved = np.flatnonzero(replica[last.labels] >= 0)
+    point[moved] = orders.agreed[replica[last.labels[moved]]]
     # A replay on other hardware may have found other clusters, so the replicas are set in any case.
     point[last.replicas], moves[last.replicas] = orders.agreed, orders.moves
     problem = ProxProblem(shard.target, shard.home_weights(), (shard.block,))
     loss, penalty, gap = duality_gap(problem, (shard.dual,), point, shard.target - moves, [None])
     return Solution(point, (shard.dual,), Partition((None, None)), loss + penalty, gap, loss=loss)
-
-
-def _pieces(block: Block, dual: Floats, labels: Ints) -> Ints:
-    """Return ``labels`` as a column, or under norm 1, where entries fuse apart, labels for each column."""
-    if block.norm != 1:
-        return labels[:, None]
-    is_fused = labels[block.edges[:, 0]] == labels[block.edges[:, 1]]
-    inside = (is_fused | (np.abs(column) < block.radii * (1 - SURFACE)) for column in dual.T)
-    return np.column_stack([label_components(len(labels), block.edges, is_inside) for is_inside in inside])
-
-
-def _shared_masses(pieces: Ints, weights: Floats, replicas: Ints) -> Floats:
-    """Return, for each replica, the total weight of its cluster over the number of replicas in it."""
-    weights, masses = weights * np.ones(pieces.shape[1]), []
-    for labels, columns in by_column(pieces):
-        totals, chosen = sum_by_label(weights[:, columns], labels, int(labels.max()) + 1), labels[replicas]
-        masses.append(totals[chosen] / np.bincount(chosen)[chosen, None])
-    return np.hstack(masses)

@@ -1,7 +1,6 @@
 """What the summary of a fit or a path says."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -67,10 +66,8 @@ def summarise_fit(
     return _report(spec, cut, tables, facts, notes)
 
 
-def summarise_grouped_fit(
-    spec: ModelSpec, cut: Cut, centers: Floats, sizes: Ints, objective: float, gap: float, converged: bool
-) -> Summary:
-    """Return the report of a ``GroupedFit``, from the fit of the groups and the figures for all rows."""
+def summarise_grouped_fit(spec: ModelSpec, cut: Cut, centers: Floats, sizes: Ints) -> Summary:
+    """Return the report of a ``GroupedFit``, from the fit of the groups and the clusters' ``sizes``."""
     facts = {
         "Data": format_counts([sizes.sum(), spec.values.shape[1]]),
         "Groups of rows": f"{len(spec.values):,}",
@@ -79,7 +76,6 @@ def summarise_grouped_fit(
     note = "The duality gap is that of all rows, on the graph that the workers built."
     if cut.searched:
         note = "The merges within each group are forced, so no gap is known."
-    cut = replace(cut, point=replace(cut.point, objective=objective, gap=gap, converged=converged))
     tables = [_size_table("rows", sizes), *(_member_table(spec, cut, mode) for mode in spec.modes[1:])]
     return _report(spec, cut, tables + _center_table(spec, cut, centers), facts, [note])
 
