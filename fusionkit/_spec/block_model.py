@@ -1,12 +1,14 @@
 """The BIC of the normal block model, which chooses the column effects and cuts a mode of few slices."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import accumulate
 from operator import mul
 from typing import cast
 
 import numpy as np
+from scipy.cluster.hierarchy import fcluster, ward
+from scipy.spatial.distance import pdist
 
 from fusionkit._fitting.binding import cell_weights
 from fusionkit._path.tree import ClusterTree
@@ -14,35 +16,84 @@ from fusionkit._prox.block import unfold
 from fusionkit._prox.partition import Partition, sum_by_label
 from fusionkit._spec.effects import along
 from fusionkit._spec.information import bic, label_cost
-from fusionkit._spec.scaling import winsorised
+from fusionkit._spec.scaling import column_moments, winsorised
 from fusionkit._spec.views import ModeView
 from fusionkit._utils.sparse_table import slabs, thinned
 from fusionkit._utils.types import Floats, Ints
 
 #: The most clusters that a normal model is fitted with.
 MOST_CLUSTERS = 30
+#: The effects are chosen on an even sample of the columns, since Ward's method takes quadratic time.
+_MOST_COLUMNS = 500
+#: A variance below this share of that of all cells is not rewarded further.
+_ROUND_OFF = 1e-12
 
 
 def block_bics(
-    mode: int,
-    views: Mapping[int, ModeView],
-    trees: Mapping[int, ClusterTree],
-    cuts: Mapping[int, int],
-    *,
-    has_effects: bool = False,
-    has_one_profile: bool = False,
+    mode: int, views: Mapping[int, ModeView], trees: Mapping[int, ClusterTree], cuts: Mapping[int, int]
 ) -> dict[int, float]:
-    """Return the BIC of each cut of the tree of ``mode``, by its number of clusters.
-
-    Cells are normal, with a mean for each block and a variance for each cluster of ``mode``. The labels cost
-    twice their code length. With ``has_effects`` each slice also has a level and a scale of its own. With
-    ``has_one_profile`` the means are priced as one profile, with a level and a scale for each cluster.
+    """Return the BIC of the block model at each cut of the tree of ``mode``, by its number of clusters.
 
     Another mode has the number of clusters that ``cuts`` gives, or else the root of its size, which is more
-    than it is likely to have. If ``trees`` has none for ``mode``, Ward's tree of the slices' means in those
-    clusters serves.
+    than it is likely to have.
     """
-    array, masses = cast(Floats, views[mode].array), _masses(views[mode])
+    view, tree = views[mode], trees[mode]
+    sums, step = _power_sums(mode, views, trees, cuts)
+    # A few discrete slices would each be fitted exactly, so no variance is less than that of rounding, over
+    # the number of cells that count as one.
+    least = step**2 / 12 * math.prod(_masses(each).sum() / each.weights.sum() for each in views.values())
+    counts = tree.counts(min(MOST_CLUSTERS, view.n_distinct))
+    return _bics(sums, _masses(view), map(tree.labels, counts), max(least, _ROUND_OFF))
+
+
+def has_column_effects(views: Mapping[int, ModeView], trees: Mapping[int, ClusterTree]) -> bool:
+    """Return whether the block model has a lower BIC if each column has a level and a scale of its own.
+
+    ``trees`` are those of the other modes, each of which is cut into the logarithm of its size. Each model
+    takes its best cut of Ward's tree of the columns' means in those clusters. A table of a few constant
+    blocks is fitted exactly without effects, and so has none.
+    """
+    last, n_distinct = max(views), {mode: view.n_distinct for mode, view in views.items()}
+    masses, cuts = _masses(views[last]), {mode: round(math.log(n_distinct[mode])) for mode in trees}
+    is_few_blocks = max(n_distinct.values()) <= MOST_CLUSTERS and 2 * n_distinct[last] <= len(masses)
+    if is_few_blocks or len(masses) == 1:
+        return False
+    sums = _power_sums(last, views, trees, cuts)[0]
+    sample = np.argsort(sums[2].sum(axis=1))[:: 1 + len(masses) // _MOST_COLUMNS]
+    (sizes, firsts, seconds), masses = sums[:, sample], masses[sample]
+    totals = sizes.sum(axis=1)
+    levels = (firsts.sum(axis=1) / totals)[:, None]
+    centred, squares = firsts - levels * sizes, seconds - levels * (2 * firsts - levels * sizes)
+    variances = np.maximum(squares.sum(axis=1) / totals, _ROUND_OFF)
+    spreads, profiles = np.sqrt(variances)[:, None], centred / np.where(sizes > 0, sizes, 1)
+
+    def ward_cuts(means: Floats, most: int) -> Iterator[Ints]:
+        """Yield the labels of the cuts of Ward's tree of these ``means``, into up to ``most`` clusters."""
+        linkage = ward(pdist(means * np.sqrt(sizes.sum(axis=0))))
+        for count in range(1, min(most, MOST_CLUSTERS) + 1):
+            yield fcluster(linkage, count, "maxclust") - 1
+
+    standardised = np.array([sizes, centred / spreads, squares / spreads**2])
+    scaled = _bics(
+        standardised, masses, ward_cuts(profiles / spreads, len(sample)), _ROUND_OFF / variances.min()
+    )
+    # With hardly a cluster of several columns, the plain model would have a level for each column too. And
+    # standardised columns that form one cluster have one profile, for which it pays only once.
+    plain_cuts = ward_cuts(profiles + levels, max(len(sample) // 4, 4))
+    plain = _bics(sums[:, sample], masses, plain_cuts, _ROUND_OFF, has_one_profile=best_cut(scaled) == 1)
+    of_effects = totals @ np.log(variances) + 2 * masses @ np.log(totals / masses)
+    return min(scaled.values()) + of_effects < min(plain.values())
+
+
+def _power_sums(
+    mode: int, views: Mapping[int, ModeView], trees: Mapping[int, ClusterTree], cuts: Mapping[int, int]
+) -> tuple[Floats, float]:
+    """Return the weighted sums of the cells' powers 0, 1 and 2, and the least step between two cells' values.
+
+    The sums have an axis for the power, one for the slices of ``mode``, and one for the blocks into which the
+    other modes, cut as in ``block_bics``, divide a slice. The cells are first standardised as a whole.
+    """
+    array = cast(Floats, views[mode].array)
     array = winsorised(array, array.ndim - 1) if views[mode].is_robust else array
     labels: list[Ints | None] = [None] * array.ndim
     weights, sample, parts = cell_weights(views[mode].relative_precisions, array.ndim), thinned(array), []
@@ -50,54 +101,33 @@ def block_bics(
         wanted = cuts.get(other, math.ceil(math.sqrt(views[other].n_distinct)))
         labels[other] = trees[other].labels(trees[other].counts(wanted)[-1])
         weights = weights * along(_masses(views[other]), other, array.ndim)
-    center, unit = np.nanmean(sample), np.nanmax(sample) - np.nanmin(sample) or 1.0
-    # A few discrete slices would each be fitted exactly, so no variance is less than that of rounding, over
-    # the number of cells that count as one.
-    repeats = math.prod(view.weights.sum() / _masses(view).sum() for view in views.values())
-    step = np.nanmin(np.diff(np.unique(sample)) / unit, initial=1.0) if mode in trees else 0.0
+    center, unit = column_moments(sample.reshape(-1, 1), None)
     for slab in slabs(array, mode):
         terms, cells = weights * ~np.isnan(slab), np.nan_to_num((slab - center) / unit, copy=False)
         parts.append(
             [unfold(Partition(tuple(labels)).sum(x), mode) for x in accumulate([terms, cells, cells], mul)]
         )
-    sizes, firsts, seconds = np.concatenate(parts, axis=1) * masses[:, None]
-    totals = sizes.sum(axis=1)
-    least = max(step**2 / 12 / repeats, 1e-12 * (seconds.sum() / totals.sum() or 1.0))
-    levels, of_effects = (firsts.sum(axis=1) / totals)[:, None], 0.0
-    if has_effects:
-        firsts, seconds = firsts - levels * sizes, seconds - levels * (2 * firsts - levels * sizes)
-        variances = np.maximum(seconds.sum(axis=1) / totals, least)
-        firsts, seconds = firsts / np.sqrt(variances[:, None]), seconds / variances[:, None]
-        levels, least = 0.0, least / variances.min()
-        of_effects = totals @ np.log(variances) + 2 * masses @ np.log(totals / masses)
-    profiles = np.where(sizes > 0, firsts / np.where(sizes > 0, sizes, 1), levels)
-    tree, bics = trees.get(mode) or ModeView(profiles * np.sqrt(sizes.sum(axis=0))).ward_tree(), {}
-    sums = np.array([sizes, firsts, seconds])
-    for count in tree.counts(min(MOST_CLUSTERS, views[mode].n_distinct)):
-        clusters = tree.labels(count)
-        sizes, firsts, seconds = sum_by_label(sums, clusters, count, 1)
-        residuals = (seconds - firsts**2 / np.where(sizes > 0, sizes, 1)).sum(axis=1) / sizes.sum(axis=1)
-        deviance = of_effects + sizes.sum(axis=1) @ np.log(np.maximum(residuals, least))
-        n_parameters = sizes.shape[1] + 3 * count - 2 if has_one_profile else sizes.size + count
-        bics[count] = bic(deviance, n_parameters, totals.sum(), label_cost(clusters, None, masses))
-    return bics
+    step = np.nanmin(np.diff(np.unique(sample)) / unit, initial=math.sqrt(12))
+    return np.concatenate(parts, axis=1) * _masses(views[mode])[:, None], step
 
 
-def has_column_effects(views: Mapping[int, ModeView], trees: Mapping[int, ClusterTree]) -> bool:
-    """Return whether the block model has a lower BIC if each column has a level and a scale of its own.
+def _bics(
+    sums: Floats, masses: Floats, partitions: Iterable[Ints], least: float, has_one_profile: bool = False
+) -> dict[int, float]:
+    """Return the BIC of each of ``partitions`` of the slices with these ``_power_sums``, by its count.
 
-    ``trees`` are those of the other modes, each of which is cut into the logarithm of its size. A table of a
-    few constant blocks is fitted exactly without effects, and so has none.
+    Cells are normal, with a mean for each block and a variance of at least ``least`` for each cluster. With
+    ``has_one_profile`` the means are priced as one profile, with a level and a scale for each cluster.
     """
-    last, n_distinct = max(views), {mode: view.n_distinct for mode, view in views.items()}
-    n_columns, cuts = len(views[last].weights), {mode: round(math.log(n_distinct[mode])) for mode in trees}
-    if max(n_distinct.values()) <= MOST_CLUSTERS and 2 * n_distinct[last] <= n_columns:
-        return False
-    scaled = block_bics(last, views, trees, cuts, has_effects=True)
-    # Standardised columns that form one cluster have one profile, for which the plain model pays only once.
-    plain = block_bics(last, views, trees, cuts, has_one_profile=best_cut(scaled) == 1)
-    # With hardly a cluster of several columns, the plain model would have a level for each column too.
-    return min(scaled.values()) < min(plain[count] for count in plain if count <= max(n_columns // 4, 4))
+    bics = {}
+    for labels in partitions:
+        sizes, firsts, seconds = sum_by_label(sums, labels, count := int(labels.max()) + 1, 1)
+        totals = sizes.sum(axis=1)
+        residuals = (seconds - firsts**2 / np.where(sizes > 0, sizes, 1)).sum(axis=1) / totals
+        deviance = totals @ np.log(np.maximum(residuals, least))
+        n_parameters = sizes.shape[1] + 3 * count - 2 if has_one_profile else sizes.size + count
+        bics[count] = bic(deviance, n_parameters, totals.sum(), label_cost(labels, None, masses))
+    return bics
 
 
 def _masses(view: ModeView) -> Floats:
