@@ -53,7 +53,7 @@ def ablations(_):
             ]
         return name, value, *scores
 
-    changes = [("N_ROUNDS", mahalanobis.N_ROUNDS), ("N_ROUNDS", 1), ("N_NEIGHBORS", 60)]
+    changes = [("N_ROUNDS", mahalanobis.N_ROUNDS), ("N_ROUNDS", 1)]
     print_table(["constant", "value", *cases], (row(*change) for change in changes))
 
     def pca_row(rank):

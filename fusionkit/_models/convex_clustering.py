@@ -1,4 +1,4 @@
-"""The three verbs as scikit-learn estimators. Clustering and biclustering are cases of co-clustering."""
+"""The three verbs as scikit-learn estimators."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -35,50 +35,13 @@ _MOST_SCORED_ROWS = 10_000
 
 
 @estimator
-class TensorCoclustering(FusionModel):
-    """Convex co-clustering as a scikit-learn estimator: :func:`cocluster`, which gives the objective.
-
-    The slices of mode 0 are the samples. If that mode is not clustered, ``labels_`` is of the first that is.
-
-    Parameters
-    ----------
-    n_clusters : tuple of int or None, or int, optional
-        The number of clusters in each mode.
-    {gamma}
-    {modes}
-    {graphs}
-    {model}
-    {effects}
-    {choice}
-    {solving}
-    {running}
-
-    Attributes
-    ----------
-    mode_labels_ : tuple of ndarray or None
-        The labels of every mode, with None for a mode that is not clustered.
-    {fitted}
-
-    References
-    ----------
-    - Chi, Gaines, Sun, Zhou and Yang (2020). Provable convex co-clustering of tensors.
-
-    Examples
-    --------
-    >>> import numpy as np, fusionkit as fk
-    >>> T = np.kron(np.arange(8).reshape(2, 2, 2), np.ones((3, 2, 2)))
-    >>> model = fk.TensorCoclustering(2, modes=(0, 2)).fit(T)
-    >>> model.n_clusters_, model.mode_labels_[2].tolist()
-    ((2, None, 2), [0, 0, 1, 1])
-    """
+class VerbModel(FusionModel):
+    """The base of the estimators that pass their parameters to one of the three verbs."""
 
     n_clusters: Counts = field(default=None, kw_only=False)  # type: ignore[assignment]
     graph: GraphLike | GraphsLike | None = None  # type: ignore[assignment]
-    modes: Sequence[int] | None = None
     loss: LossLike = "squared"
     sparsity: float | Auto = 0.0
-    effects: EffectsLike = "auto"
-    flip: bool = False
     select: SelectorLike = "auto"
     standardize: bool = False
     norm: float = 2
@@ -89,14 +52,8 @@ class TensorCoclustering(FusionModel):
 
     n_clusters_: Counts = set_by_fit()  # type: ignore[assignment]
 
-    _verb: ClassVar[Callable[..., Fit]] = cocluster
+    _verb: ClassVar[Callable[..., Fit]]
     _allows_missing = True
-
-    def __sklearn_tags__(self) -> Tags:
-        """Return scikit-learn's tags, which allow tensors if the verb is ``cocluster``."""
-        tags = super().__sklearn_tags__()
-        tags.input_tags.three_d_array = type(self)._verb is cocluster
-        return tags
 
     @with_shared_parameters
     def fit(
@@ -171,6 +128,57 @@ class TensorCoclustering(FusionModel):
         """The minimiser, shaped like the data."""
         return np.asarray(self.result_.centroids)
 
+
+@estimator
+class TensorCoclustering(VerbModel):
+    """Convex co-clustering as a scikit-learn estimator: :func:`cocluster`, which gives the objective.
+
+    The slices of mode 0 are the samples. If that mode is not clustered, ``labels_`` is of the first that is.
+
+    Parameters
+    ----------
+    n_clusters : tuple of int or None, or int, optional
+        The number of clusters in each mode.
+    {gamma}
+    {modes}
+    {graphs}
+    {model}
+    {effects}
+    {choice}
+    {solving}
+    {running}
+
+    Attributes
+    ----------
+    mode_labels_ : tuple of ndarray or None
+        The labels of every mode, with None for a mode that is not clustered.
+    {fitted}
+
+    References
+    ----------
+    - Chi, Gaines, Sun, Zhou and Yang (2020). Provable convex co-clustering of tensors.
+
+    Examples
+    --------
+    >>> import numpy as np, fusionkit as fk
+    >>> T = np.kron(np.arange(8).reshape(2, 2, 2), np.ones((3, 2, 2)))
+    >>> model = fk.TensorCoclustering(2, modes=(0, 2)).fit(T)
+    >>> model.n_clusters_, model.mode_labels_[2].tolist()
+    ((2, None, 2), [0, 0, 1, 1])
+    """
+
+    modes: Sequence[int] | None = None
+    effects: EffectsLike = "auto"
+    flip: bool = False
+
+    _verb = cocluster
+
+    def __sklearn_tags__(self) -> Tags:
+        """Return scikit-learn's tags, which allow tensors."""
+        tags = super().__sklearn_tags__()
+        tags.input_tags.three_d_array = True
+        return tags
+
     @property
     def mode_labels_(self) -> tuple[Ints | None, ...]:
         """The labels of every mode, with None for a mode that is not clustered."""
@@ -178,7 +186,7 @@ class TensorCoclustering(FusionModel):
 
 
 @estimator
-class ConvexClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, TensorCoclustering):
+class ConvexClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, VerbModel):
     """Convex clustering as a scikit-learn estimator: :func:`cluster`, which gives the objective.
 
     Parameters
@@ -208,11 +216,6 @@ class ConvexClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluste
     >>> model.labels_.tolist(), model.predict([[9.0]]).tolist(), model.transform([[9.0]]).tolist()
     ([0, 0, 1, 1], [1], [[8.5, 1.5]])
     """
-
-    # Only the rows are clustered, so these are no parameters here.
-    modes: None = field(default=None, init=False)
-    effects: EffectsLike = field(default="none", init=False)
-    flip: bool = field(default=False, init=False)
 
     n_clusters_: int = set_by_fit()
 
@@ -261,7 +264,7 @@ class ConvexClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluste
 
 
 @estimator
-class ConvexBiclustering(BiclusterMixin, TensorCoclustering):
+class ConvexBiclustering(BiclusterMixin, VerbModel):
     """Convex biclustering as a scikit-learn estimator: :func:`bicluster`, which gives the objective.
 
     With ``c`` column clusters, bicluster ``i`` is row cluster ``i // c`` by column cluster ``i % c``.
@@ -299,7 +302,8 @@ class ConvexBiclustering(BiclusterMixin, TensorCoclustering):
     ((6, 8), (4, 3))
     """
 
-    modes: None = field(default=None, init=False)  # both are clustered, so it is no parameter here
+    effects: EffectsLike = "auto"
+    flip: bool = False
 
     n_clusters_: tuple[int, int] = set_by_fit()
 

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import xlogy
-from sklearn.utils.validation import check_is_fitted
 
 from fusionkit._graphs.pipeline import default_graph
 from fusionkit._models.estimator import FusionModel, estimator, set_by_fit
@@ -156,7 +155,7 @@ class SparseMarkovModel(FusionModel, _OrderFirst):
         and been followed by symbols in their overall shares. A history that is unseen, or too short, gets the
         mean of the fitted ones that share its longest ending.
         """
-        check_is_fitted(self, "transitions_")
+        self._fitted()
         sequences = read_sequences(X, self._symbols, to_count=False)
         return self._probabilities(sequences.last_histories(self._histories.shape[1]))
 
@@ -167,7 +166,7 @@ class SparseMarkovModel(FusionModel, _OrderFirst):
 
     def score(self, X: SequencesLike, y: object = None) -> float:
         """Return the mean log probability of the symbols of ``X`` that follow a whole history, in nats."""
-        check_is_fitted(self, "transitions_")
+        self._fitted()
         histories, counts = read_sequences(X, self._symbols).transitions(self._histories.shape[1])
         return float(np.vdot(counts, np.log(self._probabilities(histories))) / counts.sum())
 

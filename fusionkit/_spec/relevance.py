@@ -46,7 +46,7 @@ def measure_relevance(table: Floats, groups: Ints | None = None) -> Relevance:
     scores, has_peaks = _standard_scores(table), has_several_peaks(table)
     shares = np.maximum(_best_correlations(scores, groups), has_peaks)
     for _ in range(_ROUNDS):
-        shares, error = _morans_i(scores, np.maximum(shares, 0) ** 2, groups)
+        shares, error = _morans_i(scores, np.maximum(shares, 0), groups)
         shares[has_peaks] = 1
     # Among many features some pair is correlated by chance, and each of the two then seems relevant.
     by_chance = -math.expm1(-2 * math.log(p**2 / FALSE_ALARMS) / scores[..., 0].size)
@@ -61,10 +61,8 @@ def _critical_value(n_features: int) -> float:
 
 def _standard_scores(table: Floats) -> Floats:
     """Return ``table`` centred over its rows, with a unit sum of squares per feature and 0 in the holes."""
-    rest = (table - np.ma.masked_invalid(table).mean(axis=0).filled(0)) * (
-        np.fmax.reduce(table) > np.fmin.reduce(table)
-    )
-    rest = np.nan_to_num(rest)
+    varies = np.fmax.reduce(table) > np.fmin.reduce(table)
+    rest = np.nan_to_num(table - np.ma.masked_invalid(table).mean(axis=0).filled(0)) * varies
     return rest / column_moments(rest, None)[1] / math.sqrt(rest[..., 0].size)
 
 
@@ -81,12 +79,13 @@ def _best_correlations(scores: Floats, groups: Ints) -> Floats:
 def _morans_i(scores: Floats, weights: Floats, groups: Ints) -> tuple[Floats, float]:
     """Return Moran's I of each feature on the neighbours that the other folds give, and its error for noise.
 
-    Distances weigh the features by ``weights``. Those of one fold are taken off the sum over all.
+    In distances each feature is multiplied by its entry of ``weights``.
+    The squares of one fold are taken off the sum over all.
     """
     n, width, p = scores.shape
-    places = np.argsort(np.argsort(-np.bincount(groups, weights), kind="stable"))[groups] % _FOLDS
+    places = np.argsort(np.argsort(-np.bincount(groups, weights**2), kind="stable"))[groups] % _FOLDS
     folds = [np.flatnonzero(places == place) for place in np.unique(places)]
-    weighted = scores * np.sqrt(weights + 1e-6 * (weights.max() or 1.0))
+    weighted = scores * weights
     distances = [squared_distances(weighted[..., fold].reshape(n, -1)) for fold in folds]
     total, count = np.sum(distances, axis=0), max(2, round(math.sqrt(n)))
     shares, errors = np.empty(p), []

@@ -12,7 +12,7 @@ from fusionkit._fitting.preparation import location_columns
 from fusionkit._prox.block import unfold
 from fusionkit._spec.information import bic, label_cost
 from fusionkit._spec.model_spec import ModelSpec
-from fusionkit._utils.types import Floats, Ints
+from fusionkit._utils.types import Floats
 from fusionkit._utils.validation import check_number
 from fusionkit.losses import Gamma
 from fusionkit.selection._cut import Cut
@@ -135,15 +135,11 @@ class EBIC(BIC):
 class ModelBIC(Selector):
     """The BIC of a model that supplies its own likelihood."""
 
-    #: Gives the deviance of the model refitted on a cut, and its number of parameters.
-    refitted: Callable[[Cut], tuple[float, float]]
-    n_observations: float
-    #: Gives the code length of one mode's labels. None leaves them free, as in the plain BIC.
-    label_cost: Callable[[Ints], float] | None = label_cost
+    #: Gives the BIC of the model refitted on a cut.
+    of_refit: Callable[[Cut], float]
 
     _name, _score_name = "bic", "BIC"
 
     def _score(self, spec: ModelSpec, cut: Cut) -> float:
         """Return the BIC of the model refitted on ``cut``."""
-        costs = [self.label_cost(np.asarray(cut.labels[mode])) for mode in spec.modes if self.label_cost]
-        return bic(*self.refitted(cut), self.n_observations, sum(costs))
+        return self.of_refit(cut)

@@ -11,7 +11,7 @@ from fusionkit._fitting.scales import typical, typical_difference
 from fusionkit._fitting.stationarity import estimated_curvature
 from fusionkit._prox.block import unfold
 from fusionkit._prox.settings import Settings
-from fusionkit._spec.information import label_cost
+from fusionkit._spec.information import bic, label_cost
 from fusionkit._spec.mixture import uncertain_label_cost
 from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._utils.types import Floats
@@ -59,12 +59,11 @@ def weighed_by_precision(spec: ModelSpec, max_clusters: int) -> tuple[ModelSpec,
     weights = (1 if graph is None else block.radii) * typical(squares) / squares
     pilot = replace(spec, problem=replace(problem, unit_blocks=(block.with_radii(weights), *sparsity))).pilot
 
-    def refitted(cut: Cut) -> tuple[float, float]:
-        """Return the deviance of the mixture of the cut's refitted centres, and its number of parameters.
+    def mixture_bic(cut: Cut) -> float:
+        """Return the BIC of the mixture of the cut's refitted centres.
 
-        It is the refit's own, corrected for the chance that a slice belongs to another cluster. So the label
-        of a noisy slice costs nothing, and gains nothing. Along a graph that owes nothing to the estimates,
-        the labels cost at most their code length, which is short if neighbours agree.
+        Along a graph that owes nothing to the estimates, the labels cost at most their code length, which is
+        short if neighbours agree.
         """
         centers, selected = spec.refit(cut.partition, cut.average_centroids()), cut.selected_features()
         point, labels = cut.partition.expand(centers), np.asarray(cut.labels[block.mode])
@@ -77,9 +76,6 @@ def weighed_by_precision(spec: ModelSpec, max_clusters: int) -> tuple[ModelSpec,
         if is_independent:
             cost = min(cost, label_cost(labels, graph))
         n_parameters = centers.size * (1 if selected is None else selected.mean()) + labels.max()
-        return 2 * (objective.value(point) + cost), n_parameters
+        return bic(2 * objective.value(point), n_parameters, len(labels), cost)
 
-    selector = ModelBIC(
-        refitted=refitted, n_observations=len(precisions), label_cost=None, max_clusters=max_clusters
-    )
-    return replace(spec, known_pilot=pilot), selector
+    return replace(spec, known_pilot=pilot), ModelBIC(of_refit=mixture_bic, max_clusters=max_clusters)

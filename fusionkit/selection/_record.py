@@ -57,17 +57,13 @@ class Selection:
     trust: Floats | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        arrays = {
-            "gammas": np.array(self.gammas, np.float64),
-            "n_clusters": np.array(self.n_clusters, np.int64).reshape(len(self.gammas), -1),
-            "scores": np.array(self.scores, np.float64),
-        }
-        for name in ("errors", "trust"):
+        converted = {"n_clusters": np.array(self.n_clusters, np.int64).reshape(len(self.gammas), -1)}
+        for name in ("gammas", "scores", "errors", "trust"):
             if getattr(self, name) is not None:
-                arrays[name] = np.array(getattr(self, name), np.float64)
-        for array in arrays.values():
+                converted[name] = np.array(getattr(self, name), np.float64)
+        for array in converted.values():
             array.flags.writeable = False
-        self.__dict__.update(arrays, best=int(self.best), runner_ups=tuple(map(int, self.runner_ups)))
+        self.__dict__.update(converted, best=int(self.best), runner_ups=tuple(map(int, self.runner_ups)))
 
     def plot(self, **options: Any) -> "Axes":
         """Draw the scores against gamma, with the options of ``fusionkit.plot.selection_curve``."""

@@ -103,16 +103,11 @@ class Selector:
         options = replace(options, random_state=task_seeds(options.random_state, 1)[0].entropy)  # type: ignore[arg-type]
         ranges = [self._counts(spec, trees, mode, options) for mode in spec.modes]
         chosen = tuple(counts[0] for counts in ranges)
-        by_fold: dict[Candidate, Floats] = {}
         scores: dict[Candidate, float] = {}
         errors: dict[Candidate, float] = {}
         for place, counts in enumerate(ranges):
             rows = [(*chosen[:place], count, *chosen[place + 1 :]) for count in counts]
-            if new := [row for row in rows if row not in by_fold]:
-                by_fold |= zip(
-                    new, np.transpose(self._scores(spec, trees, np.array(new), options)), strict=True
-                )
-            verdict = self._pick(np.transpose([by_fold[row] for row in rows]), np.array(rows))
+            verdict = self._pick(np.array(self._scores(spec, trees, np.array(rows), options)), np.array(rows))
             scores |= zip(rows, verdict.scores, strict=True)
             errors |= zip(rows, () if verdict.errors is None else verdict.errors, strict=False)
             chosen = rows[verdict.best]

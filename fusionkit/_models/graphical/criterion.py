@@ -1,7 +1,5 @@
 """How well a partition of the variables explains their correlations."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from fusionkit._models.graphical.exchangeable import Exchangeable
@@ -9,40 +7,33 @@ from fusionkit._spec.information import bic, label_cost
 from fusionkit._utils.types import Floats, Ints
 
 
-class BlockCorrelations(NamedTuple):
-    """The correlation matrix of ``n_rows`` observations, and the dispersion that divides its deviance."""
+class BlockCorrelations:
+    """The model in which ``n_rows`` observations have one correlation for each pair of clusters.
 
-    correlation: Floats
-    n_rows: int
-    dispersion: float = 1.0
+    Real blocks are not exact, so with many rows every split would pay. The deviance is therefore divided by
+    that of the ``finest`` labels per degree of freedom, if this is above 1. ``log_det`` is that of no blocks.
+    """
 
-    def refitted(self, labels: Ints) -> tuple[float, int]:
-        """Return the deviance, up to a constant, of the blocks' mean correlations, and their number."""
+    def __init__(self, correlation: Floats, n_rows: int, finest: Ints, log_det: float) -> None:
+        self.correlation, self.n_rows = correlation, n_rows
+        pooled, p = Exchangeable.nearest(correlation, finest), len(finest)
+        freedom = max(p * (p + 1) / 2 - pooled.n_parameters, 1)
+        self.dispersion = max(n_rows * (pooled.log_det() - log_det) / freedom, 1.0)
+
+    def bic(self, labels: Ints) -> float:
+        """Return the BIC, up to a constant, of the mean correlations in the blocks that ``labels`` make."""
         pooled = Exchangeable.nearest(self.correlation, labels)
-        return self.n_rows * pooled.log_det() / self.dispersion, pooled.n_parameters
-
-    def with_dispersion(self, labels: Ints, unpooled_log_det: float) -> "BlockCorrelations":
-        """Return a copy whose dispersion is the deviance of ``labels`` per degree of freedom, or at least 1.
-
-        Real blocks are not exact, so with many rows every split would otherwise pay.
-        """
-        (deviance, n_parameters), p = self.refitted(labels), len(labels)
-        freedom = max(p * (p + 1) / 2 - n_parameters, 1)
-        return self._replace(dispersion=max((deviance - self.n_rows * unpooled_log_det) / freedom, 1.0))
+        deviance = self.n_rows * pooled.log_det() / self.dispersion
+        return bic(deviance, pooled.n_parameters, self.n_rows, label_cost(labels))
 
     def without_strays(self, labels: Ints) -> Ints:
         """Return the labels with those variables alone that fit no cluster.
 
         Their correlations are nearer to zero than to their cluster's, and parting them lowers the BIC.
         """
-
-        def criterion(labels: Ints) -> float:
-            """Return the BIC of the blocks that ``labels`` make."""
-            return bic(*self.refitted(labels), self.n_rows, label_cost(labels))
-
         pooled, p = Exchangeable.nearest(self.correlation, labels).full(), len(labels)
         to_zero, to_pooled = np.linalg.norm([np.eye(p), pooled] - self.correlation, axis=2)
         for variable in np.flatnonzero(to_zero < to_pooled):
             alone = np.where(np.arange(p) == variable, -1, labels)
-            labels = min(labels, np.unique(alone, return_inverse=True)[1], key=criterion)
+            labels = min(labels, np.unique(alone, return_inverse=True)[1], key=self.bic)
         return labels

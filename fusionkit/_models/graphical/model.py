@@ -142,13 +142,10 @@ class ClusteredGraphicalModel(FusionModel):
         spec = replace(spec, rows_are="columns", cannot_predict=refusal)
         if self.gamma is None:
             # Pooling is shrinkage enough. A little keeps a copied column finite, and more would hide blocks.
-            blocks = BlockCorrelations(shrunk_covariance(sample, min(share, 1 / n)), n)
+            correlation = shrunk_covariance(sample, min(share, 1 / n))
             tree, most = spec.trees[0].with_least_size(1), max(p // 2, 2)
-            blocks = blocks.with_dispersion(tree.labels(tree.counts(most)[-1]), objective.log_det)
-            rule = ModelBIC(
-                refitted=lambda cut: blocks.refitted(np.asarray(cut.labels[0])), n_observations=n,
-                max_clusters=most,
-            )  # fmt: skip
+            blocks = BlockCorrelations(correlation, n, tree.labels(tree.counts(most)[-1]), objective.log_det)
+            rule = ModelBIC(of_refit=lambda cut: blocks.bic(np.asarray(cut.labels[0])), max_clusters=most)
             self._fit(spec, rule)
             pooled = Exchangeable.nearest(self._correlation, blocks.without_strays(self.labels_))
             precision = pooled.inverse().full()

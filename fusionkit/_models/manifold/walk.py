@@ -7,8 +7,7 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, aslinearope
 
 from fusionkit._graphs.edges import nearest_neighbors
 from fusionkit._graphs.space import Space
-from fusionkit._models.axes import with_fixed_signs
-from fusionkit._models.spectrum import leading_eigenpairs, scaled_on_both_sides
+from fusionkit._models.axes import leading_eigenpairs, scaled_on_both_sides, with_fixed_signs
 from fusionkit._utils.types import Floats
 
 #: After this many restarts of Lanczos' method, a sparse factorisation is the faster way.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fusionkit._graphs.edges import nearest_neighbors
+from fusionkit._graphs.edges import nearest_neighbors, neighbor_count
 from fusionkit._graphs.space import Space
 from fusionkit._models.axes import whitening
 from fusionkit._models.estimator import estimator, set_by_fit
@@ -13,8 +13,7 @@ from fusionkit._utils.memory import require_memory
 from fusionkit._utils.types import Floats
 from fusionkit._utils.validation import check_number
 
-# The section ``ablations`` of benchmarks/models.py shows what these earn.
-N_NEIGHBORS = 10
+# The section ``ablations`` of benchmarks/models.py shows what this earns.
 N_ROUNDS = 6
 _BYTES_PER_CELL = 64  # of the metric, as measured
 
@@ -54,7 +53,8 @@ def neighborhood_whitening(rows: Floats, floor: float) -> Floats:
     transform = np.eye(rows.shape[1])
     for _ in range(N_ROUNDS):
         space = Space(rows @ transform)
-        links, distinct = nearest_neighbors(space, N_NEIGHBORS).links(), rows[space.first_row]
+        links = nearest_neighbors(space, neighbor_count(space.n_sites)).links()
+        distinct = rows[space.first_row]
         differences = distinct[links.heads] - distinct[links.tails]
         scatter = differences.T @ differences
         transform = whitening(scatter / (scatter.diagonal().mean() or 1.0) + floor * np.eye(len(scatter)))

@@ -8,8 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import minimum_spanning_tree
 
 from fusionkit._graphs.graph import Graph
-from fusionkit._models.axes import directions, with_fixed_signs
-from fusionkit._models.spectrum import leading_eigenpairs, scaled_on_both_sides
+from fusionkit._models.axes import directions, leading_eigenpairs, scaled_on_both_sides, with_fixed_signs
 from fusionkit._prox.block import Block
 from fusionkit._utils.types import Floats
 
