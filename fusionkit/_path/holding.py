@@ -11,7 +11,7 @@ References
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -199,7 +199,8 @@ def _tree_loads(
     The flows carry the objective's gradient at ``centers``, less its mean in each cluster, and the next mode
     carries those means. To their norms is added the most that edges between clusters can add at ``gamma``.
     """
-    slabs, loads = _gradient_slabs(problem, partition, centers), []
+    slabs: Iterable[Floats] = _gradient_slabs(problem, partition, centers)
+    loads = []
     for forest, block in zip(forests, problem.unit_blocks, strict=False):
         trees, mode, norms, rest = forest.trees, block.mode, np.zeros(len(forest.edges)), []
         sizes = trees.sum(np.ones((1, 1)))
