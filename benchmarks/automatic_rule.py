@@ -278,7 +278,8 @@ def order_of_cuts(folder):
 
     changes = [(trees, "SIZE_POWER", power) for power in (trees.SIZE_POWER, 0.0, 1.0)]
     changes += [(trees, "FENCE", np.inf), (policy, "_PILOT_OF_SQUARES", (1e-5, 3000))]
-    changes += [(grid, "_FINEST_RATIO", ratio) for ratio in (1.001, 1.01, 1.1)]
+    changes += [(policy, "_ROUGH_TOL", 1e-6), (grid, "SHORT_STEP", 1.15), (grid, "SHORT_STEP", 1.75)]
+    changes += [(grid, "FINEST_STEP", 1.02), (grid, "FEW_CLUSTERS", 0), (grid, "FEW_CLUSTERS", 150)]
     print_table(["tree", *families], itertools.starmap(row, changes))
 
 

@@ -1,5 +1,6 @@
 """Large data with no options, the main kernel against memory, and the first call."""
 
+import importlib.util
 import os
 import subprocess
 import sys
@@ -54,6 +55,51 @@ def moons(_):
         "cluster, 1,000,000": (10**6,),
     }
     _measure(_cluster_moons, jobs)
+
+
+def _fast_hdbscan(X):
+    from fast_hdbscan import HDBSCAN
+
+    return HDBSCAN(min_cluster_size=50).fit_predict(X)
+
+
+def _genie(X):
+    from genieclust import Genie
+
+    return Genie(n_clusters=2).fit_predict(X)
+
+
+def _default(X):
+    return fk.cluster(X).labels
+
+
+def _two_clusters(X):
+    return fk.cluster(X, 2).labels
+
+
+def _on_moons(method, n):
+    X, truth = make_moons(n, noise=0.06, random_state=0)
+    method(X[:40_000])  # compile
+    seconds, labels = timed(lambda: method(X))
+    return seconds, adjusted_rand_score(truth, labels)
+
+
+def against_peers(_, n=10**6):
+    """A million two-moons points, each job in its own process. A peer that is not installed is skipped."""
+
+    def row(job, method, package, peer):
+        (seconds, index), peak = in_new_process(_on_moons, method, n)
+        if not importlib.util.find_spec(package):
+            return job, seconds, index, peak, f"{package} is not installed", *["-"] * 4
+        (peer_seconds, peer_index), peer_peak = in_new_process(_on_moons, peer, n)
+        return job, seconds, index, peak, package, peer_seconds, peer_index, peer_peak, seconds / peer_seconds
+
+    jobs = [
+        ("no k", _default, "fast_hdbscan", _fast_hdbscan),
+        ("k given", _two_clusters, "genieclust", _genie),
+    ]
+    columns = ["seconds", "ARI", "GB"]
+    print_table(["cluster", *columns, "peer", *columns, "in times the peer"], (row(*job) for job in jobs))
 
 
 def expression_matrix(_):
@@ -141,4 +187,4 @@ def first_call(_):
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, [moons, expression_matrix, large_sparse, bandwidth, first_call])
+    run_sections(__doc__, [moons, against_peers, expression_matrix, large_sparse, bandwidth, first_call])

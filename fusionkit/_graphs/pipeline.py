@@ -86,7 +86,7 @@ def graph_from(points: Floats, recipe: Recipe, masses: Floats | None = None) -> 
             weights = _weights(recipe, space, neighbors, pairs.renamed(space.site_of), pairs)
             return _graph_of(len(points), pairs, weights)
         weights = _weights(recipe, space, neighbors, links)
-    if not len(repeats):
+    if not len(repeats):  # which spares some passes over the edges
         return _graph_of(len(points), links.renamed(space.first_row), weights)
     # Twice all the pull on a row is more than can ever part it from its copies.
     pulls = sum(np.bincount(ends, weights, space.n_sites) for ends in links[:2])
@@ -122,14 +122,11 @@ def _weighted_and_bridged(recipe: Recipe, space: Space, neighbors: Neighbors) ->
     near, weights = near.take(weights > _BRIDGE), weights[weights > _BRIDGE]
     if space.points.shape[1] > 1:
         weights = formulas.by_density(near, weights, neighbors)
-    elif (
-        n > 1 and not np.isnan(space.points).any()
-    ):  # on a line, densities are best read from the sorted values
-        weights = weights * formulas.by_density_on_line(near, space.points[:, 0])
+    elif n > 1 and not np.isnan(space.points).any():
+        weights *= formulas.by_density_on_line(near, space.points[:, 0])
     bridges = edges.spanning_links(space, neighbors, groups=component_labels(n, near.heads, near.tails))
-    return edges.join(near, bridges), np.r_[
-        weights, bridge_weights(bridges.lengths, neighbors.distances[:, -1])
-    ]
+    faint = bridge_weights(bridges.lengths, neighbors.distances[:, -1])
+    return edges.join(near, bridges), np.r_[weights, faint]
 
 
 def bridge_weights(lengths: Floats, spacings: Floats) -> Floats:

@@ -8,7 +8,6 @@ from scipy import sparse
 
 from fusionkit._graphs.edges import Links, Neighbors
 from fusionkit._utils.compilation import kernel
-from fusionkit._utils.threads import thread_map
 from fusionkit._utils.types import Floats, Ints
 
 # A lighter edge would only push the last merge out to an absurd gamma.
@@ -56,8 +55,7 @@ def gaussian(links: Links, scales: Floats) -> Floats:
 
 def shared_neighbors(links: Links, neighbors: Neighbors) -> Floats:
     """Return for each link the Jaccard index of its ends' neighbourhoods, the ends included."""
-    halves = list(zip(np.array_split(links.heads, 2), np.array_split(links.tails, 2), strict=True))
-    return np.concatenate(thread_map(lambda ends: _jaccard(*ends, neighbors.found, neighbors.counts), halves))
+    return _jaccard(links.heads, links.tails, neighbors.found, neighbors.counts)
 
 
 @kernel

@@ -16,7 +16,7 @@ from fusionkit._prox.solution import Solution
 from fusionkit._utils.types import Floats, Ints
 
 LARGEST_GAMMA = 1e300
-# benchmarks/automatic_rule.py grid shows what the next two lines earn.
+# benchmarks/automatic_rule.py order_of_cuts shows what the next two lines earn.
 #: The ratios of successive gammas: among many clusters, among fewer, and the least. The second is just above
 #: the fourth root of the first, which two bisections reach.
 LONG_STEP, SHORT_STEP, FINEST_STEP = 3.0, 1.32, 1.003

@@ -110,11 +110,11 @@ def grow_tree(
     delays = _delays(firsts)
     far_gammas = np.where(delays > 0, np.exp(firsts), 0.0)
     # Scattered far slices merge late among themselves too, and must not pass for a cluster that lies apart.
-    delay, n_members = (branch_sums(branches, per_slice) for per_slice in (delays, np.isfinite(firsts)))
+    delay, n_members = branch_sums(branches, delays), branch_sums(branches, 1.0 * np.isfinite(firsts))
     masses = sizes * n_distinct / weights.sum()
     surplus = np.maximum(masses - 1 / ROUNDING, np.finfo(float).tiny)
     priorities = times - delay / np.maximum(n_members, masses) + SIZE_POWER * np.log(surplus)
-    _raise_to_parts(branches, priorities, np.full(n, -np.inf))
+    _raise_to_parts(branches, priorities, n)
     order = np.argsort(np.where(is_copy, -np.inf, priorities.round(9)), kind="stable")[::-1]
     return ClusterTree(ends[heaviest], branches, sizes, np.exp(times), order, far_gammas)
 
@@ -124,12 +124,8 @@ def _edges_by_tie(partitions: Sequence[Ints], graph: Graph) -> tuple[Ints, Ints,
 
     A tie is the edges that fuse into one cluster at one step. A last step fuses all that is left.
     """
-    waiting, earlier, batches, ties = (
-        np.arange(len(graph.edges)),
-        np.arange(graph.n_nodes, dtype=np.int32),
-        [],
-        [],
-    )
+    waiting, earlier = np.arange(len(graph.edges)), np.arange(graph.n_nodes, dtype=np.int32)
+    batches, ties = [], []
     for labels in [*partitions, np.zeros_like(earlier)]:
         waiting, fused, tie_of = _newly_fused(graph.edges, graph.weights, waiting, earlier, labels)
         batches.append(fused[np.argsort(tie_of, kind="stable")])
@@ -177,25 +173,20 @@ def _delays(firsts: Floats) -> Floats:
     return np.where(known & (firsts > high + FENCE * max(high - low, _LEAST_RANGE)), firsts - middle, 0.0)
 
 
+@kernel
 def branch_sums(branches: Ints, per_slice: Floats) -> Floats:
     """Return, for each merge, the sum of ``per_slice`` over its smaller branch."""
-    totals = np.array(per_slice, float)
-    _add_up(branches, totals)
+    totals = per_slice.copy()
+    for larger, smaller in branches:
+        totals[larger] += totals[smaller]
     return totals[branches[:, 1]]
 
 
 @kernel
-def _add_up(branches: Ints, totals: Floats) -> None:
-    """Add, merge by merge and in place, the total of the smaller branch to that of the larger."""
-    for larger, smaller in branches:
-        totals[larger] += totals[smaller]
-
-
-@kernel
-def _raise_to_parts(branches: Ints, priorities: Floats, highest: Floats) -> None:
+def _raise_to_parts(branches: Ints, priorities: Floats, n_slices: int) -> None:
     """Raise each merge's priority, in place, to at least that of the merges within its smaller branch."""
-    for merge in range(len(branches)):
-        larger, smaller = branches[merge]
+    highest = np.full(n_slices, -np.inf)
+    for merge, (larger, smaller) in enumerate(branches):
         priorities[merge] = max(priorities[merge], highest[smaller])
         highest[larger] = max(highest[larger], priorities[merge])
 
@@ -229,7 +220,7 @@ def _merge(
             known, _, edge = heapq.heappop(heap)
             a, b, merge = _climb(np.intp(ends[edge, 0]), np.intp(ends[edge, 1]), parents, merges)
             if a == b:
-                if weights[edge] > weights[heaviest[merge]]:
+                if heaviest[merge] >= starts[tie] and weights[edge] > weights[heaviest[merge]]:
                     heaviest[merge] = edge
                 continue
             cost = 0.0
