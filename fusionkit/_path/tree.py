@@ -14,7 +14,7 @@ import numpy as np
 from fusionkit._graphs.graph import Graph
 from fusionkit._path.grid import LARGEST_GAMMA
 from fusionkit._prox.kernels.components import label_components
-from fusionkit._utils.compilation import inner_kernel, kernel
+from fusionkit._utils.compilation import inner_kernel, kernel, vector_kernel
 from fusionkit._utils.types import Floats, Ints, Mask
 
 # benchmarks/automatic_rule.py shows what these two earn.
@@ -202,23 +202,23 @@ def _climb(first: int, second: int, parents: Ints, merges: Ints) -> tuple[int, i
     return first, second, merge
 
 
-@kernel
+@vector_kernel
 def _merge(
     ends: Ints, weights: Floats, starts: Ints, means: Floats, masses: Floats
 ) -> tuple[Ints, Ints, Floats, Mask]:
     """Return each merge's two branches, heaviest edge and smaller mass, and whether its means are equal.
 
     Within each tie, the two linked branches whose sum of squares grows least merge first. An edge's cost is
-    brought up to date when it reaches the top of the heap. ``means`` and ``masses`` are overwritten.
+    brought up to date when it reaches the top of the heap. All but ``starts`` is overwritten.
     """
-    n, count = len(means), 0
-    parents, merges = np.arange(n), np.full(n, n)
+    n, count, keys = len(means), 0, np.empty(len(means))
+    parents, merges, partners, places = np.full((4, n), n, np.int32)
     branches, heaviest, is_copy = np.empty((n, 2), np.int32), np.empty(n, np.intp), np.empty(n, np.bool_)
     for tie in range(len(starts) - 1):
         heap = [(-1.0, 0.0, edge) for edge in range(starts[tie], starts[tie + 1])]
         while heap:
             known, _, edge = heapq.heappop(heap)
-            a, b, merge = _climb(np.intp(ends[edge, 0]), np.intp(ends[edge, 1]), parents, merges)
+            a, b, merge = _climb(ends[edge, 0], ends[edge, 1], parents, merges)
             if a == b:
                 if heaviest[merge] >= starts[tie] and weights[edge] > weights[heaviest[merge]]:
                     heaviest[merge] = edge
@@ -228,7 +228,12 @@ def _merge(
                 cost += (means[a, k] - means[b, k]) ** 2
             cost /= 1 / masses[a] + 1 / masses[b]
             if cost * ROUNDING > known:
-                heapq.heappush(heap, (cost, -weights[edge], edge))
+                low, high = min(a, b), max(a, b)
+                if partners[low] != high or places[low] == edge or cost < keys[low]:
+                    heapq.heappush(heap, (cost, -weights[edge], edge))
+                    partners[low], places[low], keys[low] = high, edge, cost
+                elif weights[edge] > weights[places[low]]:  # one edge on the heap is enough for a pair
+                    ends[places[low]], weights[places[low]] = ends[edge], weights[edge]
                 continue
             if masses[a] < masses[b]:
                 a, b = b, a

@@ -7,6 +7,7 @@ import pytest
 from marks import each_seed, slow_but
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 from scipy.spatial.distance import cdist
+from scipy.stats import norm
 from sklearn.metrics import adjusted_rand_score
 
 import fusionkit as fk
@@ -126,6 +127,15 @@ def test_a_long_line_is_cut_in_its_valleys_and_not_at_chance_gaps(seed):
     truth = np.arange(12_000) % 3
     labels = fk.cluster(5.5 * truth + np.random.default_rng(seed).normal(size=12_000), 3).labels
     assert adjusted_rand_score(truth, labels) > 0.95
+
+
+def test_a_line_is_weighed_by_one_rule_whatever_its_length():
+    def valley(n):
+        x = norm.ppf(np.linspace(0, 1, n // 2 + 2)[1:-1]) + np.array([[-2.5], [2.5]])
+        graph = fk.build_graph(np.sort(x.ravel()), kind="default")
+        return graph.weights[(graph.edges < n // 2).sum(axis=1) == 1].sum() / np.median(graph.weights)
+
+    assert valley(1004) == pytest.approx(valley(1000), rel=0.1)
 
 
 def test_round_off_does_not_part_the_tied_values_of_one_column():
