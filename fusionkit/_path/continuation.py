@@ -13,8 +13,8 @@ from fusionkit._prox.partition import Partition
 from fusionkit._prox.solution import Solution
 from fusionkit._utils.types import Floats
 
-# Beyond this many times the last step, a straight line is a worse guess than no change.
-_REACH = 4.0
+# Clusters merge on the way, so the line through two duals overshoots beyond this many times their step.
+_REACH = 2.0
 _PILOT_REWEIGHTINGS = 6
 
 
@@ -90,14 +90,15 @@ class Continuation:
         return self.problem.contract(self.solution)
 
     def _extrapolated_duals(self, last: Solution, gamma: float) -> tuple[Dual, ...] | None:
-        """Return the duals at ``gamma`` on the line through the earlier and the ``last``, or None if far."""
+        """Return duals for ``gamma`` on the line through the earlier and the ``last``, or None if none is."""
         step, last_step = gamma - self.gamma, self.gamma - self.earlier_gamma
         # The sparsity block's duals do not grow from zero with gamma.
         has_line = self.earlier_duals is not None or self.problem.sparsity is None
-        if not has_line or not 0 < step <= _REACH * last_step:
+        if not has_line or not min(step, last_step) > 0:
             return None
         earlier = self.earlier_duals or [None] * len(last.duals)
-        return tuple(extend(*pair, step / last_step) for pair in zip(earlier, last.duals, strict=True))
+        reach = min(step / last_step, _REACH)
+        return tuple(extend(*pair, reach) for pair in zip(earlier, last.duals, strict=True))
 
 
 def start_from(centroids: Floats, problem: Problem, partition: Partition) -> Solution:

@@ -122,10 +122,9 @@ class BlockContraction:
             shared = (
                 entries.expand(shared.reshape(-1, *totals.shape) / totals).reshape(len(shared), -1) * parts
             )
-        lifted, between = dual.copy(), np.flatnonzero(self.sign)
-        parent, signed = self.parent[between], (self.sign * self.fine.radii)[between]
-        rows = np.take(shared, parent, axis=0) * (signed / radii[parent])[:, None]
-        lifted[between] = rows + np.take(dual, between, axis=0) * kept[parent][:, None]
+        lifted = np.take(shared, self.parent, axis=0)
+        lifted *= (self.sign * self.fine.radii / radii[self.parent])[:, None]
+        lifted += dual * np.where(self.sign == 0, 1.0, kept[self.parent])[:, None]
         return lifted
 
     def _scale_ratios(self) -> Floats:

@@ -33,7 +33,7 @@ _THIN = 2.5  # with fewer edges per node, as on a grid, a star is too small a gr
 _ROOM, _ROOM_ON_TREE = 0.5, 0.01
 _ROUTING, _COARSE_LIMIT = 30, 2000  # iterations
 #: The contracted problem only approximates the full one, so it is solved to this share of the present gap.
-_GAP_SHARE = 1e-3
+_GAP_SHARE = 2e-4
 
 
 class Sieved(Backend):
@@ -69,7 +69,7 @@ class Sieved(Backend):
     def review(self, latest: Solution, wanted_gap: float, forecast: float) -> None:
         """Restart from the duals of the contracted problem, if the wanted gap is still far off."""
         self._backend.review(latest, wanted_gap, forecast)
-        if self.age < self._wait or forecast < 2 * self._wait:
+        if self.age < self._wait or self.age + forecast < 3 * self._wait:
             return
         problem, (block,), (dual,) = self.problem, self.problem.blocks, as_arrays(latest.duals)
         labels = self._groups(block, dual)
@@ -91,8 +91,8 @@ class Sieved(Backend):
         inner = type(problem)(problem.primal((dual,)), problem.weights, (block.only(inside),))
         dual[inside] = self._route(inner, inner_dual)
         self._backend, self.age = self._make(problem, (dual,)), 0
-        # A restart loses the momentum, so restarts that gain little become ever rarer.
-        if latest.gap > self._last_gap / 2:
+        # A restart loses the momentum, so restarts that gain nothing become ever rarer.
+        if latest.gap > self._last_gap:
             self._wait *= 2
         self._last_gap = latest.gap
 

@@ -42,8 +42,7 @@ def edge_lengths(
     """Set ``out`` to the norm of the difference along each edge, and to zero where an edge is ``skipped``."""
     for edge in range(len(edges)):
         i, j, total = np.uint32(edges[edge, 0]), np.uint32(edges[edge, 1]), 0.0
-        # On a narrow row the test costs more than it saves.
-        if skipped is None or len(fixed) or not skipped[edge]:
+        if skipped is None or not skipped[edge]:
             for k in range(len(fixed) or rows.shape[1]):
                 total = _with_entry(total, rows[i, k] - rows[j, k], norm)
         out[edge] = np.sqrt(total) if norm == 2 else total
