@@ -60,16 +60,11 @@ class Continuation:
             start = cls(Basis(problem), problem.restrict(merged), None, merged)
         return replace(start, is_pilot=True)
 
-    def move(self, gamma: float, near: Solution | None = None) -> tuple["Continuation", Solution]:
-        """Return the continuation at ``gamma``, and the path's point there.
-
-        An exact continuation may be given a rough point ``near`` the solution, to start from.
-        """
+    def move(self, gamma: float) -> tuple["Continuation", Solution]:
+        """Return the continuation at ``gamma``, and the path's point there."""
         problem, warm = self._start
         problem = for_pilot(problem) if self.is_pilot else problem
         duals = self._extrapolated_duals(warm, gamma) if warm else None
-        if warm is not None and near is not None:
-            warm, duals = near, duals or warm.duals
         found = convex = problem.solve(gamma, warm, duals)
         if not self.is_pilot:
             found = problem.lla(convex, gamma)

@@ -7,7 +7,6 @@ from typing import get_args
 
 import numpy as np
 
-from fusionkit._fitting.objective import Quadratic
 from fusionkit._fitting.problem import Problem
 from fusionkit._path.carp import carp
 from fusionkit._path.continuation import Continuation
@@ -139,13 +138,9 @@ def _walk_to_the_end(problem: Problem) -> Iterator[Solution]:
 
     The pilot's forced merges may end it too soon, so a few larger gammas follow.
     """
-    pilot = list(scan(problem, Continuation.pilot(problem)))
-    is_useful = problem.penalty is None and not isinstance(problem.objective, Quadratic)
-    grid = {point.gamma: point if is_useful else None for point in pilot}
-    grid |= dict.fromkeys(filter(np.isfinite, (pilot[-1].gamma * 1.1**2**power for power in range(8))))
-    continuation = Continuation.at(problem, None, forced=False)
-    for gamma, guess in grid.items():
-        continuation, point = continuation.move(gamma, guess)
+    gammas = [point.gamma for point in scan(problem, Continuation.pilot(problem))]
+    beyond = filter(np.isfinite, (gammas[-1] * 1.1**2**power for power in range(8)))
+    for point in _walk(problem, dict.fromkeys([*gammas, *beyond]), forced=False):
         yield point
         if point.partition.counts == problem.components.counts:
             return

@@ -10,10 +10,13 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from fusionkit._prox.kernels.balls import project_rows
 from fusionkit._prox.kernels.components import average_entries
-from fusionkit._prox.kernels.edges import add_flow, edge_lengths, edge_slack, scale_into_balls, subtract_ends
+from fusionkit._prox.kernels.edges import add_flow, edge_lengths, edge_slack, scale_into_balls
 from fusionkit._utils.compilation import fixed_width
 from fusionkit._utils.sparse_table import SparseTable
 from fusionkit._utils.types import Floats, Ints, Mask
+
+#: A difference below this share of the entries that it is taken from is rounding.
+ENTRY_ROUNDING = 2 * np.finfo(np.float64).eps
 
 
 def packed(array: ArrayLike, dtype: DTypeLike | None = None) -> Floats:
@@ -123,9 +126,7 @@ class Block:
     def differences(self, array: Floats, *, linear: bool = False) -> Floats:
         """Return ``D array``: the difference of the two ends of each edge, one to a row."""
         rows = self.rows(array, linear=linear)
-        out = np.empty((len(self.edges), rows.shape[1]))
-        subtract_ends(rows, self.edges, out, fixed_width(out))
-        return out
+        return np.take(rows, self.edges[:, 0], axis=0) - np.take(rows, self.edges[:, 1], axis=0)
 
     def flow(self, dual: Floats, shape: tuple[int, ...]) -> Floats:
         """Return ``D' dual``, the net flow out of each slice, as an array of ``shape``."""

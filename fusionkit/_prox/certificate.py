@@ -3,14 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
+from fusionkit._prox.block import ENTRY_ROUNDING
 from fusionkit._prox.fusion import average_fused, is_inside
 from fusionkit._prox.problem import Duals, ProxProblem
 from fusionkit._prox.solution import Solution
 from fusionkit._utils.types import Floats, Mask
 
-_ROUNDING = 2 * np.finfo(np.float64).eps
 _LOSS_MULTIPLE = 10.0
 
 
@@ -64,7 +62,7 @@ def duality_gap(
     where ``d_e`` is the difference along an edge. Terms that are pure rounding count as zero. ``fused`` may
     mark, for each block, edges whose difference is known to be zero, which saves time.
     """
-    penalty, gap = 0.0, problem.half_square(centroids, stationary, _ROUNDING)
+    penalty, gap = 0.0, problem.half_square(centroids, stationary, ENTRY_ROUNDING)
     for block, dual, is_zero in zip(problem.blocks, duals, fused, strict=True):
         # A cluster may be tied to several anchors, and can sit on only one of them.
         penalties = block.radii * block.lengths(centroids, is_zero if block.anchors is None else None)

@@ -16,7 +16,7 @@ _SAMPLED_RADII = 1000
 
 
 @kernel
-def _merge_edges(edges: Ints, labels: Ints, count: int, merged: Ints, parent: Ints, sign: Floats) -> int:
+def _merge_edges(edges: Ints, labels: Ints, count: int, merged: Ints, parent: Ints, sign: Ints) -> int:
     """Fill ``merged`` with the distinct edges between clusters, and return their number.
 
     ``parent`` gets the merged edge of each edge, and ``sign`` 1, -1 or 0 as it runs with it, against it or
@@ -47,7 +47,7 @@ def _merge_edges(edges: Ints, labels: Ints, count: int, merged: Ints, parent: In
 
 
 @kernel
-def _add_rows(source: Floats, parent: Ints, factor: Floats, out: Floats) -> None:
+def _add_rows(source: Floats, parent: Ints, factor: Ints, out: Floats) -> None:
     """Add each row of ``source``, times its factor, to the row of ``out`` that ``parent`` names."""
     for edge in range(len(parent)):
         if factor[edge] != 0:
@@ -63,7 +63,7 @@ class BlockContraction:
     coarse: Block
     #: The coarse edge of each fine edge, and 1, -1 or 0 as it runs with it, against it or inside a cluster.
     parent: Ints
-    sign: Floats
+    sign: Ints
     #: How the entries of a slice are grouped, and the shape of a slice.
     entries: Partition
     slice_shape: tuple[int, ...]
@@ -77,7 +77,7 @@ class BlockContraction:
         count, n_anchors = int(labels.max()) + 1, block.n_nodes(shape) - len(labels)
         labels = np.concatenate([labels, count + np.arange(n_anchors)]).astype(np.int32)
         merged, parent = np.empty_like(block.edges), np.empty(len(block.edges), np.int32)
-        sign = np.empty(len(block.edges))
+        sign = np.empty(len(block.edges), np.int8)
         total = _merge_edges(block.edges, labels, count + n_anchors, merged, parent, sign)
         radii = np.zeros((total, 1))
         _add_rows(block.radii.reshape(-1, 1), parent, np.abs(sign), radii)
@@ -110,9 +110,8 @@ class BlockContraction:
         if not len(before):
             return dual.copy()
         radii = np.maximum(self.coarse.radii, np.finfo(float).tiny)
-        room, new_room = (radii - self.coarse.dual_lengths(each) for each in (before, after))
-        has_room = room > 1e-9 * radii
-        kept = (np.where(has_room, new_room, 0.0) / np.where(has_room, room, 1.0)).clip(0, 1)
+        room, new_room = (np.maximum(radii - self.coarse.dual_lengths(z), 0) for z in (before, after))
+        kept = np.minimum(new_room, room) / np.maximum(room, np.finfo(float).tiny)
         shared = after - kept[:, None] * before
         if not self.entries.is_trivial:
             ratios, entries = self._scale_ratios(), Partition((None, *self.entries.labels))

@@ -6,11 +6,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from fusionkit._prox.block import Block
+from fusionkit._prox.block import ENTRY_ROUNDING, Block
 from fusionkit._prox.linalg.solvers import dot
 from fusionkit._utils.types import Floats, Ints, Mask
-
-_ROUNDING = 2 * np.finfo(np.float64).eps
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +84,7 @@ class MatrixBlock(Block):
 
     def _cleared(self, differences: Floats, array: Floats) -> Floats:
         """Return the ``differences`` of ``array``, with those within rounding of zero set to zero."""
-        blur = _ROUNDING * self.sizes * np.abs(self.rows(array)).max(axis=0)
+        blur = ENTRY_ROUNDING * self.sizes * np.abs(self.rows(array)).max(axis=0)
         return np.where(np.abs(differences) <= blur, 0.0, differences)
 
     def lengths(self, array: Floats, skipped: Mask | None = None) -> Floats:

@@ -84,10 +84,8 @@ class ProxProblem:
         """Each block's share of an entry's step. They sum to 1. A sparse or small graph needs less."""
         loads = []
         for block in self.blocks:
-            n = block.n_nodes(self.shape)
-            loads.append(
-                math.sqrt(2 * len(block.edges) / n) * (n**0.25 if block.anchors is None else 2) + 1e-9
-            )
+            n, m = block.n_nodes(self.shape), max(len(block.edges), 1)
+            loads.append(math.sqrt(m / n) * (n**0.25 if block.anchors is None else 2))
         return [load / sum(loads) for load in loads]
 
     def loss(self, centroids: Floats) -> float:

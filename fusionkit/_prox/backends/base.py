@@ -48,11 +48,6 @@ class Backend(ABC):
         """Return the current iterate as a fused solution with its duality gap."""
         return certify(self.problem, self.duals, self.point)
 
-    @property
-    def patience(self) -> float:
-        """The number of iterations without progress that is not yet a sign of a stall."""
-        return 20 * self.stride
-
     def is_spent(self, latest: Solution, wanted_gap: float) -> bool:
         """Return whether this back end iterates in single precision, which cannot reach ``wanted_gap``."""
         if not self.is_single:
@@ -109,7 +104,7 @@ def run(backend: Backend, goal: GapGoal, limit: int, *, may_give_up: bool = Fals
         if gap <= halved_gap / 2:
             halved_at, halved_gap = n_iter, gap
         forecast, previous_gap = _forecast(backend, previous_gap, gap, wanted, done), gap
-        has_stalled = n_iter > 3 * halved_at + backend.patience
+        has_stalled = n_iter > 3 * halved_at + 20 * backend.stride
         if may_give_up and (has_stalled or backend.is_spent(latest, wanted)):
             break
         backend.review(latest, wanted, forecast)

@@ -23,7 +23,7 @@ from fusionkit._utils.types import Floats
 _FINE = 1e-3
 #: Of the loss. Below this, further steps only stir the rounding.
 _FINEST = 1e-15
-_MOST_STEPS, _PATIENCE = 200, 8
+_PATIENCE = 8
 
 
 def solve_by_interior_point(
@@ -54,7 +54,7 @@ def solve_by_interior_point(
 
     first_accurate = None
     with np.errstate(all="ignore"):
-        for loss in islice(_steps(problem, path), min(max_iter or _MOST_STEPS, _MOST_STEPS)):
+        for loss in islice(_steps(problem, path), max_iter):
             n_iter += 1
             if path.complementarity <= _FINE * goal.gap_for(loss, loss):
                 first_accurate = first_accurate or (path.flows[0], path.point)

@@ -50,7 +50,7 @@ class Sieved(Backend):
     def __init__(self, problem: ProxProblem, duals: Duals, make: Maker) -> None:
         self.problem, self._make, self._backend = problem, make, make(problem, duals)
         self.stride, self.is_single = self._backend.stride, self._backend.is_single
-        self._wait = self._first_wait = self.least_wait + self.overhead / (self.least_work + problem.work)
+        self._wait = self.least_wait + self.overhead / (self.least_work + problem.work)
         self._last_gap = math.inf
 
     def advance(self, limit: int) -> int:
@@ -60,11 +60,6 @@ class Sieved(Backend):
     def certify(self) -> Solution:
         """Return the inner back end's iterate as a fused solution, with the gap of the full problem."""
         return self._backend.certify()
-
-    @property
-    def patience(self) -> float:
-        """The number of iterations allowed without progress, which covers a first contraction."""
-        return self._backend.patience + min(2 * self._first_wait, 1000)
 
     def review(self, latest: Solution, wanted_gap: float, forecast: float) -> None:
         """Restart from the duals of the contracted problem, if the wanted gap is still far off."""
@@ -82,17 +77,16 @@ class Sieved(Backend):
         target, weights, _ = contract_quadratic(problem.target, problem.weights, groups)
         before = contraction.restrict(dual)
         coarse = type(self)(type(problem)(target, weights, (contraction.coarse,)), (before,), self._make)
-        (after,) = as_arrays(
-            run(coarse, GapGoal(0, max(wanted_gap / 2, _GAP_SHARE * latest.gap)), _COARSE_LIMIT).duals
-        )
+        goal = GapGoal(0, max(wanted_gap / 2, _GAP_SHARE * latest.gap))
+        (after,) = as_arrays(run(coarse, goal, _COARSE_LIMIT).duals)
 
         dual, inside = contraction.lift(dual, before, after), np.flatnonzero(contraction.sign == 0)
         inner_dual, dual[inside] = np.take(dual, inside, axis=0), 0
         inner = type(problem)(problem.primal((dual,)), problem.weights, (block.only(inside),))
         dual[inside] = self._route(inner, inner_dual)
         self._backend, self.age = self._make(problem, (dual,)), 0
-        # A restart loses the momentum, so restarts that gain nothing become ever rarer.
-        if latest.gap > self._last_gap:
+        # A restart loses the momentum, so restarts that gain little become ever rarer.
+        if latest.gap > self._last_gap / 2:
             self._wait *= 2
         self._last_gap = latest.gap
 

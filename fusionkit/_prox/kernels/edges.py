@@ -10,15 +10,6 @@ SLACK_ROUNDING = 8 * np.finfo(np.float64).eps
 
 
 @vector_kernel
-def subtract_ends(rows: Floats, edges: Ints, out: Floats, fixed: tuple[int, ...]) -> None:
-    """Set ``out`` to D rows."""
-    for edge in range(len(edges)):
-        i, j = edges[edge, 0], edges[edge, 1]
-        for k in range(len(fixed) or rows.shape[1]):
-            out[edge, k] = rows[i, k] - rows[j, k]
-
-
-@vector_kernel
 def add_flow(dual: Floats, edges: Ints, out: Floats, fixed: tuple[int, ...]) -> None:
     """Add D' dual to ``out``."""
     for edge in range(len(edges)):
