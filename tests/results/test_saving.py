@@ -101,8 +101,10 @@ def test_a_fit_comes_back_whole_from_a_file_and_from_a_pickle(name):
 @pytest.mark.parametrize("options", [{"norm": 1}, {"solver": "admm"}, {"tol": 0.1}, {"max_iter": 1}], ids=str)
 def test_a_loaded_path_solves_again_with_the_options_that_it_was_given(options):
     path, plain = (fk.cluster_path(B, [0.0], **keywords) for keywords in (options, {}))
-    assert path.at(gamma=3.0).objective != plain.at(gamma=3.0).objective
-    assert_same_fit(reloaded(path).at(gamma=3.0), path.at(gamma=3.0))
+    fit, default = path.at(gamma=3.0), plain.at(gamma=3.0)
+    # Labels are settled to 1e-10 whatever the tolerance, so it may show only in the gap or the work.
+    assert (fit.objective, fit.gap, fit.n_iter) != (default.objective, default.gap, default.n_iter)
+    assert_same_fit(reloaded(path).at(gamma=3.0), fit)
 
 
 @pytest.mark.parametrize("method", ["exact", "agglomerative", "carp"])
