@@ -88,6 +88,7 @@ class CudaAma(Backend):
         uphill, age, momentum = xp.zeros(ends[-1] + 1), xp.zeros(1, np.int64), xp.zeros(1, dtype)
 
         def iteration(turn: int) -> Launch:
+            """Return a function that runs one iteration, starting from the duals numbered ``turn``."""
             launches = []
             for b, edges in enumerate(active):
                 launches += edges.sweep(turn, momentum, uphill[ends[b] : ends[b + 1]])

@@ -45,6 +45,7 @@ def bind(kernel: Callable[..., None], n_threads: int, *arguments: Floats | float
     grid = grid_size(n_threads)
 
     def launch() -> None:
+        """Launch the kernel on its arguments."""
         stream = cupy.cuda.get_current_stream().ptr
         kernel[grid, THREADS, cuda.external_stream(stream) if stream else 0](*views)  # type: ignore[index]
 
@@ -59,10 +60,12 @@ def fused(launches: Sequence[Callable[[], None]]) -> Callable[[], None]:
     graph, is_compiled = None, False
 
     def launch_all() -> None:
+        """Make the launches one by one."""
         for launch in launches:
             launch()
 
     def replay() -> None:
+        """Make the launches: one by one at the first call, and from then on as a recorded graph."""
         nonlocal graph, is_compiled
         if not is_compiled:  # a kernel cannot be loaded during a capture
             is_compiled = True
@@ -81,6 +84,6 @@ def fused(launches: Sequence[Callable[[], None]]) -> Callable[[], None]:
 
 @cuda.jit(device=True)
 def exchange(value: float, distance: int, lanes: int) -> float:
-    """The value of the lane whose number differs by the bit ``distance``, in a group of ``lanes``."""
+    """Return the value of the thread whose number differs by the bit ``distance``, among ``lanes``."""
     group = ((1 << lanes) - 1) << (cuda.laneid & -lanes)
     return cuda.shfl_xor_sync(group, value, distance)

@@ -14,6 +14,7 @@ _IN_FLIGHT = 4
 
 @cuda.jit(device=True)
 def _gathered(starts: Ints, codes: Ints, source: Floats, node: int, k: int) -> float:
+    """Return the signed sum of column ``k`` over the node's rows of ``source``."""
     zero, one = source.dtype.type(0), source.dtype.type(1)
     total, end = zero, starts[node + 1]
     for first in range(starts[node], end, _IN_FLIGHT):
@@ -27,7 +28,7 @@ def _gathered(starts: Ints, codes: Ints, source: Floats, node: int, k: int) -> f
 
 @cuda.jit(device=True)
 def _position(node: int, k: int, n_slices: int, width: int, inner: int) -> int:
-    """Where entry ``k`` of a slice lies in the flat array, whose later modes hold ``inner`` entries."""
+    """Return the flat position of entry ``k`` of a slice, where later modes hold ``inner`` entries."""
     if inner == width:
         return node * width + k
     outer = k // inner

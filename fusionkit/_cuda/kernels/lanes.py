@@ -10,13 +10,13 @@ exchange = machine.exchange
 
 
 def lanes_for(width: int) -> int:
-    """The power of two that leaves each lane at most ``NARROW`` entries, as far as a warp allows."""
+    """Return how many threads share a row: a power of two, with ``NARROW`` entries each if possible."""
     return min(machine.WARP, 1 << ((width - 1) // NARROW).bit_length())
 
 
 @cuda.jit(device=True)
 def lane_sum(value: float, lanes: int) -> float:
-    """The sum over a group, which is the same to the last bit in each of its lanes."""
+    """Return the sum of the values of the threads that share a row, the same to the last bit in each."""
     distance = lanes >> 1
     while distance:
         value += exchange(value, distance, lanes)
@@ -26,7 +26,7 @@ def lane_sum(value: float, lanes: int) -> float:
 
 @cuda.jit(device=True)
 def lane_max(value: float, lanes: int) -> float:
-    """The largest value in a group."""
+    """Return the largest value among the threads that share a row."""
     distance = lanes >> 1
     while distance:
         value = max(value, exchange(value, distance, lanes))

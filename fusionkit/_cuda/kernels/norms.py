@@ -12,6 +12,7 @@ from fusionkit._utils.types import Floats, Ints
 
 @cuda.jit(device=True)
 def _with_entry(partial: float, value: float, norm: float) -> float:
+    """Return the running sum of squares, sum or maximum of absolute values, with one more ``value``."""
     if norm == 2:
         return partial + value * value
     return partial + abs(value) if norm == 1 else max(partial, abs(value))
@@ -19,6 +20,7 @@ def _with_entry(partial: float, value: float, norm: float) -> float:
 
 @cuda.jit(device=True)
 def _finished(partial: float, norm: float, lanes: int) -> float:
+    """Return the norm of a row, from the running totals of the threads that share it."""
     if norm > 2:
         return lane_max(partial, lanes)
     total = lane_sum(partial, lanes)

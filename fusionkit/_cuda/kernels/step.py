@@ -21,6 +21,7 @@ _NEWTON_TOL = 1e-4
 
 @cuda.jit(device=True)
 def _block_sum(value: float) -> float:
+    """Return, in the first thread of a block of threads, the sum of their values."""
     sums, thread = cuda.shared.array(_THREADS, np.float64), cuda.threadIdx.x
     sums[thread] = value
     distance = _THREADS >> 1
@@ -34,8 +35,9 @@ def _block_sum(value: float) -> float:
 
 @cache
 def dual_step(dtype: np.dtype, norm: float, per_entry: bool, lanes: int, fixed_width: int) -> Kernel:
-    """The kernel for one precision and ball. A ``fixed_width`` other than 0 unrolls the loops over a row.
+    """Return the kernel that takes one projected gradient step on the dual, for one precision and norm.
 
+    A ``fixed_width`` other than 0 unrolls the loops over a row.
     ``metric`` holds each node's stiffnesses if ``per_entry``, and else each edge's step. The new
     dual overwrites ``previous``. The sum of ``uphill`` is positive if the momentum points uphill.
     """
@@ -52,11 +54,12 @@ def dual_step(dtype: np.dtype, norm: float, per_entry: bool, lanes: int, fixed_w
         previous: Floats,
         uphill: Floats,
     ) -> None:
+        """Write each edge's next dual over ``previous``: an extrapolated ascent, projected onto its ball."""
         zero, one, speed = real(0), real(1), momentum[0]
         width, lane, slope = fixed_width if fixed_width else dual.shape[1], cuda.grid(1) % lanes, zero
 
         def entry(edge: int, i: int, j: int, shared_step: float, k: int) -> tuple[float, float, float]:
-            """The extrapolated dual, its step, and where that leads before the projection."""
+            """Return entry ``k`` of the extrapolated dual, its step size, and its value after the step."""
             ahead = dual[edge, k] + speed * (dual[edge, k] - previous[edge, k])
             size = one / (metric[i, k] + metric[j, k]) if per_entry else shared_step
             return ahead, size, ahead + size * (rows[i, k] - rows[j, k])

@@ -8,6 +8,7 @@ from fusionkit._utils.types import Ints, Mask
 
 @cuda.jit(device=True)
 def _root(parents: Ints, node: int) -> int:
+    """Return the root of the node's tree, and shorten the way there."""
     # Each write skips to an ancestor, and only a root is ever given a new tree, so no link is lost.
     while True:
         parent = parents[node]
