@@ -17,9 +17,10 @@ from fusionkit._graphs.pipeline import default_graph
 from fusionkit._prox.block import Block
 from fusionkit._utils.types import Floats, Ints
 
-#: A row is seen from the cells of at least this many of its nearest rows. The default weight of an edge
-#: depends on the neighbours of its ends' neighbours.
-_SEEN_FROM = 50
+#: A row is seen from the cells of about this many of its nearest rows, since the default weight of an edge
+#: depends on the neighbours of its ends' neighbours, and of at least this many sampled rows. In 12 columns
+#: that keeps nine tenths of the default graph's weight.
+_SEEN_FROM, _SEEN_FROM_SAMPLED = 50, 4
 
 
 def linked_cells(workers: Workers, rows: Any, search: SampleSearch, cells: Ints, norm: float) -> list[Remote]:
@@ -27,7 +28,7 @@ def linked_cells(workers: Workers, rows: Any, search: SampleSearch, cells: Ints,
 
     ``cells`` gives the cell of each sampled row. Any other row lies in the cell of the nearest of those.
     """
-    count = 2 + _SEEN_FROM * len(cells) // len(rows)
+    count = _SEEN_FROM_SAMPLED + _SEEN_FROM * len(cells) // len(rows)
     routed, numbers = workers.map_blocks(_routed, rows, search, cells, count), range(cells.max() + 1)
     pieces = [workers.map(getitem, routed, [cell] * len(routed)) for cell in numbers]
     return bridged(workers, workers.deal(_linked, numbers, pieces, [norm] * len(numbers)))

@@ -147,6 +147,7 @@ def test_far_clusters_are_bridged_as_in_one_process(count, width, monkeypatch):
 def test_cells_that_see_nothing_of_each_other_are_bridged(monkeypatch):
     monkeypatch.setattr(cluster, "_SMALLEST_CELL", 10)
     monkeypatch.setattr(cells, "_SEEN_FROM", 0)
+    monkeypatch.setattr(cells, "_SEEN_FROM_SAMPLED", 1)
     assert connected_components(graph_of_shards(da.from_array(SMALL), 5).adjacency())[0] == 1
 
 
