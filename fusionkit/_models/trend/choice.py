@@ -53,7 +53,6 @@ def chosen_trend(problem: Problem, term: DataLoss, weights: Floats, domain: Doma
             dispersions, _, price = Expansion(term, weights, domain, trend.solution.centroids).noise(
                 0.0, sizes[0]
             )
-            price = price if on_graph else 1 + width
         fit = trend.solution
         if on_graph:
             held = block.with_radii(np.where(trend.is_knot, 0.0, np.inf))
@@ -65,12 +64,13 @@ def chosen_trend(problem: Problem, term: DataLoss, weights: Floats, domain: Doma
         is_past = (deviances[-1] > deviances + price * sizes).any() or np.isnan(deviances).sum() > 1
         if is_past or not trend.is_knot.any():
             break
-    best = trends[simplest_near_best(deviances + price * sizes).best]
+    # A knot has a place and a coefficient in each column.
+    by_bic, by_aic = (
+        trends[simplest_near_best(deviances + each * sizes).best] for each in (price, 2 + 2 * width)
+    )
     if isinstance(domain, Line):
-        return _best_spline(problem, term, weights, domain, best)
-    if domain.order and best.is_knot.any():
-        return trends[simplest_near_best(deviances + 2 * (width + 1) * sizes).best]
-    return best
+        return _best_spline(problem, term, weights, domain, by_aic)
+    return by_aic if domain.order and by_bic.is_knot.any() else by_bic
 
 
 def _best_spline(problem: Problem, term: DataLoss, weights: Floats, line: Line, pilot: Trend) -> Trend:
