@@ -195,7 +195,7 @@ def test_any_number_of_clusters_is_found_among_many_levels(n_effects):
 @pytest.mark.slow
 def test_the_quadratic_model_leads_to_the_same_choice(monkeypatch):
     rough = fitted("poisson")
-    monkeypatch.setattr(Formulation, "with_quadratic_pilot", lambda self: self)
+    monkeypatch.setattr(Formulation, "with_quadratic_pilot", lambda self, fuses_rows: self)
     exact = fitted("poisson")
     np.testing.assert_allclose(rough.predict(X), exact.predict(X))
     assert rough.objective_ == pytest.approx(optimum("poisson", rough.gamma_, rough.graphs_)[0], rel=1e-6)

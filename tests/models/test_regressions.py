@@ -188,6 +188,14 @@ def test_planted_structure_is_found(options, seed):
     assert lasso.linkage().shape == (11, 4)
 
 
+@pytest.mark.parametrize("loss", ["bernoulli", "poisson"])
+def test_the_values_of_a_discrete_outcome_are_no_clusters(loss):
+    random, truth = np.random.default_rng(0), np.arange(240) % 3
+    y = random.poisson(np.exp(truth - 1.0)).clip(0, 1 if loss == "bernoulli" else None)
+    model = fk.SupervisedClustering(loss=loss).fit(random.normal(size=(240, 3)) + 6 * np.eye(3)[truth], y)
+    assert adjusted_rand_score(truth, model.labels_) == 1
+
+
 @each_loss
 def test_descent_without_a_factorisation_matches_cvxpy(loss, y, oracle, monkeypatch):
     monkeypatch.setattr("fusionkit._fitting.minimize._SMALL_WORK", 0)

@@ -78,6 +78,13 @@ def test_huber_regression_and_its_errors_are_those_of_rlm():
     np.testing.assert_allclose(errors, rlm.bse[1:], rtol=0.15)
 
 
+@pytest.mark.parametrize("loss", ["huber", "absolute"])
+def test_gross_outliers_hide_no_region_from_a_robust_loss(loss):
+    late = 1 * (TIME >= 60)
+    y = X[:, 0] + 2 * late + NOISE + 500 * (TIME % 25 == 7)
+    assert canonical(fk.NetworkLasso(loss=loss, shared="all").fit(X, y, TIME).labels_) == late.tolist()
+
+
 def test_separable_classes_are_named():
     with pytest.raises(ValueError, match="separable"):
         fk.SubgroupRegression(loss="bernoulli").fit(X, X[:, 0] > 0)

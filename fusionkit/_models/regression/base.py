@@ -283,15 +283,9 @@ class FusionRegression(RegressorMixin, FusionModel):
         return replace(options, min_cluster_size=1) if is_default and not self._fuses_rows else options
 
     def _set_up(self, rows: Rows) -> Formulation:
-        """Return the formulation on ``rows``, with a least-squares pilot path wherever that serves."""
+        """Return the formulation on ``rows``, with a cheap pilot path unless gamma is given."""
         formulation = self._formulate(rows)
-        # A lasso's path runs near zero, far from the fit about which the loss is expanded. That of single
-        # rows runs far from it too, but with kinks the exact one is too dear.
-        regression = formulation.regression
-        if self.gamma is not None or regression.keeps_zeros or (self._fuses_rows and regression.smooth):
-            return formulation
-        rough = formulation.with_quadratic_pilot()
-        return replace(rough, approximations=None) if self._fuses_rows else rough
+        return formulation.with_quadratic_pilot(self._fuses_rows) if self.gamma is None else formulation
 
     def _fit_on(self, rows: Rows, refit_rows: Rows) -> Self:
         """Choose the clusters on ``rows``, keep ``refit_rows`` for the refit, and return the estimator."""

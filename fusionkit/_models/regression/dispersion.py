@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from fusionkit._fitting.scales import typical
 from fusionkit._models.regression.outcome import Outcome
 from fusionkit._models.regression.serial import Panel, evidence_share
 from fusionkit._utils.types import Floats
@@ -11,6 +12,8 @@ from fusionkit._utils.types import Floats
 #: A loss with kinks grows as the residual and not as its square, so a gain in it counts for more. Laplace's
 #: likelihood would double it, but then any split of flat noise would just pay for its labels.
 _KINKED = 1.5
+#: A residual of more than this many median ones is a gross outlier's.
+_GROSS = 10
 
 
 class QuasiLikelihood:
@@ -61,6 +64,10 @@ class QuasiLikelihood:
             return self.n_observations * excess / max(pearson, self._least)
         if excess >= 0:
             return self._profile(pearson + excess)
+        if outcome.term.traits.robust:  # gross outliers cost both fits alike, and are no measure of the noise
+            reach = _GROSS * typical(np.abs(residuals := outcome.term.points[:, 0] - eta))
+            deviance = outcome.deviance(eta + residuals - np.clip(residuals, -reach, reach))
+            reference = deviance - excess
         # A closer fit is judged by its own deviance, which understates the dispersion of a skewed outcome.
         share = (
             max(reference, self._least) / max(reference, self._least, pearson)

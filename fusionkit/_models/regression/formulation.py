@@ -47,11 +47,11 @@ class Formulation:
         """The outcome's quasi-likelihood, with the dispersion of the reference fit."""
         return QuasiLikelihood(self.outcome, self.reference, self.panel)
 
-    def with_quadratic_pilot(self) -> "Formulation":
-        """Return this formulation with its path and candidates those of a least-squares approximation.
+    def with_quadratic_pilot(self, fuses_rows: bool) -> "Formulation":
+        """Return this formulation with the pilot path of a least-squares approximation of the loss.
 
-        That has the loss's slopes at the fit without fusion (after Wang and Leng 2007). The chosen clusters
-        are then solved and refitted exactly.
+        That has the loss's slopes at the reference fit (after Wang and Leng 2007). It refits the candidates
+        too, unless they lie far from that fit, as they do if the model ``fuses_rows`` or has a lasso.
         """
         outcome, regression, middle = self.outcome, self.regression, self.reference
         if not outcome.is_location:
@@ -60,13 +60,15 @@ class Formulation:
             ends = self.spec.problem.components
             middle = (middle + self.candidate(ends, ends.mean(regression.first)).eta) / 2
         weights = outcome.working_weights(middle)
-        unfused = regression.design @ regression.first.ravel() + regression.shared @ regression.first_shared
         # On kinks, the gradient does not show that a fit is a minimiser.
-        targets = unfused - regression.smooth * outcome.gradient(unfused) / weights
+        targets = self.reference - regression.smooth * outcome.gradient(self.reference) / weights
+        if fuses_rows and outcome.is_location:  # a robust loss would take all of a far cluster for outliers
+            targets = outcome.term.points[:, 0]
         squares = replace(regression, term=sum_of_squares(targets, weights))
         problem = replace(self.spec.problem, objective=(compressed := squares.compressed()))
         spec = replace(self.spec, known_pilot=replace(self.spec, problem=problem).pilot)
-        return replace(self, spec=spec, approximations=(compressed, squares))
+        is_far = fuses_rows or regression.keeps_zeros
+        return replace(self, spec=spec, approximations=None if is_far else (compressed, squares))
 
     def cut(self, count: int, least_size: int | None) -> tuple[Partition, Floats]:
         """Return the tree's partition into ``count`` clusters, or as near as it has, and their centroids."""

@@ -11,7 +11,7 @@ from statsmodels.duration.hazard_regression import PHReg
 from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLM
 from statsmodels.regression.quantile_regression import QuantReg
-from statsmodels.tools.sm_exceptions import SpecificationWarning
+from statsmodels.tools.sm_exceptions import IterationLimitWarning, SpecificationWarning
 
 from fusionkit import losses
 from fusionkit._fitting.cox import CoxLoss
@@ -55,9 +55,12 @@ def statsmodels_fit(
     is_plain = is_classical and rows.masses is None and not n_absorbed
     if is_plain and type(outcome.loss) in (losses.Absolute, losses.Quantile):
         del options["cov_type"]
-        # Its steps stop at an absolute tolerance, which must not depend on the outcome's unit.
-        options = {"p_tol": 1e-9 * float(outcome.term.spread[0]), "max_iter": 5000} | options
-        return QuantReg(y - rows.offset, design).fit(getattr(outcome.loss, "tau", 0.5), **options)
+        # Its steps crawl, so they stop early, and only serve for the density of the residuals.
+        options = {"p_tol": 1e-5 * float(outcome.term.spread[0])} | options
+        with ignoring(IterationLimitWarning):
+            results = QuantReg(y - rows.offset, design).fit(getattr(outcome.loss, "tau", 0.5), **options)
+        results._results.params[:] = start
+        return results
     if family is None or rows.survival is not None:
         if rows.survival is not None:
             if has_leverages:

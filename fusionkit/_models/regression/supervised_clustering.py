@@ -13,6 +13,7 @@ from sklearn.utils import Tags
 from fusionkit._api.docstrings import with_shared_parameters
 from fusionkit._fitting.preparation import null_deviance
 from fusionkit._fitting.regression import Coefficients
+from fusionkit._graphs.build import build_graph
 from fusionkit._models.estimator import estimator, set_by_fit
 from fusionkit._models.regression.columns import with_intercept, within_groups
 from fusionkit._models.regression.formulation import Formulation
@@ -35,7 +36,7 @@ class SupervisedClustering(VaryingModel):
 
     With covariates ``z``, it minimises ``1/2 ||X - U||^2 + weight_ * sum_i loss(y_i, t_i + z_i' b)`` plus
     ``gamma * sum(w_ij * ||(u_i, t_i) - (u_j, t_j)||)``. The outcome helps to make the clusters, so their
-    differences in it are no evidence, and a binary outcome tends to split every group in two.
+    differences in it are no evidence.
 
     Parameters
     ----------
@@ -47,7 +48,8 @@ class SupervisedClustering(VaryingModel):
     {regression_loss}
     graph : Graph or matrix of weights, optional
         By default, that of ``X`` beside the outcome, which is adjusted for the covariates and so weighted.
-        The effects then enter the penalty on that scale too, so that units do not matter.
+        The effects then enter the penalty on that scale too, so that units do not matter. A count or a binary
+        outcome is first shrunk to the mean of its neighbours in ``X``, as far as chance explains its scatter.
     {model_solving}
 
     Attributes
@@ -182,7 +184,7 @@ class SupervisedClustering(VaryingModel):
             of_features = rows.n_observations * p / 2 * math.log(max(squares, np.finfo(float).tiny))
             return label_cost(labels, masses=rows.masses) + of_features
 
-        coordinates = np.hstack([X, stretch * effects])
+        coordinates = np.hstack([X, stretch * _beyond_chance(effects, model, X)])
         spec = self._spec_of(regression, [*rows.names, "effect"], rows, coordinates=coordinates, graph=graph)
         return Formulation(spec, model.outcome, model.pooled_eta, adopt, cost, n_features=p)
 
@@ -197,3 +199,19 @@ class SupervisedClustering(VaryingModel):
     def _members(self) -> pd.DataFrame:
         """Return a frame with the cluster of each fitted row."""
         return pd.DataFrame({"row": self._rows.index, "cluster": self.labels_})
+
+
+def _beyond_chance(effects: Floats, model: VaryingRegression, X: Floats) -> Floats:
+    """Return the rows' ``effects``, shrunk to their neighbours' mean in ``X`` as far as chance explains.
+
+    Only counts and binary outcomes have a known variance by chance. Unshrunk, each of their values would be a
+    cluster of its own.
+    """
+    outcome, eta = model.outcome, model.pooled_eta
+    if not outcome.event_weight:
+        return effects
+    near = build_graph(X, weights="uniform").adjacency() + sparse.eye_array(len(X))
+    both = np.column_stack([effects, outcome.gradient(eta)])
+    departures, scores = (both - near @ both / near.sum(axis=1)[:, None]).T
+    chance = outcome.event_weight * outcome.curvature(eta).sum()
+    return effects - departures[:, None] * chance / max(scores @ scores, chance)
