@@ -79,8 +79,10 @@ class GraphSystem(_PenalisedDesign):
         radii = np.repeat(np.concatenate([[], *(block.radii for block in blocks)]), width // self._width)
         self._kept, self.radii = radii > 0, radii[radii > 0]
         # The two coefficients of each difference. One more, which is always zero, stands for the anchors.
-        sides = [block.edges[:, side, None] * width + np.arange(width) for side in (0, 1) for block in blocks]
-        ends = np.reshape([self.flows_of(sides[: len(blocks)]), self.flows_of(sides[len(blocks) :])], (2, -1))
+        ends = np.array([
+            self.flows_of([block.edges[:, side, None] * width + np.arange(width) for block in blocks]).ravel()
+            for side in (0, 1)
+        ])  # fmt: skip
         self._ends = ends = np.where(ends < self.size, ends, size).astype(np.int32)
         self._at_zero = self.flows_of([block.differences(np.zeros(shape)) for block in blocks])
         picks = sparse.eye_array(size + 1, size, format="csr")

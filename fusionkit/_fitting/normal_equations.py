@@ -33,19 +33,17 @@ class Design:
         """Keep ``matrix`` and its transpose. A sparse one is made dense if even its Gram matrix is small."""
         is_small = sparse.issparse(matrix) and max(matrix.shape) * matrix.shape[1] <= _SMALL
         self.matrix: Any = sparse.csr_array(matrix).toarray() if is_small else matrix
-        self.transposed = self.matrix.T
+        self.transposed, self._squares = self.matrix.T, self.matrix**2
         self._gram: tuple[Floats, Matrix] | None = None
 
     def diagonal(self, weights: Floats) -> Floats:
         """Return the diagonal of ``M' diag(weights) M``."""
-        if sparse.issparse(self.matrix):
-            return weights @ self.matrix**2
-        return np.einsum("i,ij,ij->j", weights, self.matrix, self.matrix)
+        return weights @ self._squares
 
     @cached_property
     def norms(self) -> Floats:
         """The length of each column."""
-        return np.sqrt(self.diagonal(np.ones(self.matrix.shape[0])))
+        return np.sqrt(self._squares.sum(axis=0))
 
     def gram(self, hessian: "Hessian") -> Matrix:
         """Return ``M' hessian M``, or that for a diagonal so near that it preconditions as well."""

@@ -18,8 +18,8 @@ from fusionkit._prox.partition import Partition
 from fusionkit._utils.types import Floats, Ints
 from fusionkit.losses import Squared
 
-#: An eigenvalue of a matrix with a unit diagonal that is smaller than this is taken for zero.
-RANK_TOL = 1e-12
+#: Among columns of length 1, a direction that is shorter or has less variance than this is taken for absent.
+RANK_TOL = 1e-10
 #: A dense matrix of so many cells costs less to multiply by than profiling the shared coefficients does.
 _SMALL = 50_000
 
@@ -83,17 +83,12 @@ class Regression(LinearObjective):
 
     def curvature(self, point: Floats) -> Floats:
         """Return a diagonal that lies above each node's own block of the Hessian, and is even within it."""
-        weights = np.asarray(self.term.curvature(self.profile(point).eta[:, None]))[:, 0]
-        diagonal = self.weight * (weights @ self._squares).reshape(point.shape)
+        weights = self.weight * np.asarray(self.term.curvature(self.profile(point).eta[:, None]))[:, 0]
+        diagonal = self._whole_design.diagonal(weights)[: point.size].reshape(point.shape)
         typical = diagonal.mean(axis=0)
         return (diagonal / np.where(typical > 0, typical, 1)).sum(
             axis=1, keepdims=True
         ) * typical + self.ridge
-
-    @cached_property
-    def _squares(self) -> Matrix:
-        """The square of each entry of the design."""
-        return self.design**2
 
     @cached_property
     def _shared_design(self) -> Design:
@@ -156,28 +151,25 @@ class Regression(LinearObjective):
 
         It comes back as it is if that would not be smaller.
         """
-        size, whole = self.first.size, self._whole_design
+        whole, n_shared = self._whole_design, len(self.first_shared)
         if whole.matrix.shape[1] ** 2 > max(whole.matrix.size, _SMALL):
             return self
-        gram = sparse.csr_array(whole.gram(Hessian(self.term.curvature(self.term.points).ravel()))).toarray()
-        scales = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
-        gram = gram / scales / scales[:, None]
-        explained = gram[:size, size:] @ np.linalg.pinv(gram[size:, size:], RANK_TOL) @ gram[size:, :size]
-        values, axes = np.linalg.eigh(gram[:size, :size] - explained)
+        # In reverse, the shared columns come first, and the factor's last block is what they leave over.
+        gram = sparse.csr_array(whole.gram(Hessian(np.asarray(self.term.curvature(self.term.points))[:, 0])))
+        sizes = gram.diagonal()
         # What the rows leave open, such as the common level of a factor, is held lightly where it starts.
-        roots = np.sqrt(np.maximum(values, RANK_TOL))
-        # The symmetric root is nearly diagonal, which suits steps with a diagonal metric.
-        root = (axes * roots) @ axes.T * scales[:size]
+        gram = gram + np.diag(RANK_TOL * np.where(sizes > 0, sizes, 1))
+        root = np.linalg.cholesky(gram[::-1, ::-1])[n_shared:, n_shared:][::-1].T
         slopes = self.term.gradient(self.profile(self.first).eta[:, None])[:, 0] @ self.design
-        targets = root @ self.first.ravel() - (axes / roots) @ (slopes / scales[:size] @ axes)
+        targets = root @ self.first.ravel() - np.linalg.solve(root.T, slopes)
         return replace(
             self, term=sum_of_squares(targets), design=root, shared=root[:, :0], first_shared=np.zeros(0)
         )
 
 
-def indicators(labels: Ints, count: int | None = None) -> sparse.csr_array:
+def indicators(labels: Ints) -> sparse.csr_array:
     """Return the matrix with a row for each of ``labels``, which is 1 in that label's column."""
-    return sparse.eye_array(count or labels.max() + 1, format="csr")[labels]
+    return sparse.eye_array(labels.max() + 1, format="csr")[labels]
 
 
 def regress(

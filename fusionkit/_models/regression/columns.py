@@ -5,6 +5,8 @@ from itertools import compress
 
 import numpy as np
 
+from fusionkit._fitting.regression import RANK_TOL
+from fusionkit._fitting.scales import ROUNDING
 from fusionkit._prox.partition import Partition
 from fusionkit._utils.levels import listed
 from fusionkit._utils.reporting import warn
@@ -47,14 +49,10 @@ def dependent_columns(design: Floats, groups: Ints | None) -> Mask:
     """Return which columns are linear combinations of earlier ones, and of intercepts for any ``groups``."""
     rest = design if groups is None else within_groups(design, groups, np.ones(len(design)))
     norms = np.linalg.norm(design if groups is None else design - design.mean(axis=0), axis=0)
-    rest = np.linalg.qr(rest / np.where(norms > 0, norms, 1), mode="r")
-    # A plain QR would spend a direction on each dependent column, and so accuse later ones.
-    is_dependent = np.ones(design.shape[1], bool)
-    for place, column in enumerate(rest.T):
-        if (size := np.linalg.norm(column)) >= 1e-10:
-            is_dependent[place] = False
-            rest[:, place + 1 :] -= np.outer(column, column @ rest[:, place + 1 :] / size**2)
-    return is_dependent
+    # Each column gets a tiny direction of its own. Without one, a dependent column would use up another in
+    # the QR factorisation, and so accuse later ones.
+    rest = np.vstack([rest / np.where(norms > 0, norms, 1), ROUNDING * np.eye(len(norms))])
+    return np.abs(np.diagonal(np.linalg.qr(rest, mode="r"))) < RANK_TOL
 
 
 def warn_of_dependent_columns(design: Floats, names: list[str], groups: Ints | None) -> Mask:

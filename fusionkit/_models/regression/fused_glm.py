@@ -18,7 +18,7 @@ from fusionkit._models.regression.columns import warn_of_dependent_columns, with
 from fusionkit._models.regression.factors import Factor
 from fusionkit._models.regression.formulation import Formulation
 from fusionkit._models.regression.nodes import memberships, side_by_side
-from fusionkit._models.regression.outcome import Outcome
+from fusionkit._models.regression.outcome import FIRST_RIDGE, Outcome
 from fusionkit._models.regression.report import RefitDesign, Term
 from fusionkit._models.regression.rows import Rows
 from fusionkit._spec.information import label_cost
@@ -37,9 +37,9 @@ if TYPE_CHECKING:
 
 EdgeWeights = Literal["adaptive", "size", "uniform"]
 
-#: The first fit's ridge. Under a likelihood it is a prior with a standard deviation of 2 on the link scale,
-#: which keeps a level with no events finite. Under any other loss it is in rows' worth of information.
-_PRIOR_PRECISION, _PULL = 0.25, 1e-2
+#: Under a likelihood, the first fit's ridge is a prior with a standard deviation of 2 on the link scale,
+#: which keeps a level with no events finite.
+_PRIOR_PRECISION = 0.25
 
 
 @estimator
@@ -166,7 +166,7 @@ class FusedGLM(FusionRegression):
         """Return the numeric columns of ``X``, and a frame of its factors or None if it has none."""
         frame = _as_table(X)
         if reset:
-            self._given_graphs = _graphs_by_position(self.graphs, frame)
+            self._given_graphs = _graphs_by_name(self.graphs, frame)
         if frame is None or not self._given_graphs:
             read = super()._read_columns(X, None, reset=reset)
             if reset:
@@ -175,23 +175,22 @@ class FusedGLM(FusionRegression):
                     "with astype('category'), C(...) in a formula, or graphs={column: 'auto'}."
                 )
             return read
+        validate_data(self, frame, reset=reset, skip_check_array=True)
+        if reset:
+            self._names = frame.columns
+        frame, graphs = frame.set_axis(self._names, axis=1), self._given_graphs
         if reset and is_table(X):
             # A column that graphs names is meant as a factor, whatever it looks like.
-            named = frame.columns[[k for k, graph in self._given_graphs.items() if graph is not None]]
-            declared = frame.astype(dict.fromkeys(named, "category"))
+            declared = frame.astype({name: "category" for name in graphs if graphs[name] is not None})
             diagnose(declared, "X")
-            warn_of_numbers_as_text(declared, frame.columns[list(self._given_graphs)], "X")
-        validate_data(self, frame, reset=reset, skip_check_array=True)
-        numeric = frame.iloc[:, [k for k in range(frame.shape[1]) if k not in self._given_graphs]]
+            warn_of_numbers_as_text(declared, graphs, "X")
+        numeric = frame.drop(columns=list(graphs))
         data = read_data(numeric, allow_missing=False) if numeric.shape[1] else no_columns(frame)
         if not isinstance(X, pd.DataFrame | pd.Series):
             names = tuple(name if is_table(X) else f"x{name}" for name in numeric)
             data = replace(data, names=(None, names), is_pandas=False)
-        factors = pd.DataFrame({frame.columns[k]: as_factor(frame.iloc[:, k]) for k in self._given_graphs})
-        if reset:
-            return data, factors
-        factors.columns = [factor.name for factor in self._factors]
-        for factor in self._factors:
+        factors = pd.DataFrame({name: as_factor(frame[name]) for name in graphs})
+        for factor in () if reset else self._factors:
             if unseen := factors[factor.name][factor.nodes_of(factors) < 0].unique().tolist():
                 warn(
                     f"{factor.name!r} has levels that were not fitted, such as {unseen[:3]}. "
@@ -201,8 +200,8 @@ class FusedGLM(FusionRegression):
 
     def _factors_of(self, rows: Rows) -> list[Factor]:
         """Return the factors of ``rows``. By default, slopes have the graph of their factor."""
-        columns: Any = {} if rows.further is None else rows.further
-        graphs = dict(zip(columns, self._given_graphs.values(), strict=True))
+        columns: Any = rows.further
+        graphs = self._given_graphs
         terms = self._fitted_formula.factor_terms if self._fitted_formula else {}
         factors = []
         for name, graph in graphs.items():
@@ -243,7 +242,9 @@ class FusedGLM(FusionRegression):
         regression = Regression(
             outcome.term, design, shared, zeros, outcome.pooled_fit(shared)[0], zeros, zeros
         )
-        ridge = _PRIOR_PRECISION * outcome.event_weight or _PULL * information.sum() / rows.n_observations
+        ridge = (
+            _PRIOR_PRECISION * outcome.event_weight or FIRST_RIDGE * information.sum() / rows.n_observations
+        )
         first = replace(regression, ridge=zeros + ridge).unfused(zeros)
         regression = replace(regression, first=first.fused, first_shared=first.shared)
         unfused = first.fused[:, 0]
@@ -362,18 +363,17 @@ def _as_table(X: Any) -> pd.DataFrame | None:
     return read_frame(pd.DataFrame(cells))
 
 
-def _graphs_by_position(graphs: Any, frame: pd.DataFrame | None) -> dict[int, Any]:
-    """Return the position of each factor among the columns, in order, and its entry of ``graphs`` or None."""
+def _graphs_by_name(graphs: Any, frame: pd.DataFrame | None) -> dict[Hashable, Any]:
+    """Return each column of ``frame`` that is a factor, in order, with its entry of ``graphs`` or None."""
     if not isinstance(graphs, Mapping | None):
         raise TypeError(f"graphs must be a dict from factors to their graphs, not {type(graphs).__name__}.")
-    frame = pd.DataFrame() if frame is None else frame
-    if not frame.columns.is_unique:
+    columns = {} if frame is None else frame
+    if len(set(names := list(columns))) < len(names):
         raise ValueError("The columns of X must have distinct names, by which levels_ lists the factors.")
-    names = list(frame)
-    found: dict[int, Any] = {k: None for k, name in enumerate(names) if is_factor(frame[name])}
+    found = {}
     for key, graph in (graphs or {}).items():
-        wrapped = [k for k, name in enumerate(names) if str(name).startswith((f"C({key})", f"C({key},"))]
+        wrapped = [name for name in names if str(name).startswith((f"C({key})", f"C({key},"))]
         if not (key in names or wrapped or key in range(len(names))):
             raise ValueError(f"graphs names {key!r}, but the columns are {names}.")
-        found[names.index(key) if key in names else wrapped[0] if wrapped else key] = graph
-    return dict(sorted(found.items()))
+        found[key if key in names else wrapped[0] if wrapped else names[key]] = graph
+    return {name: found.get(name) for name in names if name in found or is_factor(columns[name])}

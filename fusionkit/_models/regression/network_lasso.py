@@ -232,12 +232,11 @@ def _local_differences(graph: Graph, model: VaryingRegression) -> tuple[Floats, 
     """Return for each edge how the regressions about its two ends differ, in whitened and given columns."""
     weights = model.outcome.working_weights(model.pooled_eta)
     # One Newton step from the pooled fit is a least-squares problem, here in whitened columns.
-    left, values, right = np.linalg.svd(np.sqrt(weights)[:, None] * model.varying, full_matrices=False)
-    n, kept = len(weights), values > 1e-9 * values[0]
-    rows = np.sqrt(n) * left[:, kept]
+    rows, factor = np.linalg.qr(np.sqrt(weights)[:, None] * model.varying)
+    rows *= np.sqrt(n := len(weights))
     target = -model.outcome.gradient(model.pooled_eta) / np.sqrt(weights)
     near = (graph.adjacency() + sparse.eye_array(n)).tocsr()
-    if not len(graph.edges) or not 0 < 2 * rows.shape[1] <= near.nnz / n:
+    if not len(graph.edges) or 2 * rows.shape[1] > near.nnz / n:
         return (np.zeros((len(graph.edges), len(model.terms))),) * 2  # too few neighbours to tell them apart
     grams = np.stack([near @ (rows * column[:, None]) for column in rows.T], axis=1)
     sums = near @ (rows * target[:, None])
@@ -247,4 +246,4 @@ def _local_differences(graph: Graph, model: VaryingRegression) -> tuple[Floats, 
     squares = (target[row] - np.vecdot(rows[row], fits[centre])) ** 2
     costs = squares + (np.bincount(centre, squares) / np.bincount(centre))[centre]
     steps = np.subtract(*fits[centre[np.lexsort((costs, row))[near.indptr[:-1]]]][graph.edges.T])
-    return steps, steps / values[kept] @ right[kept]
+    return steps, steps @ np.linalg.pinv(factor).T

@@ -35,8 +35,6 @@ def graph_among(graph: Graph, kept: Ints) -> tuple[Graph, Ints]:
     """
     places = np.full(graph.n_nodes + 1, -1)
     places[kept] = np.arange(len(kept))
-    if np.array_equal(kept, np.arange(graph.n_nodes)):
-        return graph, kept
     search = dijkstra(
         graph.adjacency(), indices=kept, unweighted=True, min_only=True, return_predecessors=True
     )

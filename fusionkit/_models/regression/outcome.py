@@ -21,6 +21,8 @@ from fusionkit.losses import BaseLoss, Gamma, Loss
 from fusionkit.losses._likelihoods import NEGLIGIBLE_LOG
 from fusionkit.losses._statsmodels import is_family
 
+#: In rows' worth of information: a ridge that keeps a node's first estimate finite and unique.
+FIRST_RIDGE = 1e-2
 #: Outcomes whose ratios need a larger denominator than this are no counts.
 _LARGEST_COUNT = 1_000_000
 
@@ -93,7 +95,7 @@ class Outcome:
         Under a loss with kinks it is the mean over the rows, per unit of weight.
         """
         if self.term.smooth:
-            return np.ravel(self.term.curvature(eta[:, None]))
+            return np.asarray(self.term.curvature(eta[:, None]))[:, 0]
         return self.rows.weights * self.second_derivatives(eta).sum() / self.rows.weights.sum()
 
     def second_derivatives(self, eta: Floats) -> Floats:

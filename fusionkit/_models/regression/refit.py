@@ -42,7 +42,7 @@ def statsmodels_fit(
         information[information == 0] = 1e-12 * np.abs(information).max()
     else:
         information = rows.weights * family.weights(outcome.mean(eta + rows.offset))
-    n_absorbed, unit_leverages = 0, 0.0
+    n_absorbed, unit_leverages = 0, 0 * information
     if absorbed is not None:
         # Taking out the units' means, weighted by the information, leaves the slopes and their covariance as
         # with an indicator for each unit (Frisch, Waugh and Lovell). The intercepts become an offset.
@@ -93,9 +93,7 @@ def statsmodels_fit(
     return results
 
 
-def _sandwich(
-    kind: str, model: Any, params: Floats, information: Floats, unit_leverages: Floats | float
-) -> Floats:
+def _sandwich(kind: str, model: Any, params: Floats, information: Floats, unit_leverages: Floats) -> Floats:
     """Return the covariance HC1, HC2 or HC3 (MacKinnon and White 1985), for which a GLM would give HC0."""
     design, counts = model.exog, model.freq_weights
     if kind == "HC1":

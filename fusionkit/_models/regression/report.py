@@ -151,8 +151,9 @@ class Report:
             columns -= self.outcome.rows.mean(results.model.exog)
         eta = rows.offset + columns @ np.asarray(results.params)
         variances = np.vecdot(columns @ np.asarray(results.cov_params()), columns)
-        mean, steps = self.outcome.mean, 1e-3 * np.sqrt(variances)
-        errors = (mean(eta + steps) - mean(eta - steps)) / 2e-3
+        # The delta method, by a central difference over a small share of each standard error.
+        mean, steps = self.outcome.mean, (share := 1e-3) * np.sqrt(variances)
+        errors = (mean(eta + steps) - mean(eta - steps)) / (2 * share)
         of = partial(
             PredictionResultsMean, df=getattr(results, "df_resid_inference", results.df_resid),
             dist="t" if results.use_t else "norm", row_labels=rows.index,

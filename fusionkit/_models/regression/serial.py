@@ -1,7 +1,7 @@
 """Estimate the correlation of the errors within the units of a panel, and what it does to the evidence."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize
@@ -35,18 +35,21 @@ def evidence_share(
     units = Partition((panel.units[order],))
     typical = units.expand(units.mean((curvature / weights)[order]))
     roots = np.sqrt(weights[order] * np.maximum(typical, np.finfo(float).tiny))[:, None]
-    varying = _orthonormal(roots * panel.varying[order], units)
-    design = _orthonormal(np.hstack([roots, varying]), units) if panel.n_intercepts else varying
-    if (fit := _fit_errors(slopes[order] / roots[:, 0], design, units)) is None:
+    varying = roots * panel.varying[order]
+    design = np.hstack([roots, varying]) if panel.n_intercepts else varying
+    if (fit := _fit_errors(slopes[order, None] / roots, design, units)) is None:
         return None
     errors, variance = fit
-    precisions = np.linalg.pinv(variance * _grams(errors.colour(varying), units), RANK_TOL)
+    varying = _normalised(varying)
+    precisions = np.linalg.pinv(
+        [variance * _grams(errors.colour(varying), units), _grams(varying, units)], RANK_TOL
+    )
 
     def share(change: Floats) -> float:
         """Return Wald's statistic of this change in the predictors, over that under independence."""
         scores = units.sum(roots * varying * change[order, None])
-        claimed = np.sum(scores**2)
-        return np.einsum("uj,ujk,uk", scores, precisions, scores) / claimed if claimed else 1.0
+        true, claimed = np.einsum("uj,aujk,uk", scores, precisions, scores)
+        return true / claimed if claimed else 1.0
 
     return share
 
@@ -83,34 +86,32 @@ def _fit_errors(residuals: Floats, design: Floats, units: Partition) -> tuple[_A
     None stands for independent errors, and BIC chooses among the three. The likelihood is the restricted one
     (Patterson and Thompson 1971), since each unit's own coefficients absorb much of a lasting error.
     """
-    n_left, labels = len(design) - round(np.sum(design**2)), np.asarray(units.labels[0])
-    residuals = residuals - np.vecdot(design, units.sum(design * residuals[:, None])[labels])
+    columns = _normalised(np.hstack([design, residuals]))
+    n_left = len(design) - np.linalg.matrix_rank(_grams(columns[:, :-1], units), RANK_TOL).sum()
     if n_left < 1 or not residuals.any():
         return None
-    columns = np.column_stack([design, residuals / np.linalg.norm(residuals)])
-    # A direction that a unit's rows do not span then has no part in the determinant.
-    lacking = np.eye(design.shape[1]) - _grams(design, units)
+    fits = {}
 
     def bic(parameters: Floats) -> float:
-        """Return the BIC of these errors less that of independent ones, per row, and keep the best so far."""
-        errors = _Arma(labels, *parameters)
-        grams = _grams(errors.whiten(columns), units)
-        information, scores = grams[:, :-1, :-1] + lacking, grams[:, :-1, -1:]
-        variance = grams[:, -1, -1].sum() - np.vdot(scores, np.linalg.solve(information, scores))
+        """Return the BIC per row of the errors with these parameters, and keep them with their variance."""
+        errors = _Arma(np.asarray(units.labels[0]), *parameters)
+        # A direction that a unit's rows do not span then adds only a constant to the determinant.
+        grams = _grams(errors.whiten(columns), units) + RANK_TOL * np.eye(columns.shape[1])
+        diagonals = np.linalg.cholesky(grams).diagonal(axis1=1, axis2=2)
+        variance = np.sum(diagonals[:, -1] ** 2)
         costs = (
             errors.log_determinant
-            + np.linalg.slogdet(information)[1].sum()
+            + 2 * np.log(diagonals[:, :-1]).sum()
             + len(parameters) * np.log(len(design))
         )
-        if (score := np.log(variance) + costs / n_left) < best[0]:
-            best[:] = score, (errors, variance)
+        fits[score := np.log(variance) + costs / n_left] = errors, variance
         return score
 
-    best: list[Any] = [0.0, None]
-    start = np.zeros(0)
+    independent = bic(start := np.zeros(0))
     for size in (1, 2):
         start = optimize.minimize(bic, np.append(start, 0), bounds=[(-_LARGEST_ROOT, _LARGEST_ROOT)] * size).x
-    return best[1]
+    errors, variance = fits[least := min(fits)]
+    return None if least == independent else (errors, variance / fits[independent][1])
 
 
 def _grams(columns: Floats, units: Partition) -> Floats:
@@ -118,9 +119,6 @@ def _grams(columns: Floats, units: Partition) -> Floats:
     return units.sum(columns[:, :, None] * columns[:, None])
 
 
-def _orthonormal(columns: Floats, units: Partition) -> Floats:
-    """Return columns with the same span within each unit, which are orthonormal there or else zero."""
-    columns = columns / np.maximum(np.linalg.norm(columns, axis=0), np.finfo(float).tiny)
-    values, axes = np.linalg.eigh(_grams(columns, units))
-    scales = np.where(values > RANK_TOL, values, np.inf) ** -0.5
-    return np.einsum("ij,ijk->ik", columns, units.expand(axes * scales[:, None]))
+def _normalised(columns: Floats) -> Floats:
+    """Return the columns, each divided by its length unless that is zero."""
+    return columns / np.maximum(np.linalg.norm(columns, axis=0), np.finfo(float).tiny)

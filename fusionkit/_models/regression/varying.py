@@ -15,7 +15,7 @@ from fusionkit._graphs.graph import Graph
 from fusionkit._models.regression.base import FusionRegression
 from fusionkit._models.regression.columns import warn_of_dependent_columns
 from fusionkit._models.regression.nodes import first_members, graph_among, memberships
-from fusionkit._models.regression.outcome import Outcome
+from fusionkit._models.regression.outcome import FIRST_RIDGE, Outcome
 from fusionkit._models.regression.report import RefitDesign, Term
 from fusionkit._models.regression.rows import Rows
 from fusionkit._prox.partition import Partition
@@ -26,8 +26,6 @@ from fusionkit._utils.types import Floats, Ints, Mask
 
 #: The default ridge, as a share of each column's mean square.
 _RIDGE_SHARE = 1e-3
-#: In rows' worth of information: keeps a node's first estimate finite and unique.
-_PULL_TO_POOLED = 1e-2
 
 
 class VaryingRegression:
@@ -63,8 +61,8 @@ class VaryingRegression:
         centred = values - self._shifts[groups]
         if ridge == 0:
             # A zero column keeps its coefficient at zero, which then does not depend on a solver's rounding.
-            groups = groups + rows.strata if has_intercept else None
-            centred *= varies | ~warn_of_dependent_columns(values, names, groups)
+            intercepts = groups + rows.strata if has_intercept else None
+            centred *= varies | ~warn_of_dependent_columns(values, names, intercepts)
         squares = rows.mean(centred[:, varies] ** 2)
         squares[squares == 0] = 1
         self._scales = np.sqrt(squares) ** (model.gamma is None)
@@ -88,7 +86,7 @@ class VaryingRegression:
 
         are_rows = len(masses) == len(rows)
         # A row of weight w is tied to the pooled fit as its w copies would be in all.
-        pulls = _PULL_TO_POOLED * (masses / masses.mean() if are_rows else np.ones(len(masses)))
+        pulls = FIRST_RIDGE * (masses / masses.mean() if are_rows else np.ones(len(masses)))
         ties = np.outer(pulls, self.squares) * (self.outcome.curvature(self.pooled_eta).mean() or 1.0)
         apart = replace(regression, ridge=ridges + ties, centre=first * ties / (ridges + ties)).unfused(first)
         # A path would start at the gamma that fuses the rounding errors between copies of a row.

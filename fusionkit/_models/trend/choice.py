@@ -39,9 +39,9 @@ def chosen_trend(problem: Problem, term: DataLoss, weights: Floats, domain: Doma
     on_graph, points = isinstance(domain, GraphDomain), np.nan_to_num(term.points)
     # At first the differences about a row pull a little harder than the noise does, so that no lone outlier
     # draws a robust fit to itself. The signs alternate along a row, since a softmax feels no common shift.
-    slopes = sum(np.abs(term.gradient(points + side * noise * (-1) ** np.arange(width))) for side in (-2, 2))
+    slopes = [term.gradient(points + side * noise * (-1) ** np.arange(width)) for side in (-2, 2)]
     pull = domain.unit * typical(abs(domain.matrix).sum(axis=0), 1.0) / 2**domain.order
-    first = 1.5 * typical(slopes, 1.0) / pull
+    first = 3 * typical(np.abs(slopes).mean(axis=0), 1.0) / pull
     # Under a robust loss, a few outliers in a row must not make the roughest fit the best.
     reach = 4 * noise if term.traits.robust else np.inf
     trends: list[Trend] = []

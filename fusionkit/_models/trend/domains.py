@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.interpolate import make_interp_spline
 
 from fusionkit._graphs.graph import Graph, component_labels
 from fusionkit._utils.data import Data
@@ -59,9 +60,7 @@ class Line:
         """Return a trend on the nodes at each row. Across a gap, its piece runs straight on."""
         if self.order != 1 or len(trend) == 1:
             return trend[self.nodes]
-        grid = self._x[self._firsts]
-        slopes = (np.diff(trend, axis=0) / np.diff(grid)[:, None])[np.minimum(self.nodes, len(trend) - 2)]
-        return trend[self.nodes] + (self._x - grid[self.nodes])[:, None] * slopes
+        return make_interp_spline(self._x[self._firsts], trend, k=1)(self._x)
 
     def knots(self, is_knot: Mask) -> Ints:
         """Return the row at each of the differences that are knots."""

@@ -1,7 +1,7 @@
 """State a trend filter as a ``Problem``, solve it, and read its knots."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -11,13 +11,14 @@ from fusionkit._fitting.data_loss import DataLoss
 from fusionkit._fitting.linear_loss import LinearLoss
 from fusionkit._fitting.loss_objective import loss_objective
 from fusionkit._fitting.normal_equations import Design
-from fusionkit._fitting.objective import Objective, Quadratic
+from fusionkit._fitting.objective import Quadratic
 from fusionkit._fitting.problem import Problem
 from fusionkit._fitting.regression import indicators
 from fusionkit._models.trend.domains import Domain, GraphDomain
 from fusionkit._prox.block import Block
 from fusionkit._prox.linalg.saddle import Saddle
 from fusionkit._prox.matrix_block import MatrixBlock
+from fusionkit._prox.partition import Partition
 from fusionkit._prox.settings import Settings
 from fusionkit._prox.solution import Solution
 from fusionkit._utils.memory import require_memory
@@ -46,15 +47,16 @@ def trend_problem(
     """Return the problem of fitting ``values`` under a calibrated loss by a trend on the domain's nodes."""
     n_differences, n_nodes = domain.matrix.shape
     width = values.shape[1]
-    picks = indicators(domain.nodes, n_nodes)
     # Plain differences make a graph. On a long chain its back ends are quick for one column only.
     is_graph = domain.order == 0 and n_differences > 0 and (width == 1 or isinstance(domain, GraphDomain))
-    objective: Objective | None = _sum_of_squares(values, weights, picks) if type(loss) is Squared else None
-    if objective is None and is_graph and isinstance(domain, GraphDomain):
-        objective = loss_objective(loss, values, weights)
-    elif objective is None:
-        objective = loss_in_basis(bind_loss(loss, values, weights), picks)
-        is_graph = False
+    objective: Any = loss_objective(loss, values, weights)
+    if (
+        type(loss) is Squared
+        and (squares := objective.restrict(Partition((domain.nodes, None)))).weights.all()
+    ):
+        objective = Quadratic(squares.target, squares.weights, squares.constant)
+    elif not (is_graph and isinstance(domain, GraphDomain)):
+        objective, is_graph = loss_in_basis(bind_loss(loss, values, weights), indicators(domain.nodes)), False
     if is_graph:
         block = Block(0, domain.matrix.indices.reshape(-1, 2), np.abs(domain.matrix.data[::2]))
     elif n_differences:
@@ -67,18 +69,6 @@ def trend_problem(
     else:
         block = MatrixBlock.of(sparse.eye_array(1, n_nodes, format="csr")).times(0.0)
     return Problem(objective, (block,), None, settings)
-
-
-def _sum_of_squares(values: Floats, weights: Floats, picks: sparse.csr_array) -> Quadratic | None:
-    """Return the squared loss as a function of the nodes, or None if a node has a hole."""
-    weights = ~np.isnan(values) * weights[:, None]
-    values = np.nan_to_num(values)
-    masses = picks.T @ weights
-    if not masses.all():
-        return None
-    means = picks.T @ (weights / (picks @ masses) * values)
-    constant = float(np.sum(weights * (values - picks @ means) ** 2)) / 2
-    return Quadratic(means, masses[:, :1] if np.all(masses == masses[:, :1]) else masses, constant)
 
 
 def solve_trend(problem: Problem, gamma: float) -> Trend:

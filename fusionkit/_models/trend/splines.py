@@ -12,11 +12,10 @@ import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline
 
+from fusionkit._fitting.regression import RANK_TOL
 from fusionkit._prox.linalg.solvers import factor
 from fusionkit._utils.types import Floats, Ints
 
-#: A direction that is shorter than this share of its own length is lost in rounding.
-_RANK_TOL = 1e-10
 #: How many places are tried in a piece, and into how many bins its positions are gathered meanwhile.
 _RESOLUTION = 32
 
@@ -75,11 +74,11 @@ class KnotSearch:
         others, vectors = np.split(vectors, [len(origins) - len(places)], axis=1)
         others /= np.maximum(np.abs(others).max(axis=2, keepdims=True), np.finfo(float).tiny)
         _, sizes, axes = np.linalg.svd(others, full_matrices=False)
-        axes *= (sizes > _RANK_TOL)[..., None]
+        axes *= (sizes > RANK_TOL)[..., None]
         overlaps = vectors @ axes.mT
         vectors = vectors - overlaps @ axes
         lengths = np.linalg.norm(vectors[:, :-1], axis=2)
-        lengths[lengths <= _RANK_TOL * np.linalg.norm(overlaps[:, :-1], axis=2)] = np.inf
+        lengths[lengths <= RANK_TOL * np.linalg.norm(overlaps[:, :-1], axis=2)] = np.inf
         return np.sum((np.vecdot(vectors[:, :-1], vectors[:, -1:]) / lengths) ** 2, axis=0)
 
     def _room(self, knots: list[int], i: int, j: int) -> tuple[int, int]:
@@ -96,7 +95,7 @@ class KnotSearch:
             visited.add(knots[i])
             places = np.unique(np.clip(knots[i] + np.r_[-steps, 0, steps], *self._room(knots, i, i + 1)))
             gains = self._gains(knots, i, i + 1, places)
-            if gains.max() > (1 + _RANK_TOL) * (here := gains[places == knots[i]][0]):
+            if gains.max() > (1 + RANK_TOL) * (here := gains[places == knots[i]][0]):
                 knots[i] = int(places[gains.argmax()])
                 fall = fall + gains.max() - here
         return fall
