@@ -87,7 +87,8 @@ def test_a_large_matrix_takes_its_first_merges_from_each_mode_and_says_so(counts
     monkeypatch.setattr("fusionkit._path.policy.EXACT_SIZE", 10)
     blocks = np.kron([[0, 6, 12], [9, 0, 3]], np.ones((300, 10)))
     fit = fk.bicluster(blocks + np.random.default_rng(0).normal(size=blocks.shape), counts)
-    assert fit.path.n_clusters[0, 0] < 500 and "each mode alone" in " ".join(fit.summary().split())
+    assert fit.path.n_clusters[0, 0] < 500 and "each mode alone" in " ".join(fit.path.summary().split())
+    assert fit.gap <= 1e-6 * fit.objective  # the fit itself rests on no forced merge
     np.testing.assert_allclose(fit.fitted, blocks, atol=0.1)
 
 
