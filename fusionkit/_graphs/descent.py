@@ -55,7 +55,7 @@ class Descent:
         self._found, self._costs = _empty_lists(len(points), 0)
 
     def nearest(self, rows: Ints, k: int, groups: Ints | None) -> tuple[Ints, Floats]:
-        """Return up to ``k`` near rows for each of ``rows``, and their rising costs.
+        """Return up to ``k`` near rows for each of ``rows``, and their rising squared or Manhattan distances.
 
         The first call's ``k`` sets how many are known. With ``groups``, it is one row of another group.
         """
@@ -153,7 +153,7 @@ def _term(step: float, squared: bool) -> float:
 
 @vector_kernel
 def _measure(points: Floats, i: int, others: Ints, count: int, metric: _Metric, costs: Floats) -> None:
-    """Fill in the costs from row ``i`` to the first ``count`` of ``others``.
+    """Write into ``costs`` the squared or Manhattan distances from row ``i`` to ``others[:count]``.
 
     With holes, a cost is summed over the columns that both rows have, and scaled up to all columns.
     """
@@ -179,7 +179,7 @@ def _measure(points: Floats, i: int, others: Ints, count: int, metric: _Metric, 
 
 @kernel
 def costs_to(points: Floats, rows: Ints, metric: _Metric) -> Floats:
-    """Return the matrix of the costs from every row of ``points`` to each of its ``rows``."""
+    """Return the squared or Manhattan distances from every row of ``points`` to each of its ``rows``."""
     costs = np.empty((len(points), len(rows)))
     for row in range(len(points)):
         _measure(points, row, rows, len(rows), metric, costs[row])

@@ -124,7 +124,10 @@ def nearest_in_blocks(
     groups: Ints | None = None,
     banned: sparse.csr_array | None = None,
 ) -> tuple[Ints, Floats]:
-    """Return the result of ``Space.nearest``, from all the distances of ``height`` sites at a time."""
+    """Return the ``k`` nearest rows outside the group of each of ``sites``, and their rising distances.
+
+    All the distances from ``height`` sites are computed at a time, and the ``banned`` pairs are skipped.
+    """
     found = np.zeros((len(sites), k), np.int32, like=sites)
     distances = np.full_like(found, np.inf, np.float64)
     for start in range(0, len(sites), height):

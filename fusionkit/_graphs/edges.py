@@ -113,7 +113,7 @@ def untied_neighbors(space: Space, k: int) -> Neighbors:
 def _nearest_with_ties(
     space: Space, sites: Ints, k: int, groups: Ints | None = None, banned: sparse.csr_array | None = None
 ) -> Neighbors:
-    """Return the ``k`` nearest that ``Space.nearest`` finds for ``sites``, and all that tie with the last."""
+    """Return the ``k`` nearest of each of ``sites`` outside its group, and all that tie with the last."""
     found, lengths = space.nearest(sites, k + 1, groups, banned)
     radii, counts = lengths[:, k - 1], np.full(len(sites), k)
     slack = space.slack(sites, radii)

@@ -35,7 +35,10 @@ class KDTree:
         banned: sparse.csr_array | None,
         reach: Floats | None,
     ) -> tuple[Ints, Floats]:
-        """Return what ``Space.nearest`` does, with squared Euclidean distances or else Manhattan ones."""
+        """Return the ``k`` nearest points outside the group of each of ``rows``, and their rising distances.
+
+        These are squared Euclidean or else Manhattan. ``Space.nearest`` explains the other arguments.
+        """
         n, p = self.points.shape
         found, costs = np.empty((len(rows), k), np.int32), np.empty((len(rows), k))
         groups = (np.arange(n) if groups is None else groups[self.order]).astype(np.int32)
@@ -51,7 +54,7 @@ class KDTree:
         positions = np.argsort(self.order)[rows]
 
         def search(slots: Ints) -> None:
-            """Fill the rows ``slots`` of the result."""
+            """Write the neighbours of one batch of rows into their ``slots`` of the result."""
             _search(*tree, squared, groups, *bans, limits, reach is not None, positions, slots, found, costs)
 
         # Neighbouring searches share their cache lines, and Ctrl-C is heard between batches.
@@ -79,8 +82,9 @@ def _search(
     found: Ints,
     costs: Floats,
 ) -> None:
-    """Fill the rows ``slots`` of ``found`` and ``costs``, for the points at those rows' tree ``positions``.
+    """Write the nearest points of other groups, and their costs, into the rows ``slots`` of the result.
 
+    Row s is for the point at ``positions[s]`` in the tree's order.
     A cost is a squared Euclidean or a Manhattan distance, and is at most ``reach`` of the asker's group.
     With ``shrink``, that reach falls to just above the least cost that any member has found.
     """

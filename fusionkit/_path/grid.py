@@ -86,7 +86,7 @@ def scan(
     # The gammas still to be reached, the next one last. Little happens before the typical edge can close.
     ahead = [float(median(meeting))] + [gamma] * from_start
     too_far: dict[float, tuple[Continuation, Solution]] = {}
-    sizes = [(problem.objective.shape[mode],) * 2 for mode in problem.modes]
+    sizes: list[tuple[int, float]] = [(n, n) for n in np.take(problem.objective.shape, problem.modes)]
     last: Solution | None = None
     end_of_run: list[Solution] = []
     while gamma < LARGEST_GAMMA and (last is None or last.partition.counts != problem.components.counts):

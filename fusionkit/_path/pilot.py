@@ -38,7 +38,7 @@ def joint_pilot(
     """
     merged = None
     if modes := premerged_modes(problem, premerges):
-        labels = [graph and np.arange(graph.n_nodes, dtype=np.int32) for graph in problem.graphs]
+        labels = [np.arange(graph.n_nodes, dtype=np.int32) if graph else None for graph in problem.graphs]
         for mode in modes:
             labels[mode] = _first_clusters(problem, mode, coordinates[mode])
         merged = Partition(tuple(labels))

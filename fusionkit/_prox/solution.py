@@ -8,6 +8,7 @@ import numpy as np
 
 from fusionkit._prox.duals import Dual
 from fusionkit._prox.partition import Partition
+from fusionkit._utils.compilation import kernel
 from fusionkit._utils.types import Floats, Ints
 
 
@@ -67,13 +68,20 @@ class Solution:
 
         The clusters are numbered anew, in the order of their first rows.
         """
-        labels, places = np.asarray(self.partition.labels[0])[rows], np.arange(len(rows))
-        first = np.full(len(self.cluster_centroids), len(rows))
-        np.minimum.at(first, labels, places)
-        order = labels[first[labels] == places]
-        numbers = np.empty(len(order), np.int32)
-        numbers[order] = places[: len(order)]
-        partition = Partition((numbers[labels], *self.partition.labels[1:]))
+        labels, order = _by_first_row(np.asarray(self.partition.labels[0]), rows, len(self.cluster_centroids))
+        partition = Partition((labels, *self.partition.labels[1:]))
         return replace(
             self, partition=partition, cluster_centroids=self.cluster_centroids.take(order, axis=0)
         )
+
+
+@kernel
+def _by_first_row(labels: Ints, rows: Ints, n_clusters: int) -> tuple[Ints, Ints]:
+    """Return ``labels[rows]`` numbered in order of first occurrence, and the old label of each new one."""
+    renamed, count = labels[rows], 0
+    numbers, order = np.full((2, n_clusters), -1, np.int32)
+    for place, label in enumerate(renamed):
+        if numbers[label] < 0:
+            numbers[label], order[count], count = count, label, count + 1
+        renamed[place] = numbers[label]
+    return renamed, order
