@@ -121,9 +121,9 @@ class BlockContraction:
             shared = (
                 entries.expand(shared.reshape(-1, *totals.shape) / totals).reshape(len(shared), -1) * parts
             )
-        lifted = np.take(shared, self.parent, axis=0)
-        lifted *= (self.sign * self.fine.radii / radii[self.parent])[:, None]
-        lifted += dual * np.where(self.sign == 0, 1.0, kept[self.parent])[:, None]
+        lifted, is_inside = np.take(shared, self.parent, axis=0), self.sign == 0
+        lifted *= (self.sign * np.where(is_inside, 0.0, self.fine.radii) / radii[self.parent])[:, None]
+        lifted += dual * np.where(is_inside, 1.0, kept[self.parent])[:, None]
         return lifted
 
     def _scale_ratios(self) -> Floats:
