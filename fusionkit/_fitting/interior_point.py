@@ -33,6 +33,8 @@ _FINE = 1e-11
 _PATIENCE, _PATIENCE_NEAR_THE_END = 30, 3
 #: On an exponential tail, Newton's decrement understates what is left to gain by up to this factor.
 _LAG = 3.0
+#: The least that a kink yields, as a share of the data's squared spread over the objective per row.
+_LEAST_GIVE = 1e-10
 
 
 def minimize_unfused(loss: LinearLoss) -> tuple[Floats, Floats]:
@@ -111,12 +113,15 @@ class InteriorPath(Driver):
         # Without a conjugate the steps may only bound the loss, and then their last digits come slowly.
         fine = min(_FINE, self.settings.tol) if self.has_gap else self.settings.tol / 100
         slopes, damping, surprise, halved_at, halved_error = smooth_slopes(eta), 1.0, 0.0, 0, math.inf
+        size = at_stake
         for n_iter in count():
             hessian, (compliance, *of_kinks) = loss.hessian(eta, damping), path.compliances()
             # The duals of the kinks count among the loss's slopes, and their stiffness in its Hessian.
             all_slopes, stiffness = slopes.copy(), np.zeros_like(slopes)
             for cells, flows, give in zip(kinked, path.flows[1:], of_kinks, strict=True):
                 all_slopes[cells] += flows[:, 0]
+                # A stiffer kink would leave the curvature of the penalty no digit beside it.
+                give.diagonal[:] += _LEAST_GIVE * term.spread.min() ** 2 * len(eta) / size
                 stiffness[cells] += 1 / give.diagonal[:, 0]
             whole = hessian.scaled(1.0, stiffness)
             sizes = np.abs(all_slopes) + most_of_kinks if kinks else slopes

@@ -17,7 +17,10 @@ def test_the_bound_never_exceeds_cvxpy_even_if_the_solve_is_cut_short(seed):
     assert not [fault for each in (*SETTINGS, *cut_short(case, seed)) for fault in faults(case, each)]
 
 
-@pytest.mark.parametrize("seed", slow_but([116, 211, 458, 664, 904, 933, 1069, 1101, 1352], 211, 458, 933))
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")  # a case is built with one step
+@pytest.mark.parametrize(
+    "seed", slow_but([116, 211, 458, 664, 904, 933, 1069, 1101, 1352, 1674, 2471], 211, 458, 933, 2471)
+)
 def test_rows_with_coefficients_of_their_own_converge_on_badly_scaled_columns(seed):
     assert not faults(kinked_case(seed), {})
 
