@@ -242,3 +242,12 @@ def test_names_reach_the_summary_the_figure_a_pickle_and_a_file(tmp_path):
 def test_bad_input_is_refused(options, matrix, message):
     with pytest.raises(ValueError, match=message):
         fk.NetworkClustering(**options).fit(matrix)
+
+
+@pytest.mark.slow
+def test_many_faint_communities_are_mostly_found():
+    group, scores = np.arange(1200) // 40, []
+    for rng in map(np.random.default_rng, range(4)):
+        edges = np.triu(rng.random((1200, 1200)) < np.where(group[:, None] == group, 0.12, 0.006), 1)
+        scores.append(ari(group, fk.NetworkClustering().fit_predict(edges + edges.T)))
+    assert np.mean(scores) > 0.6
