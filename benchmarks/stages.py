@@ -42,7 +42,7 @@ def jobs():
     blocks = np.kron(rng.normal(size=(4, 4)), np.ones((50, 30))) + rng.normal(size=(200, 120))
     weak = 0.1 / digit_graph.weights.mean()
 
-    yield "single precision", "digits", partial(fk.prox, digits, digit_graph, 100 * weak)
+    yield "single precision", "digits", partial(fk.prox, digits, digit_graph, 30 * weak)
     path = partial(fk.cluster_path, moons, np.geomspace(1e-3, 300, 10), graph=moon_graph)
     for stage in ("sieving", "contracting only half-empty edges", "routing inside groups"):
         yield stage, "moons, exact path", path

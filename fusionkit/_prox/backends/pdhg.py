@@ -8,7 +8,7 @@ and the age is set back when U swings.
 
 Under norm inf the entries that tie for the largest difference must do so exactly, so the objective at U lags
 far behind the dual's bound. Once that bound has settled, U is *polished*: a side run lets the age soar, which
-enforces the ties and spoils the duals, and its point is certified against the duals from before.
+enforces the ties and spoils the duals, and its point is certified against the duals of the main run.
 
 References
 ----------
@@ -73,7 +73,7 @@ class Pdhg(Backend):
             ages = self._damped_age * _SOARING ** (np.arange(-1, limit) / limit)
             self._moves = self._layout.moves_after(self._schedule(ages))
             return limit
-        self._moves, left = self._layout.moves, limit
+        left = limit
         while left:
             count = left // max(1, int(left / max(_LEAST_EPOCH, self._damped_age / _EPOCHS_PER_AGE)))
             self._epoch(count)
@@ -82,8 +82,12 @@ class Pdhg(Backend):
 
     def review(self, latest: Solution, wanted_gap: float, forecast: float) -> None:
         """Decide to polish next, under norm inf, if the dual's bound has settled while the gap is wide."""
-        before, self._bound = self._bound, latest.objective - latest.gap
-        is_lagging = self._bound - before < _SETTLED * wanted_gap < latest.gap
+        bound = latest.objective - latest.gap
+        gain, self._bound = bound - self._bound, bound
+        if self._moves is self._layout.moves:
+            is_lagging = gain < _SETTLED * wanted_gap < latest.gap
+        else:  # a polished point serves for as long as the dual's gains may close its gap
+            is_lagging = gain < latest.gap - wanted_gap
         self._is_due = is_lagging and not self._is_due and self._layout.first.norm == math.inf
 
     def _schedule(self, ages: Floats) -> Floats:
