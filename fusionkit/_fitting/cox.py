@@ -132,7 +132,7 @@ class CoxLoss(DataLoss):
         expected = hessian.diagonal[:, None]
         v = conjugate_gradients(
             hessian.times, misses, lambda r: r / np.where(expected > 0, expected, np.inf), _NEGLIGIBLE, 100,
-        )[0]  # fmt: skip
+        )  # fmt: skip
         (_, risks, totals), image = self._risks(point), hessian.times(v)
         shortfalls = expected * (np.max(self._over_risk_sets(risks * v) / totals) - 1 - v)
         are_chances = np.all(shortfalls <= _NEGLIGIBLE * self._weights)

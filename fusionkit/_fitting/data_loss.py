@@ -245,7 +245,7 @@ def _rerouted(
     ]
     system = System(ProxProblem(residual, problem.weights + ROUNDING, problem.blocks), faces)
     jacobi = system.jacobi()
-    potentials, _ = conjugate_gradients(
+    potentials = conjugate_gradients(
         lambda x: flat_part(system.apply(x)), -residual / unit, lambda x: flat_part(jacobi(x)),
         max(reduction, 1e-6), 300,
     )  # fmt: skip

@@ -38,4 +38,4 @@ def degrees_of_freedom(problem: Problem, gamma: float, partition: Partition, cen
         return dot(np.linalg.inv(matrix).diagonal(), curvature)
     probes = np.sqrt(curvature) * np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, *centroids.shape))
     jacobi = system.jacobi()
-    return sum(dot(x, conjugate_gradients(system.apply, x, jacobi, 1e-4, 1000)[0]) for x in probes) / _PROBES
+    return sum(dot(x, conjugate_gradients(system.apply, x, jacobi, 1e-4, 1000)) for x in probes) / _PROBES

@@ -165,7 +165,7 @@ def newton_solver(
         goal = 1e-16 * max(dot(right, step), size) + noise
         if not size > goal:
             return step
-        return step + conjugate_gradients(apply, rest, precondition, (goal / size) ** 0.5, 200)[0]
+        return step + conjugate_gradients(apply, rest, precondition, (goal / size) ** 0.5, 200)
 
     return solve
 

@@ -65,7 +65,7 @@ def newton_step_on_clusters(
         """Return the Hessian of the objective and the penalties, times ``direction``."""
         return hessian_times(coarse, point, direction, spread) + penalties.apply(direction)
 
-    step, _ = conjugate_gradients(
+    step = conjugate_gradients(
         apply, -residual, System(problem, bends).jacobi(), 1e-7, min(100, 4 * point.size)
     )
     # Conjugate gradients miss a slope without curvature. It lies along the way that descent has come.

@@ -59,6 +59,7 @@ class Block:
     multiple: tuple[float, Floats] | None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
+        """Convert the arrays to the types that the kernels take, and check that each edge has a radius."""
         object.__setattr__(self, "edges", packed(self.edges, np.int32).reshape(-1, 2))
         object.__setattr__(self, "radii", packed(self.radii, float))
         object.__setattr__(self, "norm", float(self.norm))

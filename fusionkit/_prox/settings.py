@@ -30,6 +30,7 @@ class Settings:
     certify: bool = True
 
     def __post_init__(self) -> None:
+        """Raise a ValueError for a setting that is out of range, or that the device cannot follow."""
         if not isinstance(self.solver, str) or self.solver not in SOLVERS:
             raise ValueError(f"solver must be one of {', '.join(map(repr, SOLVERS))}; got {self.solver!r}.")
         if not isinstance(self.tol, Real) or not 0 < self.tol < 1:
@@ -59,7 +60,7 @@ class Settings:
         return self if stays else replace(self, device="cpu", n_shards=None)
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        # A result that is unpickled where there is no GPU adds to its path on the CPU.
+        """Restore pickled settings without shards, and on the CPU if this machine has no GPU."""
         if state.get("device") == "cuda" and missing_gpu():
             state = state | {"device": "cpu"}
         # It may be on a worker itself, as a fold or a resample, and must not wait there for other workers.

@@ -83,11 +83,10 @@ class Admm(Backend):
         problem = self.problem
         descent = problem.weights * (problem.target - self.point) - self._pull
         if self._is_exact:
-            self.point = self.point + self._precondition(descent)
+            step = self._precondition(descent)
         else:
-            self.point = (
-                self.point + conjugate_gradients(self._system.apply, descent, self._precondition, 0.1, 50)[0]
-            )
+            step = conjugate_gradients(self._system.apply, descent, self._precondition, 0.1, 50)
+        self.point = self.point + step
         moves, self._pull = np.zeros(2), np.zeros(problem.shape)
         for block, dual, split in zip(problem.blocks, self.duals, self._splits, strict=True):
             rows = block.rows(self.point)

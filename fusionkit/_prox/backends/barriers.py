@@ -81,6 +81,7 @@ class Polytopes(Barrier):
     """
 
     def __init__(self, differences: Floats, radii: Floats, level: float, *, is_linked: bool) -> None:
+        """Start at zero duals, with slacks that exceed the least possible by ``level / radii``."""
         self._is_linked, sizes = is_linked, np.abs(differences)
         if is_linked:
             sizes, radii = sizes.max(axis=1, keepdims=True), radii / differences.shape[1]
@@ -130,6 +131,7 @@ class Balls(Barrier):
     """Second-order cones, with the primal points ``(height, v)`` and the dual points ``(radius, -z)``."""
 
     def __init__(self, differences: Floats, radii: Floats, level: float) -> None:
+        """Start at zero duals, with heights above the lengths by at least ``level / radii``."""
         heights = np.linalg.norm(differences, axis=1, keepdims=True) * 1.01 + level / radii
         self.primal, self.dual = np.hstack([heights, differences]), np.hstack([radii, 0 * differences])
         self.degree = len(radii)

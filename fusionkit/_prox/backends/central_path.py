@@ -57,6 +57,7 @@ class CentralPath:
     """
 
     def __init__(self, blocks: Sequence[Differences], point: Floats, at_stake: float) -> None:
+        """Start at ``point`` with zero duals, and with a complementarity of at least about ``at_stake``."""
         self.blocks, self.point = blocks, point
         self.flows = [0 * block.differences(point) for block in blocks]
         level = at_stake / sum(map(len, self.flows))

@@ -52,6 +52,7 @@ class Pdhg(Backend):
     def __init__(
         self, problem: ProxProblem, duals: Duals, dtype: Any = np.float64, *, is_safe: bool = False
     ) -> None:
+        """Start from the projection of ``duals`` and from its primal point, with no momentum."""
         self.problem, self.is_single, self._is_safe = problem, dtype == np.float32, is_safe
         # On a small problem the gap's fixed cost is worth many iterations.
         self.stride += min(self.stride, _GAP_OVERHEAD // (1 + problem.work))

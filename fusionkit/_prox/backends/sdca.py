@@ -20,6 +20,7 @@ class Sdca(Backend):
     """
 
     def __init__(self, problem: ProxProblem, duals: Duals) -> None:
+        """Start from the feasible duals that are nearest to ``duals``."""
         super().__init__(problem, duals)
         self._random = np.random.default_rng(0)
         self._softness = [

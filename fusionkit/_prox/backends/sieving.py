@@ -48,6 +48,7 @@ class Sieved(Backend):
     aggregate = staticmethod(aggregate)
 
     def __init__(self, problem: ProxProblem, duals: Duals, make: Maker) -> None:
+        """Start the back end that ``make`` builds, and set how long it runs before a first contraction."""
         self.problem, self._make, self._backend = problem, make, make(problem, duals)
         self.stride, self.is_single = self._backend.stride, self._backend.is_single
         self._wait = self.least_wait + self.overhead / (self.least_work + problem.work)

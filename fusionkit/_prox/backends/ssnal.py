@@ -70,7 +70,7 @@ class Ssnal(Backend):
                 precondition = system.factored() if self._factors else system.jacobi()
             direction = conjugate_gradients(
                 system.apply, -gradient, precondition, _CG_REDUCTION, self._cg_steps
-            )[0]
+            )
             length, trials, duals = self._search(trials, direction, float(np.sum(gradient * direction)))
             self.point = self.point + length * direction
             if length * np.abs(direction).max() <= np.finfo(float).eps:

@@ -179,6 +179,8 @@ def _lane_by_lane(instructions: Callable[[Any, Any, Any], Any]) -> Callable[...,
     """Return the intrinsic of two vectors whose result is ``instructions(builder, left, right)``."""
 
     def operation(_: Any, left: Any, right: Any) -> Any:
+        """Return the signature and the code generator of the operation."""
+
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             return instructions(builder, *arguments)
 
@@ -218,6 +220,7 @@ def _define(symbol: Callable[..., Any], instruction: str) -> None:
 
     @overload(symbol)
     def on_vectors(left, right):  # type: ignore[no-untyped-def]  # numba wants the lambda's exact signature
+        """Return the operator's implementation if both sides are like vectors, and else None."""
         return (
             (lambda left, right: apply(left, right))
             if isinstance(left, SimdVector) and left == right

@@ -117,6 +117,7 @@ class BandedSaddle(Saddle):
             raise np.linalg.LinAlgError("The system is singular.")
 
         def solve(forces: Floats, misses: Floats) -> tuple[Floats, Floats]:
+            """Return the ``x`` and ``z`` with ``H x + D' z = forces`` and ``D x - C z = misses``."""
             both = np.zeros(self._size + 2 * band)
             both[self._nodes], both[self._rows] = balance * forces.reshape(-1, width), misses
             both[: self._size] *= scales
@@ -158,6 +159,7 @@ class SparseSaddle(Saddle):
         invert = factor(sparse.csc_array(system + sparse.diags_array(1e-15 * system.diagonal())))
 
         def solve(forces: Floats, misses: Floats) -> tuple[Floats, Floats]:
+            """Return the ``x`` and ``z`` with ``H x + D' z = forces`` and ``D x - C z = misses``."""
             x, z = np.zeros(masses.size), -stiffness @ misses.ravel()
             for _ in range(3):  # the first pass leaves the rounding of the stiff rows in the forces
                 step = invert(forces.ravel() - hessian @ x - wide.T @ z)

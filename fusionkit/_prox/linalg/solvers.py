@@ -1,4 +1,4 @@
-"""The symmetric positive definite systems of ADMM and SSNAL."""
+"""Solvers of symmetric positive definite systems, and what a graph's factorisation would cost."""
 
 import math
 from collections.abc import Callable
@@ -15,8 +15,8 @@ Operator = Callable[[Floats], Floats]
 
 def conjugate_gradients(
     apply: Operator, right: Floats, precondition: Operator, reduction: float, limit: int
-) -> tuple[Floats, int]:
-    """Return an approximate solution of ``apply(x) = right``, and the number of steps taken.
+) -> Floats:
+    """Return an approximate solution of ``apply(x) = right``.
 
     It starts from zero, and stops after ``limit`` steps or once the preconditioned residual has fallen by the
     factor ``reduction``.
@@ -24,8 +24,10 @@ def conjugate_gradients(
     solution, residual = np.zeros_like(right), right.copy()
     direction = precondition(residual)
     size = dot(residual, direction)
-    goal, steps = size * reduction**2, 0
-    while size > goal and steps < limit:
+    goal = size * reduction**2
+    for _ in range(limit):
+        if not size > goal:
+            break
         image = apply(direction)
         curvature = dot(direction, image)
         if not curvature > 0:
@@ -35,8 +37,7 @@ def conjugate_gradients(
         search = precondition(residual)
         size, before = dot(residual, search), size
         direction = search + size / before * direction
-        steps += 1
-    return solution, steps
+    return solution
 
 
 def dot(left: Floats, right: Floats) -> float:
