@@ -139,7 +139,6 @@ class ModeView:
             rows = self._embedding if self.given_graph is None else np.arange(self.graph.n_nodes)[:, None]
             pilot = pilot_of_distinct_rows(problem, rows, is_coarse=is_coarse, premerges=self.is_large)
             self._trees.append(self.tree_along(pilot, 0))
-            vars(self).pop("_completed", None)  # as large as the table, and both of its uses are cached now
         return self._trees[0]
 
 

@@ -1,11 +1,14 @@
 """Rows with holes are placed by what was observed, and the filled values make no clusters of their own."""
 
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
 from sklearn.metrics import adjusted_rand_score
 
 import fusionkit as fk
+from fusionkit._graphs import holes
 from fusionkit._graphs.holes import completed
 
 
@@ -90,3 +93,10 @@ def test_a_mixed_row_without_its_number_is_placed_by_its_category():
     fit = fk.cluster(table, 3, loss="mixed")
     assert adjusted_rand_score(np.r_[kinds[:30], groups[30:]], fit.labels) == 1
     np.testing.assert_array_equal(fit.predict(table), fit.labels)
+
+
+def test_the_holes_of_each_mode_are_filled_once_also_in_a_large_table(monkeypatch):
+    monkeypatch.setattr("fusionkit._spec.views.LARGE_CELLS", 10)
+    with mock.patch.object(holes, "_factor_model", wraps=holes._factor_model) as factor_model:
+        fk.bicluster(hidden(factor_data(70, 60, rank=2)[0], 0.2))
+    assert factor_model.call_count == 2
