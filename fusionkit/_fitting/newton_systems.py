@@ -22,7 +22,7 @@ from fusionkit._prox.partition import Partition
 from fusionkit._prox.problem import Duals
 from fusionkit._utils.types import Floats
 
-#: No edge is made stiffer than this many times the loss, whose curvature would be lost in rounding beside it.
+#: No edge is stiffer than this many times the loss's mean curvature, which rounding would lose beside it.
 _STIFFEST = 1e7
 
 
@@ -136,7 +136,7 @@ class GraphSystem(_PenalisedDesign):
     def factor(self, hessian: Hessian, ridge: Floats, errors: Floats, compliance: Compliance) -> Solve:
         """Return a function that solves the Newton system for the steps of the coefficients and flows."""
         masses = (self._design.diagonal(hessian.weights) + ridge)[: self.size]
-        masses = masses.reshape(-1, self._width).max(axis=0)
+        masses = masses.reshape(-1, self._width).mean(axis=0)
         inverse = 1 / (compliance.diagonal + 1 / (_STIFFEST * np.where(masses > 0, masses, np.inf)))
         normal = np.zeros_like(inverse) if compliance.normal is None else compliance.normal
         bends = EdgeCurvature(inverse, inverse * normal / np.sqrt(1 + row_dots(inverse * normal, normal)))

@@ -43,3 +43,11 @@ def test_levels_beside_an_intercept_do_not_drift_on_many_rows(n):
     model = fk.FusedGLM(loss=fk.losses.Quantile(0.9), gamma=1e-3).fit(X, y)
     assert model.converged_ and np.abs(np.asarray(model.result_.centroids)).max() < 100
     assert np.mean(y <= model.predict(X)) == pytest.approx(0.9, abs=13 / n)
+
+
+@pytest.mark.slow
+def test_thousands_of_rows_with_adapted_weights_are_certified():
+    rng, group = np.random.default_rng(6), np.arange(2500) % 3
+    X = rng.normal(size=(2500, 4)) + 5 * np.eye(4)[group]
+    model = fk.SupervisedClustering(loss=fk.losses.Quantile(0.8)).fit(X, group + rng.standard_t(4, 2500) / 2)
+    assert model.converged_ and model.n_clusters_ == 3
