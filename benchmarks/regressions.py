@@ -227,6 +227,18 @@ def ablations(_, n_draws=20):
         y = random.normal((2 * truth - 1) * x[:, 0] + 0.5 * x[:, 1], 0.4)
         return adjusted_rand_score(truth, fk.NetworkLasso().fit(x, y, places).labels_)
 
+    def quantile_intercepts(random):
+        x, truth = random.normal(size=(150, 2)), random.integers(2, size=150)
+        y = x[:, 0] + 5 * truth + random.standard_t(4, 150) / 2
+        return adjusted_rand_score(
+            truth, fk.SubgroupRegression(loss=fk.losses.Quantile(0.8)).fit(x, y).labels_
+        )
+
+    def regions_with_outliers(random):
+        x, time = random.normal(size=(120, 1)), np.arange(120)
+        y = random.normal(x[:, 0] + 2 * (time >= 60), 0.3) + 500 * (time % 25 == 0)
+        return adjusted_rand_score(time >= 60, fk.NetworkLasso(loss="huber").fit(x, y, time).labels_)
+
     def no_differences(graph, model):
         return (np.zeros((len(graph.edges), len(model.terms))),) * 2
 
@@ -234,6 +246,8 @@ def ablations(_, n_draws=20):
         for draw, stage, stand_in in [
             (intercepts, "subgroup_regression._with_sharpened_start", lambda regression, y: regression),
             (regions, "network_lasso._local_differences", no_differences),
+            (quantile_intercepts, "dispersion._KINKED", 1),
+            (regions_with_outliers, "dispersion._GROSS", np.inf),
         ]:
             kept = np.mean([draw(np.random.default_rng(seed)) for seed in range(n_draws)])
             with mock.patch(f"fusionkit._models.regression.{stage}", stand_in):

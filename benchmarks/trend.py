@@ -104,6 +104,13 @@ def knots(_):
         ("AR(1) noise of 0.8, 100 points", 0, normal(np.zeros(100), 1, 0.8), {}),
         ("AR(1) noise of 0.8, 500 points", 0, normal(0 * t, 1, 0.8), {}),
         ("steps in AR(1) noise of 0.6", 4, normal(steps(t), 0.5, 0.6), {}),
+        ("a step in t(3) noise", 1, lambda rng: 6 * (t > 0.4) + rng.standard_t(3, 500), {}),
+        (
+            "a step, and tenfold noise after it",
+            1,
+            lambda rng: 10.0 ** (t > 0.4) * rng.normal(1, 0.15, 500),
+            {},
+        ),
         ("steps in counts", 4, lambda rng: rng.poisson(np.exp(steps(t))), {"loss": "poisson"}),
         ("steps in Cauchy noise", 4, lambda rng: steps(t) + rng.standard_cauchy(500) / 2, {"loss": "huber"}),
     ]

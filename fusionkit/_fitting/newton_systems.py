@@ -40,6 +40,7 @@ class _PenalisedDesign:
     norm = 2.0
 
     def __init__(self, design: Design, shape: tuple[int, ...]) -> None:
+        """Keep the design and the shape of ``U``."""
         #: The shape of ``U``, and the number of its entries.
         self._design, self.shape, self.size = design, shape, math.prod(shape)
 

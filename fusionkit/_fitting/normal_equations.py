@@ -59,6 +59,7 @@ class Design:
         return self._gram[1]
 
     def __reduce__(self) -> tuple[type, tuple[Matrix]]:
+        """Return the recipe by which pickle rebuilds the design, without its Gram matrix."""
         return Design, (self.matrix,)
 
 

@@ -80,6 +80,7 @@ class Formula:
         return formula
 
     def __getstate__(self) -> dict[str, object]:
+        """Return the fields for pickling, without patsy's objects."""
         # patsy's objects do not pickle, and are learned again from the data. Modules, lambdas and a script's
         # functions must reach a process that has never seen them.
         state = {field.name: getattr(self, field.name) for field in fields(self)}

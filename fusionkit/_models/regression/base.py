@@ -148,6 +148,7 @@ class FusionRegression(RegressorMixin, FusionModel):
         return model
 
     def __sklearn_clone__(self) -> Self:
+        """Return an unfitted copy with the same parameters and the same formula."""
         clone = super().__sklearn_clone__()
         if self._formula is not None:
             clone._formula = self._formula

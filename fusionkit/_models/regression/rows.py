@@ -31,6 +31,7 @@ class Rows:
     survival: pd.DataFrame | None
 
     def __len__(self) -> int:
+        """Return the number of rows."""
         return len(self.y)
 
     @property

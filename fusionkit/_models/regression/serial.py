@@ -61,6 +61,7 @@ class _Arma:
     """
 
     def __init__(self, units: Ints, ar: float = 0.0, ma: float = 0.0) -> None:
+        """Factor the tridiagonal covariance, for rows that are sorted by their ``units``."""
         follows = np.r_[units[1:] == units[:-1], False]
         first_variance = 1 + (ar + ma) ** 2 / (1 - ar**2)
         bands = [np.where(np.roll(follows, 1), 1 + ma**2, first_variance), ma * follows]

@@ -91,6 +91,7 @@ class SupervisedClustering(VaryingModel):
     __metadata_request__score: ClassVar = {"covariates": True}
 
     def __sklearn_tags__(self) -> Tags:
+        """Return scikit-learn's tags, which say that a poor score is to be expected."""
         tags = super().__sklearn_tags__()
         tags.regressor_tags.poor_score = True  # it predicts one value per cluster
         return tags

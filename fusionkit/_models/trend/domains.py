@@ -24,6 +24,7 @@ class Line:
     """
 
     def __init__(self, data: Data, x: Floats, order: int) -> None:
+        """Give each distinct position a node, and build the divided differences of order ``order + 1``."""
         self.order = order
         self._ranked = np.argsort(x, kind="stable")
         self._x = x
@@ -92,6 +93,7 @@ class GraphDomain:
     unit = 1.0
 
     def __init__(self, data: Data, graph: Graph, order: int) -> None:
+        """Build the differences of order ``order + 1`` on the graph, each part of which must have data."""
         n, m = graph.n_nodes, len(graph.edges)
         self.graph = graph
         self.order = order

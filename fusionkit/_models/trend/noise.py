@@ -27,6 +27,7 @@ class Expansion:
     """A loss about a trend on the nodes: ``slopes * change + weights * change^2 / 2`` in each cell."""
 
     def __init__(self, term: DataLoss, row_weights: Floats, domain: Domain, trend: Floats) -> None:
+        """Compute the loss's slopes and curvature at each row's value of ``trend``."""
         self._domain, self._spread = domain, term.spread
         noise = noise_size(term, domain)
         self.slopes, self.weights = _expansion(term, trend[domain.nodes], row_weights, noise)

@@ -133,9 +133,11 @@ class TrendFit:
         return import_module("fusionkit.plot").trend(self, ax=ax)  # type: ignore[no-any-return]
 
     def _repr_html_(self) -> str:
+        """Return the summary as HTML, for a notebook."""
         return self.summary().as_html()
 
     def __repr__(self) -> str:
+        """Return one line with the order, the number of knots, gamma and the gap."""
         return (
             f"<TrendFit: order {self.order}, {len(self._knots):,} knot{'s' * (len(self._knots) != 1)}, "
             f"gamma={self.gamma:.4g}, gap={self.gap:.3g}{'' if self.converged else ', NOT converged'}>"

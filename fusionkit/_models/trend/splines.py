@@ -44,6 +44,7 @@ class KnotSearch:
     """
 
     def __init__(self, x: Floats, order: int, targets: Floats, weights: Floats, price: float) -> None:
+        """Keep the weighted moments of the positions ``x`` and the targets, from which bins are summed."""
         self._x = x - x[0]
         self._order = order
         self._price = price
