@@ -12,5 +12,4 @@ def test_estimated_metrics_count_repeated_rows_as_scipy_does(metric, kind):
     X = np.vstack([X, np.repeat(X[:2], 30, axis=0)])
     ours = fk.build_graph(X, kind=kind, metric=metric, weights="inverse")
     scipys = fk.build_graph(squareform(pdist(X, metric)), kind=kind, metric="precomputed", weights="inverse")
-    np.testing.assert_array_equal(ours.edges, scipys.edges)
-    np.testing.assert_allclose(ours.weights, scipys.weights)
+    np.testing.assert_allclose(ours.adjacency().toarray(), scipys.adjacency().toarray())
