@@ -276,10 +276,9 @@ class FusedGLM(FusionRegression):
                 self.levels_[factor.name], self.effects_[factor.name] = table["cluster"], table["effect"]
 
         def cost(labels: Ints) -> float:
-            """Return the code length of the levels' labels in nats, with that of their clusters' shares."""
+            """Return the code length of the levels' labels in nats, summed over the factors."""
             return sum(
                 label_cost(labels[part], None if isinstance(factor.links, str) else factor.links)
-                + len(set(labels[part])) * np.log(len(factor.observed)) / 2
                 for factor, part in each
             )
 
