@@ -23,7 +23,7 @@ Matrix: TypeAlias = Floats | sparse.csr_array
 #: Multiplications, at the speed of dense algebra, up to which a system is factored at all.
 MOST_WORK = 5e10
 #: The cells below which a sparse matrix costs more than it saves.
-_SMALL = 20_000
+SMALL_MATRIX = 20_000
 
 
 class Design:
@@ -31,7 +31,7 @@ class Design:
 
     def __init__(self, matrix: Matrix) -> None:
         """Keep ``matrix`` and its transpose. A sparse one is made dense if even its Gram matrix is small."""
-        is_small = sparse.issparse(matrix) and max(matrix.shape) * matrix.shape[1] <= _SMALL
+        is_small = sparse.issparse(matrix) and max(matrix.shape) * matrix.shape[1] <= SMALL_MATRIX
         self.matrix: Any = sparse.csr_array(matrix).toarray() if is_small else matrix
         self.transposed, self._squares = self.matrix.T, self.matrix**2
         self._gram: tuple[Floats, Matrix] | None = None
@@ -101,7 +101,7 @@ def factor_work(
     """Return the multiplications of one factorisation of the Newton system, and whether it is a dense one."""
     n, size = design.matrix.shape
     dense = size**3 / 3
-    if not sparse.issparse(design.matrix) or size * size <= _SMALL:
+    if not sparse.issparse(design.matrix) or size * size <= SMALL_MATRIX:
         return dense, True
     # A column that most rows have is eliminated last. Those of factors that cross each other fill in too.
     counts = np.bincount(sparse.csr_array(design.matrix).indices, minlength=size)

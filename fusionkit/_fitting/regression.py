@@ -11,7 +11,7 @@ from fusionkit._fitting.binding import bind_loss
 from fusionkit._fitting.data_loss import DataLoss
 from fusionkit._fitting.interior_point import minimize_unfused
 from fusionkit._fitting.linear_loss import LinearLoss, LinearObjective
-from fusionkit._fitting.normal_equations import Design, Hessian, Matrix
+from fusionkit._fitting.normal_equations import SMALL_MATRIX, Design, Hessian, Matrix
 from fusionkit._fitting.scales import half_square
 from fusionkit._prox.contraction import contract_quadratic
 from fusionkit._prox.partition import Partition
@@ -20,8 +20,6 @@ from fusionkit.losses import Squared
 
 #: Among columns of length 1, a direction that is shorter or has less variance than this is taken for absent.
 RANK_TOL = 1e-10
-#: A dense matrix of so many cells costs less to multiply by than profiling the shared coefficients does.
-_SMALL = 50_000
 
 
 class Coefficients(NamedTuple):
@@ -152,7 +150,7 @@ class Regression(LinearObjective):
         It comes back as it is if that would not be smaller.
         """
         whole, n_shared = self._whole_design, len(self.first_shared)
-        if whole.matrix.shape[1] ** 2 > max(whole.matrix.size, _SMALL):
+        if whole.matrix.shape[1] ** 2 > max(whole.matrix.size, SMALL_MATRIX):
             return self
         # In reverse, the shared columns come first, and the factor's last block is what they leave over.
         gram = sparse.csr_array(whole.gram(Hessian(np.asarray(self.term.curvature(self.term.points))[:, 0])))
