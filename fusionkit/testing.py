@@ -128,6 +128,7 @@ class _Trial:
     """A calibrated loss on a sample, and points near it. Each check raises an error at the first fault."""
 
     def __init__(self, loss: BaseLoss, values: Floats, rng: np.random.Generator) -> None:
+        """Bind ``loss`` to ``values``, and draw the cells and the points at which it is checked."""
         self.loss, self.values, self.rng, self.total = loss, values, rng, bind_loss(loss, values)
         #: The flat positions of the observed cells that are tried, and their data.
         self.cells = rng.permutation(np.flatnonzero(~np.isnan(values)))[:_MOST_CELLS]

@@ -57,6 +57,7 @@ class ProxResult:
     n_iter: int
 
     def __repr__(self) -> str:
+        """Return one line with the number of clusters, the objective and the duality gap."""
         return (
             f"<ProxResult: {self.labels.max() + 1:,} clusters, objective={self.objective:.8g}, "
             f"gap={self.gap:.3g}{'' if self.converged else ', NOT converged'}>"

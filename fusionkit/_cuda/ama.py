@@ -28,6 +28,7 @@ class _DeviceEdges:
     def __init__(
         self, block: CudaBlock, dual: Floats, stiffness: Floats, point: Floats, ahead: Floats
     ) -> None:
+        """Choose the kernel for the block's dual step, and keep its arrays in the precision of ``ahead``."""
         real, self._block, self._ahead = ahead.dtype, block, ahead
         width, lanes, per_entry = dual.shape[1], lanes_for(dual.shape[1]), stiffness.shape[1] > 1
         self._step = dual_step(real, block.norm, per_entry, lanes, width if width <= NARROW else 0)
@@ -57,11 +58,12 @@ class _DeviceEdges:
 
 
 class CudaAma(Backend):
-    """Any blocks, norms and weights. It iterates in ``dtype``, and is certified in double precision."""
+    """Accelerated AMA on the GPU. It iterates in ``dtype``, and is certified in double precision."""
 
     def __init__(
         self, problem: ProxProblem, duals: Duals, dtype: type[np.floating] = np.float64, boost: float = 1
     ) -> None:
+        """Set up the iteration from ``duals``, in ``dtype``, with steps ``boost`` times the safe ones."""
         assert isinstance(problem, CudaProblem)
         self.problem, self.is_single, self._turn = problem, dtype == np.float32, 0
         self.stride += int(machine.CERTIFICATE_WORK / (machine.LEAST_WORK + problem.work))

@@ -32,7 +32,7 @@ _CERTIFICATES_PER_COMPRESSION = 4
 
 
 class CudaSieved(Sieved):
-    """Sieving with the device's own aggregation and contraction."""
+    """A back end that restarts from contracted problems, as ``Sieved`` does, and contracts on the GPU."""
 
     overhead = _CERTIFICATES_PER_COMPRESSION * machine.CERTIFICATE_WORK
     least_work = machine.LEAST_WORK

@@ -59,6 +59,7 @@ class CudaBlock(Block):
     incidence: Segments = field(kw_only=True)
 
     def __post_init__(self) -> None:
+        """Do nothing, so that the arrays stay on the device as they were given."""
         pass
 
     def only(self, chosen: Ints) -> "CudaBlock":

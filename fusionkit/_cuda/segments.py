@@ -14,7 +14,10 @@ LONGEST_RUN = 64
 
 @dataclass(frozen=True, eq=False)
 class Segments:
-    """Levels of starts and codes, as ``kernels.gather`` reads them. Each level sums the rows of the last."""
+    """The rows of each group, laid out for sums on the GPU by ``kernels.gather``.
+
+    A large group is summed in several levels, each of which adds up the results of the one before.
+    """
 
     levels: tuple[tuple[Ints, Ints], ...]
     sizes: Ints

@@ -68,6 +68,7 @@ class SampleSearch:
     """
 
     def __init__(self, sample: Floats) -> None:
+        """Index ``sample`` for searches, on its leading principal axes if it has many columns."""
         self.sample, self._center = sample, np.median(sample, axis=0)
         centred = sample - self._center
         if sample.shape[1] > WIDE:
@@ -82,5 +83,5 @@ class SampleSearch:
         self.reach = _FAR * np.quantile(self.nearest(sample, 2)[0][:, -1], _NEAR_SHARE)
 
     def nearest(self, rows: Floats, count: int) -> tuple[Floats, Ints]:
-        """Return the distances from each of ``rows`` to the nearest ``count`` sampled, and their places."""
+        """Return the distances from ``rows`` to their ``count`` nearest sampled rows, and their indices."""
         return self._search.kneighbors((rows - self._center) @ self._axes, min(count, len(self.sample)))

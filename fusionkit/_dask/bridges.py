@@ -1,4 +1,4 @@
-"""A cell knows of no row beyond those that it sees, so the bridges that their graphs lack are found here."""
+"""Find the bridges that connect the shards' graphs, since each of those was built from nearby rows alone."""
 
 from dataclasses import replace
 from operator import attrgetter
@@ -18,7 +18,7 @@ _SAMPLED_PER_CELL = 500
 
 
 def bridged(workers: Workers, shards: list[Remote]) -> list[Remote]:
-    """Return the shards with their components joined as in the default graph, by way of a sample of rows."""
+    """Return the shards with bridges that connect their graph, which are found among a sample of the rows."""
     border = Border(workers.fetch(attrgetter("ghosts"), shards))
     components = border.components(*zip(*workers.fetch(_border_pieces, shards, border.homes), strict=True))
     if not any(map(np.any, components)):

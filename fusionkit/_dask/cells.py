@@ -1,6 +1,6 @@
-"""Deal the rows of a Dask array into cells of space, each of which builds its part of the default graph.
+"""Divide a Dask array's rows among regions of space (cells), which each build part of the default graph.
 
-A cell also sees some rows beyond its walls, so that it can link its own rows without the other cells.
+A cell also *sees*, or gets copies of, some rows just outside it, so that it can link its own rows alone.
 """
 
 from operator import getitem
@@ -24,9 +24,10 @@ _SEEN_FROM, _SEEN_FROM_SAMPLED = 50, 4
 
 
 def linked_cells(workers: Workers, rows: Any, search: SampleSearch, cells: Ints, norm: float) -> list[Remote]:
-    """Return a shard for each cell, with its part of a connected default graph of ``rows``.
+    """Return a shard for each region of space (a cell), with its part of a connected graph of ``rows``.
 
-    ``cells`` gives the cell of each sampled row. Any other row lies in the cell of the nearest of those.
+    The graph is the default one. ``cells`` gives the cell of each sampled row, and any other row lies in the
+    cell of the nearest sampled row.
     """
     count = _SEEN_FROM_SAMPLED + _SEEN_FROM * len(cells) // len(rows)
     routed, numbers = workers.map_blocks(_routed, rows, search, cells, count), range(cells.max() + 1)
@@ -37,9 +38,10 @@ def linked_cells(workers: Workers, rows: Any, search: SampleSearch, cells: Ints,
 def _routed(
     block: Floats, numbers: Ints, search: SampleSearch, cells: Ints, count: int
 ) -> list[tuple[Floats, Ints]]:
-    """Return, for each cell, the block's rows that it sees, and their names.
+    """Return, for each cell, the block's rows that lie in or near it, and their names.
 
-    A cell sees a row if it holds one of the ``count`` sampled rows that are nearest to that row.
+    A row is near a cell that holds one of its ``count`` nearest sampled rows. Its name is ``NAMES_PER_SHARD``
+    times the number of its own cell, plus its row number.
     """
     near = cells[search.nearest(block, count)[1]]
     names = NAMES_PER_SHARD * near[:, 0] + numbers
@@ -48,7 +50,7 @@ def _routed(
 
 
 def _linked(cell: int, pieces: list[tuple[Floats, Ints]], norm: float) -> Shard:
-    """Return the cell's shard: the default graph of the rows that it sees, less the edges of other cells."""
+    """Return the cell's shard: the default graph of the rows in or near it, less other cells' edges."""
     rows, names = map(np.concatenate, zip(*pieces, strict=True))
     graph, cells = default_graph(rows), names // NAMES_PER_SHARD
     is_owned = edge_owners(*cells[graph.edges.T]) == cell

@@ -77,7 +77,7 @@ def _end_to_end(reports: Sequence[ShardReport], name: str) -> Floats:
 
 
 class Border:
-    """Which replicas stand for the same row. Those of all shards are listed end to end."""
+    """The rows that several shards hold, and which of the shards' copies (replicas) stand for each."""
 
     def __init__(self, ghosts: Sequence[Ints]) -> None:
         """Number the rows that several shards hold, given the names of each shard's ``ghosts``."""

@@ -43,6 +43,7 @@ class GroupedFit(Fit):
     _rows: Any
 
     def __init__(self, _rows: Any, _groups: Ints, _grouped: Fit, _cut: Cut) -> None:
+        """Keep the Dask array, the group of each of its rows, and the fit of the groups."""
         # The cut is that of the groups' fit, but with the objective and the gap of all rows.
         vars(self).update(_rows=_rows, _groups=frozen(_groups), _grouped=_grouped, _cut=_cut)
 
@@ -111,6 +112,7 @@ class GroupedFit(Fit):
         )
 
     def __repr__(self) -> str:
+        """Return one line with the data's shape, the numbers of groups and of clusters, and gamma."""
         return (
             f"<GroupedFit: {format_counts([len(self.groups), len(self.selected_features)])} data in "
             f"{len(self.grouped.data):,} groups, n_clusters={self.n_clusters}, gamma={self.gamma:.4g}"
@@ -118,6 +120,7 @@ class GroupedFit(Fit):
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Return the class and the arguments from which pickle rebuilds this fit."""
         return GroupedFit, (self._rows, self.groups, self.grouped, self._cut)
 
     @cached_property

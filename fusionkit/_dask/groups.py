@@ -67,7 +67,7 @@ def _block_groups(block: Floats, _: Ints, search: SampleSearch) -> tuple[Ints, F
 
 
 def _joined(remotes: list[Remote], progress: Progress) -> list[Any]:
-    """Return the arrays in each place of the futures' tuples, joined end to end."""
+    """Return, for futures of tuples of arrays, all first arrays concatenated, all second ones, and so on."""
     parts = [remote.result() for remote in track(remotes, progress, "Grouping", len(remotes))]
     return [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]
 

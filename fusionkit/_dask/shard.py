@@ -21,12 +21,16 @@ NAMES_PER_SHARD = 2**32
 # alone would cut a small shard short before its flow has crossed a long cluster, in every round.
 _LEAST_ITERATIONS, _STEP_WORK, _ITERATION_OVERHEAD = 200, 100_000_000, 20_000
 _FIRST_TOL = 1e-2
-_FOCUS_HOPS = 4  # from cluster to cluster
+#: A step moves the clusters that lie within this many edges of one on the border.
+_FOCUS_HOPS = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Shard:
-    """Some home rows and then their ghosts, with the edges that the shard owns and their dual."""
+    """One worker's part of a problem: its own (home) rows, its edges, and their duals.
+
+    After the home rows come the ghosts, which are copies of the other shards' rows that its edges reach.
+    """
 
     target: Floats
     weights: Floats
@@ -62,6 +66,7 @@ class Shard:
         return self.weights * (np.arange(len(self.target)) < len(self.homes))[:, None]
 
     def __sizeof__(self) -> int:
+        """Return about how many bytes the shard's rows, duals and edges take."""
         # By this Dask knows that a task had better go to its shard than the reverse.
         return self.target.nbytes + self.dual.nbytes + 2 * self.block.radii.nbytes
 
@@ -115,6 +120,7 @@ class Iterate:
     report: ShardReport
 
     def __sizeof__(self) -> int:
+        """Return about how many bytes the iterate takes: twice as many as its shard."""
         return 2 * self.shard.__sizeof__()
 
 

@@ -23,13 +23,16 @@ class Workers:
     """A context whose tasks and results all leave the cluster at its end, even on an error or Ctrl-C."""
 
     def __init__(self) -> None:
+        """Take the current Dask client, with no futures recorded yet."""
         self._client = current_client()
         self._alive: WeakSet[Remote] = WeakSet()
 
     def __enter__(self) -> Self:
+        """Return these workers, whose futures are released when the ``with`` block ends."""
         return self
 
     def __exit__(self, kind: type[BaseException] | None, _: object, trace: TracebackType | None) -> None:
+        """Release every future that is still held, so that Dask cancels its task or frees its result."""
         # Dask cancels what nobody wants. Its own ``cancel`` fails on a chain whose middle has been let go.
         for remote in list(self._alive):
             remote.release()

@@ -206,8 +206,8 @@ class EntrywiseLoss(DataLoss):
     @cached_property
     def extent(self) -> Box:
         """Two arrays that bracket each cell's minimisers from below and above, with NaN where missing."""
-        # The gradient has the last word, since a link may be only about right. A tail without a minimiser
-        # ends where its slope has vanished.
+        # The search follows the gradient, since a link may give the minimiser only roughly. A tail without a
+        # minimiser ends where its slope has vanished.
         middle, nudge = made_finite(self._minimisers), 1e-9 * self._unit
         low, high = (widen(self._slope, middle + side * nudge, side, self._unit)[0] for side in (-1, 1))
         return self._point(low), self._point(high)
@@ -217,7 +217,7 @@ class EntrywiseLoss(DataLoss):
         """The least and the greatest unweighted gradient of each entry, out to 1e50 units from the data."""
         middle = made_finite(self._minimisers)
         least = most = np.zeros_like(middle)
-        # A plugin may overflow or be clipped long before the last.
+        # A plugin may overflow or be clipped long before the furthest reach, so nearer ones are tried too.
         for reach in self._unit * 4.0 ** np.array([1, 2, 3, 5, 10, 20, 83]):
             least = np.fmin(least, self._slope(middle - reach))
             most = np.fmax(most, self._slope(middle + reach))
@@ -297,9 +297,11 @@ class CoupledLoss(DataLoss):
         return made_finite(self.saturated)
 
     def value(self, point: Floats) -> float:
+        """Return the loss of the whole array at ``point``, checked to be one number."""
         return float(checked(self.loss, "value", call(self.loss, "value", point), ()))
 
     def gradient(self, point: Floats) -> Floats:
+        """Return the derivative of the loss in each cell of ``point``."""
         return call_entrywise(self.loss, "gradient", point)
 
     def curvature(self, point: Floats) -> Floats | None:
@@ -309,18 +311,24 @@ class CoupledLoss(DataLoss):
         return checked(self.loss, "curvature", given, point.shape if np.ndim(given) else ()) + 0 * point
 
     def prox(self, target: Floats, weights: Floats) -> Floats:
+        """Return the ``U`` that minimises the loss plus ``sum(weights * (U - target) ** 2) / 2``."""
         return call_entrywise(self.loss, "prox", target, np.broadcast_to(weights, target.shape))
 
     def fitted(self, point: Floats) -> Floats:
+        """Return the expected value of every cell at ``point``, holes included."""
         return call_entrywise(self.loss, "fitted", point)
 
 
 class _MultinomialOfData(CoupledLoss):
-    """A slope stands for other counts with the same total, and the gap is their divergence from the fit."""
+    """The multinomial loss of the data, with its conjugate, and so with a duality gap.
+
+    Slopes stand for other counts with the same total, and the gap is their divergence from the fit.
+    """
 
     is_rowwise = has_lower_bound = has_valleys = True
 
     def __init__(self, loss: ArrayLoss, values: Floats, weights: Floats) -> None:
+        """Bind the multinomial loss to ``values``, and keep the weighted counts and their row totals."""
         super().__init__(loss, values, weights)
         self._counts = self.loss.weights * self.loss.x
         self._totals = self._counts.sum(axis=-1, keepdims=True)
@@ -352,11 +360,15 @@ class _MultinomialOfData(CoupledLoss):
 
 
 class _SlackOfData(CoupledLoss):
-    """The conjugate is half the square of each group's slope, which is at most ``beta`` long."""
+    """A row or column slack loss of the data, with its conjugate, and so with a duality gap.
+
+    The conjugate is half the square of each row's or column's slope, which is at most ``beta`` long.
+    """
 
     has_lower_bound = True
 
     def __init__(self, loss: ArrayLoss, values: Floats, weights: Floats) -> None:
+        """Bind the slack loss to ``values``, and note which cells are observed."""
         super().__init__(loss, values, weights)
         self._seen, self.is_rowwise = self.loss.weights > 0, 0 not in self.loss._within(values.ndim)
 
@@ -421,18 +433,22 @@ class ColumnwiseLoss(DataLoss):
 
     @cached_property
     def saturated(self) -> Floats:  # type: ignore[override]
+        """The ``u`` that fits each cell best under its column's loss, or NaN where the cell is missing."""
         return self._joined([view.saturated for view in self._views])
 
     @cached_property
     def points(self) -> Floats:  # type: ignore[override]
+        """The data on the link scale of each column's loss, with finite values in place of infinities."""
         return self._joined([view.points for view in self._views])
 
     @cached_property
     def extent(self) -> Box:
+        """Two arrays that bracket each cell's minimisers from below and above, with NaN where missing."""
         lows, highs = zip(*(view.extent for view in self._views), strict=True)
         return self._joined(lows), self._joined(highs)
 
     def start(self) -> Floats:
+        """Return the first iterate, in which each group of columns has the start of its own loss."""
         return self._joined(self._each("start"))
 
     def value(self, point: Floats) -> float:
@@ -440,6 +456,7 @@ class ColumnwiseLoss(DataLoss):
         return float(np.dot(self._view_shares, self._each("value", point)))
 
     def gradient(self, point: Floats) -> Floats:
+        """Return the gradient of each group of columns' loss at ``point``, times the group's weight."""
         return self._shares * self._joined(self._each("gradient", point))
 
     def curvature(self, point: Floats) -> Floats | None:
@@ -448,13 +465,16 @@ class ColumnwiseLoss(DataLoss):
         return None if any(piece is None for piece in pieces) else self._shares * self._joined(pieces)
 
     def local_curvature(self, point: Floats) -> Floats | None:
+        """Return the weighted local curvatures of all columns, or None if any of their losses has none."""
         pieces = self._each("local_curvature", point)
         return None if any(piece is None for piece in pieces) else self._shares * self._joined(pieces)
 
     def prox(self, target: Floats, weights: Floats) -> Floats:
+        """Return the ``U`` that minimises the loss plus ``sum(weights * (U - target) ** 2) / 2``."""
         return self._joined(self._each("prox", target, np.broadcast_to(weights / self._shares, self.shape)))
 
     def fitted(self, point: Floats) -> Floats:
+        """Return the expected value of every cell at ``point``, under the loss of its column."""
         return self._joined(self._each("fitted", point))
 
     def centers(self, cells: Ints, n_cells: int) -> Floats | None:
@@ -466,12 +486,15 @@ class ColumnwiseLoss(DataLoss):
         return None if np.sum(~np.isnan(found), axis=0).max() > 1 else np.fmax.reduce(found)
 
     def admitted(self, slopes: Floats, *box: Floats) -> Floats:
+        """Return ``slopes`` moved into the range of the weighted gradient of each column's loss."""
         return self._shares * self._joined(self._each("admitted", slopes / self._shares, *box))
 
     def conjugate_gap(self, point: Floats, slopes: Floats) -> float:
+        """Return ``F(point) + F*(slopes) - <slopes, point>``, as a weighted sum over groups of columns."""
         gaps = self._each("conjugate_gap", point, slopes / self._shares)
         return float(np.dot(self._view_shares, gaps))
 
     def flat_part(self, point: Floats, slopes: Floats) -> Projection:
+        """Return the projection on the directions in which each group of columns' loss is flat."""
         parts = list(zip(self._each("flat_part", point, slopes / self._shares), self._columns, strict=True))
         return lambda array: self._joined([project(array.take(at, -1)) for project, at in parts])

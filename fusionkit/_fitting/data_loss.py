@@ -44,10 +44,12 @@ class DataLoss(Objective):
 
     @property
     def smooth(self) -> bool:  # type: ignore[override]
+        """Whether the loss has a continuous gradient, and so no kinks."""
         return self.traits.smooth
 
     @property
     def convex(self) -> bool:  # type: ignore[override]
+        """Whether the loss is convex in ``U``."""
         return self.traits.convex
 
     def fitted(self, point: Floats) -> Floats:
@@ -62,6 +64,7 @@ class DataLoss(Objective):
         return None
 
     def start(self) -> Floats:
+        """Return the first iterate: the data on the link scale, made finite and with its holes filled."""
         return self._start
 
     @cached_property
@@ -158,7 +161,10 @@ class DataLoss(Objective):
 
     @cached_property
     def extent(self) -> Box:
-        """Two values for each cell, or NaN. Some minimiser lies within the range of those of linked cells."""
+        """A lower and an upper value for each cell, or NaN for a hole, which bracket its own minimisers.
+
+        Some minimiser of the penalised problem lies within the range of these values over linked cells.
+        """
         return self.points, self.points
 
     def admitted(self, slopes: Floats, *box: Floats) -> Floats:

@@ -73,7 +73,7 @@ class DouglasRachford(Driver):
             error += 2 * math.sqrt(size) * math.sqrt(half_square(rho, point - older))
             noise = ROUNDING * force * float(np.sum(np.abs(point) * shares) + spread * point.size)
             goal = self.goal(level, self.penalty(lengths, OUTLYING) + force * spread * point.size) + noise
-            # Of two iterates that are level within the goal, the later has the surer clusters.
+            # Of two iterates that are level within the goal, the later has the more reliable clusters.
             if error <= goal * self.strictness or not level > self.best.objective:
                 self.best = replace(trial.moved_to(compact), objective=level)
             yield error, goal
@@ -111,6 +111,7 @@ class _Anderson:
     """Anderson acceleration, whose ``state`` is the mix of recent steps with the least weighted residual."""
 
     def __init__(self, state: Floats, weights: Floats) -> None:
+        """Start Anderson acceleration at ``state``, with no history. ``weights`` define the norm."""
         self.state, self._roots, self._count = state, np.sqrt(weights), 0
         self._latest, self._size = state, math.inf
         self._changes = np.empty((2, _MEMORY, state.size))

@@ -91,7 +91,7 @@ class Driver(ABC):
         return self._judged(False, n_iter)
 
     def _judged(self, has_settled: bool, n_iter: int) -> Solution:
-        """Return the ``measured`` solution, converged if and only if its gap is at most ``tol`` of it."""
+        """Return the ``measured`` solution, marked converged if its relative gap is at most ``tol``."""
         found = replace(self.measured(has_settled), n_iter=n_iter)
         if not self.has_gap:
             return replace(found, converged=has_settled)

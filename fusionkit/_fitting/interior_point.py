@@ -74,7 +74,10 @@ class InteriorPath(Driver):
         yield 0.0, 1.0
 
     def _follow_path(self) -> Iterator[tuple[float, float]]:
-        """Take the steps, in a unit of force so large that no square overflows."""
+        """Yield after each interior-point step the estimated and the allowed excess over the minimum.
+
+        The objective is divided by about the largest radius that matters, so that no square overflows.
+        """
         loss, system = self._loss, self._system
         term, design = loss.term, loss.design.matrix
         x = min(loss.coefficients, np.zeros_like(loss.coefficients), key=loss.value)
@@ -98,7 +101,7 @@ class InteriorPath(Driver):
             return loss.weight * term.smooth_gradient(loss.cells(eta)).ravel()
 
         def misfit(slopes: Floats) -> float:
-            """Return about the loss above that of a perfect fit, with outliers cut short."""
+            """Return roughly how far the loss exceeds that of a perfect fit, with outliers' terms capped."""
             misfits = np.abs(slopes) * term.distances(loss.cells(eta)).ravel()
             return float(np.minimum(misfits, OUTLYING * typical(misfits)).sum())
 

@@ -30,9 +30,9 @@ def refit_centers(
     sample_weight: Floats | None = None,
     fallback: Floats | None = None,
 ) -> Floats:
-    """Return the value, on the link scale, at which the loss of each cell of ``partition`` is least.
+    """Return the value, on the link scale, at which the loss of each block of ``partition`` is least.
 
-    A cell with no observed entry takes its value in ``fallback``, or else its feature's median. Where no
+    A block with no observed entry takes its value in ``fallback``, or else its feature's median. Where no
     minimiser exists the centre is finite, and within 1e-12 of the limit in the data's units.
     """
     objective = loss_objective(loss, values, sample_weight)
@@ -48,9 +48,9 @@ def refit_centers(
 
 
 def best_centers(total: DataLoss, partition: Partition) -> Floats:
-    """Return the minimiser of ``total`` over one value for each cell of ``partition``.
+    """Return the minimiser of ``total`` over one value for each block of ``partition``.
 
-    One of holes may be NaN.
+    A block that holds only holes may get NaN.
     """
     shape = partition.compact_shape(total.shape)
     centers = total.centers(partition.expand(np.arange(math.prod(shape)).reshape(shape)), math.prod(shape))
@@ -67,6 +67,7 @@ class SquaresWithHoles(SumOfSquares, EntrywiseLoss):
     """
 
     def __init__(self, target: Floats, weights: Floats, constant: float = 0.0) -> None:
+        """Bind the squared loss to ``target``, whose cells of weight zero count as missing."""
         super().__init__(Squared(), np.where(weights > 0, target, np.nan), weights)
         self.target, self.weights, self.constant = target, weights, constant
 

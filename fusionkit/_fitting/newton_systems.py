@@ -62,7 +62,9 @@ class _PenalisedDesign:
 
 
 class GraphSystem(_PenalisedDesign):
-    """Any design, and the edges of positive radius.
+    """The Newton systems of a design whose coefficients fuse along edges of positive radius.
+
+    Under norm 1, each entry of a row has edges of its own.
 
     Under norm 1, each entry of a row has edges of its own.
     """
@@ -150,7 +152,10 @@ class GraphSystem(_PenalisedDesign):
         step_for = newton_solver(self._design, hessian, ridge, errors, (self._edges, stiffness), self._work)
 
         def solve(forces: Floats, misses: Floats) -> tuple[Floats, Floats]:
-            """Return the changes of the coefficients and of the flows that remove these forces and misses."""
+            """Return the Newton steps of the coefficients and of the duals.
+
+            ``forces`` is the right side of the coefficients' equations, and ``misses`` that of the edges'.
+            """
             step = step_for(forces + self.flow(flow_along(bends, misses), forces.shape))
             flows = flow_along(bends, stretches := self.differences(step, linear=True) - misses)
             # Along the normal the flow is a small difference of large numbers, so it is refined once.
@@ -175,7 +180,10 @@ class GraphSystem(_PenalisedDesign):
 
 
 class MatrixSystem(_PenalisedDesign):
-    """A design that only picks nodes, with no ridge, and any differences. It solves saddle-point systems."""
+    """The Newton systems of a design that only picks nodes, under any matrix of differences.
+
+    There is no ridge, and they are solved as saddle-point systems.
+    """
 
     def __init__(self, design: Design, blocks: Sequence[Block], shape: tuple[int, ...]) -> None:
         """Build the differences of the one block, which has a matrix."""

@@ -122,11 +122,12 @@ def newton_solver(
     edges: tuple[Design, Hessian] | None = None,
     work: tuple[float, bool] | None = None,
 ) -> Operator:
-    """Return the solver of ``M' hessian M + diag(ridge)``, plus the same product for any ``edges``.
+    """Return a function that solves ``A x = b`` for ``A = M' hessian M + diag(ridge)``.
 
-    It solves as far as the rounding ``errors`` of a right side determine the solution. With the ``work`` that
-    ``factor_work`` returns, the whole is factored. Without it the factor has only the diagonal of the edges'
-    part, and if that too would cost more than ``MOST_WORK``, only the diagonal of all.
+    ``M`` is the design's matrix. ``edges`` are a second design and Hessian, whose product is added to ``A``.
+    The system is solved as far as the rounding ``errors`` of ``b`` determine the solution. With the ``work``
+    that ``factor_work`` returns, the whole is factored. Without it the factor has only the diagonal of the
+    edges' part, and if that too would cost more than ``MOST_WORK``, only the diagonal of all.
     """
     terms = [(design, hessian), edges] if edges else [(design, hessian)]
     cost, is_dense = work or factor_work(design)

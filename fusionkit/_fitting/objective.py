@@ -87,7 +87,7 @@ class Objective(ABC):
         raise NotImplementedError
 
     def restrict(self, partition: Partition) -> "Objective":
-        """Return ``F`` as a function of one value for each cell of ``partition``."""
+        """Return ``F`` as a function of one value for each block of ``partition``."""
         return Restricted(self, partition)
 
     def refit(self, partition: Partition, averages: Floats) -> Floats | None:
@@ -130,6 +130,7 @@ class Quadratic(SumOfSquares):
     convex = True
 
     def __post_init__(self) -> None:
+        """Make ``weights`` an array of floats with as many axes as ``target``."""
         object.__setattr__(self, "weights", np.array(self.weights, float, ndmin=self.target.ndim, copy=None))
 
     def value(self, point: Floats) -> float:
@@ -148,9 +149,10 @@ class Quadratic(SumOfSquares):
 
 
 class Restricted(Objective):
-    """The objective ``whole`` on the arrays that are constant on each cell of ``partition``."""
+    """The objective ``whole`` on the arrays that are constant on each block of ``partition``."""
 
     def __init__(self, whole: Objective, partition: Partition) -> None:
+        """Keep the objective ``whole``, and the partition whose blocks each get one value."""
         self.whole, self.partition, self.smooth = whole, partition, whole.smooth
         self.shape = partition.compact_shape(whole.shape)
 
@@ -177,6 +179,7 @@ class Restricted(Objective):
         return None if curvature is None else self.partition.sum(np.array(curvature, float, ndmin=point.ndim))
 
     def feasible(self, point: Floats, partition: Partition) -> Floats:
+        """Return nearby values of the blocks that meet the constraints of the whole objective."""
         cells = self.partition
         return cells.take(self.whole.feasible(cells.expand(point), cells.then(partition)))
 

@@ -57,7 +57,7 @@ class Regression(LinearObjective):
         return self.first
 
     def profile(self, point: Floats) -> Coefficients:
-        """Return ``point`` with the shared coefficients that are best for it."""
+        """Return the fused coefficients ``point``, the best shared ones for them, and the predictors."""
         latest = self._latest[0] if self._latest else None
         if latest and np.array_equal(latest.fused, point):
             return latest
@@ -95,7 +95,7 @@ class Regression(LinearObjective):
 
     @cached_property
     def _whole_design(self) -> Design:
-        """The fused columns and then the shared ones."""
+        """The design of all coefficients: the columns of the fused ones, and then those of the shared."""
         return Design(hstack(self.design, self.shared))
 
     def linear_loss(self, point: Floats) -> LinearLoss:

@@ -28,10 +28,14 @@ class SmoothObjective(Protocol):
     """What :func:`fusionkit.fuse` asks of an objective: functions of ``U`` and of any ``shared``."""
 
     @property
-    def value(self) -> Callable[..., float]: ...
+    def value(self) -> Callable[..., float]:
+        """The function that returns the objective at ``U``, and at any shared parameters."""
+        ...
 
     @property
-    def gradient(self) -> Callable[..., Any]: ...
+    def gradient(self) -> Callable[..., Any]:
+        """The function that returns the objective's gradient in ``U``, and in any shared parameters."""
+        ...
 
 
 class Refit(NamedTuple):

@@ -47,7 +47,7 @@ def without_wrong_cells(points: Floats) -> Floats:
 
 
 def _has_company(sides: Floats) -> Mask:
-    """Return which extreme cells go with those of another column too often for chance, and so mark a cluster.
+    """Return which cells are extreme along with another column's too often for chance, as in a cluster.
 
     ``sides`` is 1 or -1 where a cell is far from its neighbours', and above or below its column's median.
     """

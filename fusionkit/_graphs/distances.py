@@ -147,7 +147,7 @@ def nearest_in_blocks(
 def _smallest_columns(block: Floats, k: int) -> Ints:
     """Return the columns of the ``k`` smallest entries in each row, smallest first.
 
-    The columns are dealt into sets, and only the ``k`` sets with the least minima can hold those entries.
+    The columns are divided into sets, and only the ``k`` sets with the least minima can hold those entries.
     Taking minima is much faster than partitioning whole rows.
     """
     if k == 1:

@@ -23,14 +23,14 @@ LEAST_RANK = 4
 #: In median absolute deviations. It only keeps one wild cell from using up every digit.
 WILD_REACH = 1e5
 # benchmarks/default_graph.py shows what these earn.
-#: Components above this share of the first are nearly levelled, and weaker ones keep their proportions.
+#: Components above this share of the first are nearly whitened, and weaker ones keep their proportions.
 _LEVELLED_SHARE = 0.25
 #: Above this dimension a row is divided by a power of its length, which is at most the second number.
 _HUBLESS_DIMENSION, _MOST_POWER = 3.0, 0.75
 
 
 def embedded(rows: Floats, n_fitted: int | None = None) -> Floats:
-    """Return the leading principal components of ``rows``, levelled and drawn toward a sphere.
+    """Return the leading principal components of ``rows``, partly whitened and drawn toward a sphere.
 
     The components are those of the first ``n_fitted`` rows, or of all, which must be distinct. The fewer
     columns vary, the less the distances change, and with 25 or fewer ``rows`` itself comes back.

@@ -47,6 +47,7 @@ class Graph:
     weights: Floats
 
     def __init__(self, n_nodes: int, edges: ArrayLike, weights: ArrayLike | None = None) -> None:
+        """Check the edges and their weights, and keep them with repeated edges merged."""
         check_integer("n_nodes", n_nodes, low=1, high=np.iinfo(np.int32).max)
         pairs = _read_edges(edges, int(n_nodes))
         self._store(n_nodes, *_merge_repeats(int(n_nodes), pairs, _read_weights(weights, pairs)))
@@ -123,18 +124,22 @@ class Graph:
         return trusted_graph(len(chosen), edges[inside], self.weights[inside])
 
     def __eq__(self, other: object) -> bool:
+        """Return whether ``other`` has as many nodes, and the same edges and weights in the same order."""
         if not isinstance(other, Graph):
             return NotImplemented
         same_edges = self.n_nodes == other.n_nodes and np.array_equal(self.edges, other.edges)
         return same_edges and np.array_equal(self.weights, other.weights)
 
     def __hash__(self) -> int:
+        """Return a hash of the numbers of nodes and of edges."""
         return hash((self.n_nodes, len(self.edges)))
 
     def __reduce__(self) -> tuple[Callable[[int, Ints, Floats], "Graph"], tuple[int, Ints, Floats]]:
+        """Return the function and the arguments from which pickle rebuilds the graph, unchecked."""
         return trusted_graph, (self.n_nodes, self.edges, self.weights)
 
     def __repr__(self) -> str:
+        """Return one line with the numbers of nodes and of edges."""
         return f"<Graph: {self.n_nodes:,} nodes, {len(self.edges):,} edges>"
 
 

@@ -12,7 +12,8 @@ from fusionkit._utils.types import Floats, Ints
 
 # These bound the work. The model is fitted to an even sample of the rows.
 _MOST_FACTORS, _MOST_ROWS, _MOST_ROUNDS = 20, 2000, 200
-_TOL = 1e-3  # of the noise's variance, for the mean square by which a round moves the filled table
+#: The fit ends once a round's mean squared change to the holes is below this share of the noise's variance.
+_TOL = 1e-3
 _LEAST_SHARE = 0.05  # a factor is dropped once the data explains less of its loadings' variance
 #: A row with more observed cells is scattered by their noise, so its holes need ever less.
 _FEW_CELLS = 10
@@ -23,8 +24,8 @@ def completed(rows: Floats, variances: Floats | float = 0.0) -> Floats:
     """Return ``rows`` with every hole filled by a draw given the rest of its row.
 
     A cell whose error has one of the ``variances``, v, moves the share ``v / (v + s)`` of the way to its
-    draw, where s is the variance that the model leaves unexplained. Order, repeats, signs, shifts and the
-    unit have no say.
+    draw, where s is the variance that the model leaves unexplained. The order, repeats, signs, shifts and the
+    unit of the data do not affect the draws.
     """
     if np.any(variances):
         return on_distinct_rows(lambda both: _filled(*np.hsplit(both, 2)), np.c_[rows, variances])
@@ -32,7 +33,10 @@ def completed(rows: Floats, variances: Floats | float = 0.0) -> Floats:
 
 
 def _filled(rows: Floats, variances: Floats | float = 0.0) -> Floats:
-    """Return distinct ``rows`` with their holes, and cells of these ``variances``, moved to their draws."""
+    """Return a copy of the distinct ``rows`` with each hole filled by a draw from a factor model.
+
+    An observed cell moves part of the way to its draw if its error has a variance in ``variances``.
+    """
     seen = ~np.isnan(rows)
     # A few wild cells would dictate the model, so it sees little beyond each column's outer percentiles.
     last = seen.sum(axis=0) - 1
@@ -43,7 +47,7 @@ def _filled(rows: Floats, variances: Floats | float = 0.0) -> Floats:
     if not unit:
         return rows
     cells = np.clip(rows - middle, -3 * reach, 3 * reach) / unit
-    # The noise is dealt in an order, and with signs, that depend on the values alone.
+    # The noise is drawn in an order, and with signs, that depend on the values alone.
     signs = np.where(np.linalg.norm(cells, axis=1) @ cells < -1e-9, -1, 1)
     cells *= signs
     by_row, by_column = _order_by_values((np.exp(cells) * seen)[:, varies])
@@ -64,9 +68,9 @@ def _order_by_values(sizes: Floats) -> list[Ints]:
 
 
 def _drawn(cells: Floats, variances: Floats) -> tuple[Floats, Floats]:
-    """Return the expected value of each cell plus noise, and the weight from 0 to 1 of its observed value.
+    """Return a draw of each cell from a factor model, and the weight from 0 to 1 of its observed value.
 
-    They take the memory of ``cells`` and of their errors' ``variances``, which are infinite for holes.
+    The two results overwrite ``cells`` and their errors' ``variances``, which are infinite for holes.
     """
     step = 1 + len(cells) // _MOST_ROWS
     means, loadings, moments, noise = _factor_model(cells[::step], variances[::step])

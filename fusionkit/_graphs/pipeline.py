@@ -22,7 +22,8 @@ Weights = Literal["gaussian", "uniform", "inverse", "exponential", "blend", "jac
 
 # benchmarks/default_graph.py shows what each part of the default graph earns.
 _ONE_SIDED = 0.3  # the share left to a link that only one of its ends lists
-_BRIDGE = 1e-3  # of the heaviest link
+#: The most that a bridge weighs, as a share of the heaviest link. Lighter links are dropped.
+_BRIDGE = 1e-3
 _LONG_BRIDGE = 10.0  # in typical distances to a neighbour
 _MOST_GRID_LINKS = 100_000  # bounds the work
 
@@ -88,7 +89,7 @@ def graph_from(points: Floats, recipe: Recipe, masses: Floats | None = None) -> 
         weights = _weights(recipe, space, neighbors, links)
     if not len(repeats):  # which spares some passes over the edges
         return _graph_of(len(points), links.renamed(space.first_row), weights)
-    # Twice all the pull on a row is more than can ever part it from its copies.
+    # An edge twice as heavy as all of a row's other edges together keeps it fused with its copies.
     pulls = sum(np.bincount(ends, weights, space.n_sites) for ends in links[:2])
     holding = np.where(pulls > 0, 2 * pulls, 1.0)[space.site_of[repeats]]
     return _graph_of(len(points), edges.join(links.renamed(space.first_row), copies), np.r_[weights, holding])

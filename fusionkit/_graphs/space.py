@@ -87,7 +87,8 @@ class Space:
     def break_ties(self) -> None:
         """Stretch each column by up to a millionth, the more the wider it is, so that few distances tie.
 
-        Rows then tie only where columns are alike in spread, and no order, sign, shift or unit has a say.
+        Rows then tie only where columns are alike in spread, and no order, sign, shift or unit affects the
+        result.
         """
         if self.metric in ("euclidean", "cityblock"):
             centred = self.points - np.nanmedian(self.points, axis=0)

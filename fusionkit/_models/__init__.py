@@ -1,1 +1,1 @@
-"""The estimators: one file per model, with its objective. ``shared`` holds what several of them use."""
+"""The estimators: one file per model, with its objective. ``estimator`` holds what they share."""

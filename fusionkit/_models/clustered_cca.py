@@ -196,9 +196,15 @@ class ClusteredCCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FusionMode
         return self._nearest_labels(self._standardized(X, None))
 
     @overload
-    def transform(self, X: TableLike, y: None = None) -> Floats: ...
+    def transform(self, X: TableLike, y: None = None) -> Floats:
+        """Return the canonical scores of ``X``."""
+        ...
+
     @overload
-    def transform(self, X: TableLike, y: TableLike) -> tuple[Floats, ...]: ...
+    def transform(self, X: TableLike, y: TableLike) -> tuple[Floats, ...]:
+        """Return the canonical scores of ``X`` and those of ``y``."""
+        ...
+
     def transform(self, X: TableLike, y: TableLike | None = None) -> Floats | tuple[Floats, ...]:
         """Return the scores of ``X`` in its predicted clusters; with ``y``, the scores of both views."""
         points = self._standardized(X, y)

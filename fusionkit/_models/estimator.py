@@ -91,6 +91,7 @@ class FusionModel(TableEstimator):
         return self.path_.linkage()
 
     def __dir__(self) -> list[str]:
+        """Return the names of the attributes, without ``path_``."""
         # Tools that read every attribute, as a notebook's display does, must not set off a whole path.
         return [name for name in super().__dir__() if name != "path_"]
 

@@ -23,7 +23,8 @@ from fusionkit.selection._refits import ByRefits
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_ENOUGH_TO_REPEAT = 20  # transitions
+#: With fewer transitions, symbols that seldom repeat are not warned of.
+_ENOUGH_TO_REPEAT = 20
 
 
 def _pooled(counts: Floats, labels: Ints) -> Floats:

@@ -19,7 +19,10 @@ _ROTATED_FROM_RATIO = 2
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """Many rows are put next to their neighbours, and a few long ones are rotated into their own span."""
+    """The coordinates in which a path is solved, which are quicker than the caller's.
+
+    Many rows are put next to their neighbours, and a few long ones are rotated into their own span.
+    """
 
     problem: Problem
     #: The place of each of the caller's rows.
@@ -36,7 +39,7 @@ class Basis:
         return _BASES[problem]
 
     def leave(self, point: Solution) -> Solution:
-        """Return a point of ``problem`` in the caller's coordinates."""
+        """Return a solution of the transformed ``problem`` in the caller's coordinates."""
         if self.places is not None:
             return point.reordered(self.places)
         if self.axes is None or self.unrotated is None:
@@ -49,7 +52,7 @@ class Basis:
         )
 
     def enter(self, point: Solution) -> Solution:
-        """Return a start for ``problem`` with the clusters of ``point``, which is the caller's."""
+        """Return ``point``, which is in the caller's coordinates, as a warm start in this basis."""
         if self.places is not None:
             return point.reordered(np.argsort(self.places))
         # The operator starts from duals, so the centroids of a rotated problem need only have its shape.

@@ -24,7 +24,8 @@ from fusionkit._prox.problem import ProxProblem
 from fusionkit._prox.solution import Solution
 
 _HASTE = 5  # before the first merge, one pass stands for this many
-_MOST_BACKTRACKS = 8  # exact ties exist
+#: Backtracking must end, since no step is short enough to separate merges that tie exactly.
+_MOST_BACKTRACKS = 8
 #: A step may hold this share of the clusters' merges, so each of the last fifty is found alone.
 _MERGES_PER_STEP = 0.03
 

@@ -79,13 +79,13 @@ class Continuation:
 
     @cached_property
     def _start(self) -> tuple[Problem, Solution | None]:
-        """The problem and warm start of the next move. Many moves are dropped, so it is contracted late."""
+        """The problem and the warm start of the next move, contracted only once a move needs them."""
         if self.merged is None or self.solution is None:
             return self.problem, self.solution
         return self.problem.contract(self.solution)
 
     def _extrapolated_duals(self, last: Solution, gamma: float) -> tuple[Dual, ...] | None:
-        """Return duals for ``gamma`` on the line through the earlier and the ``last``, or None if none is."""
+        """Return duals for ``gamma``, extrapolated linearly from the last two, or None if it cannot."""
         step, last_step = gamma - self.gamma, self.gamma - self.earlier_gamma
         # The sparsity block's duals do not grow from zero with gamma.
         has_line = self.earlier_duals is not None or self.problem.sparsity is None

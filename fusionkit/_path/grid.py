@@ -56,7 +56,7 @@ def block_meeting_gammas(objective: Objective, block: Block, start: Floats) -> F
     # The secant towards a neighbour gives each slice's stiffness, for a loss with no curvature too.
     rows = unfold(start, block.mode)
     neighbour = np.arange(len(rows))
-    # The heaviest edge is written last, so that the order of the slices has no say.
+    # The heaviest edge is written last, so that the order of the slices does not matter.
     edges = block.edges if isinstance(objective, Quadratic) else block.edges[np.argsort(block.radii)]
     neighbour[edges] = edges[:, ::-1]
     shift = (np.take(start, neighbour, axis=block.mode) - start) / 2
@@ -118,7 +118,7 @@ def _longest_step(before: tuple[int, float], after: tuple[int, float]) -> float:
     if new_count == count or new_effective >= MANY_CLUSTERS:
         return math.inf
     is_crowded = count - new_count > 1 and effective - new_effective > _ONE_MERGE
-    # In many dimensions noise collapses all at once, and telling those merges apart is dear and idle.
+    # In many dimensions noise collapses all at once, and telling those merges apart is slow and useless.
     is_worthwhile = new_effective < FEW_CLUSTERS and count <= ROUGH_CLUSTERS
     return FINEST_STEP if is_crowded and is_worthwhile else SHORT_STEP * FINEST_STEP
 

@@ -65,7 +65,8 @@ def solve_adapted(
     """Return the problem with weights under which ``partition`` is fused at ``gamma``, and its solution.
 
     Between clusters, weights are scaled down until the ``centers`` of the clusters hardly move. Inside
-    clusters they are raised to at least their median, and then scaled up until the trees hold.
+    clusters they are raised to at least their median, and then scaled up until duals on a spanning tree of
+    each cluster can balance its residuals.
     """
     coarse = _contracted(problem, partition)
     if loose := _modes_to_leave_unfused(problem, coarse, partition, centers):
@@ -138,7 +139,7 @@ def _first_meeting(objective: Objective, block: Block, centers: Floats) -> float
 def _solve_contracted(
     problem: Problem, coarse: Problem, centers: Floats, gamma: float
 ) -> tuple[Solution, Floats]:
-    """Return the convex solution of ``coarse``, a contraction of ``problem``, and where residuals are taken.
+    """Return the convex solution of ``coarse``, which contracts ``problem``, and a point for residuals.
 
     For a sum of squares that is the minimiser of the Lagrangian at the duals, and otherwise the solution.
     """

@@ -25,7 +25,8 @@ LABEL_TOL = 1e-10
 # A pilot's tolerance and iteration limit: for a sum of squares, and for any other objective. With a looser
 # tolerance, the solver's errors decide the order of close merges, which matters only among few clusters.
 _PILOT_OF_SQUARES, _PILOT_OF_LOSS, _ROUGH_TOL = (1e-6, 3000), (1e-4, 25), 1e-3
-_KINKED_STEPS = 12  # for each step of a smooth objective
+#: An objective with kinks gets this many times the iteration limit of a smooth one.
+_KINKED_STEPS = 12
 # Right at a merge the last digits take very long, and either partition is as good as the other.
 _LABEL_WORK, _LABEL_STEPS, _MOST_LABEL_ITERATIONS = 10**8, 200, 20_000
 

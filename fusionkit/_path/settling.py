@@ -16,8 +16,8 @@ from fusionkit._prox.fusion import partition_by_edges, within_clusters
 from fusionkit._prox.problem import Duals
 from fusionkit._prox.solution import Solution
 
-#: Now and then a firm edge is not fused at the optimum. Up to these sizes, for a sum of squares and for any
-#: other objective, settling with nothing contracted takes only milliseconds.
+#: Now and then an edge whose dual lies well inside its ball is not fused at the optimum. Up to these sizes,
+#: for a sum of squares and for any other objective, settling with nothing contracted takes only milliseconds.
 _WHOLE_SQUARES, _WHOLE_LOSS = 100_000, 10_000
 
 
@@ -34,7 +34,7 @@ def solve_point(problem: Problem, gamma: float, near: Solution | None = None) ->
 def finished(problem: Problem, gamma: float, solution: Solution, *, is_settled: bool = False) -> Solution:
     """Return the path's point for a convex ``solution``: labels settled, and any concave penalty applied.
 
-    The point keeps its duals only if they certify it and would be dear to find again.
+    The point keeps its duals only if they certify it and would be costly to find again.
     """
     has_bound, settings = problem.objective.has_lower_bound, problem.settings
     is_close = settings.tol <= LABEL_TOL or solution.gap <= has_bound * LABEL_TOL * abs(solution.objective)
@@ -55,9 +55,10 @@ def dual_point(problem: Problem, point: Solution) -> Duals:
 
 
 def _settled(problem: Problem, gamma: float, solution: Solution) -> Solution:
-    """Return ``solution`` after a close solve in which its firmly fused slices are held together.
+    """Return ``solution`` improved by a solve at a tight tolerance, or as it is if that solve did worse.
 
-    ``solution`` is a point of that problem, so the objective can only fall, and the gap falls with it.
+    In a large problem, fused slices whose duals lie well inside their balls are held together. ``solution``
+    is a point of that problem too, so the objective can only fall, and the gap falls with it.
     """
     blocks, duals = problem.blocks(gamma), as_arrays(solution.duals)
     is_whole = problem.dual_size <= (

@@ -95,8 +95,10 @@ class Result(ABC):
         return self._each_mode(value) if self._spec.per_mode else value(self.modes[0])
 
     def _repr_html_(self) -> str:
+        """Return the summary as HTML, for a notebook."""
         return self.summary().as_html()
 
     def __getstate__(self) -> dict[str, object]:
+        """Return the fields that pickle saves, without anything that is cached."""
         # What was expanded on demand can be many times the size of the result.
         return {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]

@@ -172,7 +172,7 @@ def _verified_loss(loss: LossLike, spec: ModelSpec, model: JsonObject) -> BaseLo
 
 
 def _require_fitting(partition: Partition, centers: Floats, spec: ModelSpec) -> None:
-    """Raise an error unless ``partition`` labels the clustered modes, with ``centers`` for its cells."""
+    """Raise an error unless ``partition`` labels the clustered modes, with ``centers`` for its blocks."""
     for mode, (labels, size) in enumerate(zip(partition.labels, spec.values.shape, strict=True)):
         require((labels is not None) == (mode in spec.modes), "labels")
         require_shape(labels, (size,), "labels")

@@ -32,6 +32,7 @@ class Placement:
     """
 
     def __init__(self, spec: ModelSpec, labels: Ints, adjusted: Floats) -> None:
+        """Split ``adjusted`` into the fitted rows, which have ``labels``, and the new rows after them."""
         rows, n = feature_rows(adjusted, spec.features), len(labels)
         self.spec, self.labels, self.rows, self.new = spec, labels, rows[:n], rows[n:]
         #: For each new row, the label of a fitted row that equals it, or else -1.
@@ -47,7 +48,10 @@ class Placement:
         self.sample = self.distinct[:: 1 + len(self.distinct) // _MOST_SAMPLED]
 
     def nearest_labels(self) -> Ints:
-        """Return the cluster of each new row's nearest prototype, or its own if it is a fitted row."""
+        """Return for each new row the cluster of its nearest prototype, or -1 if the row says nothing.
+
+        A new row that equals a fitted one gets that row's label.
+        """
         points, new = self._in_graph_space()
         nearest = self.labels[search_rows(self._prototypes(points), new)[0]]
         return np.select([self.is_blank, self.known < 0], [-1, nearest], self.known).astype(np.intp)
@@ -132,7 +136,7 @@ class Placement:
         return np.split(places[len(distinct) :], [len(rows)])
 
     def _prototypes(self, points: Floats) -> Floats:
-        """Return the fitted rows' complete ``points``, drawn toward the centres of their clusters."""
+        """Return the prototypes: the fitted rows' ``points``, drawn toward their clusters' centres."""
         centers = Partition((self.labels, None)).mean(points, cell_weights(self.spec.sample_weight, 2))[
             self.labels
         ]

@@ -86,7 +86,7 @@ class Fit(Result):
 
     _spec: ModelSpec
     _cut: Cut
-    #: One value per cell of the cut's partition, in working units.
+    #: One value per block of the cut's partition, in working units.
     _centers: Floats
     #: The fitted working array, where it is more than the centres spread out.
     _fitted: Floats | None
@@ -163,7 +163,7 @@ class Fit(Result):
 
     @property
     def standard_errors(self) -> "Array | None":
-        """Those of :attr:`centers` in a fit of :func:`fuse`, from the Hessian of the refit; else None.
+        """The standard errors of :attr:`centers` for :func:`fuse`, from the refit's Hessian; else None.
 
         They take the clusters as known, and so are too small if the same data chose them. If the objective
         leaves the centres' common level open, as Cox's does, they are those of the differences from a
@@ -173,17 +173,17 @@ class Fit(Result):
 
     @property
     def shared_standard_errors(self) -> "Array | None":
-        """Those of :attr:`shared`, found with :attr:`standard_errors`.
-
-        They too take the clusters as known.
-        """
+        """The standard errors of :attr:`shared`, or None. They too take the clusters as known."""
         return (
             self._refit and self._refit.shared and like_input(self._refit.shared, self._refit.shared_errors)
         )
 
     @property
     def fitted(self) -> Array:
-        """The centres spread to the input's shape, which fills its holes. A loss's offset is included."""
+        """An array of the input's shape with each cell's refitted centre, in its holes too.
+
+        A loss's offset is included.
+        """
         return like_input(self._spec.layout.data, self._full_centers)
 
     @property
@@ -459,6 +459,7 @@ class Fit(Result):
         return getattr(import_module("fusionkit.plot"), picture)(self, **options)
 
     def __repr__(self) -> str:
+        """Return one line with the model, the data's shape, the numbers of clusters and gamma."""
         counts = format_counts([self._partition.counts[mode] for mode in self.modes])
         data = self._spec.layout.data
         shape = data.shape if data.codebook is None else (len(data.values), len(data.codebook.columns))
@@ -664,6 +665,7 @@ class Path(Result):
         return import_module("fusionkit.plot").dendrogram(self, **options)
 
     def __repr__(self) -> str:
+        """Return one line with the model, the method, and the ranges of gamma and of the cluster counts."""
         gammas, counts = self.gammas, self._path.counts
         return (
             f"<Path: {self._spec.title}, {self.method}, {len(gammas)} gammas from {gammas[0]:.3g} to "

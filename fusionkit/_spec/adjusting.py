@@ -32,7 +32,7 @@ def fitted_effects(effects: Effects, values: Floats, loss: BaseLoss, weights: Fl
     """Return ``effects`` with the levels of its modes and the coefficients of its covariates that fit best.
 
     Under a loss with an offset these maximise the likelihood. Under any other they are fitted by least
-    squares, after a robust loss has drawn in the wild cells, and the scales are then those of the residuals.
+    squares, after winsorising if the loss is robust, and the scales are then those of the residuals.
     """
     if type(loss) is not Squared:
         term = bind_loss(calibrate_loss(loss, values), values, weights)
@@ -90,7 +90,11 @@ def with_fitted_offsets(effects: Effects, term: DataLoss) -> Effects:
 
 
 def _regression_steps(design: Floats, gradient: Floats, curvature: Floats, reach: float) -> Floats:
-    """Return the Newton step of each column's regression, shortened to move no cell past ``reach``."""
+    """Return the Newton step of each column's regression on an intercept and ``design``.
+
+    There is a row for each coefficient, the intercept first. Steps are shortened so that no fitted cell moves
+    by more than ``reach``.
+    """
     design = np.column_stack([np.ones(len(design)), design])
     units = np.where(design.any(axis=0), np.abs(design).max(axis=0), 1.0)
     design, is_shared = design / units, bool((curvature == curvature[:, :1]).all())

@@ -133,9 +133,10 @@ def _with_covariates(
 
 
 def _signs(view: ModeView) -> Floats:
-    """Return a sign for each slice, under which no correlation on the tree of the strongest is negative.
+    """Return 1 or -1 for each slice, so that the strongest correlations between slices become positive.
 
-    Of the two such choices, this is the one that reverses fewer slices.
+    Those are the edges of the maximum spanning tree of the absolute correlations. Of the two choices of
+    signs that do so, this is the one that reverses fewer slices.
     """
     slices, n = winsorised(view.coordinates, 0) if view.is_robust else view.coordinates, len(view.coordinates)
     slices = np.nan_to_num(standardized_slices(slices, centre=False))

@@ -27,9 +27,10 @@ _UNEXPLAINED, _ROWS_PER_BIN = 0.05, 4
 def balance_columns(
     layout: Layout, sample_weight: Floats | None, modes: tuple[int, ...], *, is_sparse: bool = False
 ) -> tuple[Layout, Mask | None]:
-    """Return a layout in which each column's variance is its weight, and the coded columns to link by.
+    """Return a layout in which each column's variance is its weight, and a mask of the graph's columns.
 
-    If ``is_sparse``, a sparsity penalty will choose among those, so all that have any weight are offered.
+    The mask is over the coded columns, and is None if the graph uses all. If ``is_sparse``, a sparsity
+    penalty will choose among them, so it marks all that have any weight.
     """
     if modes != (0,):
         raise ValueError(
@@ -62,9 +63,12 @@ def with_short_tails(values: Floats) -> Floats:
 
 
 def _column_weights(values: Floats, levels: Floats, sources: Ints) -> tuple[Floats, Mask]:
-    """Return each column's weight, and the categories that add nothing to numbers with several peaks.
+    """Return each column's weight in the distance between rows, and which categorical ones add nothing.
 
-    ``values`` has the codes, ``sources`` the column of each, and ``levels`` one number for each cell's value.
+    The weight grows with the evidence that the column carries clusters, and is 0 for one that restates
+    another. A categorical column adds nothing if some numeric one has several peaks, and it shows no clusters
+    beyond those. ``values`` has the coded columns, ``sources`` the original column of each, and ``levels``
+    one number for each cell of the original table.
     """
     observed, n_codes = ~np.isnan(levels), np.bincount(sources)
     n_levels = np.nanmax(stats.rankdata(levels, "dense", axis=0, nan_policy="omit"), axis=0)

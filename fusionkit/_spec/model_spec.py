@@ -80,7 +80,7 @@ class ModelSpec:
         return self.known_views or self.views_along(self.problem.graphs)
 
     def views_along(self, graphs: Graphs) -> dict[int, ModeView]:
-        """Return the view of each clustered mode, with its entry of ``graphs``, or the default for None."""
+        """Return each clustered mode's ``ModeView``, with its graph from ``graphs`` or else the default."""
         if self.loss is None and not self.per_mode:
             return {0: ModeView(feature_rows(self.values, self.features), given_graph=graphs[0])}
         loss = self.loss or Squared()
@@ -173,7 +173,7 @@ class ModelSpec:
 
 
 def refit_objective(objective: Objective, partition: Partition, averages: Floats) -> Floats:
-    """Return the minimiser near ``averages`` of ``objective`` alone, with one value for each cell."""
+    """Return the minimiser near ``averages`` of ``objective`` alone, with one value for each block."""
     if (centers := objective.refit(partition, averages)) is not None:
         return centers
     return minimize(objective.restrict(partition), (), Settings(tol=1e-12), start=averages).centroids

@@ -61,6 +61,7 @@ class Options:
     settings: Settings = field(init=False)
 
     def __post_init__(self) -> None:
+        """Check the options, and replace each by its checked value."""
         checked = vars(self)
         checked["settings"] = Settings(self.solver, self.tol, self.max_iter, self.device, self.n_shards)
         checked["norm"] = read_norm(self.norm)
@@ -94,7 +95,7 @@ class Options:
 
     @property
     def what_needs_all_cells(self) -> str | None:
-        """The first option, in words, under which sums over blocks cannot stand in for a table, or None."""
+        """A phrase that names the first option that needs the whole dense table at once, or None."""
         is_squared = type(self.loss) is Squared or self.loss == "squared"
         reasons = {
             "another loss, which is calibrated and evaluated on all cells": not is_squared,

@@ -77,7 +77,10 @@ class ModeView:
 
     @cached_property
     def weights(self) -> Floats:
-        """How many slices each stands for. Sample weights count as repeats, unless they average under 1."""
+        """The number of observations that each slice stands for.
+
+        Sample weights count as repeats, unless they average under 1.
+        """
         weights = self.sample_weight
         return np.ones(len(self.coordinates)) if weights is None else weights / min(1.0, weights.mean())
 
@@ -88,7 +91,7 @@ class ModeView:
 
     @cached_property
     def points(self) -> Floats:
-        """A complete row for each slice, about the median one, in a unit in which no square overflows."""
+        """The slices as rows without holes, less their median, in a unit in which no square overflows."""
         rows = self._completed[self.sites[0]]
         rows -= median(thinned(rows))
         sizes = np.abs(thinned(rows)).max(axis=1, initial=0.0)

@@ -43,6 +43,7 @@ def progress_bar(
     with tqdm(desc=description, total=total, unit=unit, delay=delay, leave=not automatic) as bar:
 
         def advance(*_: object) -> None:
+            """Move the progress bar on by one step."""
             bar.update()
 
         yield advance

@@ -45,6 +45,7 @@ class SparseTable(NDArrayOperatorsMixin):
         return math.prod(self.shape)
 
     def __len__(self) -> int:
+        """Return the number of rows."""
         return self.shape[0]
 
     @property
@@ -58,6 +59,7 @@ class SparseTable(NDArrayOperatorsMixin):
         return self._moved(self.cells[key], lambda line: line[key] if line.shape[axis] > 1 else line)
 
     def __getitem__(self, key: Any) -> Any:
+        """Return a selection of rows, or ``[..., columns]``, by ``take``. Other keys index a dense copy."""
         axis, which = (1, key[1]) if isinstance(key, tuple) and key[0] is ... else (0, key)
         is_selection = isinstance(which, slice) or getattr(which, "ndim", 0) == 1
         return self.take(which, axis) if is_selection else np.asarray(self)[key]
@@ -71,6 +73,11 @@ class SparseTable(NDArrayOperatorsMixin):
         return self._then(np.clip, low, high)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        """Return the result of a NumPy ufunc, without a dense copy of the table where that can be avoided.
+
+        ``isnan`` is False everywhere. With a smaller second operand, a matrix product is computed some rows
+        at a time, and subtracting, multiplying or dividing gives a table that does so when it is read.
+        """
         if ufunc is np.isnan:
             return np.zeros(self.shape, bool)
         if inputs[0] is self and method == "__call__" and np.size(inputs[-1]) < self.size:
@@ -92,12 +99,13 @@ class SparseTable(NDArrayOperatorsMixin):
         return dense
 
     def __getattr__(self, name: str) -> Any:
+        """Return any other public attribute of a NumPy array, taken from a dense copy of the table."""
         if name.startswith("_") or not hasattr(np.ndarray, name):
             raise AttributeError(name)
         return getattr(np.asarray(self), name)
 
     def _then(self, function: Callable[..., Floats], *arguments: Any) -> "SparseTable":
-        """Return the table with one more step."""
+        """Return a table that also applies ``function(cells, *arguments)`` whenever its cells are read."""
         return replace(self, steps=(*self.steps, (function, arguments)))
 
     def _moved(self, cells: sparse.sparray, move: Callable[[Floats], Floats]) -> "SparseTable":
@@ -133,7 +141,10 @@ def slabs(table: Floats, axis: int = 0) -> Iterator[Floats]:
 
 
 def by_slabs(function: Callable[[Floats], Floats], table: Floats, axis: int = 0) -> Floats:
-    """Return ``function(table)``, which has an entry for each row, or for ``axis`` 1 for each column."""
+    """Return ``function(table)``, computed on a few dense rows, or for ``axis`` 1 columns, at a time.
+
+    ``function`` must give one entry for each row or column.
+    """
     return np.concatenate(list(map(function, slabs(table, axis))))
 
 
@@ -143,5 +154,5 @@ def row_norms(table: Floats) -> Floats:
 
 
 def thinned(table: Floats) -> Floats:
-    """Return a table as a dense array or, if it is large, as many evenly spaced rows as fill a slab."""
+    """Return a table as a dense array: whole, or as evenly spaced rows of about ``LARGE_CELLS`` cells."""
     return np.asarray(table[:: 1 + table.size // LARGE_CELLS])

@@ -20,23 +20,31 @@ Mask = NDArray[Any]
 class SparseMatrix(Protocol):
     """One of SciPy's sparse arrays or matrices."""
 
-    def toarray(self) -> Floats: ...
+    def toarray(self) -> Floats:
+        """Return the matrix as a dense array."""
+        ...
 
 
 class AnnotatedMatrix(Protocol):
     """An AnnData."""
 
     @property
-    def obs_names(self) -> Iterable[str]: ...
+    def obs_names(self) -> Iterable[str]:
+        """The names of the rows."""
+        ...
 
 
 class Frame(Protocol):
     """A pandas or polars frame."""
 
     @property
-    def columns(self) -> Iterable[Hashable]: ...
+    def columns(self) -> Iterable[Hashable]:
+        """The names of the columns."""
+        ...
 
-    def __getitem__(self, name: str, /) -> ArrayLike: ...
+    def __getitem__(self, name: str, /) -> ArrayLike:
+        """Return the column that has this name."""
+        ...
 
 
 #: An array, a masked array, nested lists, a sparse matrix, a data frame, an xarray array or an AnnData.

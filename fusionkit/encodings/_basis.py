@@ -48,6 +48,7 @@ class OrthonormalBasis(Encoding):
     def __init__(
         self, n_components: int | None = None, *, basis: Literal["cosine", "haar"] = "cosine"
     ) -> None:
+        """Keep the parameters as they are given."""
         self.n_components = n_components
         self.basis = basis
 

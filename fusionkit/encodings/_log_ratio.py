@@ -54,6 +54,7 @@ class LogRatio(Encoding):
     get_feature_names_out = OneToOneFeatureMixin.get_feature_names_out
 
     def __init__(self, *, zero_value: float | None = None) -> None:
+        """Keep ``zero_value`` as it is given."""
         self.zero_value = zero_value
 
     def _prepare(self, data: Data) -> int:
@@ -73,7 +74,7 @@ class LogRatio(Encoding):
         return data.values.shape[1]
 
     def _fit_deep_rows(self, counts: Floats, totals: Floats) -> None:
-        """Set the depth of the deep rows, and the log shares' mean and covariance, weighted by depth."""
+        """Set the total count from which a row is deep, and the log shares' weighted mean and covariance."""
         self._deep = float(np.quantile(totals, 1 - _SHALLOW, method="lower"))
         logs, weights = self._log_shares(counts), np.minimum(totals, self._deep)
         self._mean = np.average(logs, axis=0, weights=weights)
@@ -87,7 +88,7 @@ class LogRatio(Encoding):
         return np.log(np.maximum(counts / counts.sum(axis=1, keepdims=True), self._least_share))
 
     def _encode(self, data: Data) -> Floats:
-        """Return each row's centred log ratios, less the extra noise of a shallow row."""
+        """Return each row's centred log ratios, less the estimated extra noise of a row with a low total."""
         refuse_rows(data, ~data.values.any(axis=1), "only zeros")
         logs = (
             self._log_shares(data.values)

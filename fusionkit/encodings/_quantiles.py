@@ -47,6 +47,7 @@ class Quantiles(Encoding):
     _allows_missing = True
 
     def __init__(self, n_quantiles: int = 20, *, levels: ArrayLike | None = None) -> None:
+        """Keep the parameters as they are given."""
         self.n_quantiles = n_quantiles
         self.levels = levels
 
@@ -120,6 +121,7 @@ class HistogramQuantiles(Encoding):
     _takes_amounts = True
 
     def __init__(self, n_quantiles: int = 50, *, bin_edges: ArrayLike | None = None) -> None:
+        """Keep the parameters as they are given."""
         self.n_quantiles = n_quantiles
         self.bin_edges = bin_edges
 

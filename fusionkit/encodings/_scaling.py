@@ -81,6 +81,7 @@ class ClassicalScaling(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
     def __init__(
         self, kind: Literal["distance", "kernel"] = "distance", *, n_components: int | None = None
     ) -> None:
+        """Keep the parameters as they are given."""
         self.kind = kind
         self.n_components = n_components
 

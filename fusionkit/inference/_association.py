@@ -156,7 +156,7 @@ def _log_rank_test(outcomes: pd.DataFrame, clusters: Ints, random: np.random.Gen
         batch = np.tile(np.arange(len(times)), (_BATCH, 1))
 
         def statistics(orders: Ints) -> Floats:
-            """Return the statistic when the outcomes are dealt to the members in each of these ``orders``."""
+            """Return the statistic when the members' outcomes are permuted by each of these ``orders``."""
             return 2 * special.kl_div(events[orders] @ members, hazards[orders] @ members).sum(axis=-1)
 
         statistic = statistics(batch[0]).item()

@@ -77,6 +77,7 @@ class Comparison:
         return Summary.of("Cluster comparison by data thinning", facts, tables, notes)
 
     def __repr__(self) -> str:
+        """Return one line with the numbers of pairs of clusters and of differences."""
         return f"<Comparison: {len(self.pairs)} pairs of clusters, {len(self.table)} differences>"
 
 

@@ -90,6 +90,7 @@ class Consensus:
         return draw_consensus(matrix, self._labels[shown], self.by_count, self._labels.max() + 1, slices, fig)
 
     def __repr__(self) -> str:
+        """Return one line with the number of subsamples and the mean confidence."""
         return f"<Consensus: {len(self._refits)} subsamples, confidence {np.nanmean(self.confidence):.2f}>"
 
     @property

@@ -54,6 +54,7 @@ class Bregman(Loss):
     robust = False
 
     def __post_init__(self) -> None:
+        """Raise an error unless both functions can be called and ``domain`` is an interval."""
         if not (callable(self.generator) and callable(self.derivative)):
             raise TypeError("generator and derivative must be functions of an array.")
         if np.shape(self.domain) != (2,) or not self.domain[0] < self.domain[1]:

@@ -55,11 +55,12 @@ class ByColumn(BaseLoss):
 
     if TYPE_CHECKING:  # the constructor takes more forms than the fields keep
 
-        def __init__(
-            self, views: Views, weights: ArrayLike | None = None, *, _column_axis: int = 1
-        ) -> None: ...
+        def __init__(self, views: Views, weights: ArrayLike | None = None, *, _column_axis: int = 1) -> None:
+            """Declare the constructor's arguments for type checkers."""
+            ...
 
     def __post_init__(self) -> None:
+        """Check ``views`` and ``weights``, and keep the views as pairs of a loss object and its columns."""
         pairs = self.views.items() if isinstance(self.views, Mapping) else self.views
         pairs = list(pairs) if isinstance(pairs, Iterable) else []
         if not pairs or not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
@@ -71,6 +72,7 @@ class ByColumn(BaseLoss):
             object.__setattr__(self, "weights", read_weights("weights", self.weights, len(pairs)))
 
     def __repr__(self) -> str:
+        """Return ``ByColumn(...)`` with the loss of each group of columns."""
         return f"ByColumn({', '.join(repr(loss) for loss, _ in self.views)})"
 
     def inverse_link(self, u: Floats) -> Floats:

@@ -100,6 +100,7 @@ class NegativeBinomial(_LogLink, OffsetLoss):
     alpha: float = 1.0
 
     def __post_init__(self) -> None:
+        """Read any offset, and raise an error unless ``alpha`` is positive."""
         super().__post_init__()
         check_number("alpha", self.alpha, low=0, open_low=True)
 

@@ -119,6 +119,7 @@ class Huber(Loss):
     smooth = convex = robust = True
 
     def __post_init__(self) -> None:
+        """Raise an error unless ``delta`` is positive or None."""
         if self.delta is not None:
             check_number("delta", self.delta, low=0, open_low=True)
 
@@ -215,6 +216,7 @@ class Quantile(Loss):
     convex = robust = True
 
     def __post_init__(self) -> None:
+        """Raise an error unless ``tau`` lies between 0 and 1."""
         check_share("tau", self.tau)
 
     def value(self, x: Floats, u: Floats) -> Floats:

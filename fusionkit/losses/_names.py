@@ -15,13 +15,17 @@ from fusionkit.losses._statsmodels import FromFamily, FromNorm, is_family, is_no
 class StatsmodelsFamily(Protocol):
     """A family of ``statsmodels.genmod.families``."""
 
-    def deviance(self, endog: Floats, mu: Floats) -> float: ...
+    def deviance(self, endog: Floats, mu: Floats) -> float:
+        """Return the deviance of the responses ``endog`` at the means ``mu``."""
+        ...
 
 
 class StatsmodelsNorm(Protocol):
     """A norm of ``statsmodels.robust.norms``."""
 
-    def rho(self, z: Floats) -> Floats: ...
+    def rho(self, z: Floats) -> Floats:
+        """Return the robust loss of each standardised residual in ``z``."""
+        ...
 
 
 #: Plugins add names, so any string may be one.

@@ -29,6 +29,7 @@ class OffsetLoss(Loss):
     _index: ClassVar[Any] = None
 
     def __post_init__(self) -> None:
+        """Keep any ``offset`` as a checked array of floats, and remember its pandas index."""
         if self.offset is not None:
             cells = np.atleast_1d(self.offset) if np.ndim(self.offset) == 0 else self.offset
             ndim = 1 if np.ndim(cells) == 1 else None

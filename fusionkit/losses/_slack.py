@@ -25,6 +25,7 @@ class Slack(ArrayLoss):
     smooth = convex = robust = True
 
     def __post_init__(self) -> None:
+        """Raise an error unless ``beta`` is positive or None."""
         if self.beta is not None:
             check_number("beta", self.beta, low=0, open_low=True)
 

@@ -58,6 +58,7 @@ class FromFamily(OffsetLoss):
     robust = False
 
     def __post_init__(self) -> None:
+        """Read any offset, check that ``family`` is a statsmodels family, and keep a copy of it."""
         super().__post_init__()
         if not is_family(self.family, "Family"):
             raise TypeError(f"family must be an instance of a statsmodels family, not {self.family!r}.")
@@ -67,6 +68,7 @@ class FromFamily(OffsetLoss):
             self.family.n = 1
 
     def __repr__(self) -> str:
+        """Return the names of the family and its link, as in ``FromFamily(Poisson(Log))``."""
         return f"FromFamily({type(self.family).__name__}({type(self.family.link).__name__}))"
 
     @property
@@ -143,12 +145,14 @@ class FromNorm(Loss):
     robust = True
 
     def __post_init__(self) -> None:
+        """Raise an error unless ``norm`` is a statsmodels robust norm and any ``scale`` is positive."""
         if not is_norm(self.norm):
             raise TypeError(f"norm must be an instance of a statsmodels robust norm, not {self.norm!r}.")
         if self.scale is not None:
             check_number("scale", self.scale, low=0, open_low=True)
 
     def __repr__(self) -> str:
+        """Return ``FromNorm(...)`` with the name of the norm, and the scale."""
         return f"FromNorm({type(self.norm).__name__}, scale={self.scale})"
 
     def calibrate(self, x: Floats) -> Self:

@@ -74,12 +74,14 @@ class Custom(Penalty):
         *,
         steps: int | None = None,
     ) -> None:
+        """Check and keep the penalty's two functions of distance, and any number of LLA ``steps``."""
         if not (callable(value) and callable(derivative)):
             raise TypeError("value and derivative must be functions of an array of distances.")
         self._value, self._derivative = value, derivative
         self.steps = None if steps is None else check_integer("steps", steps, low=1)
 
     def __repr__(self) -> str:
+        """Return ``Custom(...)`` with the name of the value function, and the number of steps."""
         return f"Custom({getattr(self._value, '__name__', 'value')}, steps={self.steps})"
 
     def value(self, t: Floats) -> Floats:

@@ -22,6 +22,7 @@ class _Scaled(Penalty):
     steps: int | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
+        """Raise an error unless ``scale`` is positive, "gamma" or None, and any ``steps`` is at least 1."""
         if isinstance(self.scale, str):
             check_choice("scale, if not a number,", self.scale, ["gamma"])
         elif self.scale is not None:
@@ -71,6 +72,7 @@ class MCP(_Scaled):
     concavity: float = 3.0
 
     def __post_init__(self) -> None:
+        """Check ``scale`` and ``steps``, and raise an error unless ``concavity`` exceeds 1."""
         super().__post_init__()
         check_number("concavity", self.concavity, low=1, open_low=True)
 
@@ -110,6 +112,7 @@ class SCAD(_Scaled):
     concavity: float = 3.7
 
     def __post_init__(self) -> None:
+        """Check ``scale`` and ``steps``, and raise an error unless ``concavity`` exceeds 2."""
         super().__post_init__()
         check_number("concavity", self.concavity, low=2, open_low=True)
 

@@ -163,7 +163,7 @@ def _grow_by_overhang(figure: Any, axes: list[Any]) -> None:
 
 
 def _lengths_of_cells(shape: Floats) -> Floats:
-    """Return the height and width of a matrix in points: enough to name all slices, unless that is huge."""
+    """Return a heatmap's height and width in points: enough to name all slices, unless that is huge."""
     needed = shape * (LEAST_ROOM + 0.5)
     ample = np.clip(3 * FULL_ROOM * shape, _SHORTEST, _USUAL)
     return np.where(needed <= _LONGEST, np.maximum(needed, ample), _USUAL)

@@ -88,7 +88,10 @@ def outline_of(tree: Tree, heights: Floats, is_drawn: Mask) -> Outline:
 
 
 def draw_tree(ax: Axes, outline: Outline, labels: Ints | None, *, sideways: bool = False) -> None:
-    """Draw a tree, with each branch within one cluster in that cluster's colour. ``labels`` are by place."""
+    """Draw a tree, with each branch that lies within one cluster in that cluster's colour.
+
+    ``labels`` has the cluster of each leaf, in the order in which the leaves are drawn.
+    """
     corners, spans, is_wedge = outline
     corners = corners[..., ::-1] if sideways else corners
     colors = np.tile(to_rgba(ink()), (len(spans), 1))

@@ -84,9 +84,10 @@ def best_count(
 
 
 def count_across_wide_gaps(view: ModeView, tree: ClusterTree, most: int) -> int:
-    """Return the count, up to ``most``, whose cut links are longest beside those that it keeps, or else 1.
+    """Return the number of clusters, up to ``most``, that wide gaps separate best, or 1 if none do.
 
-    They must be ``WIDE_GAP`` times as long, and each cluster must have two distinct slices. The neighbours of
+    That cut of the tree has the largest ratio of its shortest cut link to its longest kept link.
+    The ratio must exceed ``WIDE_GAP``, and each cluster must have two distinct slices. The neighbours of
     so small a cluster lie mostly outside it, so its ``Evidence`` stays low however far away it is.
     """
     lengths, ratios = Block(0, tree.links, tree.gammas).lengths(view.points), {1: WIDE_GAP}
@@ -152,6 +153,7 @@ class Auto(Selector):
     _name, _score_name = "auto", "weighted entropy"
 
     def __post_init__(self) -> None:
+        """Raise an error if ``max_clusters`` or ``caution`` is out of range."""
         if self.max_clusters is not None:
             check_integer("max_clusters", self.max_clusters, low=2, high=MOST_JUDGED)
         check_number("caution", self.caution, low=-10, high=10)

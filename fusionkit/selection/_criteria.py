@@ -122,6 +122,7 @@ class EBIC(BIC):
     _score_name = "eBIC"
 
     def __post_init__(self) -> None:
+        """Check the inherited options, and raise an error unless ``xi`` is from 0 to 1."""
         super().__post_init__()
         check_number("xi", self.xi, low=0, high=1)
 

@@ -67,7 +67,7 @@ class Cut:
 
 
 def rough_cut(spec: ModelSpec, trees: Trees, counts: Sequence[int]) -> Cut:
-    """Return the cut of the trees into ``counts`` clusters, before any solve of its own.
+    """Return the cut of the trees into ``counts`` clusters, without solving the model for it.
 
     Its point is the last of the model's pilot before those clusters merge or, with no such pilot, the start.
     """

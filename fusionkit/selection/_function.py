@@ -16,10 +16,10 @@ from fusionkit.selection._selector import Selector, Verdict
 
 @dataclass(frozen=True, kw_only=True)
 class ByFunction(Selector):
-    """The highest score wins. Each cut is solved in full, so what wins is what was seen."""
+    """The selector that maximises the caller's function of a fit. Each candidate is solved in full."""
 
     function: Callable[[Any], object]
-    #: Makes what the function takes. Results lie above this layer, so the front door supplies it.
+    #: Makes what the function takes. Results lie above this layer, so ``_api`` supplies it.
     as_fit: Callable[[Cut], object] = lambda cut: cut
 
     _name, _score_name = "function", "score"

@@ -54,6 +54,7 @@ class Holdout(Selector):
     _score_name = "held-out loss"
 
     def __post_init__(self) -> None:
+        """Raise an error if ``max_clusters``, ``fraction`` or ``n_folds`` is out of range."""
         super().__post_init__()
         check_number("fraction", self.fraction, low=0, high=0.5, open_low=True)
         check_integer("n_folds", self.n_folds, low=2)

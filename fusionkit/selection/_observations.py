@@ -49,9 +49,10 @@ def observations(view: ModeView) -> Floats:
 
 
 def sample_of(view: ModeView, members: Mask) -> Floats:
-    """Return up to 400 observations of the ``members``, without outliers that would dictate a covariance.
+    """Return up to 400 sampled rows of the ``members``, without outliers that would dictate a covariance.
 
-    Their order has no say. On a grid, each is drawn from its cell, as if it had not been rounded.
+    The sample does not depend on the rows' order. On a grid, each row is jittered, as if it had not been
+    rounded.
     """
     firsts, site_of = view.sites
     counts = np.bincount(site_of, observations(view))[members[firsts]]

@@ -68,7 +68,7 @@ def weighed_by_precision(spec: ModelSpec, max_clusters: int) -> tuple[ModelSpec,
         centers, selected = spec.refit(cut.partition, cut.average_centroids()), cut.selected_features()
         point, labels = cut.partition.expand(centers), np.asarray(cut.labels[block.mode])
         rows, slopes = unfold(point, block.mode), unfold(objective.gradient(point), block.mode)
-        # A curvature that is too high only makes labels dearer, so the higher of two estimates is taken.
+        # A curvature that is too high only makes labels cost more, so the higher of two estimates is taken.
         bends = np.maximum(precisions, unfold(estimated_curvature(objective, point, spread), block.mode))
         moves = (center - rows for center in unfold(centers, block.mode))
         rises = np.transpose([np.sum(move * (slopes + bends * move / 2), axis=1) for move in moves])

@@ -57,6 +57,7 @@ class Selection:
     trust: Floats | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
+        """Keep read-only copies of the arrays, with a row of ``n_clusters`` for each gamma."""
         converted = {"n_clusters": np.array(self.n_clusters, np.int64).reshape(len(self.gammas), -1)}
         for name in ("gammas", "scores", "errors", "trust"):
             if getattr(self, name) is not None:
@@ -72,5 +73,6 @@ class Selection:
         return import_module("fusionkit.plot").selection_curve(self, **options)
 
     def __repr__(self) -> str:
+        """Return one line with the method, the chosen gamma and the number of candidates."""
         gamma = self.gammas[self.best]
         return f"<Selection by {self.method!r}: gamma {gamma:.4g} of {len(self.gammas)} candidates>"

@@ -28,7 +28,11 @@ class ByRefits(Selector):
         return np.transpose([self.score(count) for count in counts.ravel()])
 
     def _counts(self, spec: ModelSpec, trees: Trees, mode: int, options: Options) -> Sequence[int]:
-        """Return the ten fewest counts, the square numbers beyond them, and all about the best square."""
+        """Return the numbers of clusters to score, from the most to the fewest.
+
+        They are the ten fewest, those that exceed the fewest by a square number, and all between the two
+        neighbours of the square that scores best.
+        """
         every = np.array(super()._counts(spec, trees, mode, options))
         if self.offers_every_count:
             every = np.array(trees[mode].counts(len(spec.values))[::-1])

@@ -72,6 +72,7 @@ class Selector:
     _higher_is_better: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
+        """Raise an error unless ``max_clusters`` is None or an integer of at least 2."""
         if self.max_clusters is not None:
             check_integer("max_clusters", self.max_clusters, low=2)
 

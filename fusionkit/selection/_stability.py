@@ -53,6 +53,7 @@ class Stability(Selector):
     _higher_is_better = True
 
     def __post_init__(self) -> None:
+        """Raise an error if ``max_clusters``, ``fraction`` or ``n_pairs`` is out of range."""
         super().__post_init__()
         check_number("fraction", self.fraction, low=0.5, high=1, open_low=True, open_high=True)
         check_integer("n_pairs", self.n_pairs, low=2)

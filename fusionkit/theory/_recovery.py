@@ -46,9 +46,11 @@ class RecoveryInterval:
     reason: str = ""
 
     def __bool__(self) -> bool:
+        """Return whether the interval holds any gamma, that is, whether ``low < high``."""
         return self.low < self.high
 
     def __contains__(self, gamma: float) -> bool:
+        """Return whether ``low <= gamma < high``."""
         return self.low <= gamma < self.high
 
 

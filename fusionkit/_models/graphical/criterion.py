@@ -15,6 +15,7 @@ class BlockCorrelations:
     """
 
     def __init__(self, correlation: Floats, n_rows: int, finest: Ints, log_det: float) -> None:
+        """Keep the correlations, and estimate a dispersion of at least 1 from the ``finest`` clusters."""
         self.correlation, self.n_rows = correlation, n_rows
         pooled, p = Exchangeable.nearest(correlation, finest), len(finest)
         freedom = max(p * (p + 1) / 2 - pooled.n_parameters, 1)
@@ -27,7 +28,7 @@ class BlockCorrelations:
         return bic(deviance, pooled.n_parameters, self.n_rows, label_cost(labels))
 
     def without_strays(self, labels: Ints) -> Ints:
-        """Return the labels with those variables alone that fit no cluster.
+        """Return the labels with each variable that fits no cluster put into a cluster of its own.
 
         Their correlations are nearer to zero than to their cluster's, and parting them lowers the BIC.
         """

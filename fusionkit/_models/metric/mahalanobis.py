@@ -15,7 +15,8 @@ from fusionkit._utils.validation import check_number
 
 # The section ``ablations`` of benchmarks/models.py shows what this earns.
 N_ROUNDS = 6
-_BYTES_PER_CELL = 64  # of the metric, as measured
+#: The measured peak memory for each cell of the metric.
+_BYTES_PER_CELL = 64
 
 
 @dataclass(frozen=True, eq=False)

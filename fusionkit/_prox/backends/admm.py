@@ -22,7 +22,7 @@ _RHO_RANGE = 1e-3, 1e6  # times the mean weight
 
 
 class Admm(Backend):
-    """The linear step uses a cached sparse factorisation, or CG where the fill-in would be large."""
+    """ADMM for the operator. Its linear step uses a sparse factorisation, or CG if that would fill in."""
 
     max_iter = 50_000
     least_power = MOST_POWER  # its rate is linear, so the past understates it

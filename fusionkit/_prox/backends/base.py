@@ -49,7 +49,7 @@ class Backend(ABC):
         return certify(self.problem, self.duals, self.point)
 
     def is_spent(self, latest: Solution, wanted_gap: float) -> bool:
-        """Return whether this back end iterates in single precision, which cannot reach ``wanted_gap``."""
+        """Return whether this back end's single precision, if any, keeps it from ``wanted_gap``."""
         if not self.is_single:
             return False
         floor = GapGoal(_SINGLE_TOL).gap_for(latest.loss, latest.objective)

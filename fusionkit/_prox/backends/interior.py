@@ -47,7 +47,7 @@ def solve_by_interior_point(
         return min(best, certify(problem, (dual,), point), key=lambda solution: solution.gap)
 
     def best_on_face() -> Solution:
-        """Return the better of the best solution so far and the iterate with its zeros made exact."""
+        """Return the iterate with its vanishing differences made zero, unless the best so far is better."""
         with suppress(np.linalg.LinAlgError):
             return better(path.flows[0], path.on_face())
         return best

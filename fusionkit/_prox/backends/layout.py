@@ -18,7 +18,8 @@ from fusionkit._utils.types import Floats, Ints
 _SMALL_WORK = 40_000
 _SHARED_WORK = 200_000  # from here an iteration is split in two parts
 _WORK_PER_CALL = 200_000_000  # Ctrl-C must wait for it
-_EVEN_SHARE = 0.15  # of each node's step, so that a very wide edge cannot starve its neighbours
+#: This share of a node's step is split equally among its edges, so that no edge's step is tiny.
+_EVEN_SHARE = 0.15
 
 
 def is_small(problem: ProxProblem) -> bool:
@@ -128,10 +129,10 @@ class KernelLayout:
 
 
 def _claims(block: Block, dual: Floats) -> Floats:
-    """Return each edge's weight in sharing a node's step: its radius, or a capped dual norm squared.
+    """Return the weights by which a node's step size is shared among its edges.
 
-    With it an edge's share follows its flow. Late in a path most radii are far above any flow, and the
-    bridges that carry it would be starved. A lone block is sieved instead.
+    Each is the edge's radius, or a capped square of its dual's norm. Late in a path most radii are far above
+    any dual, and by radius alone the bridges would get tiny steps. A lone block is contracted instead.
     """
     flows = block.dual_lengths(dual)
     return np.minimum(block.radii, flows + flows.mean()) ** 2 if flows.any() else block.radii

@@ -31,7 +31,8 @@ from fusionkit._utils.types import Floats
 
 # alpha / (1 - alpha) is the damping over the age.
 _DAMPING = 2.5
-_LEAST_AGE = 0.2  # of the iteration count, since rounding makes swings that no damping ends
+#: The age stays above this share of the iteration count, since no damping ends oscillation from rounding.
+_LEAST_AGE = 0.2
 _LEAST_EPOCH, _EPOCHS_PER_AGE = 16, 4
 _STABLE = 0.92  # of the longest dual step that is stable on a fixed face of the balls
 _EXTRAPOLATION = 0.07
@@ -68,7 +69,11 @@ class Pdhg(Backend):
         layout.pace()
 
     def advance(self, limit: int) -> int:
-        """Run up to ``limit`` iterations, which polish if that is due, and return their number."""
+        """Run up to ``limit`` iterations, and return their number.
+
+        If ``review`` has asked for polishing, they run with fast-growing steps and only give a better point
+        to certify. The iteration itself then stays where it was.
+        """
         if self._is_due:
             limit = min(limit, math.ceil(_POLISHING * self._n_iter))
             ages = self._damped_age * _SOARING ** (np.arange(-1, limit) / limit)

@@ -1,9 +1,9 @@
-"""Speed up a slow solve with the duals of the problem in which firmly fused nodes are merged.
+"""Speed up a slow solve with the duals of the problem in which clearly fused nodes are merged.
 
 A first-order method moves flow by one edge per iteration, so it is slow across a large cluster. Here small
-groups of firmly fused nodes are merged, the smaller problem is solved in the same way, and its flow is routed
-inside each group. Iterations on the full graph then split what was merged wrongly, and the certificate is
-always that of the full problem.
+groups of clearly fused nodes are merged, the smaller problem is solved in the same way, and its flow is
+routed inside each group. Iterations on the full graph then split what was merged wrongly, and the certificate
+is always that of the full problem.
 
 References
 ----------
@@ -31,7 +31,8 @@ _THIN = 2.5  # with fewer edges per node, as on a grid, a star is too small a gr
 #: The share of its radius that an edge must leave unused to be contracted. With a half, nodes near the border
 #: of a cluster stay apart, and each group can carry whatever flow the smaller problem sends through it.
 _ROOM, _ROOM_ON_TREE = 0.5, 0.01
-_ROUTING, _COARSE_LIMIT = 30, 2000  # iterations
+#: The iteration limits for the duals within groups, and for the contracted problem.
+_ROUTING, _COARSE_LIMIT = 30, 2000
 #: The contracted problem only approximates the full one, so it is solved to this share of the present gap.
 _GAP_SHARE = 2e-4
 
@@ -92,7 +93,11 @@ class Sieved(Backend):
         self._last_gap = latest.gap
 
     def _groups(self, block: Block, dual: Floats) -> Ints:
-        """Return the labels of the groups to contract: stars of firm edges, or stars of such stars."""
+        """Return the labels of the groups of rows to contract.
+
+        A group is a row with neighbours to which its duals lie well inside their balls. On a graph with few
+        edges, such groups are grouped once more.
+        """
         n = self.problem.shape[0]
         if len(block.edges) >= _THIN * n:
             return self.aggregate(n, block.edges, is_firm(block, dual, _ROOM))
@@ -102,17 +107,20 @@ class Sieved(Backend):
         return self.aggregate(int(labels.max()) + 1, ends, firm & (ends[:, 0] != ends[:, 1]))[labels]
 
     def _route(self, inner: ProxProblem, dual: Floats) -> Floats:
-        """Return duals on the edges within groups, which ``inner`` has, under which each nearly fuses."""
+        """Return duals on the edges of ``inner``, which lie within groups, that nearly fuse each group."""
         routing = self._make(inner, (dual,))
         routing.advance(_ROUTING)
         return inner.blocks[0].feasible(routing.duals[0], dual.shape[1])[0]
 
 
 class SievedForest(Sieved):
-    """With few cycles a flow has little choice of route, so whole clusters are merged and routed at once."""
+    """``Sieved`` for a graph with few cycles, in which whole clusters are contracted at once.
+
+    There the duals that balance a cluster are nearly unique, so a spanning tree finds them.
+    """
 
     def _groups(self, block: Block, dual: Floats) -> Ints:
-        """Return the labels of the groups to contract: whole components of firm edges."""
+        """Return the labels of the components of the edges whose duals lie well inside their balls."""
         return label_components(self.problem.shape[0], block.edges, is_firm(block, dual, _ROOM_ON_TREE))
 
     def _route(self, inner: ProxProblem, dual: Floats) -> Floats:
@@ -122,8 +130,8 @@ class SievedForest(Sieved):
         rows, weights = block.rows(inner.primal((dual,))), inner.weights.reshape(-1, 1)
         means = forest.trees.expand(forest.trees.mean(rows, weights))
         dual[forest.edges] += forest.flows(weights * (rows - means))
-        # If most of a group's edges are overloaded, clipping would leave too few of them firm. With its flow
-        # scaled down, only the weakest one is full, and the next contraction parts the group there.
+        # If most of a group's edges are overloaded, clipping would leave too few inside their balls. With its
+        # flow scaled down, only the weakest one is full, and the next contraction parts the group there.
         groups, heaviest = np.asarray(forest.trees.labels[0])[block.edges[:, 0]], np.ones(len(rows))
         loads = block.dual_lengths(dual) / np.maximum(block.radii, np.finfo(float).tiny)
         np.maximum.at(heaviest, groups, loads)

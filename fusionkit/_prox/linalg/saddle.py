@@ -29,14 +29,17 @@ _STIFFEST = 1e12
 
 
 class Compliance(NamedTuple):
-    """``diag(diagonal) + normal normal'`` for each row. ``diagonal`` may have one column."""
+    """The matrix ``C = diag(diagonal) + normal normal'`` by which an edge's dual moves its difference.
+
+    There is one for each row. ``diagonal`` may have one column.
+    """
 
     diagonal: Floats
     normal: Floats | None = None
 
 
 class Saddle(ABC):
-    """The system's pattern, for unknowns with ``width`` columns."""
+    """The saddle-point system ``H x + D' z = forces``, ``D x - C z = misses``, with ``width`` columns."""
 
     def __init__(self, matrix: sparse.csr_array, width: int) -> None:
         """Keep the matrix ``D`` and the number of columns of the unknowns."""
@@ -63,7 +66,9 @@ class Saddle(ABC):
 
 
 class BandedSaddle(Saddle):
-    """For rows that each start at a column of their own, and so are independent however stiff they are.
+    """The banded saddle-point system, for rows of ``D`` that each start at a column of their own.
+
+    Such rows are independent however stiff they are.
 
     The whole system is factored, with pivoting. Eliminating either half would square the condition number,
     which for differences of order ``k`` is the ``k``-th power of the distance between knots.
@@ -128,7 +133,10 @@ class BandedSaddle(Saddle):
 
 
 class SparseSaddle(Saddle):
-    """For any rows, through ``H + D' C^-1 D``. They may be redundant, so each is given a least compliance."""
+    """The saddle-point system for any differences, which is solved through ``H + D' C^-1 D``.
+
+    They may be redundant, so ``C`` is kept above a small bound.
+    """
 
     @property
     def n_bytes(self) -> float:

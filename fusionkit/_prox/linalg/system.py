@@ -43,7 +43,7 @@ class EdgeCurvature:
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """The matrix as an operator, with its preconditioners."""
+    """The operator's Newton matrix ``diag(weights) + sum D' J D``, with its products and preconditioners."""
 
     problem: ProxProblem
     curvatures: Sequence[EdgeCurvature]

@@ -22,6 +22,7 @@ class Page:
     """An interactive page, as :func:`explore` returns it. A notebook shows it as the value of a cell."""
 
     def __init__(self, _html: str) -> None:
+        """Keep the page's HTML."""
         self._html = _html
 
     def save(self, file: str | os.PathLike[str]) -> None:
@@ -42,6 +43,7 @@ class Page:
         )
 
     def __repr__(self) -> str:
+        """Return one line with the page's size, and how to show or save it."""
         return f"<Page: {len(self._html) / 1e6:.1f} MB. Show it in a notebook, or call .save('fit.html').>"
 
 
