@@ -7,7 +7,7 @@ from operator import mul
 from typing import cast
 
 import numpy as np
-from scipy.cluster.hierarchy import fcluster, ward
+from scipy.cluster.hierarchy import ward
 from scipy.spatial.distance import pdist
 
 from fusionkit._fitting.binding import cell_weights
@@ -69,9 +69,11 @@ def has_column_effects(views: Mapping[int, ModeView], trees: Mapping[int, Cluste
 
     def ward_cuts(means: Floats, most: int) -> Iterator[Ints]:
         """Yield the labels of the cuts of Ward's tree of these ``means``, into up to ``most`` clusters."""
-        linkage = ward(pdist(means * np.sqrt(sizes.sum(axis=0))))
-        for count in range(1, min(most, MOST_CLUSTERS) + 1):
-            yield fcluster(linkage, count, "maxclust") - 1
+        linkage, n = ward(pdist(means * np.sqrt(sizes.sum(axis=0)))), len(means)
+        # These are the cuts of SciPy's fcluster, which takes far longer to check the tree than to cut it.
+        to_parents = np.c_[linkage[:, :2].ravel(), n + np.arange(2 * n - 2) // 2].astype(np.int32)
+        for height in np.r_[linkage[::-1, 2], -np.inf][: min(most, MOST_CLUSTERS)]:
+            yield Partition.label_components(2 * n - 1, to_parents, linkage[:, 2].repeat(2) <= height)[:n]
 
     standardised = np.array([sizes, centred / spreads, squares / spreads**2])
     scaled = _bics(
