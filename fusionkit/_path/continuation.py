@@ -7,7 +7,7 @@ import numpy as np
 
 from fusionkit._fitting.problem import Problem
 from fusionkit._path.basis import Basis
-from fusionkit._path.policy import ROUGH_CLUSTERS, for_pilot
+from fusionkit._path.policy import EXACT_SIZE, ROUGH_CLUSTERS, for_pilot
 from fusionkit._prox.duals import Dual, extend
 from fusionkit._prox.partition import Partition
 from fusionkit._prox.solution import Solution
@@ -77,12 +77,21 @@ class Continuation:
         earlier = self.solution.duals if self.solution and self.gamma else None
         return Continuation(self.basis, problem, convex, None, False, gamma, self.gamma, earlier), point
 
+    def set_aside(self) -> "Continuation":
+        """Return this continuation, contracted now if it is large, so that it waits in little memory."""
+        if self.problem.dual_size > EXACT_SIZE:
+            _ = self._start
+        return self
+
     @cached_property
     def _start(self) -> tuple[Problem, Solution | None]:
         """The problem and the warm start of the next move, contracted only once a move needs them."""
         if self.merged is None or self.solution is None:
             return self.problem, self.solution
-        return self.problem.contract(self.solution)
+        start = self.problem.contract(self.solution)
+        # Only the contracted duals are read from now on, and duals are the largest arrays.
+        object.__setattr__(self, "solution", replace(self.solution, duals=()))
+        return start
 
     def _extrapolated_duals(self, last: Solution, gamma: float) -> tuple[Dual, ...] | None:
         """Return duals for ``gamma``, extrapolated linearly from the last two, or None if it cannot."""

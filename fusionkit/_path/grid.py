@@ -85,6 +85,7 @@ def scan(
     gamma = float(meeting.min()) / 2
     # The gammas still to be reached, the next one last. Little happens before the typical edge can close.
     ahead = [float(median(meeting))] + [gamma] * from_start
+    del meeting  # a number for each edge, which would outlive every solve
     too_far: dict[float, tuple[Continuation, Solution]] = {}
     sizes: list[tuple[int, float]] = [(n, n) for n in np.take(problem.objective.shape, problem.modes)]
     last: Solution | None = None
@@ -97,7 +98,7 @@ def scan(
         ratio = point.gamma / gamma
         new_sizes = [cluster_counts(np.asarray(point.partition.labels[mode])) for mode in problem.modes]
         if not is_coarse and ratio > min(map(_longest_step, sizes, new_sizes)):
-            too_far[point.gamma] = moved, point
+            too_far[point.gamma] = moved.set_aside(), point
             ahead.append(gamma * math.sqrt(ratio))
             continue
         if last is not None and point.partition.counts == last.partition.counts:
