@@ -73,7 +73,8 @@ class SquaresWithHoles(SumOfSquares, EntrywiseLoss):
 
     def value(self, point: Floats) -> float:
         """Return half the weighted sum of squares about ``target``, plus the constant."""
-        return self.constant + dot(self.gradient(point), point - self.target) / 2
+        squares = point - self.target
+        return self.constant + dot(self.weights, np.square(squares, out=squares)) / 2
 
     def restrict(self, partition: Partition) -> "SquaresWithHoles":
         """Return the same sum of squares as a function of one value for each block of ``partition``."""

@@ -33,7 +33,7 @@ def completed(rows: Floats, variances: Floats | float = 0.0) -> Floats:
 
 
 def _filled(rows: Floats, variances: Floats | float = 0.0) -> Floats:
-    """Return a copy of the distinct ``rows`` with each hole filled by a draw from a factor model.
+    """Return the distinct ``rows``, changed in place: each hole is filled by a draw from a factor model.
 
     An observed cell moves part of the way to its draw if its error has a variance in ``variances``.
     """
@@ -43,7 +43,8 @@ def _filled(rows: Floats, variances: Floats | float = 0.0) -> Floats:
     tail = np.minimum(1 + last // 100, last // 4)
     low, high = np.nan_to_num(np.take_along_axis(np.sort(rows, axis=0), np.array([tail, last - tail]), 0))
     middle, reach = low / 2 + high / 2, high / 2 - low / 2
-    rows, varies, unit = np.where(seen, rows, middle), np.flatnonzero(reach), reach.max()
+    varies, unit = np.flatnonzero(reach), reach.max()
+    np.copyto(rows, middle, where=~seen)
     if not unit:
         return rows
     cells = np.clip(rows - middle, -3 * reach, 3 * reach) / unit

@@ -1,6 +1,6 @@
 """The distinct rows of a table, and the one entry to every search for their neighbours."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cached_property
@@ -13,7 +13,7 @@ from fusionkit._graphs.descent import Descent
 from fusionkit._graphs.distances import BLOCK_ENTRIES, DistanceRows, Metric, distance_rows, nearest_in_blocks
 from fusionkit._graphs.kdtree import KDTree
 from fusionkit._prox.devices import device_module
-from fusionkit._utils.sparse_table import SparseTable, slabs
+from fusionkit._utils.sparse_table import LARGE_CELLS, SparseTable, slabs
 from fusionkit._utils.types import Device, Floats, Ints
 
 #: With more distinct rows the exact search takes over twice as long (benchmarks/neighbors.py), so it is
@@ -160,11 +160,13 @@ class Space:
 def distinct_rows(points: Floats) -> tuple[Ints, Ints]:
     """Return the first index of each distinct row, in lexicographic order, and each row's place there."""
     if isinstance(points, SparseTable):
-        return _distinct_sparse_rows(points)
+        return _distinct_by_slabs(slabs(points, 1), len(points))
     order = np.argsort(points[:, 0])
     leading = points[order, 0]
     if np.all(leading[1:] > leading[:-1]):
         return order, np.argsort(order)
+    if (n_slabs := min(points.size // LARGE_CELLS, points.shape[1])) > 1:
+        return _distinct_by_slabs(np.array_split(points, n_slabs, axis=1), len(points))
     # Bytes that sort as the numbers do, with one pattern for NaN and one for zero.
     bits = np.where(np.isnan(points), np.inf, points + 0.0).view(np.int64)
     keys = np.ascontiguousarray(bits ^ ((bits >> 63) | np.iinfo(np.int64).min), ">i8")
@@ -172,10 +174,10 @@ def distinct_rows(points: Floats) -> tuple[Ints, Ints]:
     return first_row, site_of
 
 
-def _distinct_sparse_rows(points: Floats) -> tuple[Ints, Ints]:
-    """Return ``distinct_rows`` of a ``SparseTable``, by breaking ties with one slab after another."""
-    ranks, tied = np.zeros(len(points), int), np.arange(len(points))
-    for columns in slabs(points, 1):
+def _distinct_by_slabs(runs_of_columns: Iterable[Floats], n_rows: int) -> tuple[Ints, Ints]:
+    """Return ``distinct_rows`` of a large table, by breaking ties with one run of columns after another."""
+    ranks, tied = np.zeros(n_rows, int), np.arange(n_rows)
+    for columns in runs_of_columns:
         finer = np.zeros_like(ranks)
         finer[tied] = distinct_rows(columns[tied])[1]
         _, firsts, ranks, counts = np.unique(ranks * len(ranks) + finer, True, True, True)

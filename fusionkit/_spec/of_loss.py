@@ -1,7 +1,7 @@
 """The ``ModelSpec`` of a loss on data, as the verbs fit it: read, adjust and link, in that order."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Literal
 
 from fusionkit._fitting.binding import bind_loss
@@ -87,7 +87,8 @@ def spec_of_loss(data: Data, modes: tuple[int, ...], options: Options, verb: Ver
     with spread_searches(options.n_shards, options.device):
         layout, views = adjusted(layout, loss, weights, modes, options, views_of)
         values, fitted_loss, loss_weights = layout.values, calibrated(layout), layout.loss_weights(weights)
-        objective = loss_objective(fitted_loss, values, loss_weights)
+        # With holes the objective holds two copies of the data, so it is made after the graphs if it can be.
+        objective = cache(partial(loss_objective, fitted_loss, values, loss_weights))
         sparsity, features = None, None
         if options.sparsity:
             # A category's codes predict each other, so one that the graph ignores must count as constant.
@@ -95,12 +96,12 @@ def spec_of_loss(data: Data, modes: tuple[int, ...], options: Options, verb: Ver
             term = bind_loss(fitted_loss, telling)
             refit = partial(refit_centers, fitted_loss, telling, sample_weight=loss_weights)
             sparsity, features = sparsity_block(
-                options.sparsity, objective, modes, refit, term.points, term.traits.robust
+                options.sparsity, objective(), modes, refit, term.points, term.traits.robust
             )
         features = linking if features is None else features
         views = views if views and features is None else views_of(layout, modes, features)
         graphs = default_graphs(views, values.shape)
-    problem = Problem.of(objective, graphs, options.settings, options.norm, penalty, sparsity)
+    problem = Problem.of(objective(), graphs, options.settings, options.norm, penalty, sparsity)
     spec = ModelSpec(
         _TITLES[verb], layout, values, problem, "Mixed" if data.codebook else type(loss).__name__,
         per_mode=verb != "cluster", sample_weight=weights, loss=fitted_loss, given_graphs=given,

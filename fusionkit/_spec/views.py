@@ -89,23 +89,33 @@ class ModeView:
         """The coordinates with their holes filled, which are not copied if there are none."""
         return completed(self.coordinates)
 
+    def _distinct_rows(self) -> Floats:
+        """Return a new array of the distinct slices, with their holes filled."""
+        rows = self._completed[self.sites[0]]
+        if vars(self).keys() & {"points", "_embedding"}:  # the filled table serves only these two
+            vars(self).pop("_completed", None)
+        return rows
+
     @cached_property
     def points(self) -> Floats:
         """The slices as rows without holes, less their median, in a unit in which no square overflows."""
-        rows = self._completed[self.sites[0]]
+        rows = self._distinct_rows()
         rows -= median(thinned(rows))
         sizes = np.abs(thinned(rows)).max(axis=1, initial=0.0)
+        rows /= median(sizes) or sizes.max() or 1.0
         # On a grid, Ward's criterion has exact ties, which round-off from a shift or a unit must not decide.
-        return np.clip(rows / (median(sizes) or sizes.max() or 1.0), -1e50, 1e50).round(13)[self.sites[1]]
+        rows = rows.clip(-1e50, 1e50, out=rows).round(13)
+        return rows[self.sites[1]]
 
     @cached_property
     def _embedding(self) -> Floats:
         """A row for each slice, in the space where the default graph is built."""
-        rows = self._completed[self.sites[0]]
         if self.slice_shape:
             reach = ROBUST_REACH if self.is_robust else WILD_REACH
-            rows = denoised_slices(rows.reshape(-1, *self.slice_shape), reach)
-        return without_round_off(embedded(rows))[self.sites[1]]
+            rows = embedded(denoised_slices(self._distinct_rows().reshape(-1, *self.slice_shape), reach))
+        else:
+            rows = embedded(self._distinct_rows())  # unnamed, so that it is freed before the decomposition
+        return without_round_off(rows)[self.sites[1]]
 
     @cached_property
     def graph(self) -> Graph:
@@ -173,12 +183,12 @@ def mode_views(
         part = part if mode == values.ndim - 1 else on_features(part, features)
         if tuple(modes) != (0,) or is_tensor:
             part = _with_distinct_slices(part, mode, weights)
-        rows, has_effects = unfold(part, mode), mode in effects.modes
+        rows, has_effects = _slices_as_rows(part, mode), mode in effects.modes
         if is_robust and not is_tensor:
             rows = on_distinct_rows(without_wrong_cells, rows)
         if has_effects:
             if effects._in_loss or is_robust or len(effects.modes) > 1:
-                rows = standardized_slices(rows)
+                rows = standardized_slices(unfold(rows, 0))
             rows = rows.round(9)  # slices that differ only in level and scale are then copies
         views[mode] = ModeView(
             without_round_off(rows), None if mode else weights, graphs[mode], array,
@@ -201,13 +211,18 @@ def on_features(array: Floats, features: Mask | None) -> Floats:
     return part
 
 
+def _slices_as_rows(array: Floats, mode: int) -> Floats:
+    """Return a row for each slice along ``mode``. Of a table it is a view, which may be read-only."""
+    return unfold(array, mode) if array.ndim > 2 else array.T if mode else array
+
+
 def _with_distinct_slices(array: Floats, mode: int, weights: Floats | None) -> Floats:
     """Return ``array`` with the other modes' equal slices merged, each times the root of its weight.
 
     Distances along ``mode`` are then the same whether a row comes twice or has the weight 2.
     """
     for other in set(range(array.ndim)) - {mode}:
-        first, site_of = distinct_rows(unfold(array, other))
+        first, site_of = distinct_rows(_slices_as_rows(array, other))
         masses = np.bincount(site_of, None if other else weights)
         if np.ptp(masses) > 0 or len(first) < len(site_of):
             array = array.take(first, other) * along(np.sqrt(masses / masses.mean()), other, array.ndim)

@@ -11,6 +11,7 @@ from scipy.stats import norm
 from sklearn.metrics import adjusted_rand_score
 
 import fusionkit as fk
+from fusionkit._graphs import space
 from fusionkit._graphs.edges import neighbor_count
 from fusionkit._spec.nearest import search_rows
 
@@ -201,3 +202,10 @@ def test_ties_do_not_swell_the_default_graph_nor_follow_the_layout(rows, reach):
 def test_rows_that_differ_only_in_their_holes_get_a_graph():
     rows = np.where(np.random.default_rng(0).random((40, 12)) < 0.3, np.nan, 1.0)
     assert connected_components(dense(rows, kind="default"))[0] == 1
+
+
+def test_distinct_rows_of_a_large_table_are_those_found_in_one_piece(monkeypatch):
+    table = np.random.default_rng(0).choice([np.nan, -0.0, 0.0, -1.0], size=(300, 7))
+    whole = space.distinct_rows(table)
+    monkeypatch.setattr(space, "LARGE_CELLS", 100)
+    np.testing.assert_equal(space.distinct_rows(table), whole)
