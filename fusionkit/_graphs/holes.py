@@ -7,7 +7,9 @@ Expected values alone would lie on lines and planes that pass for clusters, so e
 
 import numpy as np
 
+from fusionkit._graphs.embedding import WIDE
 from fusionkit._graphs.space import on_distinct_rows
+from fusionkit._graphs.weights import median
 from fusionkit._utils.types import Floats, Ints
 
 # These bound the work. The model is fitted to an even sample of the rows.
@@ -30,6 +32,29 @@ def completed(rows: Floats, variances: Floats | float = 0.0) -> Floats:
     if np.any(variances):
         return on_distinct_rows(lambda both: _filled(*np.hsplit(both, 2)), np.c_[rows, variances])
     return on_distinct_rows(_filled, rows) if np.isnan(rows).any() else rows
+
+
+def unrounded(rows: Floats) -> Floats:
+    """Return ``rows`` with each coarsely rounded column drawn uniformly from its rounding intervals.
+
+    Else the rows lie in stripes that pass for clusters. Such a column has four or more evenly spaced values.
+    Another has twice as many, at half the step or less, and spreads so far that a step is no real gap.
+    """
+    if rows.shape[1] > WIDE:
+        return rows
+    steps, counts, spreads, is_even = np.zeros((4, rows.shape[1]))
+    for place, column in enumerate(np.asarray(rows).T):
+        if len(gaps := np.diff(values := np.unique(column[~np.isnan(column)]))) > 2:
+            steps[place], counts[place] = median(gaps), len(values)
+            spreads[place] = values[3 * len(values) // 4] - values[len(values) // 4]
+            is_even[place] = 2 * gaps.min() > steps[place]
+    is_finer = (counts > 2 * counts[:, None]) & (2 * steps < steps[:, None]) & (spreads > steps[:, None] / 2)
+    if not (steps := steps * is_even * is_finer.any(axis=1)).any():
+        return rows
+    # The draws are dealt by the values alone, so that copies stay equal and order has no say.
+    sizes = np.nansum((rows - np.fmin.reduce(rows)) / steps.max(), axis=1).round(9)
+    ranks = np.unique(sizes, return_inverse=True)[1]
+    return rows + steps * np.random.default_rng(0).uniform(-0.5, 0.5, rows.shape)[ranks]
 
 
 def _filled(rows: Floats, variances: Floats | float = 0.0) -> Floats:

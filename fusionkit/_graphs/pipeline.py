@@ -13,7 +13,7 @@ from fusionkit._graphs.distances import BLOCK_ENTRIES, Metric
 from fusionkit._graphs.edges import Links, Neighbors
 from fusionkit._graphs.embedding import embedded, without_round_off
 from fusionkit._graphs.graph import Graph, component_labels, trusted_graph
-from fusionkit._graphs.holes import completed
+from fusionkit._graphs.holes import completed, unrounded
 from fusionkit._graphs.space import Space, on_distinct_rows
 from fusionkit._utils.types import Floats, Ints
 
@@ -54,7 +54,7 @@ def default_graph(points: Floats, masses: Floats | None = None) -> Graph:
 
 def default_points(points: Floats) -> Floats:
     """Return the rows among which the default graph seeks neighbours: holes filled, and wide rows reduced."""
-    return on_distinct_rows(lambda rows: embedded(completed(rows)), without_round_off(points))
+    return on_distinct_rows(lambda rows: embedded(completed(unrounded(rows))), without_round_off(points))
 
 
 def graph_from(points: Floats, recipe: Recipe, masses: Floats | None = None) -> Graph:

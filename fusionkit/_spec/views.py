@@ -14,7 +14,7 @@ from fusionkit._fitting.problem import Problem
 from fusionkit._graphs.cleaning import without_wrong_cells
 from fusionkit._graphs.embedding import WIDE, WILD_REACH, embedded, without_round_off
 from fusionkit._graphs.graph import Graph
-from fusionkit._graphs.holes import completed
+from fusionkit._graphs.holes import completed, unrounded
 from fusionkit._graphs.pipeline import Recipe, graph_from
 from fusionkit._graphs.space import distinct_rows, on_distinct_rows
 from fusionkit._graphs.tucker import denoised_slices
@@ -86,8 +86,8 @@ class ModeView:
 
     @cached_property
     def _completed(self) -> Floats:
-        """The coordinates with their holes filled, which are not copied if there are none."""
-        return completed(self.coordinates)
+        """The coordinates with their holes filled and coarse rounding undone, or themselves if neither."""
+        return completed(self.coordinates if self.is_mixed else unrounded(self.coordinates))
 
     def _distinct_rows(self) -> Floats:
         """Return a new array of the distinct slices, with their holes filled."""

@@ -194,3 +194,18 @@ def test_a_path_is_finite_and_gives_a_tree(job, method, gammas):
     assert_says_if_it_missed(path.converged, caught)
     assert np.isfinite(path.objectives).all() and np.isfinite(path.linkage()).all()
     assert len(X) == 1 or is_valid_linkage(path.linkage())
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("n_groups", [1, 3])
+def test_the_stripes_of_a_coarsely_rounded_column_are_no_clusters(n_groups, seed):
+    random, groups = np.random.default_rng(seed), np.arange(1200) % n_groups
+    X = random.normal(size=(1200, 2)) + 10 * np.outer(groups, [1, 0.5])
+    X[:, 0] = np.round(X[:, 0] / 1.5) * 1.5
+    assert fk.cluster(X).labels.tolist() == groups.tolist()
+
+
+def test_evenly_spaced_values_that_lie_far_apart_stay_clusters():
+    groups = np.arange(300) % 5
+    X = np.c_[6 * groups, np.random.default_rng(0).normal(size=300)]
+    assert fk.cluster(X).labels.tolist() == groups.tolist()
