@@ -83,7 +83,11 @@ def has_column_effects(views: Mapping[int, ModeView], trees: Mapping[int, Cluste
     # standardised columns that form one cluster have one profile, for which it pays only once.
     plain_cuts = ward_cuts(profiles + levels, max(len(sample) // 4, 4))
     plain = _bics(sums[:, sample], masses, plain_cuts, _ROUND_OFF, has_one_profile=best_cut(scaled) == 1)
-    of_effects = totals @ np.log(variances) + 2 * masses @ np.log(totals / masses)
+    # Levels and scales are priced as random effects, by how much more they vary than their standard errors.
+    # At BIC's fixed price, scales that hardly differ would cost so much that bins of the levels won.
+    logs, noises = np.log(variances), (squares - centred * profiles).sum(axis=1) / totals
+    ratios = np.outer([levels.var() / max(np.median(noises), _ROUND_OFF), logs.var() / 2], totals / masses)
+    of_effects = totals @ logs + np.sum(masses * (1 + np.log(np.maximum(ratios, 1))))
     return min(scaled.values()) + of_effects < min(plain.values())
 
 
@@ -109,7 +113,10 @@ def _power_sums(
         parts.append(
             [unfold(Partition(tuple(labels)).sum(x), mode) for x in accumulate([terms, cells, cells], mul)]
         )
-    step = np.nanmin(np.diff(np.unique(sample)) / unit, initial=math.sqrt(12))
+    # Columns with levels and scales of their own each lie on a grid of their own.
+    grids = array.shape[-1] if views[max(views)].has_effects else 1
+    gaps = np.diff(np.sort(np.reshape(sample, (-1, grids)), axis=0), axis=0) / unit
+    step = np.min(gaps, where=gaps > 0, initial=math.sqrt(12))
     return np.concatenate(parts, axis=1) * _masses(views[mode])[:, None], step
 
 
@@ -136,9 +143,15 @@ def _masses(view: ModeView) -> Floats:
     """Return the slices' weights, scaled to sum to Kish's effective number of distinct slices.
 
     That is ``(sum w)^2 / sum w^2``, since copies and weights add no evidence, and uneven ones take some away.
+    But short binary slices tie by chance, so among those the rarest counts as one.
     """
-    shares = view.weights / view.weights.sum()
-    return shares / np.sum(np.bincount(view.sites[1], shares) ** 2)
+    total = view.weights.sum()
+    distinct = np.bincount(view.sites[1], view.weights)
+    if view.coordinates.shape[1] < 2 * math.log2(total) and view.n_distinct > 2:
+        cells = thinned(view.coordinates)
+        if not np.any((np.fmin.reduce(cells) < cells) & (cells < np.fmax.reduce(cells))):
+            return view.weights / max(distinct.min(), 1)
+    return view.weights / total / np.sum((distinct / total) ** 2)
 
 
 def best_cut(bics: Mapping[int, float]) -> int:

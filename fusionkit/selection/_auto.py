@@ -197,7 +197,7 @@ class Auto(Selector):
             mode: found[mode].n_clusters
             for mode, view in views.items()
             if few
-            and view.n_distinct >= LEAST_ROWS
+            and mode not in few
             and (found[mode].n_clusters > 1 or not self._is_correlated(view, CRITICAL))
         }
         for mode in few:

@@ -276,3 +276,19 @@ def test_columns_that_are_equal_once_their_holes_are_filled_are_one_cluster():
     random = np.random.default_rng(0)
     X = np.tile(random.normal(size=(4, 1))[np.arange(150) % 4], 14)
     assert fk.bicluster(np.where(random.random(X.shape) < 0.3, np.nan, X)).n_clusters[1] == 1
+
+
+@each_seed(3)
+def test_columns_of_one_scale_are_not_binned_by_a_continuum_of_levels(seed):
+    random = np.random.default_rng(seed)
+    profiles = 0.6 * np.outer(np.arange(30) % 2 * 2 - 1, np.arange(400) % 2 * 2 - 1)
+    fit = fk.bicluster(profiles + random.normal(size=400) + random.normal(size=profiles.shape))
+    assert fit.effects.modes == (1,) and fit.n_clusters == (2, 2)
+
+
+@each_seed(3)
+@pytest.mark.parametrize("chance", [0.005, 0.02])
+def test_a_few_binary_columns_with_flipped_cells_keep_their_clusters(chance, seed):
+    blocks = np.arange(60)[:, None] % 5 == np.arange(10) % 5
+    X = blocks ^ (np.random.default_rng(seed).random(blocks.shape) < chance)
+    assert fk.bicluster(1.0 * X).column_labels.tolist() == [0, 1, 2, 3, 4] * 2
