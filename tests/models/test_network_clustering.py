@@ -251,3 +251,11 @@ def test_many_faint_communities_are_mostly_found():
         edges = np.triu(rng.random((1200, 1200)) < np.where(group[:, None] == group, 0.12, 0.006), 1)
         scores.append(ari(group, fk.NetworkClustering().fit_predict(edges + edges.T)))
     assert np.mean(scores) > 0.6
+
+
+@pytest.mark.parametrize("n_hubs", [4, 7])
+def test_hubs_that_all_know_each_other_keep_their_followers(n_hubs):
+    hubs = np.r_[range(n_hubs), np.random.default_rng(0).integers(n_hubs, size=15 * n_hubs)]
+    matrix = np.zeros((len(hubs), len(hubs)))
+    matrix[hubs, range(len(hubs))] = matrix[:n_hubs, :n_hubs] = 1
+    assert ari(hubs, fk.NetworkClustering().fit_predict(np.triu(matrix, 1))) == 1

@@ -53,7 +53,9 @@ def regularised_spectrum(adjacency: sparse.csr_array, count: int) -> tuple[Float
     noise = np.sqrt(unexplained / branching) * (1 + n ** (-2 / 3))  # by which its edge fluctuates
     is_positive = values > 1e-9 * values[0]
     n_signals = 1 + int(np.flatnonzero(is_positive & (values > noise)).max(initial=0))
-    if 2 * n_signals > count and (values < FAINT * noise)[n_signals // 2]:
+    # Followers with one edge add nothing to the Bethe Hessian, yet they make each hub a community.
+    is_of_stars = 2 * np.count_nonzero(np.diff(adjacency.indptr) == 1) > n
+    if is_of_stars or (2 * n_signals > count and (values < FAINT * noise)[n_signals // 2]):
         n_signals = int(is_positive.sum())
     return with_fixed_signs(vectors * values)[:, is_positive], n_signals
 

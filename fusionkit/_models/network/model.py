@@ -64,8 +64,8 @@ class NetworkClustering(ClusterMixin, FusionModel):
     {strength}
     n_components : int, optional
         The most eigenvectors of each connected component. By default, those that stand above the noise of a
-        random network, up to 25, or all 25 if over half do but most barely. ``n_clusters`` adds as many as it
-        needs. With one, a component is one point.
+        random network, up to 25, or all 25 if over half do but most barely, or if most nodes have one edge.
+        ``n_clusters`` adds as many as it needs. With one, a component is one point.
     graph : Graph or matrix of weights, optional
         The pairs that fuse. By default the network's own edges, with their weights divided by
         ``(0.1 + ||y_i - y_j||^2)^q``, where q is the root of the number of eigenvectors, and at least 2. If a
