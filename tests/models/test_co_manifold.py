@@ -153,3 +153,10 @@ def test_bad_input_is_named(data, options, message, monkeypatch):
 @pytest.mark.slow
 def test_scikit_learn_checks():
     assert_passes_checks(fk.CoManifold(n_scales=1))
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
+def test_filling_the_holes_of_noise_makes_no_clusters(seed):
+    rng = np.random.default_rng(seed)
+    assert fk.CoManifold().fit(hidden(rng, rng.normal(size=(100, 15)))).n_clusters_ == (1, 1)

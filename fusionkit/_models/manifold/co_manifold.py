@@ -1,6 +1,7 @@
 """Embed the rows and the columns of a matrix that has many holes."""
 
-from dataclasses import field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from fusionkit._models.manifold.multiscale import fill_at_many_scales
 from fusionkit._models.manifold.walk import walk_spectrum, walk_weights
 from fusionkit._results.frames import like_input
 from fusionkit._results.summary import Wording
+from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._spec.of_loss import spec_of_loss
 from fusionkit._spec.options import GraphsLike, Options
 from fusionkit._utils.data import Data
@@ -21,6 +23,8 @@ from fusionkit._utils.memory import require_memory
 from fusionkit._utils.reporting import warn, warn_of_miss
 from fusionkit._utils.types import Array, Counts, Floats, Ints, TableLike
 from fusionkit._utils.validation import check_integer
+from fusionkit.selection._auto import Auto, Finding
+from fusionkit.selection._cut import Trees
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,6 +32,28 @@ if TYPE_CHECKING:
 #: Beyond this many doublings the weights vanish, and every slice has long since fused.
 _MOST_SCALES = 30
 _BYTES_PER_DISTANCE = 32  # four copies
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _AutoAfterFilling(Auto):
+    """The automatic rule, but with one cluster in any mode that has only one in the ``observed`` table.
+
+    Holes that are filled from fused fits make even noise look clustered.
+    """
+
+    observed: ModelSpec
+
+    def _findings(self, spec: ModelSpec, trees: Trees, modes: Sequence[int]) -> list[Finding]:
+        """Return what the rule finds in each of ``modes``, unless the observed cells show no clusters."""
+        unfilled = {mode: tree.with_least_size(None) for mode, tree in self.observed.trees.items()}
+        before, after = (
+            super()._findings(self.observed, unfilled, modes),
+            super()._findings(spec, trees, modes),
+        )
+        return [
+            filled if seen.n_clusters > 1 else filled._replace(n_clusters=1, grounds=seen.grounds)
+            for seen, filled in zip(before, after, strict=True)
+        ]
 
 
 @estimator
@@ -44,7 +70,8 @@ class CoManifold(FusionModel):
     holes, the distances are just the Euclidean ones.
 
     The labels come last, from :func:`bicluster` on the same mean of the filled matrices. ``n_clusters`` and
-    ``gamma`` are for that step, and do not change the embeddings.
+    ``gamma`` are for that step, and do not change the embeddings. With neither, a mode is one cluster if it
+    is one before the holes are filled.
 
     Parameters
     ----------
@@ -137,7 +164,7 @@ class CoManifold(FusionModel):
         count = check_integer("n_components", self.n_components, low=1, high=max(*data.shape, 2))
         n_neighbors = check_integer("n_neighbors", self.n_neighbors, low=1)
         n_scales = check_integer("n_scales", self.n_scales, low=1, high=_MOST_SCALES)
-        options.counts(data.shape, (0, 1))  # a wrong count is refused before the long part
+        counts = options.counts(data.shape, (0, 1))  # a wrong count is refused before the long part
         _check_table(data)
         scales_options = replace(options, n_clusters=None, gamma=1.0, graph=self.graph, penalty=self.penalty)
         spec = spec_of_loss(data, (0, 1), scales_options, "bicluster")
@@ -158,7 +185,10 @@ class CoManifold(FusionModel):
         whole = np.where(holes, layout.to_caller(filled), data.values)
         self.imputed_, self._n_holes = like_input(data, whole), holes.sum()
         spec = spec_of_loss(replace(data, values=whole), (0, 1), options, "bicluster")
-        fit = self._fit(replace(spec, title="Co-manifold learning"))
+        selector = None
+        if holes.any() and counts is None and options.gamma is None:
+            selector = _AutoAfterFilling(observed=spec_of_loss(data, (0, 1), options, "bicluster"))
+        fit = self._fit(replace(spec, title="Co-manifold learning"), selector)
         self.row_labels_, self.column_labels_ = self.labels_, np.array(fit.column_labels)
         self.converged_ = fit.converged and bool(self.scales_["converged"].all())
         return self
