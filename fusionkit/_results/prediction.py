@@ -31,10 +31,12 @@ class Placement:
     ``adjusted`` holds the fitted rows and then the new ones, as ``adjusted_rows`` gives them.
     """
 
-    def __init__(self, spec: ModelSpec, labels: Ints, adjusted: Floats) -> None:
+    def __init__(self, spec: ModelSpec, labels: Ints, outliers: Mask, adjusted: Floats) -> None:
         """Split ``adjusted`` into the fitted rows, which have ``labels``, and the new rows after them."""
         rows, n = feature_rows(adjusted, spec.features), len(labels)
         self.spec, self.labels, self.rows, self.new = spec, labels, rows[:n], rows[n:]
+        #: Which fitted rows are far from their clusters. They count in no mean, which they would drag.
+        self.outliers = outliers
         #: For each new row, the label of a fitted row that equals it, or else -1.
         self.known = np.r_[labels, -1][first_copies(rows)[n:].clip(max=n)]
         #: The share of each new row's cells that are observed.
@@ -126,8 +128,8 @@ class Placement:
             new = np.clip(new, nearest - reach, nearest + reach)
         # Principal components are taken of a row's observed cells, scaled up for the others. A hole that
         # was filled from a cluster would pass for evidence of that cluster.
-        distinct = rows[distinct_rows(rows)[0]]
-        mean = distinct.mean(axis=0)
+        firsts = distinct_rows(rows)[0]
+        distinct, mean = rows[firsts], rows[firsts[~self.outliers[firsts]]].mean(axis=0)
         places = embedded(
             np.vstack([distinct, rows, mean + np.nan_to_num((new - mean) / self.observed)]), len(distinct)
         )
@@ -137,9 +139,9 @@ class Placement:
 
     def _prototypes(self, points: Floats) -> Floats:
         """Return the prototypes: the fitted rows' ``points``, drawn toward their clusters' centres."""
-        centers = Partition((self.labels, None)).mean(points, cell_weights(self.spec.sample_weight, 2))[
-            self.labels
-        ]
+        alone = -1 - np.arange(len(points))  # an outlier is its own centre
+        groups = np.unique(np.where(self.outliers, alone, self.labels), return_inverse=True)[1]
+        centers = Partition((groups, None)).mean(points, cell_weights(self.spec.sample_weight, 2))[groups]
         spacing = np.median(search_rows(points[self.distinct], points[self.sample], rank=2)[1])
         radius = np.median(np.hypot.reduce((points - centers)[self.sample], axis=1, initial=0.0))
         # Under noise, neighbours are about as far as the centre. Along a thin shape they are far nearer.

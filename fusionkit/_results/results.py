@@ -482,7 +482,8 @@ class Fit(Result):
         if (labels := self._partition.labels[0]) is None:
             raise ValueError("predict labels new rows, but this fit does not cluster mode 0.")
         new = self._read_new(X_new)
-        return new, Placement(self._spec, labels, adjusted_rows(self._spec, new, covariates, offset))
+        rows = adjusted_rows(self._spec, new, covariates, offset)
+        return new, Placement(self._spec, labels, np.asarray(self._cut.outliers[0]), rows)
 
     @property
     def _path(self) -> SolutionPath:  # type: ignore[override]

@@ -132,6 +132,16 @@ def test_a_wrong_cell_does_not_decide_under_a_robust_loss():
     assert fk.cluster(X[:45], 3, loss="huber").predict(new).tolist() == groups[45:].tolist()
 
 
+@pytest.mark.parametrize("p", [12, 100])
+@pytest.mark.parametrize("wild", [1e4, 1e20])
+def test_a_wild_fitted_row_misplaces_no_new_rows(p, wild):
+    (X, _), (new, groups) = blobs(300, p, 0, distance=12), blobs(300, p, 1, distance=12)
+    X[17], new[::2, 3:6] = wild, np.nan
+    fit = fk.cluster(X, 3)
+    assert np.array_equal(fit.predict(new), fit.labels[groups])
+    assert np.array_equal(fit.predict_proba(new).argmax(axis=1), fit.labels[groups])
+
+
 def test_bad_arguments_are_named():
     counts = stats.poisson.rvs(9, size=(8, 3), random_state=0)
     with pytest.raises(ValueError, match="reject must"):
