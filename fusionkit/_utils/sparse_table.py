@@ -126,7 +126,9 @@ def as_sparse_table(X: Any) -> SparseTable | None:
     require_memory(
         32 * side**2, f"Finding the principal components of shape {X.shape}", "Select columns first."
     )
-    cells = sparse.csc_array(X, dtype=float, copy=True)
+    cells = sparse.csc_array(X, copy=True)
+    cells.sum_duplicates()  # in the caller's type, as for the dense copy: True and True make True
+    cells = cells.astype(float, copy=False)
     return SparseTable(cells) if 1 / _SAFE_RANGE < abs(cells).max() < _SAFE_RANGE else None
 
 

@@ -123,6 +123,13 @@ def test_a_bad_cell_is_named(value, message):
         fk.bicluster(sparse.csr_array(np.where(np.eye(300, 120, 119), value, counts()[0])))
 
 
+@pytest.mark.parametrize("dtype", [bool, np.int64, np.float32])
+def test_repeated_entries_add_up_as_in_the_dense_copy(dtype):
+    once = sparse.csr_array(counts()[0].astype(dtype))
+    twice = sparse.csr_array((once.data.repeat(2), once.indices.repeat(2), 2 * once.indptr), once.shape)
+    assert np.array_equal(fk.cluster(twice, 3).data, twice.toarray()) and twice.nnz == 2 * once.nnz
+
+
 def test_a_matrix_whose_components_would_not_fit_is_refused():
     with pytest.raises(ValueError, match=r"principal components.*GB of memory"):
         fk.bicluster(sparse.coo_array((10**7, 10**7)))
