@@ -65,6 +65,8 @@ class GroupedFit(Fit):
             "for each group of rows; fit.groups has the group of each row."
         )
 
+    _centers = _spec  # type: ignore[assignment]
+
     modes, n_clusters, centers, selected_features = map(
         _as_in_grouped, ["modes", "n_clusters", "centers", "selected_features"]
     )

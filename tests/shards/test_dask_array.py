@@ -227,6 +227,14 @@ def test_refusals_of_bicluster(options, reason):
         fk.bicluster(da.from_array(SMALL), n_shards=2, **options)
 
 
+def test_a_biclustering_says_where_its_blocks_and_modules_are():
+    fit = fk.bicluster(da.from_array(SMALL), (3, 2), n_shards=2)
+    for name in ("biclusters", "module_scores"):
+        with pytest.raises(ValueError, match=r"Use fit\.grouped"):
+            getattr(fit, name)()
+        assert len(getattr(fit.grouped, name)())
+
+
 def test_an_unknown_number_of_columns_is_counted():
     X = da.from_array(SMALL, chunks=(25, 1))
     assert np.array_equal(fk.cluster(X[:, X[0] < 100], n_shards=2).labels, fk.cluster(SMALL).labels)
