@@ -9,6 +9,7 @@ from scipy import linalg, sparse
 from scipy.cluster.hierarchy import fcluster, is_valid_linkage
 from sklearn.base import clone
 from sklearn.metrics import adjusted_rand_score as ari
+from sklearn.neighbors import kneighbors_graph
 
 import fusionkit as fk
 
@@ -259,3 +260,12 @@ def test_hubs_that_all_know_each_other_keep_their_followers(n_hubs):
     matrix = np.zeros((len(hubs), len(hubs)))
     matrix[hubs, range(len(hubs))] = matrix[:n_hubs, :n_hubs] = 1
     assert ari(hubs, fk.NetworkClustering().fit_predict(np.triu(matrix, 1))) == 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("n_clouds", [1, 3])
+def test_a_graph_of_nearest_neighbours_is_cut_only_between_its_clouds(n_clouds, seed):
+    clouds = np.arange(450) % n_clouds
+    near = kneighbors_graph(np.random.default_rng(seed).normal(4 * np.eye(3)[clouds]), 10)
+    model = fk.NetworkClustering().fit(near.maximum(near.T))
+    assert model.n_clusters_ == n_clouds and ari(clouds, model.labels_) > 0.9

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import rel_entr
 
+from fusionkit._models.network.bottlenecks import border_ratios, is_neighbour_graph
 from fusionkit._spec.information import bic, label_cost
 from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._spec.options import Options
@@ -52,6 +53,16 @@ def planted_partition_bics(adjacency: sparse.csr_array, partitions: Iterable[Int
     return scores
 
 
+def _cuts_at_bottlenecks(adjacency: sparse.csr_array, partitions: Iterable[Ints]) -> int:
+    """Return how many of ever finer ``partitions`` to take, for the least product of their border ratios."""
+    sums = [0.0]
+    for ratio in border_ratios(adjacency, partitions):
+        sums.append(sums[-1] + np.log(ratio))
+        if len(sums) > 2 * np.argmin(sums) + LOOK_AHEAD:
+            break
+    return int(np.argmin(sums))
+
+
 def _divergence(found: Floats, expected: Floats) -> float:
     """Return the Kullback-Leibler divergence of two lists of shares, each completed to a sum of 1."""
     return rel_entr(found, expected).sum() + rel_entr(max(1 - found.sum(), 0), 1 - expected.sum())
@@ -59,7 +70,7 @@ def _divergence(found: Floats, expected: Floats) -> float:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class PlantedPartition(Selector):
-    """Cuts each of ``components`` where its own BIC is least, and leaves all others whole."""
+    """Cuts each of ``components`` where its BIC is least, or at its bottlenecks, and no other component."""
 
     #: The nodes and the weights of each component that has several eigenvectors above noise.
     components: list[tuple[Ints, sparse.csr_array]]
@@ -68,18 +79,24 @@ class PlantedPartition(Selector):
 
     def _choose(self, spec: ModelSpec, trees: Trees, options: Options) -> Cut:
         """Return the solved cut that has each component's best partition, with the record of the scores."""
-        tree, best, rest = trees[0], [], []
+        tree, best, rest, note = trees[0], [], [], ""
         for nodes, adjacency in self.components:
             alone = replace(tree, order=tree.order[np.isin(tree.links[tree.order, 0], nodes)])
-            partitions = (alone.labels(count)[nodes] for count in alone.counts(len(spec.values))[1:])
-            scores = planted_partition_bics(adjacency, partitions)
+            counts = alone.counts(len(spec.values))
+            scores = planted_partition_bics(adjacency, (alone.labels(count)[nodes] for count in counts[1:]))
+            n_cuts = int(scores.argmin())
+            if is_neighbour_graph(adjacency, alone.labels(counts[n_cuts])[nodes]):
+                n_cuts = _cuts_at_bottlenecks(
+                    adjacency, (alone.labels(count)[nodes] for count in counts[1 : n_cuts + 1])
+                )
+                note = "A graph of nearest neighbours was cut only at its bottlenecks."
             steps = list(zip(alone.order, np.diff(scores), strict=False))
-            best += steps[: scores.argmin()]
-            rest += steps[scores.argmin() :]
+            best += steps[:n_cuts]
+            rest += steps[n_cuts:]
         # With the best cuts of every component first, the order between components does not matter.
         order, changes = np.reshape(best + rest, (-1, 2)).T
         totals: dict[tuple[int, ...], float] = {
             (count,): total for count, total in enumerate(np.cumsum([0.0, *changes]), tree.fewest)
         }
         trees, chosen = {0: replace(tree, order=order.astype(int))}, (tree.fewest + len(best),)
-        return chosen_cut(spec, trees, self, totals, chosen, sorted(totals, key=totals.__getitem__), "")
+        return chosen_cut(spec, trees, self, totals, chosen, sorted(totals, key=totals.__getitem__), note)

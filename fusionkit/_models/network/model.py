@@ -53,7 +53,8 @@ class NetworkClustering(ClusterMixin, FusionModel):
     Communities are groups that are denser inside than between: the sides of a bipartite network are not.
     Connected components never fuse. With neither ``n_clusters`` nor ``gamma``, each is judged alone. It is
     one community if only its first eigenvector stands above noise, and else has those of the least BIC, under
-    a block model with the nodes' degrees and one rate of edges between communities.
+    a block model with the nodes' degrees and one rate of edges between communities. A graph of nearest
+    neighbours is cut only at bottlenecks, where a border is lighter than a cut through either side.
 
     Unless ``gamma`` is given, isolated nodes are left out with a warning, and with ``n_clusters`` so are
     components of less than a tenth of the largest one's nodes over that count. ``min_cluster_size`` sets
