@@ -35,10 +35,11 @@ def completed(rows: Floats, variances: Floats | float = 0.0) -> Floats:
 
 
 def unrounded(rows: Floats) -> Floats:
-    """Return ``rows`` with each coarsely rounded column drawn uniformly from its rounding intervals.
+    """Return ``rows`` with each coarsely rounded column jittered uniformly within its rounding intervals.
 
-    Else the rows lie in stripes that pass for clusters. Such a column has four or more evenly spaced values.
-    Another has twice as many, at half the step or less, and spreads so far that a step is no real gap.
+    Otherwise the rows lie in stripes that pass for clusters. A column counts as coarsely rounded if it has
+    four or more evenly spaced values, while another column has over twice as many, at under half the step,
+    and spreads so far that such a step is no real gap.
     """
     if rows.shape[1] > WIDE:
         return rows
@@ -51,7 +52,7 @@ def unrounded(rows: Floats) -> Floats:
     is_finer = (counts > 2 * counts[:, None]) & (2 * steps < steps[:, None]) & (spreads > steps[:, None] / 2)
     if not (steps := steps * is_even * is_finer.any(axis=1)).any():
         return rows
-    # The draws are dealt by the values alone, so that copies stay equal and order has no say.
+    # A row's draw depends on its values alone, so that copies stay equal and order does not matter.
     sizes = np.nansum((rows - np.fmin.reduce(rows)) / steps.max(), axis=1).round(9)
     ranks = np.unique(sizes, return_inverse=True)[1]
     return rows + steps * np.random.default_rng(0).uniform(-0.5, 0.5, rows.shape)[ranks]

@@ -37,7 +37,9 @@ def is_neighbour_graph(adjacency: sparse.csr_array, labels: Ints) -> bool:
 
 
 def border_ratios(adjacency: sparse.csr_array, partitions: Iterable[Ints]) -> Iterator[float]:
-    """Yield for each partition the largest weight between two communities, over that which halves either.
+    """Yield for each partition the largest ratio of a border's weight to that of a cut through either side.
+
+    A border is the edges between two communities, and the cut is the lighter of those that halve them.
 
     It is under 1 if every border is a bottleneck, and over 1 where a border runs through a cloud. Borders are
     wider in more dimensions, so it is multiplied by the network's transitivity over that in the plane.

@@ -87,7 +87,7 @@ class FusionRegression(RegressorMixin, FusionModel):
 
     @abstractmethod
     def _formulate(self, rows: Rows) -> Formulation:
-        """Return the problem on ``rows``, which are all or some of those given to ``fit``."""
+        """Return the objective and the graph for ``rows``: all or some of those given to ``fit``."""
 
     @abstractmethod
     def _members(self) -> pd.DataFrame:
@@ -284,7 +284,10 @@ class FusionRegression(RegressorMixin, FusionModel):
         return replace(options, min_cluster_size=1) if is_default and not self._fuses_rows else options
 
     def _set_up(self, rows: Rows) -> Formulation:
-        """Return the formulation on ``rows``, with a cheap pilot path unless gamma is given."""
+        """Return the ``Formulation`` of ``rows``: their objective, its graph, and how to read a fit of it.
+
+        Unless gamma is given, its pilot path is that of a least-squares approximation, which is cheaper.
+        """
         formulation = self._formulate(rows)
         return formulation.with_quadratic_pilot(self._fuses_rows) if self.gamma is None else formulation
 
@@ -345,7 +348,7 @@ class FusionRegression(RegressorMixin, FusionModel):
         return usable
 
     def _places_in_shuffle(self, rows: Rows, seed: Seed) -> Ints:
-        """Return each row's place in a random order that keeps units together, to deal rows out evenly."""
+        """Return each row's place in a random order that keeps units together, for even random splits."""
         order = np.random.default_rng(seed).permutation(len(rows))
         units = self._units(rows)
         return np.argsort(order if units is None else order[np.argsort(units[order], kind="stable")])
@@ -580,7 +583,7 @@ def no_columns(frame: pd.DataFrame) -> Data:
 
 
 def _log_exposure(exposure: Any, X: Data, weights: Floats, loss: BaseLoss) -> Floats:
-    """Return the log of each row's exposure, which a row of weight zero need not have."""
+    """Return the log of each row's exposure, or 0 for a row of weight zero."""
     probe = np.array([-1.0, 0.5, 2.0])
     if not np.allclose(call(loss, "inverse_link", probe), np.exp(probe)):
         raise ValueError(

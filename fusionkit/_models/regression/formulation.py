@@ -81,7 +81,7 @@ class Formulation:
     def candidate(self, partition: Partition, averages: Floats) -> Coefficients:
         """Return each node's coefficients in the fit without a penalty that has one value per cluster.
 
-        It is that of any approximation, and starts from the clusters' ``averages``.
+        The least-squares approximation is fitted if there is one. The search starts from the ``averages``.
         """
         compressed, whole = self.approximations or (self.regression,) * 2
         return whole.profile(partition.expand(compressed.refit(partition, averages)))

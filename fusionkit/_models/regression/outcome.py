@@ -42,7 +42,10 @@ class Outcome:
 
     @classmethod
     def of(cls, loss: BaseLoss, rows: Rows, design: Matrix) -> "Outcome":
-        """Return the outcome of ``rows``. A robust loss gets its scale from the residuals on ``design``."""
+        """Return the loss of the outcome of ``rows``, as a function of their linear predictors.
+
+        A robust loss gets its scale from the residuals of a regression on ``design``.
+        """
         if not isinstance(loss, Loss):
             raise ValueError(
                 f"A regression needs an entrywise loss, and {type(loss).__name__} couples cells."
@@ -74,7 +77,7 @@ class Outcome:
 
     @cached_property
     def term(self) -> DataLoss:
-        """The same function as the solvers take it, of predictors that form one column."""
+        """This loss as a ``DataLoss`` for the solvers, which takes the predictors as one column."""
         rows = self.rows
         if rows.survival is not None:
             repeats = (rows.y * np.ceil(rows.counts)).astype(np.intp)
@@ -139,7 +142,10 @@ class Outcome:
         return regress(self.term, columns := Design(design), least_squares(columns, near))
 
     def pooled_fit(self, design: Matrix) -> tuple[Floats, Floats]:
-        """Return what ``fit`` does, or raise an error if that predicts every outcome perfectly."""
+        """Return the coefficients and the predictors of the regression on ``design``, without any penalty.
+
+        It raises an error if no row's predictor has a finite estimate, as under complete separation.
+        """
         coefficients, eta = self.fit(design)
         if self.n_perfect_rows(eta) == len(eta):
             raise ValueError(

@@ -158,7 +158,7 @@ class LossModel(GenericLikelihoodModel):
             self._hessian = -centred.T @ outcome.term.hessian(eta[:, None], 0.0).times(centred)
 
     def loglike(self, params: Floats) -> float:
-        """Return minus the weighted loss, over the scale."""
+        """Return the log-likelihood at ``params``: minus the weighted loss, divided by the scale."""
         return -self._outcome.term.value(self.exog @ params[:, None]) / self._scale
 
     def score_obs(self, params: Floats) -> Floats:

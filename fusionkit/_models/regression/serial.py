@@ -26,7 +26,9 @@ class Panel(NamedTuple):
 def evidence_share(
     panel: Panel, slopes: Floats, curvature: Floats, weights: Floats
 ) -> Callable[[Floats], float] | None:
-    """Return a function for how much correlated errors weaken the evidence, or None if they seem independent.
+    """Return a function that gives the share of the evidence that correlated errors leave, or None.
+
+    None says that the errors seem independent.
 
     It takes a change in the rows' predictors, and gives Wald's statistic of that change over what it would be
     with independent errors. ``slopes`` and ``curvature`` are those of the weighted loss at each unit's fit.

@@ -53,21 +53,25 @@ def concordance(rows: Rows, risks: Floats) -> float:
     It counts by the product of its weights, and by half if the risks are equal.
     """
     assert rows.survival is not None
-    # The ranks of the times, at which an event comes before a censoring, led by the stratum's number.
+    # Rank the times. Complex numbers sort by their real part first, so at a tie events precede censorings.
     times = np.unique(rows.survival["time"].to_numpy() - 1j * rows.y, return_inverse=True)[1]
     n_bits = int(times.max()).bit_length()
     n = len(rows)
+    # The stratum's number goes above the rank's bits, so that no pair from two strata is ever counted.
     times = rows.strata << n_bits | times
     ranks = np.unique(risks, return_inverse=True)[1]
     counts = np.zeros(4)
-    # Each pair is counted at the highest bit in which its two times differ.
+    # Listing all pairs would take quadratic time. So each is counted at the highest bit in which its ranks
+    # differ: rows that agree above that bit form a block, in which those that have the bit are the later.
     for bit in range(n_bits):
         blocks = (times >> (bit + 1)) * n
         is_later = (times >> bit) % 2
         order = np.argsort(keys := blocks + ranks)
         later = np.r_[0, np.cumsum((rows.weights * is_later)[order])]
+        # Sorted by block and risk: where each row's block starts, its risk starts and ends, its block ends.
         ends = np.searchsorted(keys[order], [blocks, keys, keys + 1, blocks + n])
         counts += later[ends] @ (rows.weights * rows.y * (1 - is_later))
+    # The weight of the pairs whose later row has a lower risk, of those where it has no higher, and of all.
     _, lower, not_higher, pairs = counts - counts[0]
     if not pairs > 0:
         raise ValueError("The concordance needs an event that comes before another row's time.")

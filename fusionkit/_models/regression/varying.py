@@ -135,9 +135,9 @@ class VaryingModel(FusionRegression):
         return nodes
 
     def _given_graph(self, nodes: ArrayLike, everyone: ArrayLike, noun: str = "row") -> Graph | None:
-        """Return the caller's graph on ``everyone``, reduced to those that are ``nodes``, or else None.
+        """Return the caller's graph, whose nodes are ``everyone``, reduced to ``nodes``, or None without one.
 
-        It sets ``_node_of`` to the node of everyone. One that is no node takes its neighbour's on the graph.
+        It sets ``_node_of`` for each of ``everyone``. One that is left out gets the nearest kept node.
         """
         graph, self._node_of = None, positions_among(nodes, everyone)
         if self.graph is not None:

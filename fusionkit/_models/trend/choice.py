@@ -37,8 +37,9 @@ def chosen_trend(problem: Problem, term: DataLoss, weights: Floats, domain: Doma
     """
     (block,), width, noise = problem.unit_blocks, term.shape[1], noise_size(term, domain)
     on_graph, points = isinstance(domain, GraphDomain), np.nan_to_num(term.points)
-    # At first the differences about a row pull a little harder than the noise does, so that no lone outlier
-    # draws a robust fit to itself. The signs alternate along a row, since a softmax feels no common shift.
+    # At the first gamma the penalty on a row is a little steeper than the loss of noise, so that no lone
+    # outlier draws a robust fit to itself. The signs alternate along a row, since a softmax feels no common
+    # shift.
     slopes = [term.gradient(points + side * noise * (-1) ** np.arange(width)) for side in (-2, 2)]
     pull = domain.unit * typical(abs(domain.matrix).sum(axis=0), 1.0) / 2**domain.order
     first = 3 * typical(np.abs(slopes).mean(axis=0), 1.0) / pull

@@ -51,9 +51,10 @@ class Expansion:
 
 
 def _expansion(term: DataLoss, cells: Floats, row_weights: Floats, noise: float) -> tuple[Floats, Floats]:
-    """Return the slopes and the curvature of the loss at ``cells``.
+    """Return the first and the second derivative of the loss in each of ``cells``.
 
-    That of a robust loss is the same down each column: the mean rise of its slope over ``noise`` either way.
+    For a robust loss the second is one value for each column, times the row's weight: the mean rise of the
+    first derivative over ``noise`` either way.
     """
     if isinstance(term, ColumnwiseLoss):
         both = np.empty((2, *term.shape))

@@ -55,7 +55,10 @@ class KnotSearch:
         self._last = len(x) - 1 - (order + 1) // 2
 
     def _gains(self, knots: list[int], i: int, j: int, places: Ints | list[int]) -> Floats:
-        """Return how far a knot at each of ``places`` lowers the squares, in place of ``knots[i:j]``."""
+        """Return the fall in the sum of squares if a knot at each of ``places`` replaces ``knots[i:j]``.
+
+        The fall is measured from the spline without those knots.
+        """
         order, reach = self._order, 2 * self._order + 1
         low, *left = [0, *knots[:i]][-reach:]
         *right, high = [*knots[j : j + reach], len(self._x)][:reach]
@@ -87,7 +90,7 @@ class KnotSearch:
         return knots[i - 1] + 1 if i else self._first, knots[j] - 1 if j < len(knots) else self._last
 
     def _move(self, knots: list[int], i: int) -> float:
-        """Move ``knots[i]`` as long as that lowers the squares, and return by how much they fell."""
+        """Move ``knots[i]`` while that lowers the sum of squares, and return by how much that fell."""
         fall = 0.0
         visited = set()
         steps = 2 ** np.arange(len(self._x).bit_length())
