@@ -37,7 +37,8 @@ class Descent:
     def __init__(self, points: Floats, squared: bool) -> None:
         """Order the rows along several random trees, from which the search for neighbours starts."""
         self._metric = metric_of(points, squared)
-        # Pivots are drawn from the rows sorted by distance from the centre, so that their order has no say.
+        # Pivots are drawn from the rows sorted by distance from the centre, so that their order does not
+        # matter.
         ranked = np.nansum((points - np.nanmean(points, axis=0)) ** 2, axis=1).argsort(kind="stable")
         ranked = ranked.astype(np.int32)
 

@@ -47,7 +47,10 @@ NO_LINKS = Links(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0))
 
 
 class Neighbors(NamedTuple):
-    """Site i's neighbours are ``found[i, : counts[i]]``, at rising ``lengths``: k, unless they tie."""
+    """The nearest sites of each site: those of site i are ``found[i, : counts[i]]``, at rising ``lengths``.
+
+    There are ``k`` of them, unless distances tie.
+    """
 
     found: Ints
     lengths: Floats

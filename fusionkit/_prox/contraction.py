@@ -135,7 +135,7 @@ class BlockContraction:
 
 
 def is_firm(block: Block, dual: Floats, room: float = 0.1) -> Mask:
-    """Return which edges are fused firmly enough to contract: their dual lies well inside its ball.
+    """Return which edges have a dual well inside its ball, and so are safe to contract.
 
     It must leave the share ``room`` unused, both of the edge's radius and of a typical one, since the errors
     of a solve are alike on all edges, and so may fill a light one.
@@ -172,9 +172,9 @@ def contract(
 
 
 def contract_quadratic(target: Floats, weights: Floats, partition: Partition) -> tuple[Floats, Floats, float]:
-    """Return the target, weights and constant of a weighted sum of squares with each cell as one entry.
+    """Return the target, weights and constant of a weighted sum of squares with each block as one entry.
 
-    They are each cell's weighted mean, its total weight, and half the weighted sum of squares within cells.
+    They are each block's weighted mean, its total weight, and half the weighted sum of squares within blocks.
     """
     means = partition.mean(target, weights)
     residual = target - partition.expand(means)

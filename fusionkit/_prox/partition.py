@@ -41,7 +41,7 @@ def sum_by_label(array: Floats, labels: Ints, count: int, mode: int = 0) -> Floa
 class Partition:
     """Labels 0..K-1 for each clustered mode, and None for the others.
 
-    A *cell* is one cluster of each clustered mode; a *compact* array has one slice per cluster.
+    A *block* is one cluster of each clustered mode; a *compact* array has one slice per cluster.
     """
 
     labels: tuple[Ints | None, ...]
@@ -80,7 +80,7 @@ class Partition:
         return Partition(tuple(None if n is None else np.arange(n, dtype=np.int32) for n in self.counts))
 
     def expand(self, compact: Floats) -> Floats:
-        """Return the full array, in which every entry has the value of its cell in ``compact``."""
+        """Return the full array, in which every entry has the value of its block in ``compact``."""
         for mode, labels, count in self._merged:
             assert compact.shape[mode] == count, "expand takes one slice for each cluster"
             compact = compact.take(labels, axis=mode)
@@ -97,7 +97,7 @@ class Partition:
         return array
 
     def take(self, array: Floats) -> Floats:
-        """Return one entry of ``array`` from each cell, which undoes ``expand``."""
+        """Return one entry of ``array`` from each block, which undoes ``expand``."""
         for mode, labels, count in self._merged:
             array = array.take(self._members(labels, count, mode), axis=mode)
         return array
@@ -113,7 +113,7 @@ class Partition:
         return members
 
     def mean(self, array: Floats, weights: Floats | None = None) -> Floats:
-        """Return the weighted mean of ``array`` in each cell, which is exact where its entries are equal."""
+        """Return the weighted mean of ``array`` in each block, which is exact if its entries are equal."""
         if self.is_trivial:
             return array
         weights = np.ones((1,) * array.ndim) if weights is None else weights

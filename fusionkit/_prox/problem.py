@@ -30,7 +30,7 @@ class ProxProblem:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape of the unknown."""
+        """The shape of the unknown array ``U``, which is that of ``target``."""
         return self.target.shape
 
     @property
@@ -81,7 +81,7 @@ class ProxProblem:
 
     @property
     def shares(self) -> list[float]:
-        """Each block's share of an entry's step. They sum to 1. A sparse or small graph needs less."""
+        """Each block's share of the step size of an entry. They sum to 1, and a small graph gets less."""
         loads = []
         for block in self.blocks:
             n, m = block.n_nodes(self.shape), max(len(block.edges), 1)

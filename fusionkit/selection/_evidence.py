@@ -18,7 +18,7 @@ _TINY = np.finfo(float).tiny
 
 
 class Evidence(NamedTuple):
-    """An entry for each cluster of each cut."""
+    """The evidence that clusters are real, with an entry for each cluster of each cut."""
 
     #: The number of clusters in the cut, and the cluster's share of the slices.
     counts: Ints

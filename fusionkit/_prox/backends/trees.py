@@ -22,7 +22,8 @@ from fusionkit._prox.problem import ProxProblem
 from fusionkit._utils.compilation import kernel
 from fusionkit._utils.types import Floats, Ints
 
-_LEAST_EDGES = 200  # iterations cross a smaller forest sooner than it is ordered
+#: On a forest of fewer edges, iterating is quicker than setting up the dynamic programme.
+_LEAST_EDGES = 200
 
 
 def is_like_forest(problem: ProxProblem, share: float = 0.0) -> bool:
@@ -40,7 +41,7 @@ def is_like_forest(problem: ProxProblem, share: float = 0.0) -> bool:
 
 
 class TreeProgram(Backend):
-    """Its one iteration is exact but for rounding, and needs no start."""
+    """Dynamic programming on a forest. Its one iteration is exact but for rounding, and needs no start."""
 
     max_iter = stride = 1
 

@@ -18,9 +18,10 @@ def _counter(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 @intrinsic
 def claim(_: Any, counters: Any, index: Any, turn: Any) -> Any:
-    """Raise a counter by one if it stands at ``turn``, and say whether it did."""
+    """Raise a counter by one if it stands at ``turn``, and return whether it did."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        """Emit the compare-and-swap, and return the LLVM value that says whether it succeeded."""
         following = builder.add(arguments[2], arguments[2].type(1))
         counter = _counter(context, builder, signature, arguments)
         return builder.extract_value(builder.cmpxchg(counter, arguments[2], following, "seq_cst"), 1)
@@ -33,6 +34,7 @@ def read(_: Any, counters: Any, index: Any) -> Any:
     """Return a counter's value, and make visible all that was written before it was raised."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        """Emit the atomic load, and return its LLVM value."""
         return builder.load_atomic(_counter(context, builder, signature, arguments), "acquire", 8)
 
     return types.int64(counters, types.intp), generate
@@ -43,6 +45,7 @@ def give_way(_: Any) -> Any:
     """Let another thread have this core, where the system offers that."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        """Emit a call of ``sched_yield`` on a POSIX system, and return numba's placeholder for None."""
         if os.name == "posix":
             kind = ir.FunctionType(cgutils.int32_t, [])
             builder.call(cgutils.get_or_insert_function(builder.module, kind, "sched_yield"), [])

@@ -46,6 +46,7 @@ class SimdVector(types.Type):
     """``count`` numbers in one register."""
 
     def __init__(self, dtype: Any, count: int) -> None:
+        """Name the numba type of ``count`` numbers of ``dtype``."""
         self.dtype, self.count = dtype, count
         super().__init__(f"SimdVector({dtype}, {count})")
 
@@ -53,6 +54,7 @@ class SimdVector(types.Type):
 @register_model(SimdVector)
 class _SimdVectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, simd: SimdVector) -> None:
+        """Tell numba to hold a ``SimdVector`` as an LLVM vector of the same length and precision."""
         element = manager.lookup(simd.dtype).get_value_type()
         super().__init__(manager, simd, ir.VectorType(element, simd.count))
 
@@ -72,6 +74,7 @@ def load(_: Any, array: Any, offset: Any, like: Any) -> Any:
     simd = SimdVector(array.dtype, like.count)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        """Emit the load, and return the LLVM vector."""
         return builder.load(_address(context, builder, array, arguments[0], arguments[1], simd), align=4)
 
     return simd(array, types.intp, like), generate
@@ -82,6 +85,7 @@ def store(_: Any, array: Any, offset: Any, simd: Any) -> Any:
     """Write a vector into a contiguous array, from a flat offset on."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        """Emit the store, and return numba's placeholder for None."""
         builder.store(
             arguments[2], _address(context, builder, array, arguments[0], arguments[1], simd), align=4
         )
@@ -95,6 +99,7 @@ def prefetch(_: Any, array: Any, offset: Any) -> Any:
     """Start to bring an entry into the cache. It may lie beyond the array."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        """Emit a call of ``llvm.prefetch``, and return numba's placeholder for None."""
         data, flag = context.make_array(array)(context, builder, arguments[0]).data, cgutils.int32_t
         address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [address.type, flag, flag, flag])
@@ -124,6 +129,7 @@ def gather(_: Any, array: Any, offset: Any, places: Any, first: Any, like: Any) 
     simd = SimdVector(array.dtype, like.count)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        """Emit a load for each lane, and return the LLVM vector of the entries."""
         vector = ir.Constant(context.get_value_type(simd), None)
         for lane, address in enumerate(_lane_addresses(context, builder, signature, arguments, simd.count)):
             vector = builder.insert_element(vector, builder.load(address), cgutils.int32_t(lane))
@@ -139,6 +145,7 @@ def scatter(_: Any, array: Any, offset: Any, places: Any, first: Any, simd: Any)
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        """Emit a store for each lane, the first lane last, and return numba's placeholder for None."""
         addresses = _lane_addresses(context, builder, signature, arguments, simd.count)
         for lane in reversed(range(simd.count)):
             builder.store(builder.extract_element(arguments[4], cgutils.int32_t(lane)), addresses[lane])
@@ -153,6 +160,7 @@ def splat(_: Any, array: Any, value: Any, like: Any) -> Any:
     simd = SimdVector(array.dtype, like.count)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        """Emit the shuffle that copies the value to every lane, and return the LLVM vector."""
         vector = ir.Constant(context.get_value_type(simd), None)
         first = builder.insert_element(vector, arguments[1], cgutils.int32_t(0))
         return builder.shuffle_vector(first, first, _picks([0] * simd.count))
@@ -165,6 +173,7 @@ def total(_: Any, simd: Any) -> Any:
     """Return the sum of a vector's lanes."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        """Emit additions of the vector's halves until one lane is left, and return that LLVM value."""
         vector, count = arguments[0], simd.count
         while count > 1:
             count //= 2
@@ -182,6 +191,7 @@ def _lane_by_lane(instructions: Callable[[Any, Any, Any], Any]) -> Callable[...,
         """Return the signature and the code generator of the operation."""
 
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            """Emit the instructions on the two vectors, and return their LLVM result."""
             return instructions(builder, *arguments)
 
         return left(left, right), generate
@@ -202,6 +212,7 @@ def magnitude(_: Any, simd: Any) -> Any:
     """Return the vector of the absolute values of the lanes."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        """Emit a call of ``llvm.fabs``, and return the LLVM vector."""
         kind, name = arguments[0].type, f"llvm.fabs.v{simd.count}f{simd.dtype.bitwidth}"
         function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name)
         return builder.call(function, arguments)
