@@ -59,7 +59,9 @@ def has_column_effects(views: Mapping[int, ModeView], trees: Mapping[int, Cluste
     if is_few_blocks or len(masses) == 1:
         return False
     sums = _power_sums(last, views, trees, cuts)[0]
-    sample = np.argsort(sums[2].sum(axis=1))[:: 1 + len(masses) // _MOST_COLUMNS]
+    # The columns' squares are taken about the weighted mean, so that weights and copies draw one sample.
+    mean = sums[1].sum() / sums[0].sum()
+    sample = np.argsort([mean**2, -2 * mean, 1] @ sums.sum(axis=2))[:: 1 + len(masses) // _MOST_COLUMNS]
     (sizes, firsts, seconds), masses = sums[:, sample], masses[sample]
     totals = sizes.sum(axis=1)
     levels = (firsts.sum(axis=1) / totals)[:, None]
