@@ -20,7 +20,7 @@ def expression_tables(folder):
         table = np.load(file)
         yield file.stem, table["X"].astype(float), table["labels"][0]
     X, y = read_labelled(folder, "tcga_breast")
-    yield "tcga_breast", X - X.mean(axis=0), y
+    yield "tcga_breast", X - X.mean(axis=0), np.unique(y, return_inverse=True)[1]
 
 
 def compile_kernels():

@@ -1,9 +1,9 @@
 """Place new rows among a fit's clusters.
 
-A row takes the cluster of the nearest *prototype*, in the space where the default graph is built. The
-prototypes are the fitted rows, drawn toward their clusters' centres as far as their scatter is noise. On thin
-shapes they stay where they are, and in round clusters of many dimensions they are the centres.
-benchmarks/reading_a_fit.py compares this with both extremes.
+A row takes the cluster of the nearest *prototype*, on the columns or, for wide rows, on the components
+of the default graph. The prototypes are the fitted rows, drawn toward their clusters' centres as far as their
+scatter is noise. On thin shapes they stay where they are, and in round clusters of many dimensions they are
+the centres. benchmarks/reading_a_fit.py compares this with both extremes.
 """
 
 import numpy as np
@@ -109,7 +109,7 @@ class Placement:
         return search_rows(rows, self.new, metric)[1] > limit
 
     def _in_graph_space(self) -> list[Floats]:
-        """Return the fitted rows without holes, and the new rows, in the default graph's space."""
+        """Return the fitted rows without holes, and the new rows, as components beyond 50 columns."""
         rows, new, layout = (
             without_wrong_cells(self.rows) if self.is_robust else self.rows,
             self.new,
