@@ -49,12 +49,13 @@ def block_bics(
 def has_column_effects(views: Mapping[int, ModeView], trees: Mapping[int, ClusterTree]) -> bool:
     """Return whether the block model has a lower BIC if each column has a level and a scale of its own.
 
-    ``trees`` are those of the other modes, each of which is cut into the logarithm of its size. Each model
-    takes its best cut of Ward's tree of the columns' means in those clusters. A table of a few constant
-    blocks is fitted exactly without effects, and so has none.
+    ``trees`` are those of the other modes, each of which is cut into the logarithm of its size, and at least
+    two. Each model takes its best cut of Ward's tree of the columns' means in those clusters. A table of a
+    few constant blocks is fitted exactly without effects, and so has none.
     """
     last, n_distinct = max(views), {mode: view.n_distinct for mode, view in views.items()}
-    masses, cuts = _masses(views[last]), {mode: round(math.log(n_distinct[mode])) for mode in trees}
+    masses = _masses(views[last])
+    cuts = {mode: max(round(math.log(n_distinct[mode])), 2) for mode in trees}
     is_few_blocks = max(n_distinct.values()) <= MOST_CLUSTERS and 2 * n_distinct[last] <= len(masses)
     if is_few_blocks or len(masses) == 1:
         return False

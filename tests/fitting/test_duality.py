@@ -229,5 +229,5 @@ def test_a_plugin_that_is_concave_only_at_an_outlier_claims_no_gap():
 
 
 def test_a_table_of_zeros_and_ones_that_is_fitted_perfectly_is_converged():
-    fit = fk.bicluster(np.tile([0.0, 1.0, 1.0], (60, 1)), loss="bernoulli")
+    fit = fk.bicluster(np.tile([0.0, 1.0, 1.0], (60, 1)), loss="bernoulli", effects="columns")
     assert fit.converged and fit.objective < 1e-9
