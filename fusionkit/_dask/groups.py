@@ -15,7 +15,7 @@ from fusionkit._graphs.graph import Graph
 from fusionkit._prox.certificate import GapGoal
 from fusionkit._prox.contraction import BlockContraction, contract_quadratic
 from fusionkit._prox.kernels.components import label_components
-from fusionkit._prox.partition import Partition, sum_by_label
+from fusionkit._prox.partition import Partition, by_first_row, sum_by_label
 from fusionkit._prox.rescaling import LARGEST_RADIUS
 from fusionkit._prox.settings import Settings
 from fusionkit._prox.solution import Solution
@@ -34,9 +34,8 @@ class Groups(NamedTuple):
 
     def by_first_rows(self) -> "Groups":
         """Return the groups that are not empty, numbered in the order of their first rows."""
-        used, firsts, labels = np.unique(self.labels, return_index=True, return_inverse=True)
-        order = np.argsort(firsts)
-        return Groups(np.argsort(order)[labels], self.means[used[order]], self.sizes[used[order]], self.loss)
+        labels, order = by_first_row(self.labels, np.arange(len(self.labels)), len(self.sizes))
+        return Groups(labels, self.means[order], self.sizes[order], self.loss)
 
 
 def groups_around_sample(workers: Workers, rows: Any, search: SampleSearch, progress: Progress) -> Groups:

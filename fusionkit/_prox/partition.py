@@ -22,6 +22,18 @@ def _add_slices(array: Floats, labels: Ints, out: Floats) -> None:
                 out[outer, label, inner] += array[outer, node, inner]
 
 
+@kernel
+def by_first_row(labels: Ints, rows: Ints, n_clusters: int) -> tuple[Ints, Ints]:
+    """Return ``labels[rows]`` numbered in order of first occurrence, and the old label of each new one."""
+    renamed, count = labels[rows], 0
+    numbers, order = np.full((2, n_clusters), -1, np.int32)
+    for place, label in enumerate(renamed):
+        if numbers[label] < 0:
+            numbers[label], order[count], count = count, label, count + 1
+        renamed[place] = numbers[label]
+    return renamed, order[:count]
+
+
 def members(labels: Ints) -> list[Ints]:
     """Return, for each cluster in turn, the positions of its members."""
     return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from fusionkit._prox.duals import Dual
-from fusionkit._prox.partition import Partition
-from fusionkit._utils.compilation import kernel
+from fusionkit._prox.partition import Partition, by_first_row
 from fusionkit._utils.types import Floats, Ints
 
 
@@ -68,20 +67,8 @@ class Solution:
 
         The clusters are numbered anew, in the order of their first rows.
         """
-        labels, order = _by_first_row(np.asarray(self.partition.labels[0]), rows, len(self.cluster_centroids))
+        labels, order = by_first_row(np.asarray(self.partition.labels[0]), rows, len(self.cluster_centroids))
         partition = Partition((labels, *self.partition.labels[1:]))
         return replace(
             self, partition=partition, cluster_centroids=self.cluster_centroids.take(order, axis=0)
         )
-
-
-@kernel
-def _by_first_row(labels: Ints, rows: Ints, n_clusters: int) -> tuple[Ints, Ints]:
-    """Return ``labels[rows]`` numbered in order of first occurrence, and the old label of each new one."""
-    renamed, count = labels[rows], 0
-    numbers, order = np.full((2, n_clusters), -1, np.int32)
-    for place, label in enumerate(renamed):
-        if numbers[label] < 0:
-            numbers[label], order[count], count = count, label, count + 1
-        renamed[place] = numbers[label]
-    return renamed, order

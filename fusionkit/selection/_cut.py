@@ -14,7 +14,7 @@ from fusionkit._path.policy import default_method
 from fusionkit._path.tree import ROUNDING, ClusterTree
 from fusionkit._prox.block import unfold
 from fusionkit._prox.kernels.edges import cut_edges
-from fusionkit._prox.partition import Partition
+from fusionkit._prox.partition import Partition, by_first_row
 from fusionkit._prox.solution import Solution
 from fusionkit._spec.model_spec import ModelSpec
 from fusionkit._spec.nearest import search_rows
@@ -148,5 +148,4 @@ def _joined(labels: Ints, view: ModeView, least_size: float) -> tuple[Ints, Mask
     nearest = dijkstra(lengths, indices=large, min_only=True, return_predecessors=True)[2]
     if (nearest < 0).any():
         nearest[nearest < 0] = large[search_rows(view.points[large], view.points[nearest < 0])[0]]
-    _, firsts, joined = np.unique(labels[nearest], return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(firsts)).astype(np.int32)[joined], is_small
+    return by_first_row(labels, nearest, len(sizes))[0], is_small
