@@ -123,7 +123,8 @@ def _near_donors(
     sampling, since the donors have holes too.
     """
     random, scores, step = np.random.default_rng(0), scores.copy(), 1 + len(scores) // _MOST_DONORS
-    width = (len(scores[::step]) ** (-1 / scores.shape[1]) / 2) ** 2  # half the donors' spacing, squared
+    # The kernel's variance. Its standard deviation is half the spacing of the donors.
+    width = (len(scores[::step]) ** (-1 / scores.shape[1]) / 2) ** 2
     means, second = _posterior(rows, shares, loadings, moments, noise, width)
     covariances = second - means[:, :, None] * means[:, None]
     for _ in range(_GIBBS_ROUNDS):

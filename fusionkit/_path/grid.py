@@ -17,8 +17,8 @@ from fusionkit._utils.types import Floats, Ints
 
 LARGEST_GAMMA = 1e300
 # benchmarks/automatic_rule.py order_of_cuts shows what the next two lines earn.
-#: The ratios of successive gammas: among many clusters, among fewer, and the least. The second is just above
-#: the fourth root of the first, which two bisections reach.
+#: The ratio of one gamma to the last: while many clusters are left, once few are, and at the end of a
+#: bisection. The second is just above the fourth root of the first, so that two bisections reach it.
 LONG_STEP, SHORT_STEP, FINEST_STEP = 3.0, 1.32, 1.003
 #: The effective numbers of clusters below which steps are short, and below which they may be finer still.
 MANY_CLUSTERS, FEW_CLUSTERS = 150, 12

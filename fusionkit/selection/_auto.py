@@ -31,7 +31,7 @@ SIGNIFICANT = 8.5
 CRITICAL = 3.0
 #: The most clusters that are considered in a mode.
 MOST_JUDGED = 300
-#: How many times longer than any link within them the links between very small clusters must be.
+#: Very small clusters are accepted if the tree's links between them are this many times any link within them.
 WIDE_GAP = 2.5
 
 
@@ -59,7 +59,7 @@ def best_count(
     tree: ClusterTree,
     caution: float = 0.0,
 ) -> int:
-    """Return the best-scoring number of clusters, or else the best smaller one with all significant.
+    """Return the best-scoring number of clusters, or else the best smaller number that are all significant.
 
     A cluster is significant if its log odds exceed ``threshold``. The best score wins if it has more such
     clusters, or if the largest cluster that it splits has structure. When no cut has only significant
@@ -86,9 +86,9 @@ def best_count(
 def count_across_wide_gaps(view: ModeView, tree: ClusterTree, most: int) -> int:
     """Return the number of clusters, up to ``most``, that wide gaps separate best, or 1 if none do.
 
-    That cut of the tree has the largest ratio of its shortest cut link to its longest kept link.
-    The ratio must exceed ``WIDE_GAP``, and each cluster must have two distinct slices. The neighbours of
-    so small a cluster lie mostly outside it, so its ``Evidence`` stays low however far away it is.
+    That cut of the tree has the largest ratio of its shortest cut link to its longest kept link. The ratio
+    must exceed ``WIDE_GAP``, and each cluster must have two distinct slices. This finds clusters of two or
+    three rows. Their neighbours lie mostly outside them, so even far ones get little ``Evidence``.
     """
     lengths, ratios = Block(0, tree.links, tree.gammas).lengths(view.points), {1: WIDE_GAP}
     for count in tree.counts(min(most, LEAST_ROWS))[1:]:

@@ -10,9 +10,11 @@ from fusionkit._spec.relevance import FALSE_ALARMS, has_several_peaks, squared_d
 from fusionkit._utils.types import Floats
 from fusionkit.selection._observations import LEAST_ROWS
 
-#: The number of draws from a null model. After the first few, a z-score above the last number ends a test,
-#: since they understate their spread tenfold in about one test of a thousand.
-_N_DRAWS, _FIRST_DRAWS, _PLAIN_Z = 20, 4, 30.0
+#: The number of draws from a null model.
+_N_DRAWS = 20
+#: A test stops after this many draws if its z-score exceeds ``_PLAIN_Z``. That is ten times the critical one,
+#: since so few draws understate the null's spread tenfold in about one test of a thousand.
+_FIRST_DRAWS, _PLAIN_Z = 4, 30.0
 #: With this share of the variance on one axis, a cloud is long and thin.
 _ROD = 0.9
 
@@ -22,7 +24,7 @@ def is_denser_than_one_cloud(points: Floats, critical: float) -> bool:
 
     Distances are taken on the principal components that stand above noise. The clouds are normal, uniform,
     and normal at the points' own distances from the centre, which keeps their unequal noise. If one axis has
-    nearly all the variance, a last is a rod: uniform along that axis, and normal across it.
+    nearly all the variance, a further cloud is uniform along that axis and normal across it.
     """
     if not _is_sample(points):
         return False
